@@ -1,0 +1,1 @@
+"""The .mrop file format, as docs/archive-format.md describes it."""

@@ -1,0 +1,1 @@
+"""Stimela cab definitions, generated from the option declarations."""

@@ -1,0 +1,67 @@
+"""Where an image lies on the sky.
+
+Images are arrays in FITS order, [y, x]. The phase centre is pixel [ny // 2, nx // 2]; x grows to
+the west, so that l = -(x - nx // 2) * cell, and y to the north, so that m = (y - ny // 2) * cell.
+"""
+
+import math
+from dataclasses import dataclass
+
+from mrop_plugin.errors import OptionError
+from mrop_plugin.units import format_angle
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """A square image of `size` pixels a side, each `cell` radians wide."""
+
+    size: int
+    cell: float
+
+    def __post_init__(self) -> None:
+        if self.size % 2:
+            raise OptionError(f"--size must be even: use {self.size + 1}, not {self.size}.")
+        if not self.cell > 0:
+            raise OptionError("--cell must be greater than zero.")
+        if self.field_of_view >= math.sqrt(2):
+            raise OptionError(
+                f"{self.size} pixels of {format_angle(self.cell)} reach past the horizon: "
+                f"keep --size times --cell under {format_angle(math.sqrt(2))}."
+            )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    @property
+    def pixels(self) -> int:
+        """The paper's N."""
+        return self.size**2
+
+    @property
+    def field_of_view(self) -> float:
+        """The width in radians. Its inverse, in wavelengths, is one uv cell."""
+        return self.size * self.cell
+
+    @property
+    def depth(self) -> float:
+        """Twice 1 - n at the corner: to w what the field of view is to u and v."""
+        corner = self.field_of_view * self.field_of_view / 2
+        return 2 * corner / (1 + math.sqrt(1 - corner))
+
+
+@dataclass(frozen=True)
+class Direction:
+    """A phase centre in radians. `frame` is 'J2000', 'ICRS' or 'B1950'."""
+
+    ra: float
+    dec: float
+    frame: str = "J2000"
+
+    def separation(self, other: "Direction") -> float:
+        """The angle to `other` in radians, taking the two frames as one."""
+        across = math.cos(self.dec) * math.cos(other.dec) * math.sin((self.ra - other.ra) / 2) ** 2
+        return 2 * math.asin(min(1, math.sqrt(math.sin((self.dec - other.dec) / 2) ** 2 + across)))
+
+    def __str__(self) -> str:
+        return f"{math.degrees(self.ra) % 360:.6f} {math.degrees(self.dec):+.6f} deg {self.frame}"

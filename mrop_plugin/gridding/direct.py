@@ -1,0 +1,45 @@
+"""The exact gridder: codex-africanus's direct Fourier sum. Its cost is pixels times samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from africanus.dft import im_to_vis, vis_to_im
+
+
+@dataclass(frozen=True)
+class DirectGridder:
+    """A `Gridder` for images of `shape` (ny, nx), with pixels `cell` radians wide."""
+
+    shape: tuple[int, int]
+    cell: float
+
+    def degrid(
+        self,
+        image: np.ndarray,
+        uvw: np.ndarray,
+        frequencies: np.ndarray,
+        mask: np.ndarray | None = None,
+        threads: int = 1,
+    ) -> np.ndarray:
+        lit = np.flatnonzero(image)
+        flux = np.repeat(image.ravel()[lit, None, None].astype(float), len(frequencies), axis=1)
+        visibilities = im_to_vis(flux, uvw, self._lm()[lit], frequencies, convention="casa")[..., 0]
+        return visibilities if mask is None else np.where(mask, visibilities, 0)
+
+    def grid(
+        self,
+        visibilities: np.ndarray,
+        uvw: np.ndarray,
+        frequencies: np.ndarray,
+        mask: np.ndarray | None = None,
+        threads: int = 1,
+    ) -> np.ndarray:
+        values = visibilities[..., None].astype(complex)
+        flags = np.zeros(values.shape, bool) if mask is None else ~mask[..., None]
+        planes = vis_to_im(values, uvw, self._lm(), frequencies, flags, convention="casa")
+        return planes.sum(axis=(1, 2)).reshape(self.shape)
+
+    def _lm(self) -> np.ndarray:
+        ny, nx = self.shape
+        y, x = np.indices(self.shape).reshape(2, -1)
+        return np.stack([nx // 2 - x, y - ny // 2], axis=1) * self.cell

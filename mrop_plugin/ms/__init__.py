@@ -1,0 +1,1 @@
+"""Measurement Sets in and out. Only this package imports dask-ms or casacore."""

@@ -1,0 +1,1 @@
+"""The stages that turn visibilities into measurements, one sensing model to a file."""

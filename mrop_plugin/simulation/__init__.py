@@ -1,0 +1,1 @@
+"""Simulated arrays, skies and observations, and the paper's study."""

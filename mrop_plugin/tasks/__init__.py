@@ -1,0 +1,1 @@
+"""One file for each command: its options, declared once, and its steps."""

@@ -1,0 +1,11 @@
+"""Names from other people's files, made safe to show."""
+
+
+def printable(text: str) -> str:
+    """`text` with control characters, such as a terminal's escapes, spelt out."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def ascii_only(text: str) -> str:
+    """`text` in the printable ASCII that a FITS header allows."""
+    return printable(text).encode("ascii", "backslashreplace").decode()
