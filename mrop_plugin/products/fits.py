@@ -1,0 +1,166 @@
+"""FITS images, written as WSClean writes them, and read as anyone does."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from mrop_plugin import files
+from mrop_plugin.errors import DataError
+from mrop_plugin.geometry import Direction
+from mrop_plugin.products.beam import Beam
+from mrop_plugin.text import ascii_only
+
+Card = tuple[str, str | float | int | bool | None, str]
+
+_MS_EPOCH = datetime(1858, 11, 17)
+_SYSTEMS = {"J2000": ("FK5", 2000.0), "ICRS": ("ICRS", None), "B1950": ("FK4", 1950.0)}
+_LONGEST_STRING = 68
+
+
+@dataclass(frozen=True)
+class ImageHeader:
+    """Where and when an image was taken.
+
+    `cell` is in radians, `frequency` (the band's centre) and `bandwidth` in Hz, and `start_time`
+    in a Measurement Set's seconds. `spectral_frame` is FITS's SPECSYS. `cards` are further
+    (keyword, value, comment); those whose value is None or not finite are left out.
+    """
+
+    cell: float
+    centre: Direction
+    frequency: float
+    bandwidth: float
+    field: str = ""
+    telescope: str = ""
+    start_time: float = 0.0
+    spectral_frame: str | None = None
+    cards: tuple[Card, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class FitsImage:
+    """One plane [y, x] of a FITS file, as stored, with NaN where it is blank."""
+
+    pixels: np.ndarray
+    header: fits.Header
+
+    @property
+    def unit(self) -> str:
+        """BUNIT in capitals, or '' if there is none."""
+        return str(self.header.get("BUNIT") or "").strip().upper()
+
+
+def write_image(
+    path: Path, image: np.ndarray, header: ImageHeader, unit: str, beam: Beam | None = None
+) -> None:
+    """Write `image` [y, x] in `unit` ('JY/BEAM' or 'JY/PIXEL'), whole or not at all."""
+    hdu = fits.PrimaryHDU(np.asarray(image, np.float32)[None, None])
+    cards = [
+        ("BUNIT", unit, ""),
+        ("BTYPE", "Intensity", ""),
+        *_beam_cards(beam),
+        *_coordinate_cards(image.shape, header),
+        *_observation_cards(header),
+        *header.cards,
+    ]
+    with warnings.catch_warnings():
+        # astropy warns when it shortens a comment, or makes a long keyword a HIERARCH card.
+        warnings.simplefilter("ignore", fits.verify.VerifyWarning)
+        for keyword, value, comment in cards:
+            if keyword in ("HISTORY", "COMMENT"):
+                hdu.header[keyword] = ascii_only(str(value))
+            elif (storable := _storable(value)) is not None:
+                hdu.header[keyword] = storable, ascii_only(comment)
+        with files.atomic(Path(path)) as temporary:
+            hdu.writeto(temporary)
+
+
+def read_image(path: Path) -> FitsImage:
+    """The first image in a FITS file. Any axes after the first two must have length 1."""
+    path = Path(path)
+    if not path.is_file():
+        problem = "is a folder" if path.is_dir() else "does not exist"
+        raise DataError(f"{path} {problem}: give a FITS file (CASA's exportfits makes one).")
+    try:
+        with warnings.catch_warnings():
+            # Old files break the standard in harmless ways.
+            warnings.simplefilter("ignore")
+            with path.open("rb") as stream, fits.open(stream, memmap=False) as hdus:
+                hdu = next((h for h in hdus if h.is_image and len(h.shape) >= 2 and h.size), None)
+                if hdu is None:
+                    raise DataError(f"{path} holds no image: give a FITS file that has one.")
+                if math.prod(hdu.shape[:-2]) != 1:
+                    shape = " × ".join(map(str, hdu.shape[::-1]))
+                    raise DataError(
+                        f"{path} is a cube of {shape}: save one Stokes I plane to a file."
+                    )
+                hdu.verify("silentfix+ignore")
+                return FitsImage(np.array(hdu.data, float).reshape(hdu.shape[-2:]), hdu.header)
+    except (OSError, EOFError, ValueError, TypeError, KeyError, fits.VerifyError) as error:
+        cause = getattr(error, "strerror", None) or "it is not FITS, or is cut short"
+        raise DataError(f"Cannot read {path} ({cause}): give a whole FITS image.") from error
+
+
+def _beam_cards(beam: Beam | None) -> list[Card]:
+    if beam is None:
+        return []
+    return [
+        ("BMAJ", math.degrees(beam.major), "[deg]"),
+        ("BMIN", math.degrees(beam.minor), "[deg]"),
+        ("BPA", math.degrees(beam.angle), "[deg] north through east"),
+    ]
+
+
+def _coordinate_cards(shape: tuple[int, ...], header: ImageHeader) -> list[Card]:
+    ny, nx = shape
+    cell = math.degrees(header.cell)
+    axes = [
+        ("RA---SIN", nx // 2 + 1, math.degrees(header.centre.ra) % 360, -cell, "deg"),
+        ("DEC--SIN", ny // 2 + 1, math.degrees(header.centre.dec), cell, "deg"),
+        # A step of zero would make the whole coordinate system singular.
+        ("FREQ", 1, header.frequency, header.bandwidth or 1.0, "Hz"),
+        ("STOKES", 1, 1, 1, ""),
+    ]
+    system, equinox = _SYSTEMS[header.centre.frame]
+    cards: list[Card] = [("RADESYS", system, ""), ("EQUINOX", equinox, ""), ("LONPOLE", 180.0, "")]
+    for axis, (kind, pixel, value, step, unit) in enumerate(axes, 1):
+        cards += [
+            (f"CTYPE{axis}", kind, ""),
+            (f"CRPIX{axis}", float(pixel), ""),
+            (f"CRVAL{axis}", float(value), ""),
+            (f"CDELT{axis}", float(step), ""),
+            (f"CUNIT{axis}", unit, ""),
+        ]
+    return [*cards, ("SPECSYS", header.spectral_frame, "")]
+
+
+def _observation_cards(header: ImageHeader) -> list[Card]:
+    cards: list[Card] = [
+        ("OBJECT", header.field, ""),
+        ("TELESCOP", header.telescope, ""),
+        ("ORIGIN", "mrop-plugin", ""),
+    ]
+    if 0 < header.start_time < (datetime(9999, 1, 1) - _MS_EPOCH).total_seconds():
+        start = _MS_EPOCH + timedelta(seconds=float(header.start_time))
+        cards += [
+            ("DATE-OBS", start.isoformat(timespec="milliseconds"), ""),
+            ("MJD-OBS", header.start_time / 86400, ""),
+            ("TIMESYS", "UTC", ""),
+        ]
+    return cards
+
+
+def _storable(value: Any) -> Any:
+    if isinstance(value, str):
+        # One card, since not every reader follows CONTINUE. A quote is stored as two.
+        text = ascii_only(value)[:_LONGEST_STRING]
+        while len(text) + text.count("'") > _LONGEST_STRING:
+            text = text[:-1]
+        return text
+    return value if value is not None and math.isfinite(value) else None

@@ -1,0 +1,178 @@
+"""Quick-look pictures. They avoid pyplot, so they need no display and leave no global state."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from mrop_plugin import files
+from mrop_plugin.text import ascii_only
+from mrop_plugin.units import ANGLE_UNITS
+
+_PANEL_INCHES = 5.0
+_HEIGHT_INCHES = 4.6
+_MOST_PIXELS = 512
+_LONGEST_TITLE = 110
+
+
+class CycleRecord(Protocol):
+    """The solver's state after one major cycle."""
+
+    @property
+    def cycle(self) -> int: ...
+
+    @property
+    def change(self) -> float: ...
+
+    @property
+    def residual_rms(self) -> float: ...
+
+
+def summary_figure(
+    model: np.ndarray,
+    residual: np.ndarray,
+    cell: float,
+    history: Sequence[Sequence[CycleRecord]],
+    title: str,
+) -> Figure:
+    """The model on a log scale, the residual, and each band's convergence."""
+    figure = _figure(3, title)
+    model, residual = _finite(model), _finite(residual)
+    peak = float(model.max())
+    shown = _reduced(model)
+    norm = _log_scale(shown) if peak > 0 else Normalize(0, 1)
+    _show(figure, 0, shown, model.shape, cell, norm, "inferno", "Model, Jy/pixel")
+    rms = math.sqrt(np.mean(residual**2))
+    label = f"Residual, Jy/beam (rms {rms:.2g})"
+    norm = Normalize(-4 * rms or -1, 4 * rms or 1)
+    _show(figure, 1, _thinned(residual), residual.shape, cell, norm, "RdBu_r", label)
+    _convergence(_panel(figure, 2, 0.75, 3.9), history)
+    return figure
+
+
+def dirty_figure(dirty: np.ndarray, psf: np.ndarray, cell: float, title: str) -> Figure:
+    """The dirty image beside the PSF."""
+    figure = _figure(2, title)
+    for place, (image, label) in enumerate([(dirty, "Dirty image, Jy/beam"), (psf, "PSF")]):
+        image = _finite(image)
+        low, high = float(image.min()), float(image.max())
+        norm = Normalize(low, high if high > low else low + 1)
+        _show(figure, place, _reduced(image), image.shape, cell, norm, "inferno", label)
+    return figure
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write a PNG, whole or not at all."""
+    with files.atomic(Path(path)) as temporary:
+        figure.savefig(temporary, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+
+
+def _figure(panels: int, title: str) -> Figure:
+    figure = Figure(figsize=(panels * _PANEL_INCHES, _HEIGHT_INCHES))
+    # The font has Latin, Greek and Cyrillic letters; matplotlib warns of each that it lacks.
+    text = "".join(c if c.isprintable() and _in_font(c) else ascii_only(c) for c in title)
+    if len(text) > _LONGEST_TITLE:
+        text = text[: _LONGEST_TITLE - 1] + "…"
+    figure.suptitle(text, y=0.975, parse_math=False, usetex=False)
+    return figure
+
+
+def _in_font(character: str) -> bool:
+    return character <= "ſ" or "Α" <= character <= "ω" or "Ѐ" <= character <= "џ"
+
+
+def _panel(figure: Figure, place: int, left: float, width: float) -> Axes:
+    """Axes at fixed inches: an automatic layout would draw the whole figure twice."""
+    across = figure.get_figwidth()
+    start = (place * _PANEL_INCHES + left) / across
+    return figure.add_axes((start, 0.55 / _HEIGHT_INCHES, width / across, 3.35 / _HEIGHT_INCHES))
+
+
+def _show(
+    figure: Figure,
+    place: int,
+    pixels: np.ndarray,
+    shape: tuple[int, ...],
+    cell: float,
+    norm: Normalize,
+    colours: str,
+    label: str,
+) -> None:
+    ny, nx = shape
+    units = ("deg", "arcmin", "arcsec")
+    unit = next((u for u in units if nx * cell >= 4 * ANGLE_UNITS[u]), "mas")
+    step = cell / ANGLE_UNITS[unit]
+    east, south = (nx // 2 + 0.5) * step, -(ny // 2 + 0.5) * step
+    axes = _panel(figure, place, 0.75, 3.35)
+    drawn = axes.imshow(
+        np.maximum(pixels, norm.vmin or 0),
+        origin="lower",
+        extent=(east, east - nx * step, south, south + ny * step),
+        norm=norm,
+        cmap=colours,
+    )
+    axes.set_title(label, fontsize="medium", y=1)
+    axes.set(xlabel=f"East, {unit}", ylabel=f"North, {unit}")
+    axes.locator_params(nbins=5)
+    bar = figure.colorbar(drawn, cax=_panel(figure, place, 4.16, 0.13))
+    bar.minorticks_off()
+    if not isinstance(norm, LogNorm):
+        bar.formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
+        bar.ax.yaxis.set_offset_position("left")
+
+
+def _convergence(axes: Axes, history: Sequence[Sequence[CycleRecord]]) -> None:
+    axes.set_title("Convergence", fontsize="medium", y=1)
+    curves = [("change", "Relative change", "C0"), ("residual_rms", "Residual rms, Jy/beam", "C1")]
+    for name, label, colour in curves:
+        for band in history:
+            points = [(r.cycle, getattr(r, name)) for r in band if 0 < getattr(r, name) < math.inf]
+            if points:
+                axes.semilogy(*zip(*points, strict=True), ".-", color=colour, label=label)
+                label = "_hidden"
+    if not axes.lines:
+        axes.text(0.5, 0.5, "No cycles to show", ha="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+        return
+    axes.set_xlabel("Major cycle")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    low, high = axes.get_ylim()
+    if high > 100 * low:
+        axes.yaxis.set_minor_locator(NullLocator())
+    axes.grid(alpha=0.3)
+    axes.legend(loc="upper right", fontsize="small")
+
+
+def _log_scale(model: np.ndarray) -> LogNorm:
+    """From the peak down to the faintest pixels that hold any real share of the flux."""
+    values = np.sort(model[model > 0])
+    faint = values[np.searchsorted(np.cumsum(values), 0.003 * values.sum())]
+    peak = values[-1]
+    return LogNorm(np.clip(faint, peak * 1e-6, peak * 1e-2), peak)
+
+
+def _finite(image: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.asarray(image, float), posinf=0, neginf=0)
+
+
+def _stride(image: np.ndarray) -> int:
+    return math.ceil(max(image.shape) / _MOST_PIXELS)
+
+
+def _reduced(image: np.ndarray) -> np.ndarray:
+    """The brightest pixel of each small square, so that point sources survive."""
+    stride = _stride(image)
+    for axis, length in enumerate(image.shape):
+        image = np.maximum.reduceat(image, np.arange(0, length, stride), axis)
+    return image
+
+
+def _thinned(image: np.ndarray) -> np.ndarray:
+    """Evenly spaced pixels, which keep the noise's rms."""
+    return image[:: _stride(image), :: _stride(image)]
