@@ -1,0 +1,56 @@
+"""What the solver reports, and what it needs to go on after an interruption."""
+
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """The record of one major cycle.
+
+    Attributes:
+        cycle: Its number, from 1.
+        change: The norm of the step that it proposed, over the norm of the model.
+        residual_rms: Of the exact residual, in Jy/beam.
+        flux: The model's sum, in Jy.
+    """
+
+    cycle: int
+    change: float
+    residual_rms: float
+    flux: float
+
+
+@dataclass(frozen=True)
+class SolverState:
+    """Where the solver stands after a major cycle. Give it to `solve` to go on from there."""
+
+    model: np.ndarray
+    residual: np.ndarray
+    history: tuple[Cycle, ...] = ()
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """Plain arrays, as `numpy.savez` takes them."""
+        history = np.array([astuple(record) for record in self.history], float)
+        return {"model": self.model, "residual": self.residual, "history": history}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "SolverState":
+        history = tuple(Cycle(int(cycle), *rest) for cycle, *rest in arrays["history"].tolist())
+        return cls(arrays["model"], arrays["residual"], history)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The model in Jy/pixel, and its exact residual, dirty − hessian(model), in Jy/beam."""
+
+    model: np.ndarray
+    residual: np.ndarray
+    converged: bool
+    history: tuple[Cycle, ...]
+
+    @property
+    def cycles(self) -> int:
+        return len(self.history)
