@@ -1,0 +1,218 @@
+"""A block: some whole integrations of one band, in a form that owes nothing to their storage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numba import njit
+
+from mrop_plugin.ordering import stable_order
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Rows by baseline and then by time, each with a usable sample, and antenna1 < antenna2.
+
+    A layer is one integration. Where rows share a time and a baseline but not their UVW, that
+    time has several layers, so that a layer and a channel always make one matrix: a batch.
+    """
+
+    times: np.ndarray  # (layer,) MS seconds, not falling
+    layer: np.ndarray  # (row,) int32
+    antenna1: np.ndarray  # (row,) int32
+    antenna2: np.ndarray  # (row,) int32
+    uvw: np.ndarray  # (row, 3) metres
+    frequencies: np.ndarray  # (channel,) Hz, rising
+    weights: np.ndarray  # (row, channel) float32 natural weights; 0 where flagged or missing
+    visibilities: np.ndarray | None = None  # (row, channel) complex64; 0 where the weight is
+
+    @property
+    def baseline(self) -> np.ndarray:
+        return baseline_number(self.antenna1, self.antenna2)
+
+    def keeping(self, samples: np.ndarray) -> "Block | None":
+        """The block with only `samples` (row, channel) usable, or None if none is left."""
+        weights = np.where(samples, self.weights, np.float32(0))
+        rows = np.flatnonzero(weights.any(axis=1))
+        if len(rows) == 0:
+            return None
+        layers, layer = np.unique(self.layer[rows], return_inverse=True)
+        values = self.visibilities
+        kept = Block(
+            self.times[layers],
+            layer.astype(np.int32),
+            self.antenna1[rows],
+            self.antenna2[rows],
+            self.uvw[rows],
+            self.frequencies,
+            weights[rows],
+            None if values is None else np.where(samples, values, 0)[rows],
+        )
+        return _without_empty_channels(kept)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows of one spectral window as they were stored: any order, either way round."""
+
+    time: np.ndarray
+    antenna1: np.ndarray
+    antenna2: np.ndarray
+    uvw: np.ndarray
+    frequencies: np.ndarray
+    weights: np.ndarray
+    visibilities: np.ndarray | None
+
+
+def baseline_number(antenna1: np.ndarray, antenna2: np.ndarray) -> np.ndarray:
+    """The place of each pair, antenna1 < antenna2, in (0,1), (0,2), (1,2), (0,3), …"""
+    return antenna2 * (antenna2 - 1) // 2 + antenna1
+
+
+def assemble(parts: Sequence[Rows]) -> Block | None:
+    """One block from `parts`, or None if they hold nothing usable.
+
+    Rows that share a time, a baseline and their UVW become one row. Where they share a channel
+    too, it takes their weighted mean and summed weight, which changes no image.
+    """
+    parts = [part for part in parts if part.weights.size]
+    if not parts:
+        return None
+    usable = np.concatenate([_usable_rows(part.weights) for part in parts])
+    if not usable.any():
+        return None
+    time, first, second, uvw = (
+        _joined([getattr(part, name) for part in parts])
+        for name in ("time", "antenna1", "antenna2", "uvw")
+    )
+    times, moment = _distinct(time)
+    order = _canonical_order(usable, moment, len(times), first, second, uvw)
+    target, *merged, depth = _merge_rows(order, moment, len(times), first, second, uvw)
+
+    frequencies = np.unique(np.concatenate([part.frequencies for part in parts]))
+    weights = np.zeros((len(merged[0]), len(frequencies)), np.float32)
+    with_data = parts[0].visibilities is not None
+    values = np.zeros(weights.shape if with_data else (0, 0), np.complex64)
+    start = 0
+    for part in parts:
+        rows = slice(start, start := start + len(part.time))
+        channels = np.searchsorted(frequencies, part.frequencies)
+        given = values if part.visibilities is None else part.visibilities
+        flipped = first[rows] > second[rows]
+        _add_samples(target[rows], channels, flipped, part.weights, given, weights, values)
+    layer, antenna1, antenna2, uvw = merged
+    times = np.repeat(times, depth)
+    block = Block(
+        times, layer, antenna1, antenna2, uvw, frequencies, weights, values if with_data else None
+    )
+    return _without_empty_channels(block)
+
+
+def _joined(arrays: list[np.ndarray]) -> np.ndarray:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` with its inverse, quick for values that come in runs."""
+    starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]])
+    distinct, inverse = np.unique(values[starts], return_inverse=True)
+    return distinct, np.repeat(inverse, np.diff(starts, append=len(values)))
+
+
+def _canonical_order(
+    usable: np.ndarray,
+    moment: np.ndarray,
+    moments: int,
+    first: np.ndarray,
+    second: np.ndarray,
+    uvw: np.ndarray,
+) -> np.ndarray:
+    """The usable rows, by baseline, time, and then u, v and w."""
+    baseline = baseline_number(np.minimum(first, second), np.maximum(first, second))
+    key = baseline.astype(np.int64) * moments + moment
+    order = stable_order(key)
+    if not usable.all():
+        order = order[usable[order]]
+    if (np.diff(key[order]) == 0).any():
+        oriented = uvw[order] * np.where(first[order] > second[order], -1.0, 1.0)[:, None]
+        order = order[np.lexsort((*oriented.T[::-1], key[order]))]
+    return order
+
+
+def _without_empty_channels(block: Block) -> Block:
+    if block.weights[0].all() or (live := block.weights.any(axis=0)).all():
+        return block
+    values = block.visibilities
+    return replace(
+        block,
+        frequencies=block.frequencies[live],
+        weights=np.ascontiguousarray(block.weights[:, live]),
+        visibilities=None if values is None else np.ascontiguousarray(values[:, live]),
+    )
+
+
+@njit(cache=True, nogil=True)
+def _usable_rows(weights: np.ndarray) -> np.ndarray:
+    usable = np.zeros(len(weights), np.bool_)
+    for row in range(len(weights)):
+        for channel in range(weights.shape[1]):
+            if weights[row, channel] > 0:
+                usable[row] = True
+                break
+    return usable
+
+
+@njit(cache=True, nogil=True)
+def _merge_rows(
+    order: np.ndarray,
+    moment: np.ndarray,
+    moments: int,
+    first: np.ndarray,
+    second: np.ndarray,
+    uvw: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """Each row's new number; the new rows' layer, antennas and UVW; the layers of each moment."""
+    target = np.full(len(moment), -1, np.int64)
+    when, repeat = np.empty(len(order), np.int32), np.empty(len(order), np.int32)
+    low, high = np.empty(len(order), np.int32), np.empty(len(order), np.int32)
+    oriented = np.empty((len(order), 3))
+    depth = np.zeros(moments, np.int64)
+    n = -1
+    for row in order:
+        a, b, t = min(first[row], second[row]), max(first[row], second[row]), moment[row]
+        sign = -1.0 if first[row] > second[row] else 1.0
+        u, v, w = sign * uvw[row, 0], sign * uvw[row, 1], sign * uvw[row, 2]
+        again = n >= 0 and low[n] == a and high[n] == b and when[n] == t
+        if not (again and oriented[n, 0] == u and oriented[n, 1] == v and oriented[n, 2] == w):
+            n += 1
+            low[n], high[n], when[n] = a, b, t
+            oriented[n, 0], oriented[n, 1], oriented[n, 2] = u, v, w
+            repeat[n] = repeat[n - 1] + 1 if again else 0
+            depth[t] = max(depth[t], repeat[n] + 1)
+        target[row] = n
+    n += 1
+    earlier = np.cumsum(depth)
+    for row in range(n):
+        repeat[row] += earlier[when[row]] - depth[when[row]]
+    return target, repeat[:n], low[:n], high[:n], oriented[:n], depth
+
+
+@njit(cache=True, nogil=True)
+def _add_samples(
+    target: np.ndarray,
+    channels: np.ndarray,
+    flipped: np.ndarray,
+    weights: np.ndarray,
+    values: np.ndarray,
+    total_weights: np.ndarray,
+    means: np.ndarray,
+) -> None:
+    for row, to in enumerate(target):
+        for channel, place in enumerate(channels):
+            weight = weights[row, channel]
+            if weight > 0:
+                total_weights[to, place] += weight
+                if means.size:
+                    value = np.conj(values[row, channel]) if flipped[row] else values[row, channel]
+                    share = weight / total_weights[to, place]
+                    means[to, place] += (value - means[to, place]) * share

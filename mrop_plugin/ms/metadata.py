@@ -1,0 +1,158 @@
+"""What a Measurement Set's subtables say: fields, spectral windows, correlations and antennas."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mrop_plugin.errors import DataError
+from mrop_plugin.geometry import Direction
+from mrop_plugin.ms.frames import image_centre
+from mrop_plugin.ms.table import Table, open_table
+
+# casacore's Stokes codes, from 1.
+CORRELATIONS = ("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")
+PARALLEL_HANDS = ("RR", "LL", "XX", "YY")
+
+# casacore's MFrequency codes, from 0, as FITS's SPECSYS spells them.
+_SPECTRAL_FRAMES = (
+    "SOURCE", "LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC", "LOCALGRP", "CMBDIPOL"
+)  # fmt: skip
+_MAIN_COLUMNS = ("TIME", "ANTENNA1", "ANTENNA2", "UVW", "DATA_DESC_ID", "FIELD_ID")
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """One row of DATA_DESCRIPTION: a spectral window, in its stored order, and correlations."""
+
+    window: int
+    name: str
+    frequencies: np.ndarray
+    widths: np.ndarray
+    spectral_frame: str | None
+    correlations: tuple[str, ...]
+
+    @property
+    def hands(self) -> tuple[int, ...]:
+        """The places of the correlations whose mean is Stokes I; none if there are none."""
+        if "I" in self.correlations:
+            return (self.correlations.index("I"),)
+        return tuple(i for i, name in enumerate(self.correlations) if name in PARALLEL_HANDS)[:2]
+
+
+def check_main_table(path: Path) -> None:
+    with open_table(path) as main:
+        if missing := [column for column in _MAIN_COLUMNS if column not in main.columns]:
+            raise DataError(
+                f"{path} is a table but not a Measurement Set: it has no {missing[0]} column. "
+                "Give the main table of a set."
+            )
+        if main.rows == 0:
+            raise DataError(f"{path} has no rows: export the observation again.")
+
+
+def read_setup(path: Path, description: int) -> Setup:
+    with open_table(path, "DATA_DESCRIPTION") as table:
+        _check_row(path, "DATA_DESCRIPTION", table, description)
+        window = int(table.cell("SPECTRAL_WINDOW_ID", description))
+        polarisation = int(table.cell("POLARIZATION_ID", description))
+    with open_table(path, "POLARIZATION") as table:
+        _check_row(path, "POLARIZATION", table, polarisation)
+        codes = table.column("CORR_TYPE", polarisation, 1)[0]
+    with open_table(path, "SPECTRAL_WINDOW") as table:
+        _check_row(path, "SPECTRAL_WINDOW", table, window)
+        frequencies = table.column("CHAN_FREQ", window, 1)[0].astype(float)
+        widths = np.abs(table.column("CHAN_WIDTH", window, 1)[0]).astype(float)
+        name, frame = table.cell("NAME", window), table.cell("MEAS_FREQ_REF", window)
+    if widths.shape != frequencies.shape or not np.isfinite(widths).all():
+        widths = np.zeros_like(frequencies)
+    return Setup(
+        window,
+        name or "",
+        frequencies,
+        widths,
+        dict(enumerate(_SPECTRAL_FRAMES)).get(frame),
+        tuple(dict(enumerate(CORRELATIONS, 1)).get(code, f"type {code}") for code in codes),
+    )
+
+
+def read_field_names(path: Path) -> list[str]:
+    with open_table(path, "FIELD") as table:
+        return _texts(table, "NAME")
+
+
+def read_phase_centre(path: Path, field: int) -> Direction:
+    with open_table(path) as main:
+        uvw_frame = main.describe("UVW")["keywords"].get("MEASINFO", {}).get("Ref", "ITRF")
+        time = main.cell("TIME", 0)
+    with open_table(path, "FIELD") as table:
+        _check_row(path, "FIELD", table, field)
+        longitude, latitude = table.column("PHASE_DIR", field, 1).ravel()[:2]
+        frame = _direction_frame(table, field)
+    if not (np.isfinite(longitude) and abs(latitude) <= np.pi / 2 + 1e-9):
+        raise DataError(f"Field {field} of {path} has no valid PHASE_DIR: correct its FIELD table.")
+    return image_centre(float(longitude), float(latitude), frame, uvw_frame.upper(), time)
+
+
+def field_moves(path: Path, field: int) -> bool:
+    """Whether the phase centre follows a polynomial or an ephemeris."""
+    with open_table(path, "FIELD") as table:
+        ephemeris = table.cell("EPHEMERIS_ID", field)
+        rates = table.column("PHASE_DIR", field, 1).ravel()[2:]
+        attached = ephemeris is not None and ephemeris >= 0 and any(path.glob("FIELD/EPHEM*"))
+        return bool(rates.any() or attached)
+
+
+def read_antennas(path: Path) -> tuple[list[str], np.ndarray]:
+    """Labels that tell the antennas apart whatever their numbers, and their ITRF positions."""
+    with open_table(path, "ANTENNA") as table:
+        labels = _texts(table, "NAME")
+        positions = table.column("POSITION") if labels else np.zeros((0, 3))
+    places = ["@" + ",".join(f"{x:.2f}" for x in position) for position in positions]
+    for suffixes in (places, [f"#{number}" for number in range(len(labels))]):
+        uses = Counter(labels)
+        labels = [
+            label + suffix if uses[label] > 1 else label
+            for label, suffix in zip(labels, suffixes, strict=True)
+        ]
+    return labels, positions
+
+
+def read_telescope(path: Path) -> str:
+    with open_table(path) as main:
+        if "OBSERVATION" not in main.keywords:
+            return ""
+    with open_table(path, "OBSERVATION") as table:
+        return next(iter(_texts(table, "TELESCOPE_NAME")), "")
+
+
+def _direction_frame(table: Table, field: int) -> str:
+    info = table.describe("PHASE_DIR")["keywords"].get("MEASINFO", {})
+    if "VarRefCol" not in info:
+        return info.get("Ref", "J2000").upper()
+    code = table.cell(info["VarRefCol"], field)
+    if isinstance(code, str):
+        return code.upper()
+    # Without a table of its own, the column holds casacore's MDirection codes.
+    known = {0: "J2000", 3: "APP", 4: "B1950", 5: "B1950_VLA", 8: "GALACTIC", 21: "ICRS"}
+    listed = dict(zip(info.get("TabRefCodes", ()), info.get("TabRefTypes", ()), strict=False))
+    return (listed or known).get(code, f"number {code}")
+
+
+def _texts(table: Table, column: str) -> list[str]:
+    texts = []
+    for row in range(table.rows):
+        try:
+            texts.append(table.cell(column, row) or "")
+        except UnicodeDecodeError as error:
+            texts.append(error.object.decode("latin-1"))
+    return texts
+
+
+def _check_row(path: Path, name: str, table: Table, row: int) -> None:
+    if not 0 <= row < table.rows:
+        raise DataError(
+            f"{path} refers to row {row} of its {name} table, which has {table.rows} rows: "
+            "export the set again."
+        )

@@ -1,0 +1,112 @@
+"""Reading casacore tables through dask-ms's table proxy.
+
+The proxy is used directly, and not through `xds_from_ms`, because blocks here are whole
+integrations gathered across windows and files. It also leaves no dataset alive afterwards, and
+never drops a missing column in silence.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from casacore import tables
+from daskms.table_proxy import NOLOCK, TableProxy
+
+from mrop_plugin.errors import DataError
+
+# casacore's table cache is not thread-safe.
+_ONE_AT_A_TIME = threading.RLock()
+
+
+class Table:
+    """A table that is open for reading."""
+
+    def __init__(self, name: str) -> None:
+        self._proxy = TableProxy(
+            tables.table, name, ack=False, lockoptions="usernoread", __executor_key__="mrop"
+        )
+
+    def close(self) -> None:
+        del self._proxy
+
+    @property
+    def rows(self) -> int:
+        return self._call("nrows")
+
+    @property
+    def columns(self) -> list[str]:
+        return self._call("colnames")
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return self._call("getkeywords")
+
+    def describe(self, column: str) -> dict[str, Any]:
+        """The column's description, with its `valueType` and `keywords`."""
+        return self._call("getcoldesc", column)
+
+    def column(self, column: str, start: int = 0, count: int = -1) -> np.ndarray:
+        return np.asarray(self._call("getcol", column, start, count))
+
+    def cell(self, column: str, row: int) -> Any:
+        """One cell, or None if it holds no value."""
+        if column in self.columns and self._call("iscelldefined", column, row):
+            return self._call("getcell", column, row)
+        return None
+
+    def take(self, column: str, rows: np.ndarray, channels: slice | None = None) -> np.ndarray:
+        """The cells of ascending `rows`, cut to `channels` along their first axis."""
+        return self._proxy.submit(_take, NOLOCK, column, rows, channels).result()
+
+    def filled(self, column: str, rows: np.ndarray, size: int) -> np.ndarray:
+        """Which of `rows` hold an array of `size` values."""
+        return self._proxy.submit(_filled, NOLOCK, column, rows, size).result()
+
+    def _call(self, method: str, *args: Any) -> Any:
+        return self._proxy.submit(lambda table: getattr(table, method)(*args), NOLOCK).result()
+
+
+@contextmanager
+def open_table(path: Path, subtable: str = "") -> Iterator[Table]:
+    """Open a Measurement Set, or one of its subtables. casacore's errors become `DataError`."""
+    if not path.exists():
+        raise DataError(f"{path} does not exist: check the path.")
+    if not (path / "table.dat").is_file():
+        raise DataError(f"{path} is not a Measurement Set: give the folder that holds table.dat.")
+    with _ONE_AT_A_TIME:
+        table = Table(f"{path.resolve()}::{subtable}" if subtable else str(path.resolve()))
+        try:
+            yield table
+        except RuntimeError as error:
+            part = f"its {subtable} table" if subtable else "it"
+            cause = " ".join(str(error).split())
+            raise DataError(
+                f"{path} is damaged or not a Measurement Set: casacore cannot read {part} "
+                f"({cause}). Copy or export the set again."
+            ) from None
+        finally:
+            table.close()
+
+
+def _take(table: Any, column: str, rows: np.ndarray, channels: slice | None) -> np.ndarray:
+    start, count = int(rows[0]), len(rows)
+    if rows[-1] - start + 1 != count:
+        table, start = table.selectrows(rows), 0
+    if channels is None:
+        return table.getcol(column, start, count)
+    first, last = [channels.start, -1], [channels.stop - 1, -1]
+    return table.getcolslice(column, first, last, [], start, count)
+
+
+def _filled(table: Any, column: str, rows: np.ndarray, size: int) -> np.ndarray:
+    query = (
+        f"SELECT ROWID() AS ROW FROM $1 WHERE ISDEFINED({column}) && NELEMENTS({column})=={size}"
+    )
+    found = tables.taql(query, tables=[table.selectrows(rows)])
+    filled = np.zeros(len(rows), bool)
+    if found.nrows():
+        filled[found.getcol("ROW")] = True
+    return filled
