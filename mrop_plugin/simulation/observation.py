@@ -1,0 +1,94 @@
+"""An observation of a sky, made a block of rows at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mrop_plugin.geometry import Direction
+from mrop_plugin.gridding.wgridder import WGridder
+from mrop_plugin.simulation.arrays import Array
+from mrop_plugin.simulation.corruption import Interference, Noise
+from mrop_plugin.simulation.tracks import antenna_uvw
+
+# Fixed, and not set by the machine, since each block has its own random stream.
+_BLOCK_SAMPLES = 2**22
+_BLOCK_ROWS = 2**19
+# As fine as the complex64 that is stored.
+_ACCURACY = 1e-7
+
+
+class Rows(NamedTuple):
+    """`data` is (row, channel, hand); `flags` and `weights` are (row, channel), for both hands."""
+
+    time: np.ndarray
+    antenna1: np.ndarray
+    antenna2: np.ndarray
+    uvw: np.ndarray
+    data: np.ndarray
+    flags: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """Who looks where, when and at what frequencies; in seconds and Hz."""
+
+    array: Array
+    centre: Direction
+    times: np.ndarray
+    integration_time: float
+    frequencies: np.ndarray
+    channel_width: float
+
+    @property
+    def rows(self) -> int:
+        return len(self.times) * self.array.antennas * (self.array.antennas - 1) // 2
+
+    @property
+    def visibilities(self) -> int:
+        return self.rows * len(self.frequencies)
+
+    @property
+    def block_starts(self) -> range:
+        return range(0, self.rows, min(_BLOCK_ROWS, -(-_BLOCK_SAMPLES // len(self.frequencies))))
+
+
+def observe(
+    observation: Observation,
+    sky: np.ndarray,
+    cell: float,
+    *,
+    spectral_index: float = 0.0,
+    noise: float = 0.0,
+    weight_spread: float = 0.0,
+    flagged: float = 0.0,
+    seed: int = 0,
+    threads: int = 1,
+) -> Iterator[Rows]:
+    """Blocks of rows in time order. `sky` is in Jy/pixel at the centre of the band."""
+    array, frequencies = observation.array, observation.frequencies
+    rng = np.random.default_rng([seed, 0])
+    thermal = Noise.draw(noise, weight_spread, array.antennas, len(frequencies), rng)
+    interference = Interference.draw(flagged, len(observation.times), len(frequencies), rng)
+    spectrum = (frequencies / frequencies.mean()) ** spectral_index
+    gridder = WGridder(sky.shape, cell, _ACCURACY)
+    first, second = array.baselines
+    starts = observation.block_starts
+    for block, start in enumerate(starts, 1):
+        rows = np.arange(start, min(start + starts.step, observation.rows))
+        integration, baseline = np.divmod(rows, len(first))
+        antenna1, antenna2 = first[baseline], second[baseline]
+        times = observation.times[integration[0] : integration[-1] + 1]
+        tracks = antenna_uvw(array, times, observation.centre)
+        slot = integration - integration[0]
+        uvw = tracks[slot, antenna2] - tracks[slot, antenna1]
+
+        visibilities = gridder.degrid(sky, uvw, frequencies, threads=threads)
+        visibilities *= spectrum
+        rng = np.random.default_rng([seed, block])
+        weights = thermal.weights(antenna1, antenna2)
+        data = thermal.added_to(visibilities, weights, rng)
+        flags = interference.spoil(data, integration, rng)
+        yield Rows(times[slot], antenna1, antenna2, uvw, data, flags, weights)
