@@ -1,0 +1,61 @@
+"""The rows of a Measurement Set that a model is predicted for."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mrop_plugin.errors import DataError
+from mrop_plugin.geometry import Direction
+from mrop_plugin.ms import metadata
+from mrop_plugin.ms.index import read_runs
+from mrop_plugin.ms.selection import choose_fields
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """`setups` and `rows` cover the whole set, by DATA_DESC_ID; the rest, the chosen fields."""
+
+    path: Path
+    setups: dict[int, metadata.Setup]
+    rows: dict[int, int]
+    centres: dict[int, Direction]
+    field: str
+    visibilities: int
+
+
+def open_target(path: Path, field: str) -> Target:
+    """Choose the field, and refuse a set that could not hold a Stokes I model of it."""
+    metadata.check_main_table(path)
+    runs, names = read_runs(path), dict(enumerate(metadata.read_field_names(path)))
+    present = {int(number): names.get(number, "") for number in np.unique(runs.field)}
+    listed = ", ".join(f"{number} {name}" for number, name in present.items())
+    fields = choose_fields(field, present)
+    if not fields:
+        raise DataError(f"{path} has no rows for --field {field}: choose among {listed}.")
+    if not field and len(set(present.values())) > 1:
+        raise DataError(f"{path} holds {len(present)} fields ({listed}): choose one with --field.")
+
+    setups = {int(d): metadata.read_setup(path, int(d)) for d in np.unique(runs.description)}
+    chosen = runs[np.isin(runs.field, fields)]
+    counts = np.bincount(chosen.description, chosen.length)
+    used = {int(d): setups[d] for d in np.unique(chosen.description) if setups[d].hands}
+    if not used:
+        held = " ".join(setups[chosen.description[0]].correlations)
+        raise DataError(
+            f"{path} holds only {held}, where a Stokes I model is zero: use a set with parallel "
+            "hands (XX, YY, RR, LL) or I."
+        )
+    for setup in used.values():
+        if not (np.isfinite(setup.frequencies) & (setup.frequencies > 0)).all():
+            raise DataError(
+                f"Window {setup.window} of {path} has no valid CHAN_FREQ: split out the others."
+            )
+    return Target(
+        path,
+        setups,
+        {d: int(runs.length[runs.description == d].sum()) for d in setups},
+        {number: metadata.read_phase_centre(path, number) for number in fields},
+        present[fields[0]],
+        sum(int(counts[d]) * len(setup.frequencies) for d, setup in used.items()),
+    )

@@ -1,0 +1,191 @@
+"""Model images read back from FITS, one for each band, and their visibilities."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from astropy.io.fits import Header
+
+from mrop_plugin.errors import DataError
+from mrop_plugin.geometry import Direction
+from mrop_plugin.gridding.wgridder import WGridder
+from mrop_plugin.limits import require_memory
+from mrop_plugin.products.fits import FitsImage, read_image
+from mrop_plugin.units import FREQUENCY_UNITS
+
+# As fine as the complex64 that is stored.
+_ACCURACY = 1e-7
+_BYTES_PER_PIXEL = 100
+_UNITS = ("JY/PIXEL", "JY/PIX", "JY", "JYPIXEL-1", "JYPIX-1", "")
+_REGRID = "regrid it, as CASA's imregrid does"
+
+
+@dataclass(frozen=True, eq=False)
+class BandModel:
+    """Jy/pixel in the layout of `mrop_plugin.geometry`. `frequency` is NaN if none is given."""
+
+    path: Path
+    pixels: np.ndarray
+    cell: float
+    centre: Direction
+    frequency: float
+    bandwidth: float
+
+
+@dataclass(frozen=True, eq=False)
+class SkyModel:
+    """Bands by rising frequency."""
+
+    bands: tuple[BandModel, ...]
+    warnings: tuple[str, ...] = ()
+
+    def band_of(self, frequencies: np.ndarray) -> np.ndarray:
+        """For each frequency, the band that holds it, or else the one with the nearest edge."""
+        if len(self.bands) == 1:
+            return np.zeros(len(frequencies), int)
+        offsets = np.abs(frequencies[:, None] - [band.frequency for band in self.bands])
+        gaps = np.maximum(offsets - [band.bandwidth / 2 for band in self.bands], 0)
+        # Where bands overlap, the nearer centre decides.
+        return np.lexsort((offsets, gaps))[:, 0]
+
+    def visibilities(self, uvw: np.ndarray, frequencies: np.ndarray, threads: int) -> np.ndarray:
+        """Stokes I, (row, channel), for channels in any order; zero where UVW is not finite."""
+        values = np.zeros((len(uvw), len(frequencies)), np.complex64)
+        located = np.isfinite(uvw).all(axis=1, keepdims=True)
+        uvw = np.where(located, uvw, 0)
+        owners = self.band_of(frequencies)
+        for number in np.unique(owners):
+            band, channels = self.bands[number], np.flatnonzero(owners == number)
+            channels = channels[np.argsort(frequencies[channels])]
+            gridder = WGridder(band.pixels.shape, band.cell, _ACCURACY)
+            values[:, channels] = gridder.degrid(
+                band.pixels, uvw, frequencies[channels], threads=threads
+            )
+        values[~located[:, 0]] = 0
+        return values
+
+
+def read_model(sources: Sequence[Path]) -> SkyModel:
+    """From FITS files, or prefixes of PREFIX-model.fits or of PREFIX-0000-model.fits and so on."""
+    paths = list(dict.fromkeys(path for source in sources for path in _named_by(source)))
+    # A wildcard in the shell catches the MFS image along with its bands.
+    paths = [path for path in paths if not path.name.endswith("-MFS-model.fits")] or paths
+    bands, warnings = [], []
+    for path in paths:
+        image = read_image(path)
+        bands.append(_band(path, image))
+        if blank := np.count_nonzero(~np.isfinite(image.pixels)):
+            warnings.append(f"{path} has {blank:,} blank pixels, which are taken as zero.")
+        if len(paths) > 1 and not bands[-1].frequency > 0:
+            raise DataError(f"{path} has no FREQ axis to place it among the bands: give it alone.")
+    bands.sort(key=lambda band: band.frequency)
+    for low, high in pairwise(bands):
+        if math.isclose(low.frequency, high.frequency, rel_tol=1e-12):
+            raise DataError(
+                f"{low.path} and {high.path} are both at {low.frequency / 1e6:.9g} MHz: give one "
+                "model for each band."
+            )
+        if high.frequency - low.frequency < max(low.bandwidth, high.bandwidth) / 2:
+            warnings.append(f"The bands of {low.path} and {high.path} overlap: are they one run's?")
+    return SkyModel(tuple(bands), tuple(warnings))
+
+
+def _named_by(source: Path) -> list[Path]:
+    if source.is_file():
+        return [source]
+    pattern = re.compile(re.escape(source.name) + r"-\d{4}-model\.fits")
+    bands = sorted(p for p in source.parent.glob("*-model.fits") if pattern.fullmatch(p.name))
+    single = Path(f"{source}-model.fits")
+    if bands and single.is_file():
+        raise DataError(
+            f"Both {single} and {bands[0]} exist: give --model the files that you mean."
+        )
+    if not bands and not single.is_file():
+        raise DataError(
+            f"There is no file {source}, {single} or {source}-0000-model.fits: give --model a FITS "
+            "image, or the prefix of an imaging run."
+        )
+    return bands or [single]
+
+
+def _band(path: Path, image: FitsImage) -> BandModel:
+    if image.unit.replace(" ", "") not in _UNITS:
+        raise DataError(
+            f"{path} is in {image.unit}, and a model must be in JY/PIXEL: give the -model.fits "
+            "image, not a restored or dirty one."
+        )
+    header = image.header
+    try:
+        if _plane(header, "STOKES", default=1)[0] != 1:
+            raise DataError(f"{path} is not a Stokes I image: give the model of I.")
+        centre = _centre(path, header)
+        pixels, cell = _on_our_grid(path, image)
+        frequency, bandwidth = _plane(header, "FREQ", default=math.nan)
+    except (KeyError, ValueError, TypeError, OverflowError) as error:
+        raise DataError(
+            f"{path} lacks sky coordinates (CTYPE, CRVAL, CRPIX and CDELT of two axes): give a "
+            "model that an imager wrote."
+        ) from error
+    return BandModel(path, pixels, cell, centre, frequency, abs(bandwidth))
+
+
+def _centre(path: Path, header: Header) -> Direction:
+    kinds = header["CTYPE1"], header["CTYPE2"]
+    slanted = any(abs(header.get(key, 0)) > 1e-12 for key in ("PV2_1", "PV2_2"))
+    if kinds != ("RA---SIN", "DEC--SIN") or slanted:
+        raise DataError(
+            f"{path} has axes {kinds[0]}, {kinds[1]}, not plain RA---SIN, DEC--SIN: {_REGRID}."
+        )
+    system = header.get("RADESYS", "")
+    old = system == "FK4" or (not system and header.get("EQUINOX", header.get("EPOCH")) == 1950)
+    ra, dec = (math.radians(header[f"CRVAL{axis}"]) for axis in (1, 2))
+    return Direction(ra, dec, "B1950" if old else "ICRS" if system == "ICRS" else "J2000")
+
+
+def _on_our_grid(path: Path, image: FitsImage) -> tuple[np.ndarray, float]:
+    """The pixels with east to the left, padded to put the reference pixel in the middle."""
+    header = image.header
+    steps = [_step(header, axis) for axis in (2, 1)]
+    cell = math.radians(abs(steps[0]))
+    skew = [header.get(key, 0) for key in ("CROTA2", "PC1_2", "PC2_1", "PC01_02", "PC02_01")]
+    skew += [header.get(key, 0) / (steps[0] or 1) for key in ("CD1_2", "CD2_1")]
+    square = cell > 0 and math.isclose(abs(steps[0]), abs(steps[1]), rel_tol=1e-8)
+    if not square or max(map(abs, skew)) > 1e-8:
+        raise DataError(f"The pixels of {path} are rotated or not square: {_REGRID}.")
+    pixels, padding = np.nan_to_num(image.pixels, posinf=0, neginf=0), []
+    for axis, backwards in enumerate([steps[0] < 0, steps[1] > 0]):
+        length, reference = pixels.shape[axis], header[f"CRPIX{2 - axis}"] - 1
+        if abs(reference - round(reference)) > 1e-4:
+            raise DataError(f"The phase centre of {path} lies between pixels: {_REGRID}.")
+        before = round(reference)
+        if backwards:
+            pixels, before = np.flip(pixels, axis), length - 1 - before
+        half = max(before, length - before)
+        padding.append((half - before, half - (length - before)))
+    ny, nx = (n + sum(pad) for n, pad in zip(pixels.shape, padding, strict=True))
+    if math.hypot(nx, ny) * cell / 2 >= 1:
+        raise DataError(f"The corners of {path} lie past the horizon: crop it.")
+    require_memory(_BYTES_PER_PIXEL * nx * ny, f"Predicting from {path}", "crop it")
+    return np.pad(pixels.astype(np.float32), padding), cell
+
+
+def _step(header: Header, axis: int) -> float:
+    if f"CD{axis}_{axis}" in header:
+        return float(header[f"CD{axis}_{axis}"])
+    return float(header[f"CDELT{axis}"] * header.get(f"PC{axis}_{axis}", 1))
+
+
+def _plane(header: Header, kind: str, default: float) -> tuple[float, float]:
+    """The value and step of the image's one plane along the axis `kind`."""
+    for axis in range(3, 8):
+        if str(header.get(f"CTYPE{axis}", "")).upper().startswith(kind):
+            step = header.get(f"CDELT{axis}", 0)
+            value = header[f"CRVAL{axis}"] + (1 - header.get(f"CRPIX{axis}", 1)) * step
+            scales = {unit.upper(): scale for unit, scale in FREQUENCY_UNITS.items()}
+            scale = scales.get(str(header.get(f"CUNIT{axis}")).upper(), 1)
+            return value * scale, step * scale
+    return default, 0.0

@@ -1,0 +1,102 @@
+"""`mrop predict`: a model's visibilities, into a column of a Measurement Set."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from mrop_plugin.errors import DataError
+from mrop_plugin.tasks import options
+from mrop_plugin.tasks.declaration import Option, PathLike, Paths, as_path, as_paths, command
+from mrop_plugin.tasks.result import Result
+from mrop_plugin.units import format_angle
+
+if TYPE_CHECKING:
+    from mrop_plugin.ms.target import Target
+    from mrop_plugin.products.model import SkyModel
+
+# Headers round their coordinates. This much, in pixels, turns no phase by more than 0.2 degrees.
+_SAME_CENTRE = 1e-3
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PredictResult(Result):
+    """`models` and `fluxes_jy` have an entry for each band, by rising frequency."""
+
+    path: Path
+    column: str
+    created: bool
+    field: str
+    models: tuple[Path, ...]
+    fluxes_jy: tuple[float, ...]
+    visibilities: int
+
+    def _lines(self) -> list[tuple[str, str]]:
+        state = "new" if self.created else "overwritten"
+        bands = zip(self.models, self.fluxes_jy, strict=True)
+        return [
+            ("Column", f"{self.column} of {self.path} ({state})"),
+            ("Visibilities", f"{self.visibilities:,} of field {self.field}"),
+            *(("Model", f"{path}, {flux:.4g} Jy") for path, flux in bands),
+        ]
+
+
+@command
+def predict(
+    ms: Annotated[PathLike, Option("path", "The Measurement Set to write into.")],
+    *,
+    model: Annotated[
+        Paths,
+        Option(
+            "path",
+            "FITS images in Jy/pixel, one for each band; or the prefix of PREFIX-model.fits or "
+            "PREFIX-0000-model.fits and so on.",
+            many=True,
+        ),
+    ],
+    column: Annotated[str, Option("text", "The column to write.")] = "MODEL_DATA",
+    field: options.Field = None,
+    threads: options.Threads = None,
+    overwrite: Annotated[
+        bool, Option("flag", "Replace the field's rows of the column if it exists.")
+    ] = False,
+) -> PredictResult:
+    """Write a model image's visibilities into a Measurement Set.
+
+    Each channel takes the band that holds it, or the nearest. Parallel hands get Stokes I, and
+    cross hands zero. Rows of other fields keep their values, or are zero in a new column.
+    """
+    from mrop_plugin.ms.columns import check_column, write_column
+    from mrop_plugin.ms.target import open_target
+    from mrop_plugin.products.model import read_model
+    from mrop_plugin.threads import usable_cores
+
+    sky = read_model(as_paths(model))
+    target = open_target(as_path(ms), "" if field is None else str(field).strip())
+    _check_centres(sky, target)
+    created = check_column(target, str(column), overwrite)
+    write_column(target, column, partial(sky.visibilities, threads=threads or usable_cores()))
+    return PredictResult(
+        path=target.path,
+        column=column,
+        created=created,
+        field=target.field,
+        models=tuple(band.path for band in sky.bands),
+        fluxes_jy=tuple(float(band.pixels.sum(dtype=float)) for band in sky.bands),
+        visibilities=target.visibilities,
+        warnings=sky.warnings,
+    )
+
+
+def _check_centres(sky: "SkyModel", target: "Target") -> None:
+    for band in sky.bands:
+        for number, centre in target.centres.items():
+            # B1950's north is not J2000's, so the same centre in the other frame will not do.
+            turned = (band.centre.frame == "B1950") != (centre.frame == "B1950")
+            offset = band.centre.separation(centre)
+            if turned or offset > _SAME_CENTRE * band.cell:
+                apart = "in another frame" if turned else f"{format_angle(offset)} away"
+                raise DataError(
+                    f"{band.path} is centred on {band.centre}, and field {number} of {target.path} "
+                    f"on {centre}, {apart}: give a model of this field, or choose another --field."
+                )
