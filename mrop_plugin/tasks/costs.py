@@ -1,0 +1,110 @@
+"""`mrop costs`: the paper's two tables, for any array and image."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from mrop_plugin.errors import OptionError
+from mrop_plugin.limits import MAX_MEASUREMENTS, MAX_SIZE
+from mrop_plugin.simulation.costs import (
+    NEIGHBOURS,
+    PAPER,
+    Cost,
+    Disagreement,
+    Scenario,
+    acquisition_costs,
+    disagreements,
+    imaging_costs,
+)
+from mrop_plugin.tasks.declaration import Option, command
+from mrop_plugin.tasks.result import Result, Table
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class CostsResult(Result):
+    """Costs are in complex operations, and memory in complex numbers."""
+
+    scenario: Scenario
+    acquisition: tuple[Cost, ...]
+    imaging: tuple[Cost, ...]
+    disagreements: tuple[Disagreement, ...]
+
+    def _lines(self) -> list[tuple[str, str]]:
+        s = self.scenario
+        return [
+            ("Array", f"Q = {s.antennas:,}; V = {s.baselines:,}"),
+            ("Batches", f"B = {s.batches:,}; B_bda = {s.bda_batches:,}; I = {s.samples:.3g}"),
+            ("Image", f"N = {s.pixels:,}; J = {NEIGHBOURS}"),
+            ("MROP", f"P = {s.projections:,}; M = {s.modulations:,}"),
+            ("Others", f"P_crop = {s.crop_projections:,}; P_irop = PM; P_gauss = N/2"),
+        ]
+
+    def _tables(self) -> list[Table]:
+        slips = tuple(
+            (d.table, d.model, f"{d.printed:.0e}", f"{d.formula:.1e}") for d in self.disagreements
+        )
+        return [
+            _table("Acquisition, in complex operations and complex numbers", self.acquisition),
+            _table("Imaging: one application, with 2N log2 N added for the FFT", self.imaging),
+            Table(
+                "The tables follow the formulas. At its own values, the paper prints other costs:",
+                ("Table", "Model", "Printed", "Formula"),
+                slips,
+            ),
+        ]
+
+
+def _count(text: str, minimum: int = 1) -> Option:
+    return Option("int", text, minimum=minimum, maximum=MAX_MEASUREMENTS)
+
+
+@command
+def costs(
+    *,
+    antennas: Annotated[int, _count("Q, the antennas.", minimum=2)] = PAPER.antennas,
+    batches: Annotated[int, _count("B, integrations times channels.")] = PAPER.batches,
+    size: Annotated[
+        int, Option("int", "Pixels a side; N is its square.", minimum=1, maximum=MAX_SIZE)
+    ] = 256,
+    projections: Annotated[int, _count("P, MROP's projections of a batch.")] = PAPER.projections,
+    modulations: Annotated[int, _count("M, MROP's modulations.")] = PAPER.modulations,
+    samples: Annotated[
+        float, Option("float", "I, the voltage samples in a batch.", minimum=1, maximum=1e30)
+    ] = PAPER.samples,
+    crop_projections: Annotated[
+        int | None, _count("CROP's projections of a batch. Default: 2N / B.")
+    ] = None,
+    bda_batches: Annotated[
+        int | None, _count("Batches that BDA leaves a baseline, on average. Default: 41% of B.")
+    ] = None,
+) -> CostsResult:
+    """Tabulate the cost and memory of each sensing model, by the paper's formulas.
+
+    The defaults are the paper's MeerKAT example. MROP here is the paper's operator: dense
+    modulation, and no averaging.
+    """
+    if bda_batches is not None and bda_batches > batches:
+        raise OptionError(f"Averaging cannot add batches: keep --bda-batches within {batches:,}.")
+    scenario = Scenario(
+        int(antennas),
+        int(batches),
+        int(size) ** 2,
+        int(projections),
+        int(modulations),
+        float(samples),
+        int(crop_projections or max(1, 2 * int(size) ** 2 // batches)),
+        int(bda_batches or max(1, round(batches * PAPER.bda_batches / PAPER.batches))),
+    )
+    return CostsResult(
+        scenario=scenario,
+        acquisition=acquisition_costs(scenario),
+        imaging=imaging_costs(scenario),
+        disagreements=disagreements(),
+    )
+
+
+def _table(title: str, rows: tuple[Cost, ...]) -> Table:
+    cells = tuple(
+        (c.model, c.operations_formula, f"{c.operations:.1e}", c.memory_formula, f"{c.memory:.1e}")
+        for c in rows
+    )
+    return Table(title, ("Model", "Cost", "", "Memory", ""), cells)
