@@ -1,35 +1,24 @@
-"""The antennas of an existing Measurement Set."""
+"""The array of an existing Measurement Set, to observe with again."""
 
 from pathlib import Path
 
 import numpy as np
-from casacore.tables import table
 
 from mrop_plugin.errors import DataError
+from mrop_plugin.ms import metadata
+from mrop_plugin.ms.table import open_table
 
 
-def read_antennas(path: Path) -> tuple[str, np.ndarray, np.ndarray, list[str]]:
+def read_array(path: Path) -> tuple[str, np.ndarray, np.ndarray, list[str]]:
     """The telescope's name, and the positions, diameters and names of its antennas.
 
     Flagged rows, and the placeholders at the Earth's centre that converters leave, are left out.
     """
-    try:
-        with _subtable(path, "ANTENNA") as antennas:
-            if not antennas.nrows():
-                raise DataError(f"{path} has an empty ANTENNA table: give another --array.")
-            positions = antennas.getcol("POSITION")
-            kept = ~antennas.getcol("FLAG_ROW") & positions.any(axis=1)
-            diameters = antennas.getcol("DISH_DIAMETER")
-            names = np.array(antennas.getcol("NAME"))
-        with _subtable(path, "OBSERVATION") as observations:
-            telescope = observations.getcell("TELESCOPE_NAME", 0) if observations.nrows() else ""
-    except (RuntimeError, UnicodeError) as error:
-        raise DataError(
-            f"{path} is a folder, but not a Measurement Set with a readable ANTENNA table: "
-            "give another --array."
-        ) from error
-    return telescope or path.stem, positions[kept], diameters[kept], names[kept].tolist()
-
-
-def _subtable(path: Path, name: str) -> table:
-    return table(str(path / name), ack=False, lockoptions="autonoread")
+    names, positions = metadata.read_antennas(path)
+    if not names:
+        raise DataError(f"{path} has an empty ANTENNA table: give another --array.")
+    with open_table(path, "ANTENNA") as table:
+        kept = ~table.column("FLAG_ROW") & positions.any(axis=1)
+        diameters = table.column("DISH_DIAMETER")
+    telescope = metadata.read_telescope(path) or path.stem
+    return telescope, positions[kept], diameters[kept], np.array(names)[kept].tolist()

@@ -48,26 +48,26 @@ def read_antenna_table(path: Path) -> Antennas:
     lines = _lines(path)
     separator = max(_SEPARATORS, key=lambda s: sum(_is_row(_cells(line, s)) for line in lines))
     columns: dict[str, int] = {}
-    positions, diameters, names = [], [], []
+    rows: list[tuple[list[float], float, str]] = []
     for number, line in enumerate(lines, 1):
-        if not positions and (header := _header(line, separator)):
+        if not rows and (header := _header(line, separator)):
             columns = header
             continue
         cells = _cells(line, separator)
         # A title or a footer has no number as long as a coordinate; a damaged row still has one.
         if not _is_row(cells) and not (line[:1] != "#" and re.search(r"\d{6}.*\d{6}", line)):
-            if positions and any(_number(cell) is not None for cell in cells[:3]):
+            if rows and any(_number(cell) is not None for cell in cells[:3]):
                 raise _unreadable(path, number, line)
             continue
         row = _row(cells, columns or _usual_columns(cells))
         if row is None:
             raise _unreadable(path, number, line)
-        positions.append(row[0])
-        diameters.append(row[1])
-        names.append(row[2] or f"A{len(names):02}")
-    if not positions:
+        rows.append(row)
+    if not rows:
         raise DataError(f"{path} lists no antennas: {_REMEDY}.")
-    return Antennas(np.array(positions), np.array(diameters), names)
+    positions, diameters, names = zip(*rows, strict=True)
+    labels = [name or f"A{n:02}" for n, name in enumerate(names)]
+    return Antennas(np.array(positions), np.array(diameters), labels)
 
 
 def _unreadable(path: Path, number: int, line: str) -> DataError:
@@ -84,7 +84,9 @@ def _lines(path: Path) -> list[str]:
     if len(raw) > _LARGEST_FILE or raw.startswith((b"PK\3\4", b"\x1f\x8b", b"\xd0\xcf\x11")):
         raise DataError(f"{path} is not a text table: save the antennas as plain text or CSV.")
     text = unicodedata.normalize("NFKC", _decoded(raw))
-    text = re.sub("[\ufeff\u200b\x1a]", "", re.sub("[−–]", "-", re.sub("[“”]", '"', text)))
+    text = re.sub("[\ufeff\u200b\x1a\0]", "", re.sub("[−–]", "-", text))
+    # A spreadsheet's error value would otherwise make its row a comment.
+    text = re.sub(r"#(?=N/A|[A-Z]+(/0)?[!?][\t;,|])", "", text)
     return [line.strip(" ") for line in text.splitlines()]
 
 
@@ -95,11 +97,13 @@ def _decoded(raw: bytes) -> str:
     if raw.count(0) > len(raw) / 4:
         little_endian = raw[1::2].count(0) > raw[::2].count(0)
         return raw.decode("utf-16-le" if little_endian else "utf-16-be", "replace")
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        # Numbers are the same in every code page, so a wrong guess can only misspell a name.
-        return raw.decode("cp1252", "replace")
+    # Bytes that are not UTF-8 are taken as Western. Numbers are the same in every code page, so a
+    # wrong guess can only misspell a name.
+    return re.sub(
+        "[\udc80-\udcff]",
+        lambda stray: stray[0].encode(errors="surrogateescape").decode("cp1252", "replace"),
+        raw.decode(errors="surrogateescape"),
+    )
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -110,7 +114,7 @@ def _cells(line: str, separator: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return []
-    return [cell.strip().strip("'") for cell in cells]
+    return [cell.strip().strip("'“”") for cell in cells]
 
 
 def _number(cell: str) -> float | None:

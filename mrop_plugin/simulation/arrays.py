@@ -54,9 +54,9 @@ def load_array(source: str | os.PathLike[str]) -> Array:
         return BUILT_IN[source.lower()]()
     path = Path(os.path.expanduser(source))
     if path.is_dir():
-        from mrop_plugin.ms.antennas import read_antennas
+        from mrop_plugin.ms.antennas import read_array
 
-        telescope, positions, diameters, names = read_antennas(path)
+        telescope, positions, diameters, names = read_array(path)
         return _checked(path, telescope, Antennas(positions, diameters, names))
     if path.exists():
         return _checked(path, path.name.split(".")[0], read_antenna_table(path))
@@ -88,6 +88,8 @@ def _checked(path: Path, name: str, antennas: Antennas) -> Array:
 def _vla(configuration: str, arm_length: float) -> Array:
     """Nine antennas on each arm of a Y, the n-th at a distance that grows as n^1.716."""
     distances = arm_length * (np.arange(1, 10) / 9) ** 1.716
+    # The innermost are moved out, so that the dishes do not touch.
+    distances = np.maximum(distances, 30.0 * np.arange(1, 10))
     # The north arm is a tenth shorter than the others.
     arms = {"N": (355, 0.9), "E": (115, 1.0), "W": (236, 1.0)}
     offsets = [scale * distances * np.exp(1j * math.radians(az)) for az, scale in arms.values()]
@@ -100,7 +102,7 @@ def _vla(configuration: str, arm_length: float) -> Array:
 def _meerkat_like() -> Array:
     """44 dishes in a core 1 km across and 20 out to 4 km, on a golden-angle spiral."""
     core = 500 * ((np.arange(44) + 0.5) / 44) ** 0.8
-    radii = np.concatenate([core, np.geomspace(600, 4100, 20)])
+    radii = np.concatenate([core, np.geomspace(600, 4350, 20)])
     angles = np.arange(64) * math.pi * (3 - math.sqrt(5))
     positions = _itrf(radii * np.sin(angles), radii * np.cos(angles), 21.4439, -30.7110, 1050)
     return Array("meerkat-like", positions, np.full(64, 13.5), tuple(f"D{n:02}" for n in range(64)))

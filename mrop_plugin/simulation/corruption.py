@@ -79,5 +79,5 @@ def _runs(count: int, fraction: float, rng: np.random.Generator) -> np.ndarray:
     """A mask with `fraction` of its entries set, rounded down, in runs of up to five."""
     ranks = np.repeat(rng.random(count // 5 + 1), 5)[:count]
     mask = np.zeros(count, bool)
-    mask[np.argsort(ranks, kind="stable")[: int(fraction * count)]] = True
+    mask[np.argsort(ranks, kind="stable")[: int(fraction * count + 1e-9)]] = True
     return mask

@@ -83,7 +83,8 @@ def observe(
         times = observation.times[integration[0] : integration[-1] + 1]
         tracks = antenna_uvw(array, times, observation.centre)
         slot = integration - integration[0]
-        uvw = tracks[slot, antenna2] - tracks[slot, antenna1]
+        # CASA computes UVW with this sign; the Measurement Set's definition gives the other.
+        uvw = tracks[slot, antenna1] - tracks[slot, antenna2]
 
         visibilities = gridder.degrid(sky, uvw, frequencies, threads=threads)
         visibilities *= spectrum

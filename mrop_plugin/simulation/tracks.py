@@ -29,7 +29,7 @@ def transit_times(
 
 
 def antenna_uvw(array: Array, times: np.ndarray, direction: Direction) -> np.ndarray:
-    """(time, antenna, 3) in metres from the array's centre. A row's UVW is ANTENNA2's less 1's."""
+    """(time, antenna, 3) in metres from the array's centre. A row's UVW is ANTENNA1's less 2's."""
     x, y, z = (array.positions - array.positions.mean(axis=0)).T
     hour_angle = _greenwich_hour_angle(times, direction)[:, None]
     u = np.sin(hour_angle) * x + np.cos(hour_angle) * y

@@ -1,0 +1,30 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from matplotlib.colors import LogNorm
+
+from mrop_plugin.products.summary import dirty_figure, save_figure, summary_figure
+from mrop_plugin.units import ARCSEC
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+
+def test_a_large_model_keeps_its_points_on_a_log_scale_with_east_to_the_left():
+    model = np.zeros((1100, 1100))
+    model[301, 701] = 2
+    band = [SimpleNamespace(cycle=n, change=0.5**n, residual_rms=1 / n) for n in range(1, 5)]
+    figure = summary_figure(model, model, 0.1 * ARCSEC, [band, [], band], "title")
+    shown = figure.axes[0].images[0]
+    assert isinstance(shown.norm, LogNorm) and shown.get_array().max() == 2
+    assert shown.get_extent()[:2] == pytest.approx([55.05, -54.95])
+    assert len(figure.axes[-1].lines) == 4
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_blank_images_and_any_title_are_drawn(tmp_path, value):
+    blank, title = np.full((16, 16), value), "$x_{ $ \\frac 漢\x1b\udcff" * 20
+    history = [[SimpleNamespace(cycle=1, change=value, residual_rms=value)]]
+    save_figure(summary_figure(blank, blank, 1e-9, history, title), tmp_path / "a.png")
+    save_figure(dirty_figure(blank, blank, 0.01, title), tmp_path / "b.png")
+    assert [path.read_bytes()[:4] for path in tmp_path.iterdir()] == [b"\x89PNG"] * 2
