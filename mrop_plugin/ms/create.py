@@ -2,7 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -63,15 +64,29 @@ def create_set(
     target = path.resolve()
     with files.writing(path), files.scratch(target) as temporary:
         try:
-            with _empty_set(temporary, len(observation.frequencies), weight_spectrum) as main:
+            main = _empty_set(temporary, len(observation.frequencies), weight_spectrum)
+            with _closed_or_dropped(main):
                 _describe(temporary, observation, field)
                 for rows in blocks:
                     _append(main, rows, observation.integration_time, weight_spectrum)
-                main.flush()
         except RuntimeError as error:
             # casacore has this one exception for everything, a full disk included.
             raise OSError(str(error).strip()) from error
         _replace(temporary, target)
+
+
+@contextmanager
+def _closed_or_dropped(main: tables.table) -> Iterator[None]:
+    try:
+        yield
+        main.flush()
+    except BaseException:
+        # casacore aborts the process if a table cannot be flushed as it is destroyed, and `close`
+        # flushes too. So mark it for deletion, and let go of it without either.
+        with suppress(RuntimeError):
+            tables.table(main.name(), readonly=False, ack=False, _delete=True)
+        raise
+    main.close()
 
 
 def _is_measurement_set(path: Path) -> bool:

@@ -1,4 +1,6 @@
 import math
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -121,6 +123,18 @@ def test_an_interruption_leaves_the_old_set(run, tmp_path):
         run(overwrite=True)
     assert [path.name for path in tmp_path.iterdir()] == ["a.ms"]
     assert len(read(tmp_path / "a.ms", "TIME")) == 351
+
+
+def test_a_full_disk_is_one_error_and_leaves_nothing(tmp_path):
+    script = (
+        "import resource, sys; from mrop_plugin.tasks.simulate import simulate\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (2_000_000, 2_000_000))\n"
+        "simulate(out=sys.argv[1], sky='empty', integrations=20, channels=64)"
+    )
+    command = [sys.executable, "-c", script, tmp_path / "a.ms"]
+    ended = subprocess.run(command, capture_output=True, text=True)
+    assert ended.returncode == 1 and "OutputError" in ended.stderr.splitlines()[-1]
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_setting_source_and_a_coarse_cell_are_warned_of(run):
