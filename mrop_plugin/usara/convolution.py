@@ -36,23 +36,27 @@ class PsfConvolution:
             kernel[:, x] *= 1 - abs(x) / reach[1]
         self._transfer = fft.r2c(kernel, nthreads=threads).real / np.float32(kernel.size)
 
-        self._rows = np.zeros((shape[0], grid[1]), np.float32)
-        self._result = np.zeros_like(self._rows)
+        self.input = np.zeros((shape[0], grid[1]), np.float32)
+        self._result = np.zeros_like(self.input)
         self._spectrum = np.zeros(self._transfer.shape, np.complex64)
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         """The convolved image, as a view that the next call overwrites."""
-        (ny, nx), spectrum, threads = self.shape, self._spectrum, self._threads
+        self.input[:, : self.shape[1]] = image
+        return self.run()[:, : self.shape[1]]
+
+    def run(self) -> np.ndarray:
+        """Convolve `input`, whose rows are padded with zeros. The result's are padded too."""
+        ny, spectrum, threads = self.shape[0], self._spectrum, self._threads
         # Rows of padding are not transformed on the way in, nor on the way out.
-        self._rows[:, :nx] = image
-        fft.r2c(self._rows, axes=(1,), out=spectrum[:ny], nthreads=threads)
+        fft.r2c(self.input, axes=(1,), out=spectrum[:ny], nthreads=threads)
         spectrum[ny:] = 0
         fft.c2c(spectrum, axes=(0,), out=spectrum, nthreads=threads)
         spectrum *= self._transfer
         fft.c2c(spectrum, axes=(0,), forward=False, out=spectrum, nthreads=threads)
-        width = self._rows.shape[1]
+        width = self.input.shape[1]
         fft.c2r(spectrum[:ny], (1,), width, forward=False, out=self._result, nthreads=threads)
-        return self._result[:, :nx]
+        return self._result
 
     def norm(self) -> float:
         """The largest eigenvalue, by Lanczos's iteration."""

@@ -58,7 +58,7 @@ class Basis:
 
     def bands(self, buffer: np.ndarray) -> list[np.ndarray]:
         """Views of the coefficients in `buffer`, in the order of `pywt.wavedec2`."""
-        views = []
+        views: list[np.ndarray] = []
         for height, width, pitch, details, approximation in self.levels[:0:-1]:
             band = height * pitch
             starts = [details, details + band, details + 2 * band]

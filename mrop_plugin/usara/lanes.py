@@ -6,15 +6,18 @@ its sums in memory. With these it keeps them in registers, and one kernel serves
 Arrays must be contiguous float32. Indices count from their start and are not checked.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 LANES = 16
+
+# Kernels call an intrinsic without its first argument, which numba's own annotations deny.
+intrinsic: Callable[..., Any] = extending.intrinsic
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 

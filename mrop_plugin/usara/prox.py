@@ -16,7 +16,7 @@ from mrop_plugin.usara.dictionary import SCALE, Basis, SaraDictionary, aligned_z
 
 
 class SaraProx:
-    """The prox on `dictionary`'s planes. `pool` must have `threads` − 1 workers."""
+    """The prox on `dictionary`'s planes. `pool` needs `threads` − 1 workers."""
 
     def __init__(
         self, dictionary: SaraDictionary, pool: Executor | None = None, threads: int = 1
@@ -27,7 +27,6 @@ class SaraProx:
         self._shares = [_Share(dictionary, bases) for bases in _deal(dictionary.bases, count)]
         self._dual, self._weights = dictionary.plane(), dictionary.plane()
         self._synthesis = dictionary.plane()
-        self.gain = 1.0
         self.reset()
 
     def reset(self) -> None:
@@ -54,7 +53,7 @@ class SaraProx:
     ) -> None:
         """Write the prox of `point` to `out`."""
         # The duals are those of the unscaled bases, so that Θv is a plain sum.
-        bound, gain = np.float32(threshold * SCALE), np.float32(self.gain * SCALE**2)
+        bound, gain = np.float32(threshold * SCALE), np.float32(SCALE**2)
         _primal(point, self._synthesis, out)
         for remaining in reversed(range(iterations)):
             before = self._dictionary.pixels(out).copy() if remaining else None
@@ -110,7 +109,11 @@ def _deal(bases: tuple[Basis, ...], count: int) -> list[list[Basis]]:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _clip(
-    dual: np.ndarray, coefficients: np.ndarray, weights: np.ndarray, gain: float, bound: float
+    dual: np.ndarray,
+    coefficients: np.ndarray,
+    weights: np.ndarray,
+    gain: np.float32,
+    bound: np.float32,
 ) -> None:
     for i in range(len(dual)):
         limit = bound * weights[i]
@@ -118,7 +121,7 @@ def _clip(
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _weigh(coefficients: np.ndarray, theta: float, weights: np.ndarray) -> None:
+def _weigh(coefficients: np.ndarray, theta: np.float32, weights: np.ndarray) -> None:
     for i in range(len(weights)):
         weights[i] = theta / (theta + abs(coefficients[i]))
 

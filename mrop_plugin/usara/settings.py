@@ -13,7 +13,8 @@ class SolverSettings:
 
     Attributes:
         reg_scale: Multiplies the noise level, and so both the threshold and the prior's θ.
-        tolerance: Stop when a major cycle changes the model by less than this part of its norm.
+        tolerance: Stop when a major cycle changes the model by less than this part of its norm
+            (docs/usara.md has the whole rule).
         max_cycles: The most major cycles. Each applies the exact operator once.
         minor_iterations: Forward-backward iterations on the PSF in each major cycle.
         prox_tolerance: Leave the prox when a dual step changes its result by less than this part.
@@ -22,8 +23,8 @@ class SolverSettings:
     """
 
     reg_scale: float = 1.0
-    tolerance: float = 5e-3
-    max_cycles: int = 30
+    tolerance: float = 4e-3
+    max_cycles: int = 40
     minor_iterations: int = 100
     prox_tolerance: float = 1e-4
     prox_iterations: int = 1

@@ -1,70 +1,144 @@
 """Major cycles: the exact operator corrects what the minor cycles find with the PSF."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from mrop_plugin.errors import DataError
 from mrop_plugin.usara.convolution import PsfConvolution, dot
-from mrop_plugin.usara.dictionary import SaraDictionary
-from mrop_plugin.usara.prox import SaraProx
+from mrop_plugin.usara.minor import MinorCycle
 from mrop_plugin.usara.settings import SolverSettings
 from mrop_plugin.usara.state import Cycle, Solution, SolverState
+from mrop_plugin.usara.threshold import Schedule
 
-DESCENT = 4
+Hessian = Callable[[np.ndarray], np.ndarray]
+
+# A change is held to `tolerance` against the model, and to this many times that against noise.
+NOISE_ALLOWANCE = 25
+
+# A step that has to be damped below this shows that the PSF misleads.
+TRUSTED = 0.6
+
+_DEFAULTS = SolverSettings()
 
 
 def solve(
     dirty: np.ndarray,
     psf: np.ndarray,
-    hessian: Callable[[np.ndarray], np.ndarray],
+    hessian: Hessian,
     noise: float,
-    settings: SolverSettings = SolverSettings(),  # noqa: B008
+    settings: SolverSettings = _DEFAULTS,
     callback: Callable[[SolverState], None] | None = None,
     state: SolverState | None = None,
     *,
     psf_norm: float | None = None,
 ) -> Solution:
-    """The uSARA model of `dirty`."""
-    state = state or SolverState(np.zeros(dirty.shape), np.array(dirty, float))
+    """The non-negative model that uSARA finds for a dirty image.
+
+    Args:
+        dirty: Re Φ*W v, as [y, x], in Jy/beam.
+        psf: Centred at [ny // 2, nx // 2] of its own shape, and best twice the size of `dirty`.
+            It need only resemble the Hessian: it sets the speed, and through L the prior's weight.
+        hessian: Gives Re Φ*WΦ x for an image x. It is called once in each major cycle.
+        noise: h, from `noise_level`. It may be 0.
+        settings: The strength of the prior, and when to stop.
+        callback: Is given the state after each major cycle.
+        state: One that `callback` was given, to go on from.
+        psf_norm: `spectral_norm(psf, dirty.shape)`, if that is known.
+    """
+    _check(dirty, psf, noise, state)
+    if state is None:
+        state = SolverState(np.zeros(dirty.shape), dirty.astype(float), np.zeros(dirty.shape, "f4"))
     if dirty.max() <= 0:
-        return Solution(state.model, state.residual, True, ())
-    convolve = PsfConvolution(psf, dirty.shape, settings.threads)
-    norm = psf_norm or convolve.norm()
-    top = float(dirty.max()) / norm
-    level = max(settings.reg_scale * noise, 1e-6 * top)
-    top = max(top, level)
-    dictionary = SaraDictionary(dirty.shape)
-    point, out = dictionary.plane(), dictionary.plane()
-    count = settings.minor_iterations
+        # The gradient at zero points out of the positive orthant everywhere.
+        return Solution(state.model, state.residual, True, state.history)
 
-    def converged(history: tuple[Cycle, ...]) -> bool:
-        return len(history) > DESCENT + 2 and history[-1].change <= settings.tolerance
+    convolution = PsfConvolution(psf, dirty.shape, settings.threads)
+    psf_norm = psf_norm or convolution.norm()
+    if psf_norm <= 0:
+        raise DataError("The PSF is blank but the dirty image is not: give the image's own PSF.")
+    schedule = Schedule.for_noise(settings.reg_scale * noise, float(dirty.max()) / psf_norm)
 
-    with ThreadPoolExecutor(settings.threads) as pool:
-        prox = SaraProx(dictionary, pool, settings.threads)
-        while len(state.history) < settings.max_cycles and not converged(state.history):
-            cycle = len(state.history)
-            start, residual = state.model.astype(np.float32), state.residual.astype(np.float32)
-            x = y = start
-            prox.reset()
-            for k in range(count):
-                now = level * (top / level) ** max(0, 1 - (cycle + k / count) / DESCENT)
-                if k % 25 == 0 and cycle != DESCENT:
-                    dictionary.pixels(out)[:] = x
-                    prox.reweight(out, now / 3)
-                dictionary.pixels(point)[:] = y + (residual - convolve(y - start)) / norm
-                prox.apply(point, now / 6, out, settings.prox_iterations, settings.prox_tolerance)
-                new = dictionary.pixels(out).copy()
-                x, y = new, new + k / (k + 3) * (new - x)
-            step = x - state.model
-            response = hessian(step)
-            expected, found = dot(step, convolve(step)), dot(step, response)
-            damping = expected / found if found > expected > 0 else 1.0
-            model, left = state.model + damping * step, state.residual - damping * response
-            change = (dot(step, step) / max(dot(model, model), 1e-300)) ** 0.5
-            record = Cycle(cycle + 1, change, float(np.mean(left**2) ** 0.5), float(model.sum()))
-            state = SolverState(model, left, (*state.history, record))
-            if callback:
+    with ThreadPoolExecutor(max(1, settings.threads - 1)) as pool:
+        minor = MinorCycle(convolution, psf_norm, schedule, settings, pool)
+        while len(state.history) < settings.max_cycles and not _settled(state, schedule, settings):
+            state = _advance(state, *minor.run(state), hessian, convolution, psf_norm)
+            if callback is not None:
                 callback(state)
-    return Solution(state.model, state.residual, converged(state.history), state.history)
+    return Solution(state.model, state.residual, _settled(state, schedule, settings), state.history)
+
+
+def _advance(
+    state: SolverState,
+    proposal: np.ndarray,
+    momentum: np.ndarray,
+    hessian: Hessian,
+    convolution: PsfConvolution,
+    psf_norm: float,
+) -> SolverState:
+    """Move towards `proposal`, as far as the exact operator bears out the PSF."""
+    step = proposal - state.model
+    # Applied to the step, the operator's rounding is a part of the step and not of the model.
+    response = np.asarray(hessian(step), float)
+    if response.shape != step.shape or not np.isfinite(response).all():
+        raise DataError("The Hessian must give a finite image of the dirty image's shape.")
+
+    # Where the objective curves more than the PSF foretold, the step overshoots by their ratio.
+    by_psf, found, most = (
+        dot(step, convolution(step)),
+        dot(step, response),
+        psf_norm * dot(step, step),
+    )
+    foretold = by_psf + state.stiffness * most
+    damping = foretold / found if found > foretold > 0 else 1.0
+    # Damping alone cannot turn the next step away from what the PSF is blind to; stiffness does.
+    stiffness = (found - by_psf) / most if damping < TRUSTED else state.stiffness / 2
+    model = np.maximum(state.model + damping * step, 0)
+    residual = state.residual - damping * response
+    record = Cycle(
+        cycle=len(state.history) + 1,
+        change=_relative(step, model),
+        residual_rms=_rms(residual),
+        flux=float(model.sum()),
+        residual_change=_relative(response, residual),
+        damping=damping,
+        stiffness=stiffness,
+    )
+    return SolverState(model, residual, damping * momentum, (*state.history, record))
+
+
+def _settled(state: SolverState, schedule: Schedule, settings: SolverSettings) -> bool:
+    """Whether a whole cycle with the final prior left both the model and the residual alone."""
+    if (len(state.history) - 1) * settings.minor_iterations < schedule.length:
+        return False
+    last, allowance = state.history[-1], NOISE_ALLOWANCE * settings.tolerance
+    # A faint model is mostly noise, and never settles to a small part of itself.
+    within_noise = last.change * _rms(state.model) <= allowance * schedule.level
+    # A bright source makes up the model's norm, and would hide changes in all else.
+    residual_settled = last.residual_change <= allowance
+    return (last.change <= settings.tolerance or within_noise) and residual_settled
+
+
+def _rms(image: np.ndarray) -> float:
+    return math.sqrt(dot(image, image) / image.size)
+
+
+def _relative(change: np.ndarray, image: np.ndarray) -> float:
+    size, scale = _rms(change), _rms(image)
+    return size / scale if scale else float(size > 0)
+
+
+def _check(dirty: np.ndarray, psf: np.ndarray, noise: float, state: SolverState | None) -> None:
+    if dirty.ndim != 2 or np.iscomplexobj(dirty):
+        raise DataError(f"The dirty image is {dirty.ndim}-D {dirty.dtype}: give one real plane.")
+    if not (np.isfinite(dirty).all() and np.isfinite(psf).all()):
+        raise DataError("The dirty image or the PSF holds NaN or infinity: flag the bad data.")
+    if not 0 <= noise < math.inf:
+        raise DataError(f"The noise level is {noise}: give a finite number, 0 or more.")
+    if state is not None and state.model.shape != dirty.shape:
+        raise DataError(
+            f"The state's shape is {state.model.shape} and the image's is {dirty.shape}: "
+            "start again without it."
+        )

@@ -15,31 +15,50 @@ class Cycle:
         change: The norm of the step that it proposed, over the norm of the model.
         residual_rms: Of the exact residual, in Jy/beam.
         flux: The model's sum, in Jy.
+        residual_change: The norm of that step's dirty image, over the norm of the residual.
+        damping: The part of the step that was taken.
+        stiffness: μ, the curvature that the next cycle adds to the PSF's, as a part of L.
     """
 
     cycle: int
     change: float
     residual_rms: float
     flux: float
+    residual_change: float
+    damping: float
+    stiffness: float
 
 
 @dataclass(frozen=True)
 class SolverState:
-    """Where the solver stands after a major cycle. Give it to `solve` to go on from there."""
+    """Where the solver stands after a major cycle. Give it to `solve` to go on from there.
+
+    `momentum` is the push, in Jy/pixel, that the next minor iteration starts with.
+    """
 
     model: np.ndarray
     residual: np.ndarray
+    momentum: np.ndarray
     history: tuple[Cycle, ...] = ()
+
+    @property
+    def stiffness(self) -> float:
+        return self.history[-1].stiffness if self.history else 0.0
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain arrays, as `numpy.savez` takes them."""
         history = np.array([astuple(record) for record in self.history], float)
-        return {"model": self.model, "residual": self.residual, "history": history}
+        return {
+            "model": self.model,
+            "residual": self.residual,
+            "momentum": self.momentum,
+            "history": history,
+        }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "SolverState":
         history = tuple(Cycle(int(cycle), *rest) for cycle, *rest in arrays["history"].tolist())
-        return cls(arrays["model"], arrays["residual"], history)
+        return cls(arrays["model"], arrays["residual"], arrays["momentum"], history)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,17 @@
-"""The noise level, from which the prior's strength follows (Terris et al. 2022)."""
+"""The noise level (Terris et al. 2022), and the strength of the prior that follows from it."""
 
 import math
+from dataclasses import dataclass
+
+# Noise-free data are taken to have this range, past which single precision resolves nothing.
+MAX_DYNAMIC_RANGE = 1e7
+
+# The threshold starts as if the image had no more than this range.
+FIRST_RANGE = 1e3
+
+# The minor iterations over which each falls to its final value.
+THETA_ITERATIONS = 200
+THRESHOLD_ITERATIONS = 400
 
 
 def noise_level(psf_norm: float, noise_psf_norm: float, folded_power: float = 0.0) -> float:
@@ -14,3 +25,50 @@ def noise_level(psf_norm: float, noise_psf_norm: float, folded_power: float = 0.
     if psf_norm <= 0:
         return 0.0
     return math.sqrt((noise_psf_norm / psf_norm + folded_power) / (2 * psf_norm))
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The prior at each minor iteration, on its way to the one that the problem states.
+
+    `level` is h times `reg_scale`, and `peak` is the dirty image's peak over L, both in Jy/pixel.
+    """
+
+    level: float
+    peak: float
+
+    @classmethod
+    def for_noise(cls, level: float, peak: float) -> "Schedule":
+        level = max(level, peak / MAX_DYNAMIC_RANGE)
+        return cls(level, max(peak, level))
+
+    @property
+    def dynamic_range(self) -> float:
+        return self.peak / self.level
+
+    @property
+    def length(self) -> int:
+        """The iteration from which the prior no longer changes."""
+        return THRESHOLD_ITERATIONS if self.dynamic_range > FIRST_RANGE else THETA_ITERATIONS
+
+    def threshold(self, iteration: int) -> float:
+        """η/L, the threshold for a step of 1/L. It ends at the authors' h/3 for a step of 2/L."""
+        return self._level_at(iteration) / 6
+
+    def theta(self, iteration: int) -> float:
+        """θ. It starts near the peak, where the prior is almost convex, and ends at h/3."""
+        falling = self.level * self.dynamic_range ** max(0, 1 - iteration / THETA_ITERATIONS)
+        return max(falling, self._level_at(iteration)) / 3
+
+    def momentum(self, iteration: int) -> float:
+        """FISTA's factor, held once it is as high as the problem needs.
+
+        In k iterations the prior moves a pixel by about k² thresholds, so √(dynamic range) of them
+        span the image's values. A longer memory only rings.
+        """
+        age = min(iteration, max(20, 4 * math.sqrt(self.dynamic_range)))
+        return age / (age + 3)
+
+    def _level_at(self, iteration: int) -> float:
+        excess = max(1, self.dynamic_range / FIRST_RANGE)
+        return self.level * excess ** max(0, 1 - iteration / THRESHOLD_ITERATIONS)
