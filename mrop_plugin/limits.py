@@ -10,6 +10,9 @@ MAX_SIZE = 65_536
 MAX_MEASUREMENTS = 2**33
 MAX_ANTENNAS = 4096
 MAX_BANDS = 4096
+MAX_WEIGHT_GRID = 8
+# Samples are numbered within a block by 32-bit integers.
+MAX_BLOCK_SAMPLES = 2**31 - 1
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

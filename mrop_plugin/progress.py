@@ -1,5 +1,6 @@
 """Progress reports. The library prints nothing: the command line listens, and draws bars."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -34,3 +35,21 @@ def track(items: Iterable[T], label: str, total: int) -> Iterator[T]:
     for done, item in enumerate(items, 1):
         yield item
         report(label, done, total)
+
+
+class LogLines:
+    """A listener for logs: a line when a step starts, and then at most one in ten seconds."""
+
+    def __init__(self, write: Callable[[str], None]) -> None:
+        self._write = write
+        self._last: dict[str, float] = {}
+
+    def __call__(self, label: str, done: int, total: int | None) -> None:
+        now = time.monotonic()
+        if label not in self._last:
+            self._write(label)
+        elif now - self._last[label] > 10:
+            self._write(f"{label}: {done}" + f" of {total}" * (total is not None))
+        else:
+            return
+        self._last[label] = now

@@ -216,3 +216,13 @@ def _add_samples(
                     value = np.conj(values[row, channel]) if flipped[row] else values[row, channel]
                     share = weight / total_weights[to, place]
                     means[to, place] += (value - means[to, place]) * share
+
+
+@njit(cache=True, nogil=True)
+def occupied_batches(layer: np.ndarray, weights: np.ndarray, layers: int) -> np.ndarray:
+    """(layer, channel): which batches hold a usable sample."""
+    occupied = np.zeros((layers, weights.shape[1]), np.bool_)
+    for row, at in enumerate(layer):
+        for channel in range(weights.shape[1]):
+            occupied[at, channel] |= weights[row, channel] > 0
+    return occupied

@@ -29,7 +29,9 @@ class WGridder:
         mask: np.ndarray | None = None,
         threads: int = 1,
     ) -> np.ndarray:
-        padded = np.zeros(self._padded_shape[::-1], np.float32 if self._single else np.float64)
+        padded = np.zeros(
+            self._padded_shape[::-1], np.float32 if self.single_precision else np.float64
+        )
         padded.T[self._inner] = image
         return wgridder.dirty2vis(dirty=padded, **self._arguments(uvw, frequencies, mask, threads))
 
@@ -43,7 +45,9 @@ class WGridder:
     ) -> np.ndarray:
         ny, nx = self._padded_shape
         padded = wgridder.vis2dirty(
-            vis=np.ascontiguousarray(visibilities, np.complex64 if self._single else np.complex128),
+            vis=np.ascontiguousarray(
+                visibilities, np.complex64 if self.single_precision else np.complex128
+            ),
             npix_x=nx,
             npix_y=ny,
             **self._arguments(uvw, frequencies, mask, threads),
@@ -51,7 +55,7 @@ class WGridder:
         return np.ascontiguousarray(padded.T[self._inner], np.float64)
 
     @property
-    def _single(self) -> bool:
+    def single_precision(self) -> bool:
         return self.accuracy >= SINGLE_PRECISION_LIMIT
 
     @property

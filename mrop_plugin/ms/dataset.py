@@ -68,6 +68,10 @@ class Dataset:
         return ", ".join(map(str, self.paths))
 
     @property
+    def rows(self) -> int:
+        return sum(int(runs.length.sum()) for runs in self.runs)
+
+    @property
     def samples(self) -> int:
         """Selected rows times channels, flagged or not."""
         return sum(self._samples())
@@ -98,8 +102,11 @@ class _File:
     fields: dict[int, str]
 
 
-def open_dataset(paths: Sequence[Path], selection: Selection) -> Dataset:
-    """Apply `selection`, and refuse what cannot make one Stokes I image."""
+def open_dataset(paths: Sequence[Path], selection: Selection, check_data: bool = True) -> Dataset:
+    """Apply `selection`, and refuse what cannot make one Stokes I image.
+
+    Without `check_data` the data column is not touched, and may be empty.
+    """
     if len({path.resolve() for path in paths}) < len(paths):
         raise OptionError("A Measurement Set is named twice, which would double it: name it once.")
     files = [_open_file(path) for path in paths]
@@ -114,7 +121,8 @@ def open_dataset(paths: Sequence[Path], selection: Selection) -> Dataset:
 
     sources, source_runs, spw = [], [], parse_spw(selection.spw)
     for (file, runs), renumbering in zip(chosen, numbers, strict=True):
-        column = _data_column(file.path, selection.data_column, int(runs.start[0]))
+        row = int(runs.start[0]) if check_data else None
+        column = _data_column(file.path, selection.data_column, row)
         for description in np.unique(runs.description):
             setup, own = file.setups[description], runs[runs.description == description]
             sources.append(Source(file.path, column, setup, _channels(spw, setup), renumbering))
@@ -214,7 +222,7 @@ def _common_antennas(paths: list[Path]) -> tuple[list[str], np.ndarray, list[np.
     return list(number), np.array([positions[name] for name in number]), numbers
 
 
-def _data_column(path: Path, wanted: str, row: int) -> str:
+def _data_column(path: Path, wanted: str, row: int | None) -> str:
     with open_table(path) as main:
         kinds = {name: main.describe(name) for name in main.columns}
         candidates = [
@@ -224,7 +232,7 @@ def _data_column(path: Path, wanted: str, row: int) -> str:
         ]
         column = wanted or ("CORRECTED_DATA" if "CORRECTED_DATA" in candidates else "DATA")
         column = column if column in candidates else _CASA_COLUMNS.get(column.lower(), column)
-        if column not in candidates or main.cell(column, row) is None:
+        if column not in candidates or (row is not None and main.cell(column, row) is None):
             others = ", ".join(name for name in candidates if name != column) or "it has none"
             raise DataError(
                 f"{path} has no visibilities in a column {column}: "

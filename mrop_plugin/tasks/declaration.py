@@ -54,6 +54,13 @@ class Parameter:
     def flag(self) -> str:
         return self.name.upper() if self.positional else flag(self.name)
 
+    @property
+    def help(self) -> str:
+        """The option's help, with the default where the signature has one."""
+        if self.default is None or self.option.kind == "flag":
+            return self.option.help
+        return f"{self.option.help} Default: {self.default}."
+
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
@@ -96,9 +103,14 @@ def command(function: Callable[P, R]) -> Callable[P, R]:
                 "Ran out of memory: lower --memory, --threads, --size or --measurements."
             ) from error
 
-    entries = (f"{p.name}\n{_indented(p.option.help)}" for p in declared)
+    entries = (f"{p.name}\n{_indented(p.help)}" for p in declared)
     checked.__doc__ = "\n".join([description(function), "", "Parameters", "----------", *entries])
     return checked
+
+
+def pick(given: dict[str, Any], target: Callable[..., Any]) -> dict[str, Any]:
+    """Those of a command's arguments that `target` takes."""
+    return {name: given[name] for name in inspect.signature(target).parameters if name in given}
 
 
 def as_paths(paths: Paths) -> list[Path]:

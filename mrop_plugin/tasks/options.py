@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from mrop_plugin.limits import MAX_BANDS, MAX_MEASUREMENTS, MAX_SIZE, MIN_SIZE
+from mrop_plugin.limits import MAX_BANDS, MAX_MEASUREMENTS, MAX_SIZE, MAX_WEIGHT_GRID, MIN_SIZE
 from mrop_plugin.tasks.declaration import Option, Paths
 from mrop_plugin.units import Measure
 
@@ -49,7 +49,7 @@ WeightGrid = Annotated[
         "Count the density of samples in cells this many times narrower than a uv cell. "
         "Default: 1.",
         minimum=1,
-        maximum=8,
+        maximum=MAX_WEIGHT_GRID,
     ),
 ]
 

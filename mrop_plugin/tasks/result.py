@@ -1,7 +1,9 @@
 """What every command returns: something to read, in a terminal or a notebook, and to parse."""
 
+import base64
 import dataclasses
 import html
+import io
 import math
 import os
 from dataclasses import dataclass, field
@@ -59,6 +61,13 @@ class Result:
             rows = _html_row(table.header, "th") + "".join(_html_row(r, "td") for r in table.rows)
             parts.append(f"<table><caption>{html.escape(table.title)}</caption>{rows}</table>")
         return "".join(parts)
+
+
+def html_picture(figure: Any) -> str:
+    """A Matplotlib figure, inline."""
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=80)
+    return f'<img src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
 
 
 def _html_row(cells: tuple[str, ...], tag: str) -> str:

@@ -1,0 +1,3 @@
+from mrop_plugin.cli import main
+
+main()

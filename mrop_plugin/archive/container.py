@@ -1,0 +1,233 @@
+"""The container: a ZIP of .npy arrays and a meta.json that lists them with their checksums."""
+
+import hashlib
+import io
+import json
+import math
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrop_plugin.errors import ArchiveError
+
+FORMAT = "mrop"
+FORMAT_VERSION = 1
+
+_META = "meta.json"
+_LARGEST_META = 2**30
+_LARGEST_NPY_HEADER = 4096
+_DTYPES = ("|u1", "<i4", "<f4", "<f8", "<c8")
+# Deflate cannot shrink by more, so a file's size bounds what it can make a reader allocate.
+_BEST_DEFLATE_RATIO = 1032
+_LOCAL_HEADER = struct.Struct("<4s22xHH")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Where an array lies in a file. It holds nothing open, so any thread or worker may read it."""
+
+    path: Path
+    name: str
+    offset: int
+    stored_bytes: int
+    deflated: bool
+    dtype: str
+    shape: tuple[int, ...]
+    sha256: str
+
+    @property
+    def array_bytes(self) -> int:
+        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
+
+    def read(self) -> np.ndarray:
+        with _reading(self.path):
+            content = bytearray(self._content())
+            start = len(content) - self.array_bytes
+            header = io.BytesIO(content[: max(0, start)])
+            np.lib.format.read_magic(header)
+            declared = np.lib.format.read_array_header_1_0(header)
+            if declared != (self.shape, False, np.dtype(self.dtype)) or header.tell() != start:
+                raise ValueError(f"{self.name} does not have the size that {_META} gives")
+            return np.frombuffer(content, self.dtype, offset=start).reshape(self.shape)
+
+    def verify(self) -> None:
+        with _reading(self.path):
+            self._content()
+
+    def _content(self) -> bytes:
+        with self.path.open("rb") as file:
+            file.seek(self.offset)
+            magic, name_length, extra_length = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
+            file.seek(name_length + extra_length, io.SEEK_CUR)
+            content = file.read(self.stored_bytes)
+        if self.deflated:
+            limit = self.array_bytes + _LARGEST_NPY_HEADER
+            content = zlib.decompressobj(wbits=-15).decompress(content, limit)
+        if magic != b"PK\3\4" or hashlib.sha256(content).hexdigest() != self.sha256:
+            raise ValueError(f"{self.name} fails its checksum")
+        return content
+
+
+class Writer:
+    """Writes a container. Each entry can be read back as soon as it has been added."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.entries: dict[str, Entry] = {}
+        self._file = path.open("wb")
+        self._zip = zipfile.ZipFile(self._file, "w")
+
+    def __enter__(self) -> "Writer":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        # After a failure, a second one from the same full disk must not hide the first.
+        for opened in (self._zip, self._file):
+            with suppress(OSError, ValueError):
+                opened.close()
+
+    def add(self, name: str, array: np.ndarray, deflate: bool = False) -> Entry:
+        buffer = io.BytesIO()
+        np.lib.format.write_array(buffer, np.ascontiguousarray(array), version=(1, 0))
+        info = self._write(f"{name}.npy", buffer.getvalue(), deflate)
+        digest = hashlib.sha256(buffer.getbuffer()).hexdigest()
+        self.entries[name] = _entry(self.path, info, array.dtype.str, array.shape, digest)
+        return self.entries[name]
+
+    def finish(self, meta: dict[str, Any]) -> None:
+        self._write(_META, json.dumps(self.sealed(meta), allow_nan=False).encode(), deflate=True)
+        self._zip.close()
+        self._file.close()
+
+    def sealed(self, meta: dict[str, Any]) -> dict[str, Any]:
+        """`meta` with the format's name and version, the list of entries, and its own checksum."""
+        listed = {
+            name: {"dtype": entry.dtype, "shape": entry.shape, "sha256": entry.sha256}
+            for name, entry in self.entries.items()
+        }
+        whole = {"format": FORMAT, "format_version": FORMAT_VERSION, **meta, "entries": listed}
+        return {**whole, "checksum": checksum(whole)}
+
+    def _write(self, name: str, content: bytes, deflate: bool) -> zipfile.ZipInfo:
+        # With ZipInfo's fixed date, the same data and options give the same bytes.
+        info = zipfile.ZipInfo(name)
+        info.external_attr = 0o644 << 16
+        self._zip.writestr(info, content, zipfile.ZIP_DEFLATED if deflate else zipfile.ZIP_STORED)
+        self._file.flush()
+        return info
+
+
+def checksum(meta: dict[str, Any]) -> str:
+    covered = {key: value for key, value in meta.items() if key != "checksum"}
+    text = json.dumps(covered, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def open_container(path: Path) -> tuple[dict[str, Any], dict[str, Entry]]:
+    """The metadata, checked, and the entries, whose sizes have been checked but not their bytes."""
+    if not path.is_file():
+        problem = "is a folder, not an archive" if path.is_dir() else "does not exist"
+        raise ArchiveError(f"{path} {problem}: give a file made by mrop compress.")
+    with _reading(path):
+        with path.open("rb") as file:
+            start = file.read(4)
+        if not b"PK\3\4".startswith(start):
+            raise _not_an_archive(path)
+        if not zipfile.is_zipfile(path):
+            raise ArchiveError(
+                f"{path} is cut short (truncated) or damaged: its table of contents is missing. "
+                "Copy it again, or make it again from the Measurement Set."
+            )
+        with zipfile.ZipFile(path) as container:
+            meta = _read_meta(path, container)
+            entries = {
+                name: _entry(path, container.getinfo(f"{name}.npy"), **listed)
+                for name, listed in meta["entries"].items()
+            }
+            if len(container.infolist()) != len(entries) + 1:
+                raise ValueError(f"it holds entries that {_META} does not list")
+    return meta, entries
+
+
+def damaged(path: Path, cause: object) -> ArchiveError:
+    return ArchiveError(
+        f"{path} is damaged or has been altered ({cause}): copy it again, or make it again from "
+        "the Measurement Set."
+    )
+
+
+def _read_meta(path: Path, container: zipfile.ZipFile) -> dict[str, Any]:
+    if _META not in container.namelist():
+        raise ArchiveError(
+            f"{path} is not an MROP archive, or a damaged one: it has no {_META}. "
+            "Give a file made by mrop compress."
+        )
+    _check_storage(path, container.getinfo(_META), _LARGEST_META)
+    meta = json.loads(container.read(_META))
+    if not isinstance(meta, dict) or meta.get("format") != FORMAT:
+        raise _not_an_archive(path)
+    version = meta["format_version"]
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise ArchiveError(
+            f"{path} has format version {version}, newer than the version {FORMAT_VERSION} that "
+            "this release reads: upgrade mrop-plugin."
+        )
+    if version != FORMAT_VERSION or meta["checksum"] != checksum(meta):
+        raise ValueError(f"{_META} fails its checksum")
+    return meta
+
+
+def _entry(path: Path, info: zipfile.ZipInfo, dtype: str, shape: Any, sha256: str) -> Entry:
+    if dtype not in _DTYPES or not all(type(n) is int and n >= 0 for n in shape):
+        raise ValueError(f"{info.filename} has no valid type and shape")
+    deflated = info.compress_type == zipfile.ZIP_DEFLATED
+    place = path.absolute(), info.filename, info.header_offset, info.compress_size, deflated
+    entry = Entry(*place, dtype, tuple(shape), sha256)
+    _check_storage(path, info, entry.array_bytes + _LARGEST_NPY_HEADER)
+    if info.file_size < entry.array_bytes:
+        raise ValueError(f"{info.filename} is smaller than {_META} says")
+    return entry
+
+
+def _check_storage(path: Path, info: zipfile.ZipInfo, largest: int) -> None:
+    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{info.filename} is neither stored nor deflated")
+    if info.compress_size > path.stat().st_size or info.file_size > min(
+        largest, _BEST_DEFLATE_RATIO * info.compress_size
+    ):
+        raise ValueError(f"{info.filename} declares an impossible size, {info.file_size} bytes")
+
+
+def _not_an_archive(path: Path) -> ArchiveError:
+    return ArchiveError(
+        f"{path} is not an MROP archive, or its start is damaged: give a file made by mrop compress."
+    )
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except PermissionError as error:
+        raise ArchiveError(f"Cannot read {path} ({error.strerror}): check its owner.") from error
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        struct.error,
+        AttributeError,
+        EOFError,
+        KeyError,
+        OSError,
+        OverflowError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise damaged(path, error) from error

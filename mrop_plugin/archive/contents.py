@@ -1,0 +1,127 @@
+"""An archive on disk, with its entries matched to its metadata."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mrop_plugin import limits
+from mrop_plugin.archive.blocks import CodedBlock, ExactBlock, StoredBlock, block_name, exact_parts
+from mrop_plugin.archive.container import Entry, Writer, damaged, open_container
+from mrop_plugin.archive.metadata import Metadata, parse
+from mrop_plugin.coverage.coding import Coder
+from mrop_plugin.errors import ArchiveError
+from mrop_plugin.progress import track
+from mrop_plugin.sensing.model import Model, SampleModel, SensingModel
+from mrop_plugin.sensing.registry import load_model, model_names
+from mrop_plugin.text import printable
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    path: Path
+    format_version: int
+    checksum: str
+    metadata: Metadata
+    model: type[Model]
+    entries: Mapping[str, Entry]
+
+    def frequencies(self, band: int) -> np.ndarray:
+        return self.entries[f"band{band}/frequencies"].read()
+
+    def measurements(self, band: int) -> np.ndarray:
+        return self.entries[f"band{band}/measurements"].read()
+
+    def planned_gains(self, band: int) -> np.ndarray | None:
+        """Imaging weights that were fixed before the coverage was known, if they were."""
+        entry = self.entries.get(f"band{band}/gains")
+        return entry.read() if entry else None
+
+    def blocks(self, band: int) -> list[StoredBlock]:
+        record, antennas = self.metadata.bands[band], len(self.metadata.observation.antennas)
+        named = [(block_name(band, i), shape) for i, shape in enumerate(record.blocks)]
+        if record.uvw_step is not None:
+            coder = Coder(self.frequencies(band), record.uvw_step, antennas)
+            return [CodedBlock(self.entries[name], coder, shape) for name, shape in named]
+        parts = exact_parts(0, 0)
+        return [
+            ExactBlock({part: self.entries[f"{name}/{part}"] for part in parts}, antennas, shape)
+            for name, shape in named
+        ]
+
+
+def finish(writer: Writer, metadata: Metadata) -> None:
+    writer.finish(dataclasses.asdict(metadata))
+
+
+def read_contents(path: Path) -> Contents:
+    """Open an archive and check every byte of it."""
+    meta, entries = open_container(path)
+    try:
+        metadata = parse(Metadata, meta)
+        _check_limits(metadata)
+        model = _model(path, metadata)
+        _check_entries(metadata, model, entries)
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged(path, error) from error
+    for entry in track(entries.values(), "Checking the archive", len(entries)):
+        entry.verify()
+    return Contents(path, meta["format_version"], meta["checksum"], metadata, model, entries)
+
+
+def _model(path: Path, metadata: Metadata) -> type[Model]:
+    if metadata.sensing not in model_names():
+        raise ArchiveError(
+            f"{path} needs the sensing model '{printable(metadata.sensing)}', which is not "
+            f"installed: install the package {printable(metadata.provider)}."
+        )
+    try:
+        return load_model(metadata.sensing)
+    except ValueError as error:
+        raise ArchiveError(f"Cannot open {path}. {error}") from error
+
+
+def _check_limits(metadata: Metadata) -> None:
+    weighting = metadata.weighting
+    if not (
+        limits.MIN_SIZE <= metadata.geometry.size <= limits.MAX_SIZE
+        and len(metadata.observation.antennas) <= limits.MAX_ANTENNAS
+        and len(metadata.bands) <= limits.MAX_BANDS
+        and any(band.blocks for band in metadata.bands)
+        and all(0 <= band.measurements <= limits.MAX_MEASUREMENTS for band in metadata.bands)
+        and all(len(band.uvw_step or "uvw") == 3 for band in metadata.bands)
+        and weighting.scheme in ("natural", "uniform", "briggs")
+        and 1 <= weighting.grid <= limits.MAX_WEIGHT_GRID
+        and 0 <= metadata.seed < 2**63
+    ):
+        raise ValueError("its settings are out of range")
+
+
+def _check_entries(metadata: Metadata, model: type[Model], entries: Mapping[str, Entry]) -> None:
+    """Every entry must have the type and shape that the settings imply, before any is read."""
+
+    def expect(name: str, dtype: str, shape: tuple[int, ...] | None) -> None:
+        entry = entries[name]
+        if entry.dtype != dtype or entry.shape != (shape or entry.shape[:1]):
+            raise ValueError(f"{name} does not have the size that its settings imply")
+
+    width = metadata.geometry.size * metadata.weighting.grid
+    for number, band in enumerate(metadata.bands):
+        expect(f"band{number}/frequencies", "<f8", None)
+        if f"band{number}/gains" in entries:
+            expect(f"band{number}/gains", "<f8", (width // 2, width))
+        if band.blocks and not issubclass(model, SampleModel):
+            dtype = "<c8" if issubclass(model, SensingModel) else "<f4"
+            expect(f"band{number}/measurements", dtype, (band.measurements,))
+        if band.blocks and issubclass(model, SampleModel) != (band.uvw_step is None):
+            raise ValueError("its blocks do not suit its sensing model")
+        for i, (rows, channels) in enumerate(band.blocks):
+            if not (rows > 0 and channels > 0 and rows * channels <= limits.MAX_BLOCK_SAMPLES):
+                raise ValueError("a block has an impossible size")
+            if band.uvw_step is not None:
+                expect(block_name(number, i), "|u1", None)
+            else:
+                for part, (dtype, shape) in exact_parts(rows, channels).items():
+                    expect(f"{block_name(number, i)}/{part}", dtype, shape)

@@ -1,0 +1,112 @@
+"""The contents of meta.json, as records. Their field names are the format's keys."""
+
+import dataclasses
+import math
+import types
+import typing
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+from mrop_plugin.coverage.weighting import Weighting
+from mrop_plugin.geometry import Direction, Geometry
+from mrop_plugin.sensing.model import SensingSettings
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the data came from, and what was left out."""
+
+    paths: tuple[str, ...]
+    columns: tuple[str, ...]
+    selection: dict[str, str]
+    samples: int  # selected, flagged or not
+    data_bytes: int  # of those, in the data column
+    not_finite: int
+    beyond_grid: int
+
+
+@dataclass(frozen=True)
+class Observation:
+    centre: Direction
+    field: str
+    telescope: str
+    start_time: float  # MS seconds
+    spectral_frame: str | None
+    antennas: tuple[str, ...]
+    positions: tuple[tuple[float, ...], ...]  # ITRF metres
+
+
+@dataclass(frozen=True)
+class BandRecord:
+    """One band. If nothing in it was usable, it has no blocks and the defaults below."""
+
+    low: float  # Hz
+    high: float
+    blocks: tuple[tuple[int, ...], ...] = ()  # the rows and channels of each
+    uvw_step: tuple[float, ...] | None = None  # metres; None where the blocks are exact
+    settings: SensingSettings = dataclasses.field(default_factory=lambda: SensingSettings(0))
+    visibilities: int = 0  # usable ones
+    occupied_cells: int = 0
+    noise: float = 0.0  # Jy: complex standard deviation at a natural weight of 1
+    noise_measured: bool = False
+    noise_factor: float = 1.0
+    corner_noise_factor: float = 1.0
+    image_noise: float = 0.0  # Jy/beam, at the centre
+    weight: float = 0.0  # sum of imaging weights: the band's share in the MFS image
+    probe: tuple[float, ...] = ()
+
+    @property
+    def frequency(self) -> float:
+        return (self.low + self.high) / 2
+
+    @property
+    def measurements(self) -> int:
+        return self.settings.measurements or 0
+
+
+@dataclass(frozen=True)
+class Metadata:
+    software: str
+    sensing: str
+    provider: str  # the distribution that registered the sensing model
+    reason: str  # why that model
+    seed: int
+    geometry: Geometry
+    weighting: Weighting
+    observation: Observation
+    origin: Origin
+    bands: tuple[BandRecord, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def noise_factor(self) -> float:
+        """The worst band's."""
+        return max(band.noise_factor for band in self.bands if band.blocks)
+
+
+def parse(kind: type[T], value: Any) -> T:
+    """A `kind` from decoded JSON. Raises ValueError, KeyError or TypeError if it is not one."""
+    return _parse(kind, value)
+
+
+_hints = cache(typing.get_type_hints)
+
+
+def _parse(kind: Any, value: Any) -> Any:
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin is types.UnionType:
+        return None if value is None else _parse(arguments[0], value)
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        return kind(**{name: _parse(hint, value[name]) for name, hint in _hints(kind).items()})
+    if origin is tuple and isinstance(value, list):
+        return tuple(_parse(arguments[0], item) for item in value)
+    if origin is dict and isinstance(value, dict):
+        return {key: _parse(arguments[1], item) for key, item in value.items()}
+    if kind is float and type(value) in (int, float) and math.isfinite(value):
+        return float(value)
+    if kind is not float and type(value) is kind:
+        return value
+    raise ValueError(f"meta.json has a {type(value).__name__} in place of {kind}")

@@ -1,0 +1,110 @@
+"""The `mrop` command, built from the commands' option declarations."""
+
+import json
+import logging
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import click
+
+import mrop_plugin
+from mrop_plugin import progress
+from mrop_plugin.errors import MropError, OptionError
+from mrop_plugin.tasks import COMMANDS
+from mrop_plugin.tasks.declaration import Parameter, description, parameters
+from mrop_plugin.tasks.result import Result
+from mrop_plugin.text import printable
+
+_TYPES = {"int": click.INT, "float": click.FLOAT, "text": click.STRING, "path": click.Path()}
+
+
+def main() -> None:
+    # Ending by an exception removes temporary files, when a batch system ends the job.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    logging.getLogger("daskms").setLevel(logging.ERROR)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    cli()
+
+
+def build() -> click.Group:
+    group = click.Group(
+        "mrop",
+        help="Compress radio-interferometric visibilities with MROP, and image them with uSARA.",
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    for name in COMMANDS:
+        group.add_command(_command(name, getattr(mrop_plugin, name)))
+    return click.version_option(mrop_plugin.__version__, prog_name="mrop-plugin")(group)
+
+
+def _command(name: str, function: Callable[..., Result]) -> click.Command:
+    def run(as_json: bool, quiet: bool, **given: Any) -> None:
+        arguments = {key: value for key, value in given.items() if value not in (None, ())}
+        try:
+            with nullcontext() if quiet else _progress_on_stderr():
+                result = function(**arguments)
+        except MropError as error:
+            click.echo(f"Error: {printable(str(error))}", err=True)
+            sys.exit(2 if isinstance(error, OptionError) else 1)
+        if as_json:
+            click.echo(json.dumps(result.to_dict(), indent=2))
+        elif not quiet:
+            click.echo(str(result))
+        for warning in result.warnings:
+            click.echo(f"Warning: {printable(warning)}", err=True)
+
+    shared = [
+        click.Option(["--json", "as_json"], is_flag=True, help="Print the result as JSON."),
+        click.Option(["--quiet"], is_flag=True, help="Print only warnings and errors."),
+    ]
+    declared = [_parameter(parameter) for parameter in parameters(function)]
+    return click.Command(name, callback=run, params=declared + shared, help=description(function))
+
+
+def _parameter(parameter: Parameter) -> click.Parameter:
+    option = parameter.option
+    if parameter.positional:
+        return click.Argument([parameter.name], nargs=-1 if option.many else 1, required=True)
+    if option.kind == "flag":
+        return click.Option([parameter.flag], is_flag=True, help=option.help)
+    return click.Option(
+        [parameter.flag],
+        type=click.Choice(option.choices) if option.choices else _TYPES[option.kind],
+        required=parameter.required,
+        multiple=option.many,
+        help=parameter.help,
+    )
+
+
+@contextmanager
+def _progress_on_stderr() -> Iterator[None]:
+    """Bars in a terminal. In a log, a line for each step, and for each tenth of a long one."""
+    if not sys.stderr.isatty():
+        with progress.listening(progress.LogLines(lambda line: click.echo(line, err=True))):
+            yield
+        return
+
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bars:
+        running: dict[str, Any] = {}
+
+        def draw(label: str, done: int, total: int | None) -> None:
+            if label not in running:
+                running[label] = bars.add_task(label, total=total)
+            bars.update(running[label], completed=done)
+            if done == total:
+                bars.remove_task(running.pop(label))
+
+        with progress.listening(draw):
+            yield
+
+
+cli = build()

@@ -1,0 +1,108 @@
+"""The noise in the visibilities, measured from their scatter: WEIGHT is often only relative.
+
+Three neighbours of one baseline, in time or in frequency, give a second difference. It holds
+their noise, and next to nothing of a sky that changes smoothly between them.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numba import njit
+
+from mrop_plugin.coverage.block import Block
+
+# Powers are counted by the top bits of their float32 form: 64 bins to an octave.
+_SHIFT = 17
+_BINS = 2 ** (31 - _SHIFT)
+_ENOUGH = 30
+# Hanning smoothing makes neighbouring channels look this much quieter than they are, at worst.
+_SMOOTHED = 1 / 3
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """Histograms of the power of second differences, along time and along frequency."""
+
+    counts: np.ndarray = field(default_factory=lambda: np.zeros((2, _BINS), np.int64))
+
+    @classmethod
+    def of(cls, block: Block) -> "Scatter":
+        scatter = cls()
+        times = block.times[block.layer]
+        values, weights = block.visibilities, block.weights
+        _count(scatter.counts, block.baseline, times, block.frequencies, weights, values)
+        return scatter
+
+    def __add__(self, other: "Scatter") -> "Scatter":
+        return Scatter(self.counts + other.counts)
+
+    def noise(self) -> float | None:
+        """The complex standard deviation of a visibility of weight 1, if it can be told."""
+        in_time, in_frequency = map(_deviation, self.counts)
+        if in_time is None or (in_frequency is not None and in_frequency < _SMOOTHED * in_time):
+            return in_frequency
+        return in_time
+
+
+def _deviation(counts: np.ndarray) -> float | None:
+    below = np.cumsum(counts)
+    if below[-1] < _ENOUGH:
+        return None
+    middle = int(np.searchsorted(below, below[-1] / 2))
+    low, high = (np.array([middle, middle + 1], np.int32) << _SHIFT).view(np.float32).tolist()
+    median = high - (high - low) * (below[middle] - below[-1] / 2) / counts[middle]
+    # The power of complex Gaussian noise is exponential, with its median at ln 2 of its mean.
+    return math.sqrt(median / math.log(2))
+
+
+@njit(cache=True, nogil=True)
+def _count(
+    counts: np.ndarray,
+    baseline: np.ndarray,
+    times: np.ndarray,
+    frequencies: np.ndarray,
+    weights: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    rows, channels = weights.shape
+    for row in range(rows):
+        inside = 0 < row < rows - 1 and baseline[row - 1] == baseline[row + 1]
+        lean = _lean(times[row - 1], times[row], times[row + 1]) if inside else -1.0
+        for c in range(channels):
+            # Exact zeros are a correlator's drop-outs, and say nothing of the noise.
+            if weights[row, c] == 0 or values[row, c] == 0:
+                continue
+            if lean >= 0:
+                _add(counts, 0, weights, values, (row - 1, c), (row, c), (row + 1, c), lean)
+            if 0 < c < channels - 1:
+                across = _lean(frequencies[c - 1], frequencies[c], frequencies[c + 1])
+                if across >= 0:
+                    _add(counts, 1, weights, values, (row, c - 1), (row, c), (row, c + 1), across)
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _lean(before: float, middle: float, after: float) -> float:
+    """How far `middle` lies from `before` to `after`, or -1 if the three span a gap."""
+    lean = (middle - before) / (after - before) if after > before else 0.5
+    return lean if 0.2 < lean < 0.8 else -1.0
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _add(
+    counts: np.ndarray,
+    axis: int,
+    weights: np.ndarray,
+    values: np.ndarray,
+    before: tuple[int, int],
+    middle: tuple[int, int],
+    after: tuple[int, int],
+    lean: float,
+) -> None:
+    if weights[before] > 0 and weights[after] > 0:
+        bend = values[middle] - (1 - lean) * values[before] - lean * values[after]
+        variance = (
+            1 / weights[middle] + (1 - lean) ** 2 / weights[before] + lean**2 / weights[after]
+        )
+        power = np.float32(min((bend.real**2 + bend.imag**2) / variance, 1e38))
+        counts[axis, power.view(np.int32) >> _SHIFT] += 1

@@ -1,0 +1,176 @@
+"""UVW as whole numbers of a small step: one position for each antenna and integration.
+
+The numbers of an integration depend on that integration alone, so the decoded UVW are the same
+however the observation is cut into blocks. A fit of the Earth's rotation then predicts nearly all
+of them. It only saves bytes: what it misses is stored.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from mrop_plugin.geometry import Geometry
+from mrop_plugin.ordering import stable_order
+from mrop_plugin.units import LIGHT_SPEED
+
+# Steps in one uv cell. No row is off by more than two steps: 4e-4 rad at the field's edge.
+_STEPS_PER_CELL = 2**14
+# A row's own correction counts in this many steps, so that rounding alone never needs one.
+_ROW_STEPS = 4
+# The fit's coefficients count in this fraction of a step.
+_FIT_STEP = 1 / 256
+_SIDEREAL_DAY = 86164.0989
+
+
+@dataclass(frozen=True, eq=False)
+class Tracks:
+    """Antennas here are numbered from 0 among those that the block uses."""
+
+    roots: np.ndarray  # (antenna, layer): whose position this one is measured from; -1 if absent
+    positions: np.ndarray  # (antenna, layer, 3) steps
+    corrections: np.ndarray  # (row, 3) in units of _ROW_STEPS
+
+
+def uvw_step(geometry: Geometry, highest_frequency: float) -> tuple[float, float, float]:
+    """The steps of u, v and w in metres."""
+    step = LIGHT_SPEED / highest_frequency / _STEPS_PER_CELL
+    across = step / geometry.field_of_view
+    return across, across, step / geometry.depth
+
+
+def solve_tracks(
+    layer: np.ndarray, first: np.ndarray, second: np.ndarray, uvw: np.ndarray, step: np.ndarray
+) -> Tracks:
+    """Positions such that a row's UVW is its second antenna's less its first's."""
+    starts = np.r_[0, np.cumsum(np.bincount(layer))]
+    roots, positions = _solve(stable_order(layer), starts, first, second, uvw, step)
+    return Tracks(roots, positions, _corrections(positions, layer, first, second, uvw, step))
+
+
+@njit(cache=True, nogil=True)
+def expand_tracks(
+    positions: np.ndarray,
+    corrections: np.ndarray,
+    layer: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    step: np.ndarray,
+) -> np.ndarray:
+    """The rows' UVW in metres."""
+    uvw = np.empty((len(layer), 3))
+    for row, at in enumerate(layer):
+        for axis in range(3):
+            steps = positions[second[row], at, axis] - positions[first[row], at, axis]
+            uvw[row, axis] = (steps + _ROW_STEPS * corrections[row, axis]) * step[axis]
+    return uvw
+
+
+def fit_rotation(tracks: Tracks, times: np.ndarray) -> np.ndarray:
+    """(antenna, term, 3) whole coefficients for `predict_positions`."""
+    terms = _rotation_terms(times)
+    usual = np.array([np.bincount(roots[roots >= 0]).argmax() for roots in tracks.roots])
+    design = terms * (tracks.roots == usual[:, None])[..., None]
+    coefficients = np.linalg.pinv(design, rcond=1e-9) @ tracks.positions
+    return np.rint(np.clip(coefficients / _FIT_STEP, -(2.0**52), 2.0**52)).astype(np.int64)
+
+
+def predict_positions(coefficients: np.ndarray, roots: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """(antenna, layer, 3) steps. Plain IEEE arithmetic only: every machine must round alike."""
+    terms = _rotation_terms(times)[None, :, :, None]
+    scaled = (coefficients * _FIT_STEP)[:, None]
+    fitted = scaled[:, :, 0] + scaled[:, :, 1] * terms[:, :, 1] + scaled[:, :, 2] * terms[:, :, 2]
+    return np.rint(fitted - fitted[roots, np.arange(len(times))]).astype(np.int64)
+
+
+def _rotation_terms(times: np.ndarray) -> np.ndarray:
+    """(layer, 3): 1, the sine, and the cosine less 1, of the Earth's turn since the first time."""
+    turns = (times - times[0]) / _SIDEREAL_DAY
+    angle = (turns - np.rint(turns)) * math.tau
+    # Taylor series, as libraries differ in the last bit of a sine.
+    sine, cosine, term = np.zeros_like(angle), np.zeros_like(angle), np.ones_like(angle)
+    for power in range(1, 29, 2):
+        term = term * angle / power
+        sine = sine + term
+        term = -term * angle / (power + 1)
+        cosine = cosine + term
+    return np.stack([np.ones_like(angle), sine, cosine], axis=1)
+
+
+@njit(cache=True, nogil=True)
+def _solve(
+    by_layer: np.ndarray,
+    starts: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    uvw: np.ndarray,
+    step: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    antennas, layers = second.max() + 1, len(starts) - 1
+    roots = np.full((antennas, layers), -1, np.int64)
+    positions = np.zeros((antennas, layers, 3), np.int64)
+    for layer in range(layers):
+        rows = by_layer[starts[layer] : starts[layer + 1]]
+        root, place = _follow_baselines(rows, first, second, uvw, antennas)
+        # One Jacobi sweep, which is the least-squares solution if no baseline is missing.
+        shift, links = np.zeros((antennas, 3)), np.ones(antennas)
+        for row in rows:
+            a, b = first[row], second[row]
+            links[a] += 1
+            links[b] += 1
+            for axis in range(3):
+                misfit = uvw[row, axis] - (place[b, axis] - place[a, axis])
+                shift[a, axis] -= misfit
+                shift[b, axis] += misfit
+        for a, r in enumerate(root):
+            roots[a, layer] = r
+            for axis in range(3 if r >= 0 else 0):
+                best = place[a, axis] + shift[a, axis] / links[a] - shift[r, axis] / links[r]
+                positions[a, layer, axis] = _whole(best / step[axis])
+    return roots, positions
+
+
+@njit(cache=True, nogil=True)
+def _follow_baselines(
+    rows: np.ndarray, first: np.ndarray, second: np.ndarray, uvw: np.ndarray, antennas: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Place each antenna from a neighbour. Every subarray gets a root of its own."""
+    root, place = np.full(antennas, -1, np.int64), np.zeros((antennas, 3))
+    for seed in rows:
+        grew = root[first[seed]] < 0
+        if grew:
+            root[first[seed]] = first[seed]
+        while grew:
+            grew = False
+            for row in rows:
+                a, b, sign = first[row], second[row], 1.0
+                if root[a] < 0:
+                    a, b, sign = b, a, -1.0
+                if root[a] >= 0 and root[b] < 0:
+                    root[b], grew = root[a], True
+                    for axis in range(3):
+                        place[b, axis] = place[a, axis] + sign * uvw[row, axis]
+    return root, place
+
+
+@njit(cache=True, nogil=True)
+def _corrections(
+    positions: np.ndarray,
+    layer: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    uvw: np.ndarray,
+    step: np.ndarray,
+) -> np.ndarray:
+    corrections = np.empty((len(layer), 3), np.int64)
+    for row, at in enumerate(layer):
+        for axis in range(3):
+            steps = positions[second[row], at, axis] - positions[first[row], at, axis]
+            corrections[row, axis] = _whole((uvw[row, axis] / step[axis] - steps) / _ROW_STEPS)
+    return corrections
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _whole(value: float) -> np.int64:
+    return np.int64(np.floor(value + 0.5))

@@ -1,0 +1,134 @@
+"""Imaging weights, as WSClean defines them.
+
+A sample is folded to v ≥ 0 and falls in the cell (⌊u·fov⌋, ⌊v·fov⌋). With G the cell's sum of
+natural weights w, uniform weighting gives w/G, and Briggs's w/(1 + G·f²), f² = (5·10⁻ᴿ)²·ΣG/ΣG².
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from mrop_plugin.coverage.block import Block
+from mrop_plugin.geometry import Geometry
+from mrop_plugin.units import LIGHT_SPEED
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """`grid` counts density in cells that many times narrower than a uv cell."""
+
+    scheme: str = "briggs"
+    robust: float = 0.0
+    grid: int = 1
+    normalise_batches: bool = False
+
+    def __str__(self) -> str:
+        words = [f"briggs {self.robust:g}" if self.scheme == "briggs" else self.scheme]
+        words += [f"weight grid {self.grid}"] * (self.grid > 1)
+        return ", ".join(words + ["batches normalised"] * self.normalise_batches)
+
+
+class Density:
+    """The sum of natural weights in each cell of the half plane, added up block by block."""
+
+    def __init__(self, geometry: Geometry, weighting: Weighting) -> None:
+        self._weighting = weighting
+        self._cells_per_wavelength = geometry.field_of_view * weighting.grid
+        width = geometry.size * weighting.grid
+        self.sums = np.zeros((width // 2, width))
+
+    def add(self, uvw: np.ndarray, frequencies: np.ndarray, weights: np.ndarray) -> None:
+        _accumulate(self.sums, uvw, _per_metre(frequencies, self._cells_per_wavelength), weights)
+
+    def occupied_cells(self) -> int:
+        """How many whole uv cells hold a sample."""
+        n, (height, width) = self._weighting.grid, self.sums.shape
+        return int(self.sums.reshape(height // n, n, width // n, n).any(axis=(1, 3)).sum())
+
+    def weights(self) -> "ImagingWeights":
+        sums, weighting = self.sums, self._weighting
+        if weighting.scheme == "natural":
+            gains = np.ones((1, 2))
+        elif weighting.scheme == "uniform":
+            gains = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
+        else:
+            f_squared = (5 * 10**-weighting.robust) ** 2 * sums.sum() / np.square(sums).sum()
+            gains = 1 / (1 + sums * f_squared)
+        return ImagingWeights(gains, self._cells_per_wavelength, weighting.normalise_batches)
+
+
+@dataclass(frozen=True, eq=False)
+class ImagingWeights:
+    """What each cell multiplies natural weights by."""
+
+    gains: np.ndarray
+    cells_per_wavelength: float
+    normalise_batches: bool
+
+    def at(self, uvw: np.ndarray, frequencies: np.ndarray, natural: np.ndarray) -> np.ndarray:
+        return _apply(self.gains, uvw, _per_metre(frequencies, self.cells_per_wavelength), natural)
+
+    def of(self, block: Block) -> np.ndarray:
+        """(row, channel) imaging weights, not yet scaled to sum to 1."""
+        weights = self.at(block.uvw, block.frequencies, block.weights)
+        if self.normalise_batches:
+            noise = np.zeros((len(block.times), len(block.frequencies)))
+            np.add.at(noise, block.layer, over_natural(weights, block.weights))
+            np.divide(weights, noise[block.layer], out=weights, where=weights > 0)
+        return weights
+
+
+def over_natural(values: np.ndarray, natural: np.ndarray) -> np.ndarray:
+    """`values` times σ², which is 1 / natural weight; 0 where flagged."""
+    return np.divide(values, natural, out=np.zeros(values.shape), where=natural > 0)
+
+
+def _per_metre(frequencies: np.ndarray, cells_per_wavelength: float) -> np.ndarray:
+    return frequencies / LIGHT_SPEED * cells_per_wavelength
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _cell(u: float, v: float, height: int) -> tuple[int, int]:
+    if v < 0 or (v == 0 and u < 0):
+        u, v = -u, -v
+    # Rounded UVW can lie a hair past the edge.
+    x = min(max(int(np.floor(u)) + height, 0), 2 * height - 1)
+    return min(max(int(v), 0), height - 1), x
+
+
+@njit(cache=True, nogil=True)
+def _accumulate(sums: np.ndarray, uvw: np.ndarray, scales: np.ndarray, weights: np.ndarray) -> None:
+    for row in range(len(uvw)):
+        for channel, scale in enumerate(scales):
+            y, x = _cell(uvw[row, 0] * scale, uvw[row, 1] * scale, len(sums))
+            sums[y, x] += weights[row, channel]
+
+
+@njit(cache=True, nogil=True)
+def _apply(
+    gains: np.ndarray, uvw: np.ndarray, scales: np.ndarray, natural: np.ndarray
+) -> np.ndarray:
+    weights = np.empty(natural.shape)
+    for row in range(len(uvw)):
+        for channel, scale in enumerate(scales):
+            y, x = _cell(uvw[row, 0] * scale, uvw[row, 1] * scale, len(gains))
+            weights[row, channel] = natural[row, channel] * gains[y, x]
+    return weights
+
+
+@njit(cache=True, nogil=True)
+def weight_sums(
+    labels: np.ndarray, weights: np.ndarray, natural: np.ndarray, count: int
+) -> np.ndarray:
+    """(3, count): ΣW, ΣW²σ² and ΣWσ² over the usable samples (row, channel) with each label."""
+    sums = np.zeros((3, count))
+    for row in range(len(labels)):
+        for channel in range(labels.shape[1]):
+            label, weight = labels[row, channel], weights[row, channel]
+            if weight > 0:
+                power = weight / natural[row, channel]
+                sums[0, label] += weight
+                sums[1, label] += weight * power
+                sums[2, label] += power
+    return sums

@@ -1,0 +1,57 @@
+"""The solver's state after each major cycle, kept beside the images until they are written."""
+
+import zipfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mrop_plugin.errors import OptionError
+from mrop_plugin.files import atomic
+from mrop_plugin.usara import SolverSettings, SolverState
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """`job` names the archive and the settings, so that no other job's state is taken up."""
+
+    prefix: Path
+    bands: int
+    job: str
+
+    @classmethod
+    def of(cls, prefix: Path, bands: int, checksum: str, solver: SolverSettings) -> "Checkpoints":
+        # The limit on cycles and the threads may change between runs.
+        return cls(
+            prefix.absolute(), bands, f"{checksum} {replace(solver, max_cycles=1, threads=1)}"
+        )
+
+    def save(self, band: int, state: SolverState) -> None:
+        with atomic(self._path(band)) as temporary, temporary.open("wb") as file:
+            np.savez(file, job=self.job, **state.to_arrays())  # type: ignore[arg-type]
+
+    def load(self, band: int) -> SolverState | None:
+        if not (path := self._path(band)).exists():
+            return None
+        try:
+            with np.load(path) as arrays:
+                job, state = str(arrays["job"]), SolverState.from_arrays(arrays)
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise OptionError(f"{path} is damaged: leave out --resume to start again.") from error
+        if job != self.job:
+            raise OptionError(
+                f"{path} is from another archive or other solver options: repeat the interrupted "
+                "command, or leave out --resume to start again."
+            )
+        return state
+
+    def cycles_done(self) -> int:
+        """Checks every band's checkpoint, so that a wrong one is refused before any long work."""
+        return sum(len(state.history) for band in range(self.bands) if (state := self.load(band)))
+
+    def clear(self) -> None:
+        for band in range(self.bands):
+            self._path(band).unlink(missing_ok=True)
+
+    def _path(self, band: int) -> Path:
+        return Path(f"{self.prefix}-{band:04d}-checkpoint.npz")

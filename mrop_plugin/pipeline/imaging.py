@@ -1,0 +1,128 @@
+"""From one band of an archive to its images."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrop_plugin import progress
+from mrop_plugin.archive.contents import Contents
+from mrop_plugin.gridding.wgridder import WGridder
+from mrop_plugin.limits import require_memory
+from mrop_plugin.pipeline.checkpoint import Checkpoints
+from mrop_plugin.pipeline.engine import Engine
+from mrop_plugin.pipeline.opening import OpenBand, open_band
+from mrop_plugin.pipeline.operators import ImagingOperator
+from mrop_plugin.pipeline.workers import Workers
+from mrop_plugin.usara import Cycle, SolverSettings, SolverState, noise_level, solve, spectral_norm
+
+# Single precision leaves errors of about 1e-6 of the dirty peak, a tenth of the noise at this range.
+_SINGLE_PRECISION_RANGE = 1e5
+_DOUBLE_ACCURACY = 1e-8
+_PSF_ACCURACY = 1e-4
+# The solver's wavelets and padded transforms; the gridder alone; the products kept of each band.
+_SOLVER_BYTES, _GRIDDER_BYTES, _PRODUCT_BYTES = 420, 120, 24
+_BYTES_PER_MEASUREMENT = 64
+
+
+@dataclass(frozen=True, eq=False)
+class BandImages:
+    """Jy/beam, but for the model's Jy/pixel. Without a solver there is no model or residual."""
+
+    dirty: np.ndarray
+    psf: np.ndarray
+    model: np.ndarray | None = None
+    residual: np.ndarray | None = None
+    history: tuple[Cycle, ...] = ()
+    converged: bool = True
+    reduced_chi2: float = math.nan
+
+
+def check_memory(size: int, bands: int, measurements: int, solving: bool) -> None:
+    each_pixel = _GRIDDER_BYTES + _SOLVER_BYTES * solving + _PRODUCT_BYTES * (bands + 1)
+    require_memory(
+        size**2 * each_pixel + measurements * _BYTES_PER_MEASUREMENT,
+        f"Imaging {bands} band(s) of {size}² pixels",
+        "use a smaller --size, or a machine with more",
+    )
+
+
+def image_bands(
+    contents: Contents, solver: SolverSettings | None, checkpoints: Checkpoints, workers: Workers
+) -> list[BandImages]:
+    """On a cluster, several bands go one to a worker; a single band spreads its chunks."""
+    bands = range(len(contents.metadata.bands))
+    if workers.local or len(bands) == 1:
+        return [_image_band(band, (contents, solver, checkpoints), workers) for band in bands]
+    own = Workers(max(1, workers.threads // max(len(bands), workers.machines)), workers.memory)
+    shared = workers.share((contents, solver, checkpoints))
+    results = workers.each(_image_band, bands, shared, own, width=workers.threads)
+    return list(progress.track(results, "Imaging bands", len(bands)))
+
+
+def _image_band(
+    number: int, job: tuple[Contents, SolverSettings | None, Checkpoints], workers: Workers
+) -> BandImages:
+    contents, solver, checkpoints = job
+    geometry, record = contents.metadata.geometry, contents.metadata.bands[number]
+    if not record.blocks:
+        blank = np.zeros(geometry.shape, np.float32)
+        return BandImages(blank, blank, blank if solver else None, blank if solver else None)
+
+    label = f" band {number}" if len(contents.metadata.bands) > 1 else ""
+    band = open_band(contents, number, workers)
+    progress.report(f"Gridding{label}", 0, 2)
+    engine = Engine(band.sampling, band.model, workers)
+    operator = band.operator(engine, WGridder(geometry.shape, geometry.cell))
+    psf = operator.psf()
+    progress.report(f"Gridding{label}", 1, 2)
+    dirty, hessian = operator.problem()
+    if np.abs(dirty).max() > _SINGLE_PRECISION_RANGE * record.image_noise:
+        operator = band.operator(engine, WGridder(geometry.shape, geometry.cell, _DOUBLE_ACCURACY))
+        dirty, hessian = operator.problem()
+    progress.report(f"Gridding{label}", 2, 2)
+
+    peak = psf[geometry.size // 2, geometry.size // 2]
+    response = peak * (band.sampling.response.image(geometry) if band.sampling.response else 1)
+    images = BandImages(_single(dirty / response), _single(psf / peak))
+    if solver is None:
+        return images
+
+    def each_cycle(state: SolverState) -> None:
+        checkpoints.save(number, state)
+        progress.report(f"uSARA cycles{label}", len(state.history), None)
+
+    progress.report(f"uSARA cycles{label}", 0, None)
+    solver = replace(solver, threads=workers.own_threads)
+    kernel, norm, noise = _threshold(band, operator, solver.threads)
+    start = checkpoints.load(number)
+    solution = solve(dirty, kernel, hessian, noise, solver, each_cycle, start, psf_norm=norm)
+    misfit = operator.misfit(solution.model, solution.residual)
+    progress.report(f"uSARA cycles{label}", solution.cycles, solution.cycles)
+    return replace(
+        images,
+        model=_single(solution.model),
+        residual=_single(solution.residual / response),
+        history=solution.history,
+        converged=solution.converged,
+        reduced_chi2=misfit / record.noise**2 if record.noise else math.nan,
+    )
+
+
+def _threshold(
+    band: OpenBand, operator: ImagingOperator, threads: int
+) -> tuple[np.ndarray, float, float]:
+    """The PSF for the minor cycles, its norm L, and the noise level h."""
+    geometry = band.sampling.layout.geometry
+    # Twice the size, so that it reaches from any pixel to any other. The w-term is left out: it
+    # differs from place to place, and its mean over the image is nil.
+    gridder = WGridder((2 * geometry.size,) * 2, geometry.cell, _PSF_ACCURACY, w_term=False)
+    noise_norm = spectral_norm(operator.weight_image(gridder, noise=True), geometry.shape, threads)
+    kernel = operator.weight_image(gridder, noise=False)
+    norm = spectral_norm(kernel, geometry.shape, threads)
+    noise = band.contents.metadata.bands[band.number].noise
+    return kernel, norm, noise * noise_level(norm, noise_norm, band.model.folded_power())
+
+
+def _single(image: np.ndarray) -> np.ndarray:
+    return image.astype(np.float32)

@@ -1,0 +1,45 @@
+"""uSARA on plain arrays of visibilities, through any gridder."""
+
+import numpy as np
+
+from mrop_plugin.errors import OptionError
+from mrop_plugin.gridding.protocol import Gridder
+from mrop_plugin.usara import Solution, SolverSettings, noise_level, solve, spectral_norm
+
+
+def reconstruct(
+    gridder: Gridder,
+    uvw: np.ndarray,
+    frequencies: np.ndarray,
+    visibilities: np.ndarray,
+    noise: float | np.ndarray,
+    weights: np.ndarray | None = None,
+    settings: SolverSettings | None = None,
+) -> Solution:
+    """The uSARA model of Stokes I `visibilities` (row, channel), on `gridder`'s image.
+
+    `noise` is their complex standard deviation in Jy: one number, or one for each. `weights` are
+    imaging weights of any scale, natural by default; a weight of 0 flags a sample.
+    """
+    settings, shape = settings or SolverSettings(), (len(uvw), len(frequencies))
+    if np.shape(visibilities) != shape:
+        raise OptionError(f"The visibilities must be {shape}, not {np.shape(visibilities)}.")
+    variance = np.broadcast_to(np.square(noise), shape)
+    if weights is None:
+        weights = 1 / variance if variance.all() else np.ones(shape)
+    usable = (weights > 0) & np.isfinite(visibilities) & np.isfinite(weights)
+    if not usable.any():
+        raise OptionError("No visibility is finite and has a positive weight: check the weights.")
+    scaled = np.where(usable, weights, 0) / np.sum(weights, where=usable)
+    where = uvw, frequencies, usable, settings.threads
+
+    def grid(values: np.ndarray) -> np.ndarray:
+        return gridder.grid(np.where(usable, scaled * values, 0).astype(complex), *where)
+
+    psf = grid(np.ones(shape))
+    level = noise_level(
+        spectral_norm(psf, psf.shape), spectral_norm(grid(scaled * variance), psf.shape)
+    )
+    return solve(
+        grid(visibilities), psf, lambda x: grid(gridder.degrid(x, *where)), level, settings
+    )

@@ -1,0 +1,71 @@
+"""Finishing a band of an archive: its last entries, and its record with the noise and the probe."""
+
+import math
+
+import numpy as np
+
+from mrop_plugin import __version__
+from mrop_plugin.archive.blocks import CodedBlock
+from mrop_plugin.archive.container import Writer
+from mrop_plugin.archive.metadata import BandRecord
+from mrop_plugin.coverage.band import Band
+from mrop_plugin.errors import DataError
+from mrop_plugin.pipeline.probe import probe
+from mrop_plugin.pipeline.sampling import Sampling
+from mrop_plugin.sensing.model import Model
+
+SOFTWARE = f"mrop-plugin {__version__}"
+
+
+def write_band(writer: Writer, number: int, band: Band, measurements: np.ndarray | None) -> None:
+    writer.add(f"band{number}/frequencies", band.frequencies, deflate=True)
+    if measurements is not None:
+        with np.errstate(over="ignore"):
+            single = measurements.astype("<c8" if np.iscomplexobj(measurements) else "<f4")
+        if not np.isfinite(single).all():
+            raise DataError("The measurements overflow: flag the data's absurdly large values.")
+        writer.add(f"band{number}/measurements", single)
+
+
+def band_record(
+    band: Band,
+    sampling: Sampling,
+    model: Model,
+    visibilities: int,
+    noise: float | None,
+    noise_factor: float | None = None,
+) -> BandRecord:
+    """`noise` is None if it could not be measured; the weights are then taken to be 1/σ²."""
+    layout, first = sampling.layout, sampling.coverage.blocks[0]
+    noise_factor = noise_factor or model.noise_factor()
+    response = sampling.response.worst(layout.geometry) if sampling.response else 1
+    return BandRecord(
+        band.low,
+        band.high,
+        blocks=tuple(tuple(map(int, block.shape)) for block in sampling.coverage.blocks),
+        uvw_step=tuple(map(float, first.coder.step)) if isinstance(first, CodedBlock) else None,
+        settings=model.settings,
+        visibilities=visibilities,
+        occupied_cells=sampling.occupied_cells,
+        noise=1.0 if noise is None else noise,
+        noise_measured=noise is not None,
+        noise_factor=noise_factor,
+        corner_noise_factor=noise_factor / math.sqrt(response),
+        image_noise=(1.0 if noise is None else noise)
+        * math.sqrt((layout.image_power + model.folded_power()) / 2),
+        weight=sampling.imaging_total,
+        probe=probe(sampling, model),
+    )
+
+
+def noise_warnings(record: BandRecord) -> list[str]:
+    if record.noise_measured:
+        return []
+    return [
+        "Too few non-zero samples have neighbours in time or frequency to measure the noise, so the "
+        "weights are taken to be 1/σ². If they are only relative, set --reg-scale when imaging."
+    ]
+
+
+def band_label(number: int, bands: int) -> str:
+    return f"Band {number}: " if bands > 1 else ""

@@ -1,0 +1,160 @@
+"""Windows: the samples of one baseline that lie close together in the uv plane.
+
+Along time, a baseline's rows form a run until one lies more than `average` cells from the run's
+first. Along frequency, a run is cut into groups that are `average` cells long. A window is one
+group of one run, and a baseline's windows are ranked in that order. Nothing here uses fast-math or
+trigonometry, so every machine finds the same windows.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from mrop_plugin.geometry import Geometry
+from mrop_plugin.units import LIGHT_SPEED
+
+
+@dataclass(frozen=True, eq=False)
+class OpenRuns:
+    """The run that each of some baselines has reached: what a block needs of those before it."""
+
+    anchor: np.ndarray  # (baseline, 3) UVW of the run's first row
+    rank: np.ndarray  # (baseline,) rank of the run's first window
+    windows: np.ndarray  # (baseline,) windows so far, this run's included
+
+    @classmethod
+    def none(cls, baselines: int) -> "OpenRuns":
+        return cls(np.zeros((baselines, 3)), *np.zeros((2, baselines), np.int64))
+
+    def __getitem__(self, chosen: np.ndarray) -> "OpenRuns":
+        return OpenRuns(self.anchor[chosen], self.rank[chosen], self.windows[chosen])
+
+    def __setitem__(self, chosen: np.ndarray, runs: "OpenRuns") -> None:
+        self.anchor[chosen], self.rank[chosen] = runs.anchor, runs.rank
+        self.windows[chosen] = runs.windows
+
+
+@dataclass(frozen=True, eq=False)
+class WindowRule:
+    frequencies: np.ndarray  # all of the band's
+    scale: np.ndarray  # (3,) window lengths for each metre and hertz
+
+    @classmethod
+    def of(cls, geometry: Geometry, frequencies: np.ndarray, average: float) -> "WindowRule":
+        widths = np.array([geometry.field_of_view, geometry.field_of_view, geometry.depth])
+        return cls(frequencies, widths / (LIGHT_SPEED * average))
+
+    def follow(
+        self, runs: OpenRuns, baseline: np.ndarray, uvw: np.ndarray
+    ) -> tuple[OpenRuns, np.ndarray, np.ndarray]:
+        """Take rows, by baseline and time, on from `runs`, which has an entry for each baseline.
+
+        Returns the runs after them; and for each row its run's rank and groups per hertz.
+        """
+        after = runs[np.arange(len(runs.rank))]
+        state = after.anchor, after.rank, after.windows
+        return after, *_follow(*state, baseline, uvw, self.scale, self.frequencies)
+
+    def label(
+        self,
+        baseline: np.ndarray,
+        rank: np.ndarray,
+        pitch: np.ndarray,
+        frequencies: np.ndarray,
+        usable: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Number the windows that hold a `usable` sample of these rows.
+
+        Returns each sample's number, or -1; and each window's first row and its rank.
+        """
+        channels = np.searchsorted(self.frequencies, frequencies)
+        return _label(baseline, rank, pitch, channels, self.frequencies, usable)
+
+
+@njit(cache=True, nogil=True)
+def gather(labels: np.ndarray, factors: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Each window's sum of `factors` × `values`, over flat arrays of samples."""
+    sums = np.zeros(count, np.complex128)
+    for i, label in enumerate(labels):
+        if label >= 0:
+            sums[label] += factors[i] * values[i]
+    return sums
+
+
+@njit(cache=True, nogil=True)
+def spread(labels: np.ndarray, factors: np.ndarray, sums: np.ndarray, out: np.ndarray) -> None:
+    """The adjoint of `gather`, into `out`."""
+    for i, label in enumerate(labels):
+        out[i] = factors[i] * sums[label] if label >= 0 else 0
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _length(u: float, v: float, w: float, scale: np.ndarray) -> float:
+    u, v, w = u * scale[0], v * scale[1], w * scale[2]
+    return np.sqrt(u * u + v * v + w * w)
+
+
+@njit(cache=True, nogil=True)
+def _number_groups(frequencies: np.ndarray, pitch: float, groups: np.ndarray) -> int:
+    """Number the channels' groups without gaps, into `groups`, and return how many there are."""
+    count, last = 0, -1.0
+    for channel, frequency in enumerate(frequencies):
+        place = np.floor((frequency - frequencies[0]) * pitch)
+        count += place != last
+        groups[channel], last = count - 1, place
+    return count
+
+
+@njit(cache=True, nogil=True)
+def _follow(
+    anchor: np.ndarray,
+    rank: np.ndarray,
+    windows: np.ndarray,
+    baseline: np.ndarray,
+    uvw: np.ndarray,
+    scale: np.ndarray,
+    frequencies: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    ranks, pitches = np.empty(len(uvw), np.int64), np.empty(len(uvw))
+    groups = np.empty(len(frequencies), np.int64)
+    b, pitch = -1, 0.0
+    for row in range(len(uvw)):
+        if row == 0 or baseline[row] != baseline[row - 1]:
+            b += 1
+            pitch = _length(anchor[b, 0], anchor[b, 1], anchor[b, 2], scale)
+        u, v, w = uvw[row, 0], uvw[row, 1], uvw[row, 2]
+        moved = _length(u - anchor[b, 0], v - anchor[b, 1], w - anchor[b, 2], scale)
+        if windows[b] == 0 or moved * frequencies[-1] > 1:
+            anchor[b, 0], anchor[b, 1], anchor[b, 2] = u, v, w
+            pitch = _length(u, v, w, scale)
+            rank[b] = windows[b]
+            windows[b] += _number_groups(frequencies, pitch, groups)
+        ranks[row], pitches[row] = rank[b], pitch
+    return ranks, pitches
+
+
+@njit(cache=True, nogil=True)
+def _label(
+    baseline: np.ndarray,
+    rank: np.ndarray,
+    pitch: np.ndarray,
+    channels: np.ndarray,
+    frequencies: np.ndarray,
+    usable: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    labels = np.empty(usable.shape, np.int32)
+    first_rows, ranks = np.empty(usable.size, np.int32), np.empty(usable.size, np.int64)
+    groups, numbers = np.empty(len(frequencies), np.int64), np.empty(len(frequencies), np.int32)
+    count = 0
+    for row in range(len(usable)):
+        if row == 0 or baseline[row] != baseline[row - 1] or rank[row] != rank[row - 1]:
+            for group in range(_number_groups(frequencies, pitch[row], groups)):
+                numbers[group] = -1
+        for place, channel in enumerate(channels):
+            group = groups[channel]
+            if usable[row, place] and numbers[group] < 0:
+                numbers[group], first_rows[count], ranks[count] = count, row, rank[row] + group
+                count += 1
+            labels[row, place] = numbers[group] if usable[row, place] else -1
+    return labels, first_rows[:count].copy(), ranks[:count].copy()

@@ -1,0 +1,98 @@
+"""MROP: modulated rank-one projections (Leblanc, Chu, Jacques and Wiaux, arXiv:2504.18446).
+
+Dense modulation is the paper's: every slot sums all batches, with signs ±1/√M. Sparse modulation
+adds batch b, with one sign, to slot b mod M alone, which is cheaper and folds in less noise.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mrop_plugin.sensing.model import SensingSettings
+from mrop_plugin.sensing.rank_one import RankOneModel, add_rows, shared_out
+from mrop_plugin.sensing.streams import Purpose
+
+# Every sample pays for P without averaging. With it only windows do, so P can be larger, and a
+# window's noise folds back on itself as 1/P.
+_PROJECTIONS, _AVERAGED_PROJECTIONS = 16, 32
+_FEWEST_WINDOWS_IN_SLOT = 8
+
+
+class Mrop(RankOneModel):
+    accepts = frozenset({"measurements", "projections", "modulations", "modulation", "average"})
+    default_average = 0.5
+
+    def resolve(self, settings: SensingSettings) -> SensingSettings:
+        settings = replace(settings, modulation=settings.modulation or "sparse")
+        projections, modulations = settings.projections, settings.modulations
+        measurements = settings.measurements or self.layout.geometry.pixels
+        if projections and not settings.measurements:
+            modulations = modulations or max(1, measurements // projections)
+            measurements = projections * modulations
+        elif projections and not modulations:
+            modulations = -(-measurements // projections)
+        return shared_out(
+            settings, measurements, modulations or self._slots(settings, measurements)
+        )
+
+    def batch_offsets(self, antenna1: np.ndarray, antenna2: np.ndarray) -> np.ndarray | int:
+        # Without these, every baseline's first window would share one slot, and the last slots
+        # would hold only the longest baselines.
+        if not self.settings.average:
+            return 0
+        streams = self.layout.streams
+        bits = streams.draw(Purpose.OFFSET, streams.antennas[antenna1], streams.antennas[antenna2])
+        return (bits % np.uint64(self.shape[0])).astype(np.int64)
+
+    def modulate(self, batches: np.ndarray, projected: np.ndarray, slots: np.ndarray) -> None:
+        if self._dense:
+            slots += (self._signs(batches).T @ projected.view(np.float32)).view(np.complex64)
+        else:
+            add_rows(slots, batches % len(slots), self._signs(batches).ravel(), projected)
+
+    def demodulate(self, batches: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        if self._dense:
+            return (self._signs(batches) @ slots.view(np.float32)).view(np.complex64)
+        return self._signs(batches) * slots[batches % len(slots)]
+
+    def folded_power(self) -> float:
+        layout, (slots, _) = self.layout, self.shape
+        per_projection = float(np.mean(1 / self.slot_sizes))
+        spread = layout.window_power * per_projection / slots
+        if not self.settings.average:
+            if not self._dense:
+                return self.sparse_folded_power()
+            return spread + float(layout.batch_weights @ layout.batch_powers) * per_projection
+        # A window always shares a slot with itself, which the even spread leaves out.
+        own = layout.image_power * per_projection
+        if not self._dense:
+            return spread + own * (1 - 1 / slots)
+        batches = slots + layout.windows / layout.baselines
+        return spread + own + layout.window_power * per_projection / batches
+
+    @property
+    def _dense(self) -> bool:
+        return self.settings.modulation == "dense"
+
+    @property
+    def _values_per_batch(self) -> int:
+        # Dense modulation passes over all the slots for each group of batches, so take many.
+        return max(self.shape) // 8 + 1 if self._dense else self.shape[1]
+
+    def _signs(self, batches: np.ndarray) -> np.ndarray:
+        count = self.shape[0] if self._dense else 1
+        return self.layout.streams.signs(batches, count) * np.float32(count**-0.5)
+
+    def _slots(self, settings: SensingSettings, measurements: int) -> int:
+        projections = _AVERAGED_PROJECTIONS if settings.average else _PROJECTIONS
+        if settings.modulation == "dense":
+            # The paper takes P = M / 10.
+            projections = max(projections, round(math.sqrt(measurements / 10)))
+        slots = max(1, measurements // projections)
+        if settings.average:
+            return max(1, min(slots, self.layout.windows // _FEWEST_WINDOWS_IN_SLOT))
+        if settings.modulation == "dense" or not self.layout.batches:
+            return min(slots, self.layout.batches or slots)
+        # Equal numbers of batches in the slots: a fuller slot folds in more than its share.
+        return -(-self.layout.batches // -(-self.layout.batches // slots))

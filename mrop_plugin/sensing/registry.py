@@ -1,0 +1,36 @@
+"""Sensing models by name. Ours are found as anyone's are: through entry points."""
+
+from importlib.metadata import entry_points
+
+from mrop_plugin.errors import OptionError
+from mrop_plugin.sensing.model import Model
+
+GROUP = "mrop_plugin.operators"
+
+
+def model_names() -> list[str]:
+    return sorted(entry_points(group=GROUP).names)
+
+
+def provider(name: str) -> str:
+    """The distribution that registers `name`."""
+    distribution = entry_points(group=GROUP)[name].dist
+    return distribution.name if distribution else ""
+
+
+def load_model(name: str) -> type[Model]:
+    if name not in model_names():
+        known = ", ".join(["auto", *model_names()])
+        raise OptionError(f"There is no sensing model '{name}': choose --sensing from {known}.")
+    try:
+        model = entry_points(group=GROUP)[name].load()
+    except (ImportError, AttributeError) as error:
+        raise OptionError(
+            f"The sensing model '{name}' does not load ({error}): reinstall {provider(name)}."
+        ) from error
+    if not (isinstance(model, type) and issubclass(model, Model)):
+        raise OptionError(
+            f"{provider(name)} registers '{name}', but not as a class derived from "
+            "mrop_plugin.SensingModel: correct its entry point."
+        )
+    return model

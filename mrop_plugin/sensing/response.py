@@ -1,0 +1,96 @@
+"""How averaging lowers the dirty image's response away from the centre.
+
+The operator models this exactly, so a model's fluxes are right. A dirty or residual image must be
+divided by the response to be in Jy/beam everywhere, and its noise then rises as 1/√response.
+
+A window whose phase towards some pixel has variance x responds as about 1 − x + 0.4x² − …, the
+series of sinc²(√(3x)). x is a quadratic form in (l, m, n − 1), so the weighted means of x and x²
+over the windows follow from the windows' second moments.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from mrop_plugin.geometry import Geometry
+from mrop_plugin.units import LIGHT_SPEED
+
+_MOST_WINDOWS = 2**18
+_PAIRS = np.triu_indices(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    mean: np.ndarray  # (6,) the windows' mean covariance of (u, v, w), as its upper triangle
+    products: np.ndarray  # (6, 6) the mean products of those entries
+
+    def image(self, geometry: Geometry) -> np.ndarray:
+        offsets = (np.arange(geometry.size) - geometry.size // 2) * geometry.cell
+        return np.stack([self.at(-offsets, np.full_like(offsets, m)) for m in offsets])
+
+    def worst(self, geometry: Geometry) -> float:
+        """The lowest response, which is at a corner."""
+        corners = np.array([[1, 1, -1, -1], [1, -1, 1, -1]]) * geometry.field_of_view / 2
+        return float(self.at(*corners).min())
+
+    def at(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+        """The response at direction cosines l = `east` and m = `north`."""
+        direction = 2 * np.pi * np.stack([east, north, np.sqrt(1 - east**2 - north**2) - 1])
+        first, second = _PAIRS
+        terms = direction[first] * direction[second] * np.where(first == second, 1, 2)[:, None]
+        x, x_squared = self.mean @ terms, np.sum(terms * (self.products @ terms), axis=0)
+        # The divisor continues the series from its third term.
+        return 1 - x + 0.4 * x_squared / (1 + 0.24 * x_squared / np.maximum(x, 1e-30))
+
+
+class Moments:
+    """Weighted moments of UVW, in wavelengths, over an even selection of the windows."""
+
+    def __init__(self, windows: int) -> None:
+        self._stride = -(-windows // _MOST_WINDOWS)
+        self._sums = np.zeros((-(-windows // self._stride), 10))
+
+    def of(
+        self,
+        labels: np.ndarray,
+        numbers: np.ndarray,
+        uvw: np.ndarray,
+        frequencies: np.ndarray,
+        weights: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What to `add` for samples (row, channel) whose `labels` index windows' `numbers`."""
+        chosen = numbers % self._stride == 0
+        sums = np.zeros((np.count_nonzero(chosen), 10))
+        places = np.where(chosen, np.cumsum(chosen) - 1, -1)
+        _add(sums, labels, places, uvw, frequencies / LIGHT_SPEED, weights)
+        return numbers[chosen] // self._stride, sums
+
+    def add(self, places: np.ndarray, sums: np.ndarray) -> None:
+        self._sums[places] += sums
+
+    def response(self) -> Response:
+        sums = self._sums[self._sums[:, 0] > 0]
+        weight, means = sums[:, :1], sums[:, 1:] / sums[:, :1]
+        covariance = means[:, 3:] - means[:, _PAIRS[0]] * means[:, _PAIRS[1]]
+        weighted = covariance * weight / (weight.sum() or 1)
+        return Response(weighted.sum(axis=0), weighted.T @ covariance)
+
+
+@njit(cache=True, nogil=True)
+def _add(
+    sums: np.ndarray,
+    labels: np.ndarray,
+    places: np.ndarray,
+    uvw: np.ndarray,
+    per_metre: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    for row in range(len(uvw)):
+        for channel, scale in enumerate(per_metre):
+            label = labels[row, channel]
+            if label >= 0 and places[label] >= 0:
+                u, v, w = uvw[row, 0] * scale, uvw[row, 1] * scale, uvw[row, 2] * scale
+                terms = (1.0, u, v, w, u * u, u * v, u * w, v * v, v * w, w * w)
+                for i in range(10):
+                    sums[places[label], i] += weights[row, channel] * terms[i]

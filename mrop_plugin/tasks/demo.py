@@ -1,0 +1,78 @@
+"""`mrop demo`: the whole job on a simulated observation."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from mrop_plugin.files import writing
+from mrop_plugin.tasks import options
+from mrop_plugin.tasks.compress import compress
+from mrop_plugin.tasks.declaration import Option, PathLike, as_path, command
+from mrop_plugin.tasks.image import image
+from mrop_plugin.tasks.image_result import ImageResult
+from mrop_plugin.tasks.info import ArchiveInfo
+from mrop_plugin.tasks.result import Result, html_picture
+from mrop_plugin.tasks.simulate import SimulateResult, simulate
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class DemoResult(Result):
+    """The result of each step, and the model's SNR against the true sky."""
+
+    simulation: SimulateResult
+    archive: ArchiveInfo
+    image: ImageResult
+    snr_db: float
+
+    def _lines(self) -> list[tuple[str, str]]:
+        truth = f"SNR {self.snr_db:.1f} dB against a sky of {self.simulation.flux_jy:.4g} Jy"
+        return [
+            ("Simulated", f"{self.simulation.path} ({self.simulation.array})"),
+            ("Archive", str(self.archive.path)),
+            *self.image._lines(),
+            ("Truth", truth),
+        ]
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + html_picture(self.image.figure)
+
+
+@command
+def demo(
+    *,
+    out: Annotated[
+        PathLike, Option("path", "Folder for the demo's files, which replace an earlier demo's.")
+    ] = "mrop-demo",
+    threads: options.Threads = None,
+) -> DemoResult:
+    """Simulate a radio galaxy with the VLA, compress it with MROP, and image the archive."""
+    from mrop_plugin.simulation.metrics import snr
+
+    folder = as_path(out)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    observed = simulate(
+        out=folder / "demo.ms",
+        integrations=1800,
+        integration_time=12,
+        threads=threads,
+        overwrite=True,
+    )
+    archive = compress(
+        observed.path,
+        out=folder / "demo.mrop",
+        size=observed.size,
+        cell=observed.cell_arcsec,
+        sensing="mrop",
+        max_noise=1.2,
+        threads=threads,
+        overwrite=True,
+    )
+    imaged = image(archive.path, out=folder / "demo", threads=threads)
+    assert imaged.model is not None
+    return DemoResult(
+        simulation=observed,
+        archive=archive,
+        image=imaged,
+        snr_db=snr(imaged.model, observed.sky),
+        warnings=imaged.warnings,
+    )

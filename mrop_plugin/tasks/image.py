@@ -1,0 +1,198 @@
+"""`mrop image`: an archive, or Measurement Sets, to FITS images."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from mrop_plugin.errors import OptionError
+from mrop_plugin.tasks import options
+from mrop_plugin.tasks.declaration import (
+    Option,
+    PathLike,
+    Paths,
+    as_path,
+    as_paths,
+    command,
+    flag,
+    pick,
+)
+from mrop_plugin.tasks.image_result import ImageResult
+from mrop_plugin.usara.settings import SolverSettings
+
+if TYPE_CHECKING:
+    from mrop_plugin.archive.contents import Contents
+    from mrop_plugin.pipeline.verification import Original
+    from mrop_plugin.pipeline.workers import Workers
+
+_SOLVER = SolverSettings()
+_ASKS_FOR_COMPRESSION = (
+    "measurements", "max_noise", "projections", "modulations", "modulation", "average"
+)  # fmt: skip
+
+
+@command
+def image(
+    inputs: Annotated[Paths, Option("path", "One archive, or Measurement Sets.", many=True)],
+    *,
+    out: Annotated[PathLike, Option("path", "Prefix of the files: PREFIX-image.fits, and so on.")],
+    dirty_only: Annotated[bool, Option("flag", "Write only the dirty image and the PSF.")] = False,
+    against: Annotated[
+        Paths | None,
+        Option(
+            "path",
+            "The Measurement Set that the archive was made from (repeat for several). Writes the "
+            "model's residual against it as PREFIX-against.fits.",
+            many=True,
+        ),
+    ] = None,
+    resume: Annotated[bool, Option("flag", "Go on from an interrupted run's last cycle.")] = False,
+    reg_scale: Annotated[
+        float, Option("float", "Scales uSARA's threshold. Higher is smoother.", minimum=1e-6)
+    ] = _SOLVER.reg_scale,
+    tolerance: Annotated[
+        float,
+        Option("float", "Stop when a major cycle changes the model by less than this.", minimum=0),
+    ] = _SOLVER.tolerance,
+    max_cycles: Annotated[
+        int, Option("int", "The most major cycles, each with the exact operator.", minimum=1)
+    ] = _SOLVER.max_cycles,
+    minor_iterations: Annotated[
+        int, Option("int", "Iterations with the PSF in each major cycle.", minimum=1)
+    ] = _SOLVER.minor_iterations,
+    prox_tolerance: Annotated[
+        float, Option("float", "Leave the prox when a step changes it by less.", minimum=0)
+    ] = _SOLVER.prox_tolerance,
+    prox_iterations: Annotated[
+        int, Option("int", "The most steps of the prox in each iteration.", minimum=1)
+    ] = _SOLVER.prox_iterations,
+    size: options.Size = None,
+    cell: options.Cell = None,
+    sensing: options.Sensing = None,
+    measurements: options.Measurements = None,
+    max_noise: options.MaxNoise = None,
+    projections: options.Projections = None,
+    modulations: options.Modulations = None,
+    modulation: options.Modulation = None,
+    average: options.Average = None,
+    normalise_batches: options.NormaliseBatches = False,
+    seed: options.Seed = None,
+    weighting: options.WeightingScheme = None,
+    robust: options.Robust = None,
+    weight_grid: options.WeightGrid = None,
+    data_column: options.DataColumn = None,
+    field: options.Field = None,
+    spw: options.Spw = None,
+    scan: options.Scan = None,
+    uvrange: options.UvRange = None,
+    bands: options.Bands = None,
+    threads: options.Threads = None,
+    memory: options.Memory = "2GB",
+    scheduler: options.Scheduler = None,
+    overwrite: Annotated[bool, Option("flag", "No effect: images are always replaced.")] = False,
+) -> ImageResult:
+    """Reconstruct the sky with uSARA, and write FITS images and a summary picture.
+
+    From Measurement Sets it takes `compress`'s options, and is classical unless one of them asks
+    for compression. An archive has fixed them already.
+    """
+    given = dict(locals())
+    from mrop_plugin.files import check_writable
+    from mrop_plugin.pipeline.checkpoint import Checkpoints
+    from mrop_plugin.pipeline.imaging import image_bands
+    from mrop_plugin.pipeline.workers import start_workers
+    from mrop_plugin.tasks.image_report import write_products
+
+    paths, prefix, originals = as_paths(inputs), as_path(out), as_paths(against or [])
+    solver = SolverSettings(**pick({**given, "threads": 1}, SolverSettings))
+    if dirty_only and (against or resume):
+        other = "--against" if against else "--resume"
+        raise OptionError(f"{other} needs a model, and --dirty-only makes none: leave one out.")
+    if str(out).endswith("/"):
+        raise OptionError(f"--out is the start of the files' names, not a folder: try {out}sky.")
+    for ending in (
+        "dirty.fits",
+        "psf.fits",
+        "model.fits",
+        "residual.fits",
+        "image.fits",
+        "summary.png",
+    ):
+        check_writable(Path(f"{prefix}-{ending}"), inputs=[*paths, *originals])
+
+    with (
+        start_workers(threads, memory, scheduler) as workers,
+        _archive(paths, prefix, given, workers) as contents,
+    ):
+        original = _original(originals, contents, workers)
+        checkpoints = Checkpoints.of(
+            prefix, len(contents.metadata.bands), contents.checksum, solver
+        )
+        if not (resume or dirty_only):
+            checkpoints.clear()
+        resumed = checkpoints.cycles_done() if resume else None
+
+        images = image_bands(contents, None if dirty_only else solver, checkpoints, workers)
+        models = [band.model for band in images if band.model is not None]
+        checks = original and original.check(models, workers.own_threads)
+        result = write_products(prefix, contents, images, checks, resumed)
+    if result.converged:
+        checkpoints.clear()
+    return result
+
+
+def _original(paths: list[Path], contents: "Contents", workers: "Workers") -> "Original | None":
+    if not paths:
+        return None
+    # Imported only here: imaging an archive need not wait for dask-ms to load.
+    from mrop_plugin.pipeline.verification import Original
+
+    return Original(paths, contents, workers)
+
+
+@contextmanager
+def _archive(
+    paths: list[Path], prefix: Path, given: dict[str, Any], workers: "Workers"
+) -> Iterator["Contents"]:
+    """The archive that was named, or a temporary one of the Measurement Sets."""
+    from mrop_plugin import files
+    from mrop_plugin.archive.contents import read_contents
+    from mrop_plugin.ms.selection import Selection
+    from mrop_plugin.pipeline.imaging import check_memory
+    from mrop_plugin.pipeline.recipe import Recipe
+
+    choices, selection = pick(given, Recipe.of), pick(given, Selection)
+    solving = not given["dirty_only"]
+    archives = [p for p in paths if not p.is_dir() and (p.exists() or p.suffix == ".mrop")]
+    if archives:
+        if len(paths) > 1:
+            raise OptionError(
+                f"{archives[0]} is not a Measurement Set, and an archive is imaged alone: "
+                "give one archive, or only sets."
+            )
+        contents = read_contents(archives[0])
+        for name, value in (choices | selection).items():
+            if value is not None and value is not False:
+                raise OptionError(
+                    f"{flag(name)} was fixed when {archives[0]} was made: leave it out, or "
+                    "compress the Measurement Set again."
+                )
+        metadata = contents.metadata
+        held = max((band.measurements for band in metadata.bands if band.uvw_step), default=0)
+        check_memory(metadata.geometry.size, len(metadata.bands), held, solving)
+        yield contents
+        return
+
+    from mrop_plugin.ms.dataset import open_dataset
+    from mrop_plugin.pipeline.compression import write_archive
+
+    if all(choices[name] is None for name in ("sensing", *_ASKS_FOR_COMPRESSION)):
+        choices["sensing"] = "classical"
+    recipe = Recipe.of(**choices)
+    check_memory(recipe.size, recipe.bands, 0, solving)
+    with files.scratch(prefix) as temporary:
+        with files.writing(temporary):
+            write_archive(
+                temporary, open_dataset(paths, Selection.of(**selection)), recipe, workers
+            )
+        yield read_contents(temporary)

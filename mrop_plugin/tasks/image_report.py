@@ -1,0 +1,132 @@
+"""The last step of `mrop image`: its files, its figures and its warnings."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mrop_plugin.archive.contents import Contents
+from mrop_plugin.pipeline.imaging import BandImages
+from mrop_plugin.pipeline.outputs import Check, Plane, Written, mfs_plane, write_plane
+from mrop_plugin.pipeline.sealing import band_label
+from mrop_plugin.products.summary import dirty_figure, save_figure, summary_figure
+from mrop_plugin.tasks.image_result import BandResult, ImageResult
+from mrop_plugin.tasks.info import describe
+from mrop_plugin.units import ARCSEC
+
+_POOR_FIT = 1.5
+
+
+def write_products(
+    prefix: Path,
+    contents: Contents,
+    images: Sequence[BandImages],
+    checks: Sequence[Check | None] | None,
+    resumed: int | None,
+) -> ImageResult:
+    """`resumed` counts the cycles that checkpoints gave, if --resume asked for them."""
+    metadata, count = contents.metadata, len(images)
+    planes = list(map(Plane, metadata.bands, images, checks or [None] * count))
+    mfs = mfs_plane(planes)
+    written = write_plane(f"{prefix}-MFS" if count > 1 else str(prefix), mfs, metadata)
+    overall = _band_result(mfs, written)
+    bands = [overall] if count == 1 else []
+    for number, plane in enumerate(planes if count > 1 else ()):
+        beam = None if plane.record.blocks else written.beam
+        bands.append(
+            _band_result(plane, write_plane(f"{prefix}-{number:04d}", plane, metadata, beam))
+        )
+
+    title = f"{metadata.observation.field} ({metadata.sensing}, noise factor {metadata.noise_factor:.2f})"
+    if overall.model is None or overall.residual is None:
+        figure = dirty_figure(overall.dirty, overall.psf, metadata.geometry.cell, title)
+    else:
+        histories = [band.history for band in images]
+        figure = summary_figure(
+            overall.model, overall.residual, metadata.geometry.cell, histories, title
+        )
+    picture = Path(f"{prefix}-summary.png")
+    save_figure(figure, picture)
+
+    warnings = list(metadata.warnings)
+    warnings += ["There was no checkpoint to resume from, so it started afresh."] * (resumed == 0)
+    for number, (plane, band) in enumerate(zip(planes, bands, strict=True)):
+        warnings += [band_label(number, count) + text for text in _band_warnings(plane, band)]
+    overall = replace(
+        overall,
+        paths={**overall.paths, "summary": picture},
+        cycles=max(band.cycles for band in bands),
+        warnings=tuple(warnings),
+    )
+    return ImageResult(
+        **vars(overall),
+        archive=describe(contents),
+        bands=tuple(bands),
+        resumed_cycles=resumed or 0,
+        figure=figure,
+    )
+
+
+def _band_result(plane: Plane, written: Written) -> BandResult:
+    images, check, beam = plane.images, plane.check, written.beam
+    model, residual, restored = images.model, images.residual, written.arrays.get("image")
+    return BandResult(
+        paths=written.paths,
+        frequency_hz=plane.record.frequency,
+        flux_jy=None if model is None else float(model.sum(dtype=float)),
+        peak_jy=float((images.dirty if restored is None else restored).max()),
+        residual_rms_jy=None if residual is None else _rms(residual),
+        expected_rms_jy=plane.record.image_noise,
+        against_rms_jy=_rms(check.residual) if check else None,
+        against_expected_rms_jy=check.expected_rms if check else None,
+        reduced_chi2=None if model is None else images.reduced_chi2,
+        noise_factor=plane.record.noise_factor,
+        converged=None if model is None else images.converged,
+        cycles=len(images.history),
+        beam_major_arcsec=beam.major / ARCSEC,
+        beam_minor_arcsec=beam.minor / ARCSEC,
+        beam_angle_deg=math.degrees(beam.angle),
+        dirty=images.dirty,
+        psf=images.psf,
+        model=model,
+        residual=residual,
+        image=restored,
+        against=check.residual if check else None,
+    )
+
+
+def _band_warnings(plane: Plane, result: BandResult) -> list[str]:
+    record, warnings = plane.record, []
+    if result.converged is False:
+        warnings.append(
+            f"uSARA did not converge in {result.cycles} major cycles: raise --max-cycles, and add "
+            "--resume to go on from here."
+        )
+    if (result.reduced_chi2 or 0) > _POOR_FIT:
+        wide = record.high - record.low > 0.05 * record.frequency
+        warnings.append(
+            f"The model fits the measurements poorly (reduced χ² {result.reduced_chi2:.3g}). The "
+            "usual causes are emission outside the image, which needs a wider field when "
+            "compressing, and calibration errors."
+            + " A spectrum that changes across the band needs more --bands."
+            * wide
+        )
+    if plane.check and plane.check.visibilities != record.visibilities:
+        warnings.append(
+            f"The set given to --against has {plane.check.visibilities:,} usable visibilities, but "
+            f"the archive was made from {record.visibilities:,}: they are not the same data."
+        )
+    if plane.check and result.against_rms_jy and result.residual_rms_jy is not None:
+        usual = max(result.residual_rms_jy, record.image_noise, plane.check.expected_rms)
+        if result.against_rms_jy > 2 * usual:
+            warnings.append(
+                "The model fits the uncompressed data much worse than it fits the archive: do not "
+                "delete them. Compress again with more --measurements or a wider field."
+            )
+    return warnings
+
+
+def _rms(image: np.ndarray) -> float:
+    return math.sqrt((image.astype(float) ** 2).mean())
