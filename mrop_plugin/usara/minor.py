@@ -45,7 +45,9 @@ class MinorCycle:
 
     def run(self, state: SolverState) -> tuple[np.ndarray, np.ndarray]:
         """The model that one cycle proposes, and the momentum that it ends with."""
-        schedule, settings, prox = self._schedule, self._settings, self._prox
+        mismatch = state.history[-1].mismatch if state.history else 0.0
+        schedule = self._schedule.after(mismatch / self._psf_norm)
+        settings, prox = self._settings, self._prox
         convolution, dictionary = self._convolution, self._dictionary
         # Working in units of the peak keeps any flux scale within the range of float32.
         unit = schedule.peak

@@ -18,6 +18,9 @@ Hessian = Callable[[np.ndarray], np.ndarray]
 # A change is held to `tolerance` against the model, and to this many times that against noise.
 NOISE_ALLOWANCE = 25
 
+# A residual under this part of the dirty peak may be the operator's own rounding.
+PRECISION = 1e-5
+
 # A step that has to be damped below this shows that the PSF misleads.
 TRUSTED = 0.6
 
@@ -63,11 +66,13 @@ def solve(
 
     with ThreadPoolExecutor(max(1, settings.threads - 1)) as pool:
         minor = MinorCycle(convolution, psf_norm, schedule, settings, pool)
-        while len(state.history) < settings.max_cycles and not _settled(state, schedule, settings):
+        while not (converged := _settled(state, schedule, settings, psf_norm)):
+            if len(state.history) >= settings.max_cycles:
+                break
             state = _advance(state, *minor.run(state), hessian, convolution, psf_norm)
             if callback is not None:
                 callback(state)
-    return Solution(state.model, state.residual, _settled(state, schedule, settings), state.history)
+    return Solution(state.model, state.residual, converged, state.history)
 
 
 def _advance(
@@ -86,11 +91,9 @@ def _advance(
         raise DataError("The Hessian must give a finite image of the dirty image's shape.")
 
     # Where the objective curves more than the PSF foretold, the step overshoots by their ratio.
-    by_psf, found, most = (
-        dot(step, convolution(step)),
-        dot(step, response),
-        psf_norm * dot(step, step),
-    )
+    convolved = convolution(step)
+    by_psf, found = dot(step, convolved), dot(step, response)
+    most = psf_norm * dot(step, step)
     foretold = by_psf + state.stiffness * most
     damping = foretold / found if found > foretold > 0 else 1.0
     # Damping alone cannot turn the next step away from what the PSF is blind to; stiffness does.
@@ -105,19 +108,26 @@ def _advance(
         residual_change=_relative(response, residual),
         damping=damping,
         stiffness=stiffness,
+        mismatch=_rms(response - convolved),
     )
     return SolverState(model, residual, damping * momentum, (*state.history, record))
 
 
-def _settled(state: SolverState, schedule: Schedule, settings: SolverSettings) -> bool:
+def _settled(
+    state: SolverState, schedule: Schedule, settings: SolverSettings, psf_norm: float
+) -> bool:
     """Whether a whole cycle with the final prior left both the model and the residual alone."""
     if (len(state.history) - 1) * settings.minor_iterations < schedule.length:
         return False
-    last, allowance = state.history[-1], NOISE_ALLOWANCE * settings.tolerance
+    before, last = state.history[-2:]
+    if schedule.after(before.mismatch / psf_norm).floor > schedule.level:
+        return False
+    allowance = NOISE_ALLOWANCE * settings.tolerance
     # A faint model is mostly noise, and never settles to a small part of itself.
     within_noise = last.change * _rms(state.model) <= allowance * schedule.level
     # A bright source makes up the model's norm, and would hide changes in all else.
-    residual_settled = last.residual_change <= allowance
+    scale = max(last.residual_rms, PRECISION * schedule.peak * psf_norm)
+    residual_settled = last.residual_change * last.residual_rms <= allowance * scale
     return (last.change <= settings.tolerance or within_noise) and residual_settled
 
 

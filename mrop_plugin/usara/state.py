@@ -18,6 +18,7 @@ class Cycle:
         residual_change: The norm of that step's dirty image, over the norm of the residual.
         damping: The part of the step that was taken.
         stiffness: μ, the curvature that the next cycle adds to the PSF's, as a part of L.
+        mismatch: The rms by which the PSF misjudged the step's dirty image, in Jy/beam.
     """
 
     cycle: int
@@ -27,6 +28,7 @@ class Cycle:
     residual_change: float
     damping: float
     stiffness: float
+    mismatch: float
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The noise level (Terris et al. 2022), and the strength of the prior that follows from it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 # Noise-free data are taken to have this range, past which single precision resolves nothing.
 MAX_DYNAMIC_RANGE = 1e7
@@ -12,6 +12,9 @@ FIRST_RANGE = 1e3
 # The minor iterations over which each falls to its final value.
 THETA_ITERATIONS = 200
 THRESHOLD_ITERATIONS = 400
+
+# The threshold is held at no less than this part of the last cycle's mismatch.
+MISMATCH_SHARE = 0.3
 
 
 def noise_level(psf_norm: float, noise_psf_norm: float, folded_power: float = 0.0) -> float:
@@ -32,15 +35,25 @@ class Schedule:
     """The prior at each minor iteration, on its way to the one that the problem states.
 
     `level` is h times `reg_scale`, and `peak` is the dirty image's peak over L, both in Jy/pixel.
+    The prior is never weaker than that for a noise level of `floor`.
     """
 
     level: float
     peak: float
+    floor: float = 0.0
 
     @classmethod
     def for_noise(cls, level: float, peak: float) -> "Schedule":
         level = max(level, peak / MAX_DYNAMIC_RANGE)
         return cls(level, max(peak, level))
+
+    def after(self, mismatch: float) -> "Schedule":
+        """The schedule that follows a step whose dirty image was misjudged by L·`mismatch`, rms.
+
+        The next step will be misjudged too. Taken for sky, that error fills the model with faint
+        sources, and the more of them there are, the slower the major cycles converge.
+        """
+        return replace(self, floor=6 * MISMATCH_SHARE * mismatch)
 
     @property
     def dynamic_range(self) -> float:
@@ -71,4 +84,4 @@ class Schedule:
 
     def _level_at(self, iteration: int) -> float:
         excess = max(1, self.dynamic_range / FIRST_RANGE)
-        return self.level * excess ** max(0, 1 - iteration / THRESHOLD_ITERATIONS)
+        return max(self.floor, self.level * excess ** max(0, 1 - iteration / THRESHOLD_ITERATIONS))

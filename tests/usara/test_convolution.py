@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from mrop_plugin.errors import DataError
+from mrop_plugin.usara import noise_level, spectral_norm
+from mrop_plugin.usara.convolution import PsfConvolution
+
+SHAPE = (16, 22)
+UV = np.random.default_rng(0).normal(0, 0.1, (60, 2))
+
+
+def psf_of(shape):
+    offsets = np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) // 2
+    return np.cos(2 * np.pi * offsets @ UV.T).mean(axis=-1)
+
+
+def dense_hessian():
+    fourier = np.exp(2j * np.pi * UV @ np.indices(SHAPE).reshape(2, -1))
+    return (fourier.conj().T @ fourier).real / len(UV)
+
+
+def test_a_double_sized_psf_gives_the_fourier_hessian():
+    image = np.random.default_rng(1).normal(size=SHAPE)
+    found = PsfConvolution(psf_of((32, 44)), SHAPE)(image)
+    assert_allclose(found.ravel(), dense_hessian() @ image.ravel(), atol=2e-5)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-40, 0])
+def test_norm_is_the_largest_eigenvalue(scale):
+    expected = scale * np.linalg.eigvalsh(dense_hessian())[-1]
+    assert_allclose(spectral_norm(scale * psf_of((32, 44)), SHAPE), expected, rtol=2e-3)
+
+
+def test_an_image_sized_psf_has_no_negative_curvature():
+    convolution = PsfConvolution(psf_of(SHAPE), SHAPE)
+    units = np.eye(np.prod(SHAPE)).reshape(-1, *SHAPE)
+    matrix = np.array([convolution(unit).flatten() for unit in units], float)
+    assert np.linalg.eigvalsh(matrix)[0] > -1e-5
+
+
+def test_a_psf_smaller_than_the_image_is_refused():
+    with pytest.raises(DataError, match="twice"):
+        PsfConvolution(np.ones((8, 8)), SHAPE)
+
+
+def test_noise_level_is_the_papers_for_white_noise():
+    norm, variance = 12.0, 0.04
+    expected = np.sqrt(variance / (2 * norm))
+    assert noise_level(norm, variance * norm) == pytest.approx(expected)
+    assert noise_level(norm, 0, folded_power=variance) == pytest.approx(expected)
+    assert noise_level(0, 0) == 0
