@@ -1,3 +1,3 @@
 """One file for each command: its options, declared once, and its steps."""
 
-COMMANDS = ("compress", "image", "info", "plan", "predict", "simulate", "costs", "demo")
+COMMANDS = ("compress", "image", "info", "plan", "predict", "simulate", "study", "costs", "demo")

@@ -1,0 +1,185 @@
+"""`mrop study`: the paper's simulations."""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from mrop_plugin.geometry import Geometry
+from mrop_plugin.limits import MAX_SIZE, MIN_SIZE
+from mrop_plugin.simulation.study.cases import MODELS
+from mrop_plugin.tasks import options
+from mrop_plugin.tasks.declaration import Option, PathLike, Paths, as_path, command
+from mrop_plugin.tasks.result import Result, Table
+
+if TYPE_CHECKING:
+    from mrop_plugin.simulation.study.summary import Point
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class StudyResult(Result):
+    """`resumed` of the `reconstructions` were in `table` already. `points` are their means."""
+
+    table: Path
+    figures: tuple[Path, ...]
+    reconstructions: int
+    resumed: int
+    points: "tuple[Point, ...]"
+
+    def _lines(self) -> list[tuple[str, str]]:
+        earlier = f", {self.resumed:,} of them from an earlier run" * bool(self.resumed)
+        return [
+            ("Reconstructions", f"{self.reconstructions:,}{earlier}"),
+            ("Table", str(self.table)),
+            ("Curves", str(self.figures[0])),
+            ("Panels", str(self.table.with_name("panels-*.png"))),
+        ]
+
+    def _tables(self) -> list[Table]:
+        header = ("Array", "Model", "D/N", "SNR, dB", "logSNR, dB", "Operator, CPU s", "Converged")
+        rows = tuple(
+            (
+                point.array,
+                point.model,
+                f"{point.data_to_image:.3g}",
+                f"{point.snr_db:.1f}" + _bracket("{:+.1f}", point.snr_change_db),
+                f"{point.log_snr_db:.1f}" + _bracket("{:+.1f}", point.log_snr_change_db),
+                f"{point.operator_cpu_s:.3f}" + _bracket("×{:.2f}", point.operator_ratio),
+                f"{point.converged} of {point.problems}",
+            )
+            for point in self.points
+        )
+        return [Table("Means (and against classical)", header, rows)]
+
+
+@command
+def study(
+    *,
+    out: Annotated[PathLike, Option("path", "Folder for the table and the figures.")],
+    preset: Annotated[
+        str,
+        Option(
+            "text",
+            "quick takes minutes; full has the paper's sizes and trials, and takes days.",
+            choices=("quick", "full"),
+        ),
+    ] = "quick",
+    arrays: Annotated[
+        Paths | None,
+        Option(
+            "text",
+            "An array, as for simulate (repeat for several). Default: vla-a and meerkat-like.",
+            many=True,
+        ),
+    ] = None,
+    skies: Annotated[
+        Paths | None,
+        Option(
+            "text",
+            "A sky, as for simulate (repeat for several). Default: galaxy and field.",
+            many=True,
+        ),
+    ] = None,
+    models: Annotated[
+        str | list[str] | tuple[str, ...] | None,
+        Option(
+            "text",
+            "A sensing model (repeat for several). mrop-paper is the paper's operator, and mrop "
+            "our default. Default: all.",
+            choices=MODELS,
+            many=True,
+        ),
+    ] = None,
+    trials: Annotated[
+        int | None,
+        Option(
+            "int",
+            "Problems for each array and sky, each with its own dynamic range and pointing. "
+            "Default: 1 for quick, 25 for full.",
+            minimum=1,
+            maximum=10_000,
+        ),
+    ] = None,
+    size: Annotated[
+        int | None,
+        Option(
+            "int",
+            "Pixels a side; even. Default: 64 for quick, 256 for full.",
+            minimum=MIN_SIZE,
+            maximum=MAX_SIZE,
+        ),
+    ] = None,
+    integrations: Annotated[
+        int | None,
+        Option(
+            "int",
+            "Integrations over the paper's tracks. Default: 169 for quick, and the paper's 2,705 "
+            "(VLA) or 2,702 (MeerKAT) for full.",
+            minimum=3,
+            maximum=10_000_000,
+        ),
+    ] = None,
+    seed: options.Seed = None,
+    threads: options.Threads = None,
+) -> StudyResult:
+    """Run the paper's simulations: image quality and cost of each sensing model against D/N.
+
+    Give the same command again to go on after an interruption.
+    """
+    from mrop_plugin.pipeline.imaging import check_memory
+    from mrop_plugin.simulation.study.design import PRESETS, Design, Sky, Telescope
+    from mrop_plugin.simulation.study.figures import write_figures
+    from mrop_plugin.simulation.study.folder import claim
+    from mrop_plugin.simulation.study.records import recover
+    from mrop_plugin.simulation.study.runner import run
+    from mrop_plugin.simulation.study.summary import summarise
+
+    usual = PRESETS[preset]
+    size, integrations = int(size or usual.size), integrations or usual.integrations
+    Geometry(size, 1e-9)
+    check_memory(size, bands=1, measurements=2 * size**2, solving=True)
+    design = Design(
+        tuple(Telescope.of(array, integrations) for array in _each(arrays or usual.arrays)),
+        tuple(Sky.of(sky, size) for sky in _each(skies or usual.skies)),
+        tuple(model for model in MODELS if model in _each(models or MODELS)),
+        int(trials or usual.trials),
+        size,
+        usual.rounds,
+        int(seed or 0),
+    )
+    with claim(as_path(out), design.describe()) as folder:
+        records = recover(folder.table)
+        resumed = len(records)
+        try:
+            for record in run(design, folder, records[:], threads):
+                records.append(record)
+        except (KeyboardInterrupt, SystemExit):
+            # A study that is stopped still shows what it has.
+            if records:
+                write_figures(design, folder, records)
+            raise
+        figures = write_figures(design, folder, records)
+
+    unsettled = sum(not record.converged for record in records)
+    warning = (
+        f"uSARA did not converge in {unsettled:,} of {len(records):,} reconstructions, which are "
+        f"scored as they stood: see the column 'converged' of {folder.table}."
+    )
+    return StudyResult(
+        table=folder.table,
+        figures=tuple(figures),
+        reconstructions=len(records),
+        resumed=resumed,
+        points=tuple(summarise(design, records)),
+        warnings=(warning,) if unsettled else (),
+    )
+
+
+def _each(given: Paths) -> list[PathLike]:
+    # Not made into paths: a built-in name is told from a file of that name by being a string.
+    return [given] if isinstance(given, str | os.PathLike) else list(given)
+
+
+def _bracket(pattern: str, value: float) -> str:
+    return "" if math.isnan(value) else f" ({pattern.format(value)})"
