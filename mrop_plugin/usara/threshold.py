@@ -13,8 +13,8 @@ FIRST_RANGE = 1e3
 THETA_ITERATIONS = 200
 THRESHOLD_ITERATIONS = 400
 
-# The threshold is held at no less than this part of the last cycle's mismatch.
-MISMATCH_SHARE = 0.3
+# η is held at no less than this part of the last mismatch. More would save cycles, and blur peaks.
+MISMATCH_SHARE = 0.1
 
 
 def noise_level(psf_norm: float, noise_psf_norm: float, folded_power: float = 0.0) -> float:

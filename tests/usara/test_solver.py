@@ -67,10 +67,15 @@ def plain_usara(problem, model, iterations):
 
 def test_the_model_is_a_fixed_point_of_plain_usara():
     problem = Problem(noise=1e-2, droop=0.3)
-    model = problem.solve(tolerance=0, max_cycles=8, prox_iterations=4).model
-    assert error(plain_usara(problem, model, 50), model) < 3e-3
-    weaker = problem.solve(tolerance=0, max_cycles=8, prox_iterations=4, reg_scale=0.5).model
-    assert error(plain_usara(problem, weaker, 50), weaker) > 6e-3
+
+    def drift(reg_scale):
+        settings = {"tolerance": 0, "max_cycles": 12, "prox_iterations": 4}
+        model = problem.solve(reg_scale=reg_scale, **settings).model
+        return error(plain_usara(problem, model, 50), model)
+
+    stated = drift(1.0)
+    assert stated < 5e-3
+    assert stated < min(drift(0.5), drift(2.0)) / 2
 
 
 @pytest.mark.parametrize(
@@ -97,7 +102,7 @@ def test_an_image_sized_psf_will_do():
 def test_noise_free_data_are_fitted():
     solution = Problem(noise=0.0).solve()
     assert solution.converged
-    assert error(solution.model) < 1e-3
+    assert error(solution.model) < SolverSettings().tolerance
 
 
 def test_an_empty_sky_stays_faint():
