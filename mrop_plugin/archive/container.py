@@ -207,7 +207,7 @@ def _check_storage(path: Path, info: zipfile.ZipInfo, largest: int) -> None:
 
 def _not_an_archive(path: Path) -> ArchiveError:
     return ArchiveError(
-        f"{path} is not an MROP archive, or its start is damaged: give a file made by mrop compress."
+        f"{path} is not an MROP archive, or is damaged: give a file made by mrop compress."
     )
 
 

@@ -83,7 +83,7 @@ class Coder:
         roots = fields.take(local.max() + 1, layers) - 1
         _require(roots.min() >= -1 and roots.max() < len(roots))
         positions = predict_positions(fields.take(len(roots), 3, 3), roots, times)
-        misses = fields.take(3, np.count_nonzero(roots >= 0))
+        misses = fields.take(3, int(np.count_nonzero(roots >= 0)))
         positions[roots >= 0] += (np.cumsum(misses, axis=1) if differenced else misses).T
         first, second = local.repeat(counts, axis=1)
         corrections = fields.take(3, rows).T

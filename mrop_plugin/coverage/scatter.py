@@ -31,6 +31,7 @@ class Scatter:
         scatter = cls()
         times = block.times[block.layer]
         values, weights = block.visibilities, block.weights
+        assert values is not None
         _count(scatter.counts, block.baseline, times, block.frequencies, weights, values)
         return scatter
 

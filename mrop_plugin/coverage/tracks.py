@@ -15,10 +15,12 @@ from mrop_plugin.geometry import Geometry
 from mrop_plugin.ordering import stable_order
 from mrop_plugin.units import LIGHT_SPEED
 
-# Steps in one uv cell. No row is off by more than two steps: 4e-4 rad at the field's edge.
-_STEPS_PER_CELL = 2**14
-# A row's own correction counts in this many steps, so that rounding alone never needs one.
-_ROW_STEPS = 4
+# Steps in one uv cell: 2e-5 rad rms at the field's edge, which keeps tracks smooth enough for
+# interpolation nodes.
+_STEPS_PER_CELL = 2**17
+# A row's own correction counts in this many steps, so that few rows need one. No row is then off
+# by more than 4e-4 rad at the field's edge along any axis.
+_ROW_STEPS = 32
 # The fit's coefficients count in this fraction of a step.
 _FIT_STEP = 1 / 256
 _SIDEREAL_DAY = 86164.0989

@@ -94,7 +94,7 @@ def _keep(
         # The survey's weights are rounded, so each power is taken against its own natural weights.
         loss = kept.layout.image_power * sums.natural_total
         loss /= whole.layout.image_power * whole.natural_total
-        factor = 1.0 if kept.layout.samples == whole.layout.samples else math.sqrt(loss)
+        factor = 1.0 if kept.layout.samples == whole.layout.samples else math.sqrt(max(loss, 1))
         usable, noise = found.tally.usable[number], sums.scatter.noise()
         records.append(band_record(band, kept, model, usable, noise, factor))
     return records

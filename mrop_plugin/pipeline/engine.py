@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mrop_plugin.gridding.protocol import Gridder
 from mrop_plugin.pipeline.chunk import Chunk, make_chunk, side_by_side
 from mrop_plugin.pipeline.sampling import Sampling, block_bytes
 from mrop_plugin.pipeline.workers import Workers
@@ -25,10 +26,11 @@ class Context:
     sampling: Sampling
     model: Model
     threads: int
+    accuracy: float = 0.0
 
     def chunk(self, numbers: range) -> Chunk:
         blocks = [self.sampling.coverage.blocks[number].load() for number in numbers]
-        return make_chunk(self.sampling, self.model, numbers, blocks)
+        return make_chunk(self.sampling, self.model, numbers, blocks, self.accuracy)
 
     def stored_values(self, numbers: range, chunk: Chunk) -> np.ndarray:
         """The weighted visibilities of a chunk of a model that keeps them."""
@@ -49,12 +51,16 @@ class Job:
 class Engine:
     """Keeps the chunks that fit in half of the budget, and makes the rest again at each use."""
 
-    def __init__(self, sampling: Sampling, model: Model, workers: Workers) -> None:
+    def __init__(
+        self, sampling: Sampling, model: Model, workers: Workers, gridder: Gridder
+    ) -> None:
         self._workers = workers
         groups = _group_blocks(sampling, workers)
         self._width = min(len(groups), workers.width(max(size for _, size in groups)))
         threads = math.ceil(workers.threads / self._width) if workers.local else 1
-        self._context = workers.share(Context(sampling, model, threads))
+        # Nodes may err as much as the gridder does. One that states no accuracy is exact.
+        accuracy = getattr(gridder, "accuracy", 0.0)
+        self._context = workers.share(Context(sampling, model, threads, accuracy))
         self._items: list[Any] = [numbers for numbers, _ in groups]
 
         room = workers.memory / 2 * workers.machines

@@ -10,13 +10,12 @@ from mrop_plugin.archive.contents import Contents
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.limits import require_memory
 from mrop_plugin.pipeline.checkpoint import Checkpoints
-from mrop_plugin.pipeline.engine import Engine
 from mrop_plugin.pipeline.opening import OpenBand, open_band
 from mrop_plugin.pipeline.operators import ImagingOperator
 from mrop_plugin.pipeline.workers import Workers
 from mrop_plugin.usara import Cycle, SolverSettings, SolverState, noise_level, solve, spectral_norm
 
-# Single precision leaves errors of about 1e-6 of the dirty peak, a tenth of the noise at this range.
+# Single precision leaves errors of about 1e-6 of the dirty peak: here, a tenth of the noise.
 _SINGLE_PRECISION_RANGE = 1e5
 _DOUBLE_ACCURACY = 1e-8
 _PSF_ACCURACY = 1e-4
@@ -72,13 +71,13 @@ def _image_band(
     label = f" band {number}" if len(contents.metadata.bands) > 1 else ""
     band = open_band(contents, number, workers)
     progress.report(f"Gridding{label}", 0, 2)
-    engine = Engine(band.sampling, band.model, workers)
-    operator = band.operator(engine, WGridder(geometry.shape, geometry.cell))
+    operator = band.operator(WGridder(geometry.shape, geometry.cell), workers)
     psf = operator.psf()
     progress.report(f"Gridding{label}", 1, 2)
     dirty, hessian = operator.problem()
     if np.abs(dirty).max() > _SINGLE_PRECISION_RANGE * record.image_noise:
-        operator = band.operator(engine, WGridder(geometry.shape, geometry.cell, _DOUBLE_ACCURACY))
+        del operator, hessian  # and their caches
+        operator = band.operator(WGridder(geometry.shape, geometry.cell, _DOUBLE_ACCURACY), workers)
         dirty, hessian = operator.problem()
     progress.report(f"Gridding{label}", 2, 2)
 

@@ -50,7 +50,7 @@ class _Item:
     span: Span
     numbers: list[int | None]
     tally: Tally
-    held: list[Block | None] | None
+    held: list[Block | None]
 
 
 def measure(
@@ -82,9 +82,9 @@ def keep(
 def _work(
     scope: Scope, found: Survey, models: list[Model | None], workers: Workers
 ) -> tuple[list[_Item], Any, int]:
-    held = found.held or [None] * len(scope.spans)
     items = [
-        _Item(*item) for item in zip(scope.spans, found.numbers, found.tallies, held, strict=True)
+        _Item(*item)
+        for item in zip(scope.spans, found.numbers, found.tallies, found.held, strict=True)
     ]
     width = min(scope.width(workers), len(items))
     threads = workers.threads // width if workers.local else 1

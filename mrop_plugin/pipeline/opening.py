@@ -28,7 +28,8 @@ class OpenBand:
     sampling: Sampling
     model: Model
 
-    def operator(self, engine: Engine, gridder: Gridder) -> ImagingOperator:
+    def operator(self, gridder: Gridder, workers: Workers) -> ImagingOperator:
+        engine = Engine(self.sampling, self.model, workers, gridder)
         return operator_class(self.model)(
             engine, self.model, gridder, lambda: self.contents.measurements(self.number)
         )
@@ -92,7 +93,7 @@ class Archive:
         workers = local_workers(threads, memory)
         opened = open_band(self._contents, band, workers)
         gridder = gridder or WGridder((self.size, self.size), self.cell, _DEFAULT_ACCURACY)
-        return opened.operator(Engine(opened.sampling, opened.model, workers), gridder)
+        return opened.operator(gridder, workers)
 
     def __repr__(self) -> str:
         return f"Archive({str(self.path)!r}, {self.sensing}, {len(self.frequencies)} band(s))"

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from mrop_plugin.products.fits import ImageHeader, write_image
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """One band's residual against the uncompressed data in Jy/beam, and the rms that noise alone would leave."""
+    """A band's residual against the uncompressed data, and the rms that noise would leave."""
 
     residual: np.ndarray
     expected_rms: float
@@ -39,7 +40,7 @@ class Written:
 
 
 def mfs_plane(planes: Sequence[Plane]) -> Plane:
-    """The bands' mean, weighted by their sums of imaging weights. A blank band counts for nothing."""
+    """The bands' mean, weighted by their sums of imaging weights, without the blank ones."""
     if len(planes) == 1:
         return planes[0]
     live = [plane for plane in planes if plane.record.blocks]
@@ -47,7 +48,7 @@ def mfs_plane(planes: Sequence[Plane]) -> Plane:
     shares = np.array([record.weight for record in records])
     shares /= shares.sum()
 
-    def mean(arrays: list) -> np.ndarray:
+    def mean(arrays: list) -> Any:
         return sum(np.float32(share) * array for share, array in zip(shares, arrays, strict=True))
 
     def in_quadrature(values: list[float]) -> float:

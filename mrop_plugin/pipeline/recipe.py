@@ -53,7 +53,7 @@ class Recipe:
         if robust and scheme != "briggs":
             raise OptionError(f"--robust is for briggs, not {scheme} weighting: leave one out.")
         model = load_model("mrop" if sensing == "auto" else sensing)
-        counts = (n and int(n) for n in (measurements, projections, modulations))
+        d, p, m = (n and int(n) for n in (measurements, projections, modulations))
         average = model.default_average if average is None else float(average)
         recipe = cls(
             int(size or DEFAULT_SIZE),
@@ -61,7 +61,7 @@ class Recipe:
             int(bands or 1),
             Weighting(scheme, float(robust or 0), int(weight_grid or 1), bool(normalise_batches)),
             sensing,
-            SensingSettings(*counts, modulation, average),  # type: ignore[misc, arg-type]
+            SensingSettings(d, p, m, modulation, average),
             max_noise and float(max_noise),
             int(seed or 0),
         )

@@ -62,8 +62,8 @@ def noise_warnings(record: BandRecord) -> list[str]:
     if record.noise_measured:
         return []
     return [
-        "Too few non-zero samples have neighbours in time or frequency to measure the noise, so the "
-        "weights are taken to be 1/σ². If they are only relative, set --reg-scale when imaging."
+        "Too few non-zero samples have neighbours in time or frequency to measure the noise, so "
+        "the weights are taken to be 1/σ². If they are only relative, set --reg-scale when imaging."
     ]
 
 

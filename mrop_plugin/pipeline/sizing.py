@@ -97,9 +97,12 @@ def _models(name: str, recipe: Recipe, layouts: list[Layout | None]) -> list[Mod
     """None if some band cannot meet --max-noise."""
     kind = load_model(name)
     if not recipe.max_noise:
-        return [layout and kind(layout, recipe.settings) for layout in layouts]
+        return [kind(layout, recipe.settings) if layout else None for layout in layouts]
     limit = recipe.max_noise
-    models = [layout and smallest_model(kind, layout, recipe.settings, limit) for layout in layouts]
+    models = [
+        smallest_model(kind, layout, recipe.settings, limit) if layout else None
+        for layout in layouts
+    ]
     return models if models.count(None) == layouts.count(None) else None
 
 
@@ -118,7 +121,9 @@ def _choose_automatically(recipe: Recipe, layouts: list[Layout | None]) -> Choic
     else:
         reason = f"chosen by auto: {leaves}, and no projection meets --max-noise"
     plain = SensingSettings(average=settings.average)
-    return Choice("averaged", reason, [layout and Averaged(layout, plain) for layout in layouts])
+    return Choice(
+        "averaged", reason, [Averaged(layout, plain) if layout else None for layout in layouts]
+    )
 
 
 def _cost(name: str, models: list[Model | None]) -> str:

@@ -45,7 +45,7 @@ class Survey:
     tallies: list[Tally]  # for each span
     samplings: list[Sampling | None]  # for each band; None if it has nothing usable
     numbers: list[list[int | None]]  # for each span and band, the block's number in the band
-    held: list[list[Block | None]] | None  # the blocks as read, if they were kept
+    held: list[list[Block | None]]  # for each span, its blocks as read; empty if not kept
 
 
 def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers, fixed_blocks: bool) -> Scope:
@@ -103,7 +103,7 @@ def survey(
         return analyse(Coverage(*settings, streams, bands[band].frequencies, stored[band]), workers)
 
     samplings = [sampling(band) if blocks else None for band, blocks in enumerate(stored)]
-    return Survey(tally, tallies, samplings, numbers, held if hold else None)
+    return Survey(tally, tallies, samplings, numbers, held)
 
 
 def _count(span: Span, reader: Reader) -> Tally:
@@ -116,7 +116,9 @@ def _encode(
     reader, coders, with_data, hold = shared
     blocks, tally = reader.read(span, with_data)
     pairs = zip(blocks, coders, strict=True)
-    coded = [block and (coder.encode(block), block.weights.shape) for block, coder in pairs]
+    coded = [
+        (coder.encode(block), block.weights.shape) if block else None for block, coder in pairs
+    ]
     return coded, tally, blocks if hold else []
 
 

@@ -63,13 +63,16 @@ class WindowRule:
         pitch: np.ndarray,
         frequencies: np.ndarray,
         usable: np.ndarray,
+        order: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Number the windows that hold a `usable` sample of these rows.
 
+        `order` puts the rows by baseline and time, if they are not so already.
         Returns each sample's number, or -1; and each window's first row and its rank.
         """
         channels = np.searchsorted(self.frequencies, frequencies)
-        return _label(baseline, rank, pitch, channels, self.frequencies, usable)
+        order = np.arange(len(baseline)) if order is None else order
+        return _label(order, baseline, rank, pitch, channels, self.frequencies, usable)
 
 
 @njit(cache=True, nogil=True)
@@ -136,6 +139,7 @@ def _follow(
 
 @njit(cache=True, nogil=True)
 def _label(
+    order: np.ndarray,
     baseline: np.ndarray,
     rank: np.ndarray,
     pitch: np.ndarray,
@@ -146,9 +150,10 @@ def _label(
     labels = np.empty(usable.shape, np.int32)
     first_rows, ranks = np.empty(usable.size, np.int32), np.empty(usable.size, np.int64)
     groups, numbers = np.empty(len(frequencies), np.int64), np.empty(len(frequencies), np.int32)
-    count = 0
-    for row in range(len(usable)):
-        if row == 0 or baseline[row] != baseline[row - 1] or rank[row] != rank[row - 1]:
+    count, run_baseline, run_rank = 0, -1, -1
+    for row in order:
+        if baseline[row] != run_baseline or rank[row] != run_rank:
+            run_baseline, run_rank = baseline[row], rank[row]
             for group in range(_number_groups(frequencies, pitch[row], groups)):
                 numbers[group] = -1
         for place, channel in enumerate(channels):

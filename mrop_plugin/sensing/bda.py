@@ -4,6 +4,7 @@ Unlike averaging inside the operator this smears: the operator sees only each av
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -81,4 +82,4 @@ def _even_stretches(frequencies: np.ndarray) -> list[tuple[slice, float]]:
     steps = np.diff(frequencies)
     width = float(np.median(steps)) if len(steps) else 1.0
     cuts = [0, *(np.flatnonzero(steps > 1.5 * width) + 1), len(frequencies)]
-    return [(slice(a, b), width) for a, b in zip(cuts, cuts[1:], strict=False)]
+    return [(slice(a, b), width) for a, b in pairwise(cuts)]

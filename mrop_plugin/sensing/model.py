@@ -67,7 +67,7 @@ class SensingSettings:
     average: float | None = None
 
 
-class Model(ABC):
+class Model:
     """What all sensing models have in common. Others' models derive from `SensingModel`."""
 
     #: The options of `compress` that apply. Giving any other is an error.
@@ -108,7 +108,7 @@ class Model(ABC):
         return 0.0
 
 
-class SensingModel(Model):
+class SensingModel(Model, ABC):
     """A real-linear map from the values of all windows to D complex measurements.
 
     It must be scaled so that, on average over its random numbers, adjoint(forward(x)) = x.
@@ -127,7 +127,7 @@ class SensingModel(Model):
         """The adjoint of `forward` under Re⟨·,·⟩: a complex value for each of `windows`."""
 
 
-class SampleModel(Model):
+class SampleModel(Model, ABC):
     """A yardstick: it keeps visibilities, with their exact UVW and weights, and projects none."""
 
     accepts: ClassVar[frozenset[str]] = frozenset()

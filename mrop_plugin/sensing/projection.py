@@ -7,6 +7,7 @@ a time, so the cost follows the windows and not the size of the matrix.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -39,10 +40,10 @@ class Batches:
         projected = np.ascontiguousarray(projected, np.complex64)
         _back_project(*self._arguments(streams), projected, values)
 
-    def _arguments(self, streams: Streams) -> tuple:
-        pairs = (np.ascontiguousarray(a) for a in (self.windows.antenna1, self.windows.antenna2))
+    def _arguments(self, streams: Streams) -> tuple[Any, Any, Any, Any, Any, Any, Any]:
+        first, second = map(np.ascontiguousarray, (self.windows.antenna1, self.windows.antenna2))
         key = streams.key(Purpose.SKETCH)
-        return key, streams.antennas, PHASES, self.numbers, self.starts, *pairs
+        return key, streams.antennas, PHASES, self.numbers, self.starts, first, second
 
 
 def in_batches(windows: Windows, values_each: int) -> Iterator[Batches]:
@@ -56,7 +57,7 @@ def in_batches(windows: Windows, values_each: int) -> Iterator[Batches]:
 
 @njit(cache=True, nogil=True, inline="always")
 def _draw(
-    scratch: np.ndarray, q: int, key: np.uint64, first: int, width: int, phases: np.ndarray
+    scratch: np.ndarray, q: np.uint16, key: np.uint64, first: int, width: int, phases: np.ndarray
 ) -> None:
     for start in range(0, width, 4):
         bits = word(key, (first + start) >> 2)

@@ -134,7 +134,7 @@ def image(
 
         images = image_bands(contents, None if dirty_only else solver, checkpoints, workers)
         models = [band.model for band in images if band.model is not None]
-        checks = original and original.check(models, workers.own_threads)
+        checks = original.check(models, workers.own_threads) if original else None
         result = write_products(prefix, contents, images, checks, resumed)
     if result.converged:
         checkpoints.clear()

@@ -39,7 +39,8 @@ def write_products(
             _band_result(plane, write_plane(f"{prefix}-{number:04d}", plane, metadata, beam))
         )
 
-    title = f"{metadata.observation.field} ({metadata.sensing}, noise factor {metadata.noise_factor:.2f})"
+    title = f"{metadata.sensing}, noise factor {metadata.noise_factor:.2f}"
+    title = f"{metadata.observation.field} ({title})"
     if overall.model is None or overall.residual is None:
         figure = dirty_figure(overall.dirty, overall.psf, metadata.geometry.cell, title)
     else:

@@ -71,8 +71,12 @@ class ArchiveInfo(Result):
             for name, text in self.selection.items()
             if text and name != "data_column"
         ]
-        parts = f"measurements {format_bytes(self.measurement_bytes)}, coverage {format_bytes(self.coverage_bytes)}"
-        ratio = f"{self.compression:,.1f} times smaller than the data column's {format_bytes(self.data_bytes)}"
+        values, coverage, column = map(
+            format_bytes, (self.measurement_bytes, self.coverage_bytes, self.data_bytes)
+        )
+        parts = f"measurements {values}, coverage {coverage}"
+        ratio = f"{self.compression:,.1f}, against {column} in the data column"
+        cell = format_angle(self.cell_arcsec * ARCSEC)
         corner = f" ({self.corner_noise_factor:.2f} in the corners)" if self.average else ""
         return [
             ("Archive", f"{self.path} (format {self.format_version}, {self.software})"),
@@ -80,7 +84,7 @@ class ArchiveInfo(Result):
             ("Field", f"{self.field} at {self.phase_centre}, {self.telescope}".strip(", ")),
             (
                 "Image",
-                f"{self.size} pixels of {format_angle(self.cell_arcsec * ARCSEC)}, {self.weighting}",
+                f"{self.size} pixels of {cell}, {self.weighting}",
             ),
             ("Sensing", self._sensing()),
             (
