@@ -70,7 +70,8 @@ class MinorCycle:
             _descend(target, step, convolution.run(), rate, kept, width, point)
             steps = settings.prox_iterations if count else max(settings.prox_iterations, WARM_UP)
             tolerance = settings.prox_tolerance if count else 0.0
-            prox.apply(point, schedule.threshold(iteration) * kept / unit, new, steps, tolerance)
+            threshold = schedule.threshold(iteration) / (unit * (1 + state.stiffness))
+            prox.apply(point, threshold, new, steps, tolerance)
             _extrapolate(new, model, start, np.float32(schedule.momentum(iteration)), width, step)
             model, new = new, model
             if count == settings.minor_iterations - averaged:
