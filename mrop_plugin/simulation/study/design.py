@@ -22,7 +22,8 @@ _TRACKS = {27: (21_640, 2705), 64: (43_232, 2702)}
 # In the array's own hemisphere these stay above the horizon for twelve hours.
 _DECLINATIONS_DEG = (35, 70)
 _LOWEST_RANGE = 1e3
-_GOLDEN = (math.sqrt(5) - 1) / 2
+# Irrational steps spread the dynamic ranges and pointings evenly, however few the problems.
+_STEPS = np.array([(math.sqrt(5) - 1) / 2, math.sqrt(2) - 1])
 
 
 @dataclass(frozen=True)
@@ -148,18 +149,16 @@ class Design:
 
     def _problem(self, array: int, sky: int, trial: int) -> Problem:
         # Raw bits, which NumPy keeps the same between versions, unlike its distributions.
-        pointing, seed = np.random.PCG64([self.seed, array, sky, trial]).random_raw(2).tolist()
-        start = np.random.PCG64(self.seed).random_raw() / 2**64
-        # The two decades take turns, and golden steps fill each evenly however few the problems.
+        starts = np.random.PCG64(self.seed).random_raw(2) / 2.0**64
+        seed = np.random.PCG64([self.seed, array, sky, trial]).random_raw() >> 33
+        within, pointing = ((starts + _STEPS * (trial * len(self.skies) + sky)) % 1).tolist()
         decade = (array + sky + trial) % 2
-        within = (start + _GOLDEN * (trial * len(self.skies) + sky)) % 1
         dynamic_range = math.floor(_LOWEST_RANGE * 10 ** (decade + within))
 
         telescope, (low, high) = self.telescopes[array], _DECLINATIONS_DEG
-        declination = round(low + (high - low) * pointing / 2**64, 1)
-        declination *= -1 if telescope.southern else 1
+        declination = round(low + (high - low) * pointing, 1) * (-1 if telescope.southern else 1)
         return Problem(
-            telescope, self.skies[sky], trial, self.size, dynamic_range, declination, seed >> 33
+            telescope, self.skies[sky], trial, self.size, dynamic_range, declination, seed
         )
 
 

@@ -15,7 +15,7 @@ _ROW_INCHES = 1.75
 
 def panels_figure(rows: Sequence[tuple[Record, Mapping[str, np.ndarray]]]) -> Figure:
     """A row for each case. Models share one scale, from the truth's peak down by its range."""
-    figure = Figure(figsize=(10.4, 0.6 + _ROW_INCHES * len(rows)), layout="constrained")
+    figure = Figure(figsize=(10.8, 0.6 + _ROW_INCHES * len(rows)), layout="compressed")
     grid = figure.subplots(len(rows), len(_TITLES), squeeze=False)
     for line, (record, images) in zip(grid, rows, strict=True):
         peak, spread = float(images["peak"]), 4 * float(images["residual"].std()) or 1
