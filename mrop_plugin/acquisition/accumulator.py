@@ -18,6 +18,7 @@ from mrop_plugin.acquisition.batch import (
     usable_visibilities,
 )
 from mrop_plugin.acquisition.beamforming import antenna_powers, beamform
+from mrop_plugin.acquisition.blas import one_blas_thread
 from mrop_plugin.acquisition.decomposition import decompose
 from mrop_plugin.acquisition.instrument import Instrument
 from mrop_plugin.acquisition.ledger import Ledger
@@ -141,6 +142,7 @@ class Accumulator:
         """The relative rms error that `rank` has left so far in the amplitude weights, √W."""
         return self._ledger.weight_error
 
+    @one_blas_thread()
     def add_visibilities(
         self,
         time: float,
@@ -182,6 +184,7 @@ class Accumulator:
         weighted = instrument.matrix(np.sqrt(imaging) * values)
         self._add(batch, decoded, entry, np.vecdot(alpha, beta @ weighted.T), values)
 
+    @one_blas_thread()
     def add_voltages(
         self,
         time: float,

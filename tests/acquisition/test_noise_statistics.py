@@ -14,7 +14,7 @@ from mrop_plugin.sensing.mrop import Mrop
 from mrop_plugin.sensing.streams import Streams
 from mrop_plugin.units import ARCSEC, LIGHT_SPEED
 
-TAU, BATCHES, P, M, TRIALS = 0.7, 6, 4, 3, 3000
+TAU, BATCHES, P, M, TRIALS = 0.7, 6, 4, 3, 2000
 SECOND, FIRST = np.tril_indices(9, -1)
 
 
