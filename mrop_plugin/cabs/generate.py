@@ -1,0 +1,79 @@
+"""Writes mrop.yml from the option declarations: `python -m mrop_plugin.cabs.generate`."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+import mrop_plugin
+from mrop_plugin.cabs.outputs import outputs, wranglers
+from mrop_plugin.tasks.declaration import Parameter, description, parameters
+
+PATH = Path(__file__).with_name("mrop.yml")
+CABS = ("compress", "image", "plan", "predict", "simulate")
+
+_HEADING = "# Written by `make generate` from the commands' option declarations: do not edit.\n"
+# Stimela turns a number into text for `str`, so `cell: 4` and `field: 0` need no quotes.
+_DTYPES = {"int": "int", "float": "float", "flag": "bool", "text": "str"}
+# Stimela checks and mounts a path by its type. A URI may be a file or a folder.
+_PATHS: dict[str, dict[str, Any]] = {
+    "compress.ms": {"dtype": "MS"},
+    "compress.out": {"dtype": "File", "must_exist": True},
+    "image.inputs": {"dtype": "URI"},
+    "image.out": {"dtype": "str"},
+    "image.against": {"dtype": "MS"},
+    "plan.ms": {"dtype": "MS"},
+    "predict.ms": {"dtype": "MS", "writable": True},
+    # It may be a prefix, which names no file.
+    "predict.model": {"dtype": "URI", "must_exist": False},
+    "simulate.out": {"dtype": "MS", "must_exist": True},
+}
+_WRITTEN = ("compress.out", "simulate.out")
+
+
+def render() -> str:
+    """The text of mrop.yml."""
+    cabs = {f"mrop.{name}": _cab(name) for name in CABS}
+    return _HEADING + yaml.safe_dump({"cabs": cabs}, sort_keys=False, allow_unicode=True, width=96)
+
+
+def _cab(command: str) -> dict[str, Any]:
+    function = getattr(mrop_plugin, command)
+    inputs: dict[str, Any] = {}
+    written: dict[str, Any] = {}
+    for parameter in parameters(function):
+        section = written if f"{command}.{parameter.name}" in _WRITTEN else inputs
+        section[parameter.name.replace("_", "-")] = _schema(command, parameter)
+    return {
+        "name": f"mrop_{command}",
+        "info": description(function).splitlines()[0],
+        "command": f"mrop {command}",
+        "inputs": inputs,
+        "outputs": written | outputs(command),
+        "management": {"wranglers": wranglers(command)},
+    }
+
+
+def _schema(command: str, parameter: Parameter) -> dict[str, Any]:
+    option = parameter.option
+    schema: dict[str, Any] = {"info": option.help}
+    if option.kind == "path":
+        schema |= _PATHS[f"{command}.{parameter.name}"]
+    else:
+        schema["dtype"] = _DTYPES[option.kind]
+    if option.choices:
+        schema["choices"] = list(option.choices)
+    if parameter.required:
+        schema["required"] = True
+    if parameter.default is not None:
+        schema["default"] = parameter.default
+    if parameter.positional:
+        schema["policies"] = {"positional": True}
+    if option.many:
+        schema["dtype"] = f"List[{schema['dtype']}]"
+        schema.setdefault("policies", {})["repeat"] = "list" if parameter.positional else "repeat"
+    return schema
+
+
+if __name__ == "__main__":
+    PATH.write_text(render(), encoding="utf-8")

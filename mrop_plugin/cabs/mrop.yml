@@ -1,0 +1,572 @@
+# Written by `make generate` from the commands' option declarations: do not edit.
+cabs:
+  mrop.compress:
+    name: mrop_compress
+    info: Compress Measurement Sets into one archive, which is enough to image them.
+    command: mrop compress
+    inputs:
+      ms:
+        info: Measurement Sets that share one phase centre.
+        dtype: List[MS]
+        required: true
+        policies:
+          positional: true
+          repeat: list
+      size:
+        info: 'Pixels a side; even. Default: 256.'
+        dtype: int
+      cell:
+        info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
+          Default: a super-resolution of 1.5.'
+        dtype: str
+      sensing:
+        info: 'Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty,
+          classical, or one that a plugin adds. Default: auto, which is averaged where that leaves
+          no more than D values, else mrop.'
+        dtype: str
+      measurements:
+        info: 'D, the complex numbers to keep for each band. Default: the number of pixels.'
+        dtype: int
+      max-noise:
+        info: Choose the smallest D whose noise factor is at most this.
+        dtype: float
+      projections:
+        info: P, the projections of each batch.
+        dtype: int
+      modulations:
+        info: M, the modulations of mrop; D = P × M.
+        dtype: int
+      modulation:
+        info: 'How mrop sums batches. Dense, with --average 0, is the paper''s. Default: sparse.'
+        dtype: str
+        choices:
+        - sparse
+        - dense
+      average:
+        info: 'For mrop and averaged: join the samples of a baseline that lie within this many uv
+          cells of each other; 0 for none. Default: 0.5.'
+        dtype: float
+      normalise-batches:
+        info: 'For crop: scale each batch''s weights to equal noise, as the paper does.'
+        dtype: bool
+        default: false
+      seed:
+        info: 'Seed of the random numbers. Default: 0.'
+        dtype: int
+      weighting:
+        info: 'Imaging weights. Default: briggs.'
+        dtype: str
+        choices:
+        - briggs
+        - uniform
+        - natural
+      robust:
+        info: 'Briggs''s robustness. Default: 0.'
+        dtype: float
+      weight-grid:
+        info: 'Count the density of samples in cells this many times narrower than a uv cell. Default:
+          1.'
+        dtype: int
+      data-column:
+        info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
+        dtype: str
+      field:
+        info: Field, by name or number. Needed if there are several.
+        dtype: str
+      spw:
+        info: Spectral windows and channels as in CASA, such as 0~3,5:10~50;60~63.
+        dtype: str
+      scan:
+        info: Scans as in CASA, such as 1,3~7.
+        dtype: str
+      uvrange:
+        info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
+        dtype: str
+      bands:
+        info: 'Split the selected channels into this many sub-bands, each with its own measurements
+          and image. Default: 1.'
+        dtype: int
+      threads:
+        info: 'Threads to use. Default: all usable cores.'
+        dtype: int
+      memory:
+        info: Budget for blocks and caches, such as 500MB.
+        dtype: str
+        default: 2GB
+      scheduler:
+        info: Address of a dask.distributed scheduler to run on.
+        dtype: str
+      overwrite:
+        info: Replace the output if it exists.
+        dtype: bool
+        default: false
+    outputs:
+      out:
+        info: The archive to write, such as obs.mrop.
+        dtype: File
+        must_exist: true
+        required: true
+      noise-factor:
+        info: The archive's noise factor.
+        dtype: float
+        required: false
+    management:
+      wranglers:
+        '^Warning: ':
+        - SEVERITY:WARNING
+        ^Noise factor +([\d.]+):
+        - PARSE_OUTPUT:noise-factor:1:float
+        '^Error: (?P<cause>.*)':
+        - ERROR:{cause}
+  mrop.image:
+    name: mrop_image
+    info: Reconstruct the sky with uSARA, and write FITS images and a summary picture.
+    command: mrop image
+    inputs:
+      inputs:
+        info: One archive, or Measurement Sets.
+        dtype: List[URI]
+        required: true
+        policies:
+          positional: true
+          repeat: list
+      out:
+        info: 'Prefix of the files: PREFIX-image.fits, and so on.'
+        dtype: str
+        required: true
+      dirty-only:
+        info: Write only the dirty image and the PSF.
+        dtype: bool
+        default: false
+      against:
+        info: The Measurement Set that the archive was made from (repeat for several). Writes the
+          model's residual against it as PREFIX-against.fits.
+        dtype: List[MS]
+        policies:
+          repeat: repeat
+      resume:
+        info: Go on from an interrupted run's last cycle.
+        dtype: bool
+        default: false
+      reg-scale:
+        info: Scales uSARA's threshold. Higher is smoother.
+        dtype: float
+        default: 1.0
+      tolerance:
+        info: Stop when a major cycle changes the model by less than this.
+        dtype: float
+        default: 0.004
+      max-cycles:
+        info: The most major cycles, each with the exact operator.
+        dtype: int
+        default: 40
+      minor-iterations:
+        info: Iterations with the PSF in each major cycle.
+        dtype: int
+        default: 100
+      prox-tolerance:
+        info: Leave the prox when a step changes it by less.
+        dtype: float
+        default: 0.0001
+      prox-iterations:
+        info: The most steps of the prox in each iteration.
+        dtype: int
+        default: 1
+      size:
+        info: 'Pixels a side; even. Default: 256.'
+        dtype: int
+      cell:
+        info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
+          Default: a super-resolution of 1.5.'
+        dtype: str
+      sensing:
+        info: 'Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty,
+          classical, or one that a plugin adds. Default: auto, which is averaged where that leaves
+          no more than D values, else mrop.'
+        dtype: str
+      measurements:
+        info: 'D, the complex numbers to keep for each band. Default: the number of pixels.'
+        dtype: int
+      max-noise:
+        info: Choose the smallest D whose noise factor is at most this.
+        dtype: float
+      projections:
+        info: P, the projections of each batch.
+        dtype: int
+      modulations:
+        info: M, the modulations of mrop; D = P × M.
+        dtype: int
+      modulation:
+        info: 'How mrop sums batches. Dense, with --average 0, is the paper''s. Default: sparse.'
+        dtype: str
+        choices:
+        - sparse
+        - dense
+      average:
+        info: 'For mrop and averaged: join the samples of a baseline that lie within this many uv
+          cells of each other; 0 for none. Default: 0.5.'
+        dtype: float
+      normalise-batches:
+        info: 'For crop: scale each batch''s weights to equal noise, as the paper does.'
+        dtype: bool
+        default: false
+      seed:
+        info: 'Seed of the random numbers. Default: 0.'
+        dtype: int
+      weighting:
+        info: 'Imaging weights. Default: briggs.'
+        dtype: str
+        choices:
+        - briggs
+        - uniform
+        - natural
+      robust:
+        info: 'Briggs''s robustness. Default: 0.'
+        dtype: float
+      weight-grid:
+        info: 'Count the density of samples in cells this many times narrower than a uv cell. Default:
+          1.'
+        dtype: int
+      data-column:
+        info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
+        dtype: str
+      field:
+        info: Field, by name or number. Needed if there are several.
+        dtype: str
+      spw:
+        info: Spectral windows and channels as in CASA, such as 0~3,5:10~50;60~63.
+        dtype: str
+      scan:
+        info: Scans as in CASA, such as 1,3~7.
+        dtype: str
+      uvrange:
+        info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
+        dtype: str
+      bands:
+        info: 'Split the selected channels into this many sub-bands, each with its own measurements
+          and image. Default: 1.'
+        dtype: int
+      threads:
+        info: 'Threads to use. Default: all usable cores.'
+        dtype: int
+      memory:
+        info: Budget for blocks and caches, such as 500MB.
+        dtype: str
+        default: 2GB
+      scheduler:
+        info: Address of a dask.distributed scheduler to run on.
+        dtype: str
+      overwrite:
+        info: 'No effect: images are always replaced.'
+        dtype: bool
+        default: false
+    outputs:
+      mfs-dirty:
+        category: Hidden
+        dtype: File
+        implicit: ="{current.out}-MFS-dirty.fits"
+        must_exist: false
+        path_policies:
+          remove_if_exists: true
+      stem:
+        category: Hidden
+        dtype: str
+        implicit: =IF(EXISTS(current.mfs-dirty), "{current.out}-MFS", current.out)
+      band-stems:
+        category: Hidden
+        dtype: str
+        implicit: =IF(current.stem == current.out, current.out, "{current.out}-[0-9][0-9][0-9][0-9]")
+      dirty:
+        info: The dirty image; MFS for several bands.
+        dtype: File
+        implicit: ="{current.stem}-dirty.fits"
+        must_exist: true
+      psf:
+        info: The PSF; MFS for several bands.
+        dtype: File
+        implicit: ="{current.stem}-psf.fits"
+        must_exist: true
+      model:
+        info: The model; MFS for several bands.
+        dtype: File
+        implicit: =IF(current.dirty-only, UNSET, "{current.stem}-model.fits", UNSET)
+        must_exist: true
+      residual:
+        info: The residual; MFS for several bands.
+        dtype: File
+        implicit: =IF(current.dirty-only, UNSET, "{current.stem}-residual.fits", UNSET)
+        must_exist: true
+      image:
+        info: The restored image; MFS for several bands.
+        dtype: File
+        implicit: =IF(current.dirty-only, UNSET, "{current.stem}-image.fits", UNSET)
+        must_exist: true
+      models:
+        info: Each band's model, for predict.
+        dtype: List[File]
+        implicit: =IF(current.dirty-only, UNSET, GLOB("{current.band-stems}-model.fits"), UNSET)
+        must_exist: true
+      against-residual:
+        info: The residual against the uncompressed data; MFS for several bands.
+        dtype: File
+        implicit: =IFSET(current.against, "{current.stem}-against.fits")
+        must_exist: true
+      summary:
+        info: The summary picture.
+        dtype: File
+        implicit: ="{current.out}-summary.png"
+        must_exist: true
+    management:
+      wranglers:
+        '^Warning: ':
+        - SEVERITY:WARNING
+        '^Error: (?P<cause>.*)':
+        - ERROR:{cause}
+  mrop.plan:
+    name: mrop_plan
+    info: Tabulate archive size against noise for a range of D, and recommend one.
+    command: mrop plan
+    inputs:
+      ms:
+        info: Measurement Sets that share one phase centre.
+        dtype: List[MS]
+        required: true
+        policies:
+          positional: true
+          repeat: list
+      size:
+        info: 'Pixels a side; even. Default: 256.'
+        dtype: int
+      cell:
+        info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
+          Default: a super-resolution of 1.5.'
+        dtype: str
+      sensing:
+        info: 'Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty,
+          classical, or one that a plugin adds. Default: auto, which is averaged where that leaves
+          no more than D values, else mrop.'
+        dtype: str
+      measurements:
+        info: 'D, the complex numbers to keep for each band. Default: the number of pixels.'
+        dtype: int
+      max-noise:
+        info: Choose the smallest D whose noise factor is at most this.
+        dtype: float
+      modulation:
+        info: 'How mrop sums batches. Dense, with --average 0, is the paper''s. Default: sparse.'
+        dtype: str
+        choices:
+        - sparse
+        - dense
+      average:
+        info: 'For mrop and averaged: join the samples of a baseline that lie within this many uv
+          cells of each other; 0 for none. Default: 0.5.'
+        dtype: float
+      seed:
+        info: 'Seed of the random numbers. Default: 0.'
+        dtype: int
+      weighting:
+        info: 'Imaging weights. Default: briggs.'
+        dtype: str
+        choices:
+        - briggs
+        - uniform
+        - natural
+      robust:
+        info: 'Briggs''s robustness. Default: 0.'
+        dtype: float
+      weight-grid:
+        info: 'Count the density of samples in cells this many times narrower than a uv cell. Default:
+          1.'
+        dtype: int
+      data-column:
+        info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
+        dtype: str
+      field:
+        info: Field, by name or number. Needed if there are several.
+        dtype: str
+      spw:
+        info: Spectral windows and channels as in CASA, such as 0~3,5:10~50;60~63.
+        dtype: str
+      scan:
+        info: Scans as in CASA, such as 1,3~7.
+        dtype: str
+      uvrange:
+        info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
+        dtype: str
+      bands:
+        info: 'Split the selected channels into this many sub-bands, each with its own measurements
+          and image. Default: 1.'
+        dtype: int
+      threads:
+        info: 'Threads to use. Default: all usable cores.'
+        dtype: int
+      memory:
+        info: Budget for blocks and caches, such as 500MB.
+        dtype: str
+        default: 2GB
+      scheduler:
+        info: Address of a dask.distributed scheduler to run on.
+        dtype: str
+    outputs:
+      recommended-sensing:
+        info: The model to use.
+        dtype: str
+        required: false
+      recommended-measurements:
+        info: The D to use. Unset for a model of fixed size, so refer to it with IFSET.
+        dtype: int
+        required: false
+    management:
+      wranglers:
+        '^Warning: ':
+        - SEVERITY:WARNING
+        ^Recommended +--sensing (\S+):
+        - PARSE_OUTPUT:recommended-sensing:1:str
+        ^Recommended +--sensing \S+ --measurements (\d+):
+        - PARSE_OUTPUT:recommended-measurements:1:int
+        '^Error: (?P<cause>.*)':
+        - ERROR:{cause}
+  mrop.predict:
+    name: mrop_predict
+    info: Write a model image's visibilities into a Measurement Set.
+    command: mrop predict
+    inputs:
+      ms:
+        info: The Measurement Set to write into.
+        dtype: MS
+        writable: true
+        required: true
+        policies:
+          positional: true
+      model:
+        info: FITS images in Jy/pixel, one for each band; or the prefix of PREFIX-model.fits or PREFIX-0000-model.fits
+          and so on.
+        dtype: List[URI]
+        must_exist: false
+        required: true
+        policies:
+          repeat: repeat
+      column:
+        info: The column to write.
+        dtype: str
+        default: MODEL_DATA
+      field:
+        info: Field, by name or number. Needed if there are several.
+        dtype: str
+      threads:
+        info: 'Threads to use. Default: all usable cores.'
+        dtype: int
+      overwrite:
+        info: Replace the field's rows of the column if it exists.
+        dtype: bool
+        default: false
+    outputs: {}
+    management:
+      wranglers:
+        '^Warning: ':
+        - SEVERITY:WARNING
+        '^Error: (?P<cause>.*)':
+        - ERROR:{cause}
+  mrop.simulate:
+    name: mrop_simulate
+    info: Observe a sky with an array, and write a Measurement Set.
+    command: mrop simulate
+    inputs:
+      sky:
+        info: A FITS image in Jy/pixel, or galaxy, field, point or empty.
+        dtype: str
+        default: galaxy
+      array:
+        info: A table of ITRF positions, a Measurement Set, or vla-a, vla-b, vla-c, vla-d or meerkat-like.
+        dtype: str
+        default: vla-a
+      size:
+        info: 'Pixels a side; even. A FITS sky is resampled to it. Default: its own size, or 256.'
+        dtype: int
+      cell:
+        info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
+          Default: a super-resolution of 1.5.'
+        dtype: str
+      declination:
+        info: 'Of the phase centre (J2000), such as -30deg or -30d15m00s; a bare number is degrees.
+          Default: 40 for a northern array, -50 for a southern one.'
+        dtype: str
+      right-ascension:
+        info: Of the phase centre, such as 12h30m00s; a bare number is degrees.
+        dtype: str
+        default: 180deg
+      integrations:
+        info: Integrations, centred on transit.
+        dtype: int
+        default: 360
+      integration-time:
+        info: Length of each, such as 8s (also min, h).
+        dtype: str
+        default: 60s
+      frequency:
+        info: Centre of the band, such as 1.4GHz; a bare number is Hz.
+        dtype: str
+        default: 1.4GHz
+      channels:
+        info: Channels.
+        dtype: int
+        default: 1
+      channel-width:
+        info: Width of each, such as 208kHz; a bare number is Hz.
+        dtype: str
+        default: 1MHz
+      spectral-index:
+        info: The sky's flux goes as frequency to this power.
+        dtype: float
+        default: 0.0
+      noise:
+        info: Complex standard deviation of a Stokes I visibility, in Jy; 0 for none.
+        dtype: float
+        default: 0.1
+      dynamic-range:
+        info: Exponentiate the sky, as the paper does, to this ratio of peak to faint emission.
+        dtype: float
+      weight-spread:
+        info: Scatter in the natural logarithm of each antenna's and channel's weight. The noise follows
+          the weights.
+        dtype: float
+        default: 0.0
+      flagged:
+        info: Fraction of samples to flag and fill with junk.
+        dtype: float
+        default: 0.0
+      seed:
+        info: 'Seed of the random numbers. Default: 0.'
+        dtype: int
+      threads:
+        info: 'Threads to use. Default: all usable cores.'
+        dtype: int
+      overwrite:
+        info: Replace the output if it exists.
+        dtype: bool
+        default: false
+    outputs:
+      out:
+        info: The Measurement Set to write.
+        dtype: MS
+        must_exist: true
+        required: true
+      image-size:
+        info: The size to image with.
+        dtype: int
+        required: false
+      image-cell:
+        info: The cell to image with.
+        dtype: str
+        required: false
+    management:
+      wranglers:
+        '^Warning: ':
+        - SEVERITY:WARNING
+        ^Image it with +--size (\d+):
+        - PARSE_OUTPUT:image-size:1:int
+        ^Image it with .* --cell (\S+):
+        - PARSE_OUTPUT:image-cell:1:str
+        '^Error: (?P<cause>.*)':
+        - ERROR:{cause}

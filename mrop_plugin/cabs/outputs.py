@@ -1,0 +1,98 @@
+"""What each cab gives to later steps, beyond its options.
+
+Stimela's formula parser runs out of stack at about four nested calls, so a long formula is split
+into hidden outputs.
+"""
+
+from typing import Any
+
+Schema = dict[str, Any]
+
+# A command's closing lines are read as they pass: the value is the pattern's first group.
+_PRINTED = {
+    "compress": [
+        ("noise-factor", "float", "The archive's noise factor.", r"^Noise factor +([\d.]+)"),
+    ],
+    "plan": [
+        ("recommended-sensing", "str", "The model to use.", r"^Recommended +--sensing (\S+)"),
+        (
+            "recommended-measurements",
+            "int",
+            "The D to use. Unset for a model of fixed size, so refer to it with IFSET.",
+            r"^Recommended +--sensing \S+ --measurements (\d+)",
+        ),
+    ],
+    "simulate": [
+        ("image-size", "int", "The size to image with.", r"^Image it with +--size (\d+)"),
+        ("image-cell", "str", "The cell to image with.", r"^Image it with .* --cell (\S+)"),
+    ],
+}
+
+
+def outputs(command: str) -> dict[str, Schema]:
+    if command == "image":
+        return _image_files()
+    return {
+        name: {"info": info, "dtype": dtype, "required": False}
+        for name, dtype, info, _ in _PRINTED.get(command, [])
+    }
+
+
+def wranglers(command: str) -> dict[str, list[str]]:
+    """What Stimela is to do with the lines that `command` prints."""
+    printed = _PRINTED.get(command, [])
+    return {
+        "^Warning: ": ["SEVERITY:WARNING"],
+        **{pattern: [f"PARSE_OUTPUT:{name}:1:{dtype}"] for name, dtype, _, pattern in printed},
+        # Last, since Stimela cannot search a line again once ERROR has marked it.
+        "^Error: (?P<cause>.*)": ["ERROR:{cause}"],
+    }
+
+
+def _image_files() -> dict[str, Schema]:
+    # An archive sets the number of bands, so only the files can tell their names. Stimela removes
+    # the MFS dirty image before the step runs: if there is one afterwards, it is this run's.
+    marker = {
+        **_hidden('"{current.out}-MFS-dirty.fits"'),
+        "dtype": "File",
+        "must_exist": False,
+        "path_policies": {"remove_if_exists": True},
+    }
+    numbered = '"{current.out}-[0-9][0-9][0-9][0-9]"'
+    return {
+        "mfs-dirty": marker,
+        "stem": _hidden('IF(EXISTS(current.mfs-dirty), "{current.out}-MFS", current.out)'),
+        "band-stems": _hidden(f"IF(current.stem == current.out, current.out, {numbered})"),
+        "dirty": _file("The dirty image; MFS for several bands.", _fits("dirty")),
+        "psf": _file("The PSF; MFS for several bands.", _fits("psf")),
+        "model": _file("The model; MFS for several bands.", _solved(_fits("model"))),
+        "residual": _file("The residual; MFS for several bands.", _solved(_fits("residual"))),
+        "image": _file("The restored image; MFS for several bands.", _solved(_fits("image"))),
+        "models": _file(
+            "Each band's model, for predict.",
+            _solved('GLOB("{current.band-stems}-model.fits")'),
+            dtype="List[File]",
+        ),
+        "against-residual": _file(
+            "The residual against the uncompressed data; MFS for several bands.",
+            f"IFSET(current.against, {_fits('against')})",
+        ),
+        "summary": _file("The summary picture.", '"{current.out}-summary.png"'),
+    }
+
+
+def _hidden(formula: str) -> Schema:
+    return {"category": "Hidden", "dtype": "str", "implicit": f"={formula}"}
+
+
+def _file(info: str, formula: str, dtype: str = "File") -> Schema:
+    return {"info": info, "dtype": dtype, "implicit": f"={formula}", "must_exist": True}
+
+
+def _fits(kind: str) -> str:
+    return f'"{{current.stem}}-{kind}.fits"'
+
+
+def _solved(formula: str) -> str:
+    # IF's fourth argument is for a condition that is not yet known when the recipe is checked.
+    return f"IF(current.dirty-only, UNSET, {formula}, UNSET)"

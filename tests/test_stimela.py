@@ -1,0 +1,153 @@
+"""The cabs and the recipes, run by Stimela itself."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from astropy.io import fits
+
+import mrop_plugin
+from mrop_plugin.cabs import generate
+from mrop_plugin.cli import cli
+
+ROOT = Path(__file__).parents[1]
+RECIPES = ROOT / "recipes"
+CABS = ("compress", "image", "plan", "predict", "simulate")
+
+
+@pytest.fixture
+def stimela(tmp_path):
+    """Runs a recipe in `tmp_path`, and gives what Stimela printed."""
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    if not shutil.which("stimela", path=path):
+        pytest.skip("Stimela is not installed")
+    environment = {
+        **os.environ,
+        "PATH": path,
+        "COLUMNS": "1000",
+        "CONFIGURATT_CACHE_DIR": str(tmp_path / "cache"),
+    }
+
+    def run(recipe, *arguments, succeeds=True):
+        if isinstance(recipe, str):
+            (tmp_path / "recipe.yml").write_text(recipe)
+            recipe = "recipe.yml"
+        done = subprocess.run(
+            ["stimela", "--boring", "run", recipe, *arguments],
+            cwd=tmp_path,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            encoding="utf-8",
+        )
+        assert (done.returncode == 0) == succeeds, done.stdout
+        return done.stdout
+
+    return run
+
+
+@pytest.fixture
+def observed(tmp_path):
+    return mrop_plugin.simulate(
+        out=tmp_path / "obs.ms",
+        sky="point",
+        array="vla-d",
+        size=32,
+        cell=4,
+        integrations=10,
+        channels=4,
+    )
+
+
+def recipe_of(**steps):
+    recipe = {
+        "_include": "(mrop_plugin.cabs)mrop.yml",
+        "cabs": {"show": {"command": "echo shown", "inputs": {"value": {"dtype": "str"}}}},
+        "opts": {"backend": {"select": "native"}},
+        "recipe": {"steps": steps},
+    }
+    return yaml.safe_dump(recipe, sort_keys=False)
+
+
+def test_the_cabs_are_not_stale():
+    assert generate.PATH.read_text(encoding="utf-8") == generate.render(), "run `make generate`"
+
+
+@pytest.mark.parametrize("command", CABS)
+def test_a_cab_has_every_option_under_its_own_name(command):
+    cab = yaml.safe_load(generate.PATH.read_bytes())["cabs"][f"mrop.{command}"]
+    options = {option.opts[0].removeprefix("--") for option in cli.commands[command].params}
+    assert options - {"json", "quiet"} == set(cab["inputs"]) | ({"out"} & set(cab["outputs"]))
+    assert not set(cab["inputs"]) & set(cab["outputs"])
+
+
+def test_the_demo_runs_twice(stimela, tmp_path):
+    for size in (48, 32):
+        stimela(RECIPES / "demo.yml", f"size={size}", "integrations=20")
+        assert fits.getdata(tmp_path / "stimela-demo/demo-image.fits").shape[-1] == size
+    assert mrop_plugin.info(tmp_path / "stimela-demo/demo.mrop").sensing == "mrop"
+
+
+@pytest.mark.parametrize(
+    ("telescope", "given", "bands", "weighting", "stem"),
+    [("vla", ["cell=4"], 1, "briggs 0", "obs"), ("meerkat", [], 4, "briggs -0.5", "obs-MFS")],
+)
+def test_a_telescope_sets_what_the_user_does_not(
+    stimela, observed, tmp_path, telescope, given, bands, weighting, stem
+):
+    arguments = "ms=obs.ms", "out=images/obs", f"telescope={telescope}", "size=32", "field=0"
+    stimela(RECIPES / "compress-and-image.yml", *arguments, *given)
+    archive = mrop_plugin.info(tmp_path / "images/obs.mrop")
+    assert (archive.size, len(archive.bands), archive.weighting) == (32, bands, weighting)
+    assert archive.cell_arcsec == pytest.approx(4 if given else 2)
+    assert (tmp_path / f"images/{stem}-against.fits").exists()
+
+
+def test_models_are_compared_at_one_size(stimela, observed, tmp_path):
+    given = "ms=obs.ms", "size=32", "cell=4arcsec", "measurements=800", "models=[classical,mrop]"
+    stimela(RECIPES / "compare-models.yml", *given)
+    for model, measurements in (("classical", observed.visibilities), ("mrop", 800)):
+        archive = mrop_plugin.info(tmp_path / f"compare-{model}.mrop")
+        assert (archive.sensing, archive.measurements) == (model, measurements)
+        flux = fits.getdata(tmp_path / f"compare-{model}-model.fits").sum()
+        assert flux == pytest.approx(1, rel=0.05)
+
+
+def test_the_manuals_recipe_predicts_every_band(stimela, observed, tmp_path):
+    from casacore.tables import table
+
+    page = (ROOT / "docs/stimela-and-casa.md").read_text(encoding="utf-8")
+    printed = stimela(re.search(r"```yaml\n(.*?)```", page, re.S)[1], "ms=obs.ms")
+    assert "--model images/target-0000-model.fits --model images/target-0001-model.fits" in printed
+    archive = mrop_plugin.info(tmp_path / "target.mrop")
+    assert (archive.weighting, archive.cell_arcsec) == ("briggs -0.5", pytest.approx(4))
+    with table(str(observed.path), ack=False) as rows:
+        np.testing.assert_allclose(rows.getcol("MODEL_DATA"), 1, atol=0.1)
+
+
+def test_outputs_name_this_runs_files_and_not_an_older_runs(stimela, observed, tmp_path):
+    for name in ("sky-MFS-dirty.fits", "sky-MFS-psf.fits", "old-MFS-dirty.fits", "sky-model.fits"):
+        (tmp_path / name).touch()
+    params = {"inputs": "obs.ms", "size": 32, "cell": 4, "uvrange": ">10m", "spw": "0:0~1;3"}
+    shown = ("{steps.new.dirty}", '=IFSET(steps.new.model, SELF, "none")', "{steps.old.model}")
+    printed = stimela(
+        recipe_of(
+            new={"cab": "mrop.image", "params": {**params, "out": "sky", "dirty-only": True}},
+            old={"cab": "mrop.image", "params": {**params, "out": "old"}, "skip": True},
+            **{f"s{n}": {"cab": "show", "params": {"value": v}} for n, v in enumerate(shown)},
+        )
+    )
+    values = re.findall(r"^\W*shown --value (\S+)", printed, re.M)
+    assert values == ["sky-dirty.fits", "none", "old-MFS-model.fits"]
+
+
+def test_a_refusal_fails_the_recipe_with_its_message(stimela, observed):
+    step = {"cab": "mrop.compress", "params": {"ms": "obs.ms", "out": "x.mrop", "size": 33}}
+    assert "--size must be even" in stimela(recipe_of(compress=step), succeeds=False)
