@@ -38,15 +38,22 @@ class MinorCycle:
     ) -> None:
         self._convolution = convolution
         self._psf_norm = psf_norm
-        self._schedule = schedule
+        self.schedule = schedule
         self._settings = settings
         self._dictionary = SaraDictionary(convolution.shape)
         self._prox = SaraProx(self._dictionary, pool, settings.threads)
 
+    def iterations_done(self, state: SolverState) -> int:
+        """How far along the schedule `state` is. A restart runs the whole of it."""
+        restarts = sum(cycle.restarted for cycle in state.history)
+        return (
+            len(state.history) * self._settings.minor_iterations + restarts * self.schedule.length
+        )
+
     def run(self, state: SolverState) -> tuple[np.ndarray, np.ndarray]:
         """The model that one cycle proposes, and the momentum that it ends with."""
         mismatch = state.history[-1].mismatch if state.history else 0.0
-        schedule = self._schedule.after(mismatch / self._psf_norm)
+        schedule = self.schedule.after(mismatch / self._psf_norm)
         settings, prox = self._settings, self._prox
         convolution, dictionary = self._convolution, self._dictionary
         # Working in units of the peak keeps any flux scale within the range of float32.
@@ -62,7 +69,7 @@ class MinorCycle:
         averaged = max(1, min(AVERAGED, settings.minor_iterations // 6))
 
         prox.reset()
-        first = len(state.history) * settings.minor_iterations
+        first = self.iterations_done(state)
         for count in range(settings.minor_iterations):
             iteration = first + count
             if count % REWEIGHT_EVERY == 0:

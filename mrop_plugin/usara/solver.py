@@ -24,6 +24,9 @@ PRECISION = 1e-5
 # A step that has to be damped below this shows that the PSF misleads.
 TRUSTED = 0.6
 
+# A mismatch above MISLED times the noise calls for a restart, once it is under CORRECTED times.
+MISLED, CORRECTED = 2.0, 0.5
+
 _DEFAULTS = SolverSettings()
 
 
@@ -53,7 +56,7 @@ def solve(
     """
     _check(dirty, psf, noise, state)
     if state is None:
-        state = SolverState(np.zeros(dirty.shape), dirty.astype(float), np.zeros(dirty.shape, "f4"))
+        state = _blank(dirty)
     if dirty.max() <= 0:
         # The gradient at zero points out of the positive orthant everywhere.
         return Solution(state.model, state.residual, True, state.history)
@@ -66,13 +69,45 @@ def solve(
 
     with ThreadPoolExecutor(max(1, settings.threads - 1)) as pool:
         minor = MinorCycle(convolution, psf_norm, schedule, settings, pool)
-        while not (converged := _settled(state, schedule, settings, psf_norm)):
-            if len(state.history) >= settings.max_cycles:
+        while True:
+            settled = _settled(state, minor, settings, psf_norm)
+            restart = _restart_is_due(state, schedule.level * psf_norm, settled)
+            converged = settled and not restart
+            if converged or len(state.history) >= settings.max_cycles:
                 break
-            state = _advance(state, *minor.run(state), hessian, convolution, psf_norm)
+            proposal = _afresh(state, minor, convolution, psf_norm) if restart else minor.run(state)
+            state = _advance(state, *proposal, hessian, convolution, psf_norm, restart)
             if callback is not None:
                 callback(state)
     return Solution(state.model, state.residual, converged, state.history)
+
+
+def _blank(dirty: np.ndarray) -> SolverState:
+    return SolverState(np.zeros(dirty.shape), dirty.astype(float), np.zeros(dirty.shape, "f4"))
+
+
+def _restart_is_due(state: SolverState, noise: float, settled: bool) -> bool:
+    """Whether the PSF once misled by much more than `noise` in the dirty image, and has ceased."""
+    history = state.history
+    misled = any(cycle.mismatch > MISLED * noise for cycle in history)
+    if not misled or any(cycle.restarted for cycle in history):
+        return False
+    return settled or history[-1].mismatch < CORRECTED * noise
+
+
+def _afresh(
+    state: SolverState, minor: MinorCycle, convolution: PsfConvolution, psf_norm: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The model and momentum of the whole schedule, run again from nothing on the PSF alone.
+
+    Errors that the first cycles took for sky leave structure that no measurement sees, and that
+    the prior, not being convex, holds on to. By now the residual plus the convolved model is the
+    dirty image that the PSF itself would have made, so a second attempt meets no such errors.
+    """
+    fresh = _blank(state.residual + convolution(state.model))
+    while minor.iterations_done(fresh) < minor.schedule.length:
+        fresh = _advance(fresh, *minor.run(fresh), convolution, convolution, psf_norm)
+    return fresh.model, fresh.momentum
 
 
 def _advance(
@@ -82,6 +117,7 @@ def _advance(
     hessian: Hessian,
     convolution: PsfConvolution,
     psf_norm: float,
+    restart: bool = False,
 ) -> SolverState:
     """Move towards `proposal`, as far as the exact operator bears out the PSF."""
     step = proposal - state.model
@@ -98,6 +134,9 @@ def _advance(
     damping = foretold / found if found > foretold > 0 else 1.0
     # Damping alone cannot turn the next step away from what the PSF is blind to; stiffness does.
     stiffness = (found - by_psf) / most if damping < TRUSTED else state.stiffness / 2
+    if restart and damping >= TRUSTED:
+        # A damped step would keep a part of what the restart is meant to be rid of.
+        damping = 1.0
     model = np.maximum(state.model + damping * step, 0)
     residual = state.residual - damping * response
     record = Cycle(
@@ -109,15 +148,17 @@ def _advance(
         damping=damping,
         stiffness=stiffness,
         mismatch=_rms(response - convolved),
+        restarted=restart,
     )
     return SolverState(model, residual, damping * momentum, (*state.history, record))
 
 
 def _settled(
-    state: SolverState, schedule: Schedule, settings: SolverSettings, psf_norm: float
+    state: SolverState, minor: MinorCycle, settings: SolverSettings, psf_norm: float
 ) -> bool:
     """Whether a whole cycle with the final prior left both the model and the residual alone."""
-    if (len(state.history) - 1) * settings.minor_iterations < schedule.length:
+    schedule = minor.schedule
+    if minor.iterations_done(state) - settings.minor_iterations < schedule.length:
         return False
     before, last = state.history[-2:]
     if schedule.after(before.mismatch / psf_norm).floor > schedule.level:

@@ -1,7 +1,7 @@
 """What the solver reports, and what it needs to go on after an interruption."""
 
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Cycle:
         damping: The part of the step that was taken.
         stiffness: μ, the curvature that the next cycle adds to the PSF's, as a part of L.
         mismatch: The rms by which the PSF misjudged the step's dirty image, in Jy/beam.
+        restarted: Whether the step came from running the whole schedule again.
     """
 
     cycle: int
@@ -29,6 +30,7 @@ class Cycle:
     damping: float
     stiffness: float
     mismatch: float
+    restarted: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,10 @@ class SolverState:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "SolverState":
-        history = tuple(Cycle(int(cycle), *rest) for cycle, *rest in arrays["history"].tolist())
+        records = (Cycle(*row) for row in arrays["history"].tolist())
+        history = tuple(
+            replace(r, cycle=int(r.cycle), restarted=bool(r.restarted)) for r in records
+        )
         return cls(arrays["model"], arrays["residual"], arrays["momentum"], history)
 
 

@@ -179,3 +179,15 @@ def test_bad_input_is_refused():
 def test_settings_import_without_numba():
     code = "import sys, mrop_plugin.usara; sys.exit('numba' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_misleading_psf_brings_one_restart_that_can_be_resumed():
+    assert not any(cycle.restarted for cycle in Problem().solve().history)
+    problem, states = Problem(measurements=2000), []
+    solution = problem.solve(states.append)
+    (restart,) = [cycle.cycle for cycle in solution.history if cycle.restarted]
+    assert solution.converged and solution.cycles > restart
+    assert error(solution.model) < 1.5 * error(Problem().solve().model)
+    for state in states[restart - 2 : restart]:
+        resumed = problem.solve(state=SolverState.from_arrays(state.to_arrays()))
+        assert_array_equal(resumed.model, solution.model)
