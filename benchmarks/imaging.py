@@ -1,0 +1,127 @@
+"""The two benchmarks: `compress` plus `image` beside WSClean, and the parts of their cost."""
+
+import json
+import math
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+import mrop_plugin
+from benchmarks.cases import SETTINGS, Case, build
+from benchmarks.processes import Cost, mrop, timed, wsclean
+
+_READ_ONLY = """
+import sys, dask
+from daskms import xds_from_ms
+columns = "TIME ANTENNA1 ANTENNA2 UVW FLAG FLAG_ROW WEIGHT DATA".split()
+for part in xds_from_ms(sys.argv[1], columns=columns, index_cols=[], chunks={"row": 200_000}):
+    blocks = [block for name in columns for block in part.data_vars[name].data.to_delayed().flat]
+    dask.compute([dask.delayed(len)(block) for block in blocks])
+"""
+
+
+def compress(case: Case, sensing: str, *options: object) -> tuple[Cost, dict]:
+    out = case.ms.with_suffix(f".{sensing}.mrop")
+    cost, text = mrop(
+        "compress",
+        case.ms,
+        "--out",
+        out,
+        "--overwrite",
+        "--sensing",
+        sensing,
+        *case.options,
+        *options,
+    )
+    return cost, json.loads(text)
+
+
+def whole_job(case: Case, sensing: str, *options: object) -> tuple[Cost, Cost, str]:
+    """The costs of `compress` and of `image`, and a line on the result."""
+    first, archive = compress(case, sensing, *options)
+    second, text = mrop("image", archive["path"], "--out", case.ms.with_suffix(""), *options)
+    result = json.loads(text)
+    score = case.score(fits.getdata(result["paths"]["model"])[0, 0])
+    size = f"{archive['bytes'] / 1e3:,.0f} kB, noise factor {archive['noise_factor']:.2f}"
+    return (
+        first,
+        second,
+        f"{score}, {result['cycles']} cycles, converged {result['converged']}; {size}",
+    )
+
+
+def against_wsclean(folder: Path) -> None:
+    for name in SETTINGS:
+        case, prefix = build(folder, name), folder / f"{name}-wsclean"
+        geometry = "-size", *case.sky.shape, "-scale", f"{case.cell}asec"
+        # WSClean would otherwise add a MODEL_DATA column, which mrop is spared.
+        peer = wsclean(
+            *geometry, "-weight", "uniform", "-no-update-model-required", "-name", prefix, case.ms
+        )
+        if peer:
+            restored, header = fits.getdata(f"{prefix}-image.fits", header=True)
+            area = math.pi / math.log(16) * header["BMAJ"] * header["BMIN"] / header["CDELT2"] ** 2
+            print(f"{name} WSClean: {peer}; {case.score(np.maximum(restored[0, 0], 0) / area)}")
+        for sensing in ("classical", "mrop"):
+            first, second, outcome = whole_job(case, sensing)
+            ratio = f" = {(first + second).seconds / peer.seconds:.2f} × WSClean" if peer else ""
+            print(f"{name} {sensing}: {first + second}{ratio}; {outcome}")
+
+
+def operator_pair(folder: Path) -> None:
+    """One forward and one adjoint, with the gridder that `image` uses."""
+    for name in SETTINGS:
+        case, seconds = build(folder, name), {}
+        for label, sensing, options in (
+            ("classical", "classical", ()),
+            ("mrop", "mrop", ()),
+            ("mrop --average 0", "mrop", ("--average", 0)),
+        ):
+            archive = mrop_plugin.open_archive(compress(case, sensing, *options)[1]["path"])
+            operator = archive.operator(gridder=mrop_plugin.WGridder(case.sky.shape, archive.cell))
+            times = []
+            for _ in range(2):
+                start = time.perf_counter()
+                operator.hessian(case.sky)
+                times.append(time.perf_counter() - start)
+            seconds[label] = min(times)
+            ratio = seconds[label] / seconds["classical"]
+            print(
+                f"{name} operator pair, {label}: {seconds[label]:.2f} s = {ratio:.2f} × classical"
+            )
+
+
+def against_reading(folder: Path) -> None:
+    for name in SETTINGS:
+        case = build(folder, name)
+        reading, ours = (
+            timed(sys.executable, "-c", _READ_ONLY, case.ms)[0],
+            compress(case, "mrop")[0],
+        )
+        print(
+            f"{name} compress: {ours} = {ours.seconds / reading.seconds:.2f} × dask-ms's {reading}"
+        )
+
+
+def threads(folder: Path) -> None:
+    for name in SETTINGS:
+        one, two = (whole_job(build(folder, name), "mrop", "--threads", n)[:2] for n in (1, 2))
+        for step, slow, fast in zip(("compress", "image"), one, two, strict=True):
+            gain = slow.seconds / fast.seconds
+            print(f"{name} {step}: {slow.seconds:.1f} s on 1 thread, {gain:.2f} × as fast on 2")
+
+
+def channels(folder: Path) -> None:
+    """Ten times the data, in the same memory."""
+    costs = []
+    for count in (4, 40):
+        case = build(folder, "vla", f"vla-{count}-channels", channels=count)
+        first, second, outcome = whole_job(case, "mrop", "--memory", "500MB")
+        print(f"vla, {count} channels: compress {first}; image {second}; {outcome}")
+        costs.append((first, second))
+    for step, few, many in zip(("compress", "image"), *costs, strict=True):
+        memory, seconds = many.peak_bytes / few.peak_bytes, many.seconds / few.seconds
+        print(f"{step}, 4 to 40 channels: memory × {memory:.2f}, time × {seconds:.1f}")

@@ -1,0 +1,66 @@
+"""Timing whole processes, as a user would meet them."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    cpu_seconds: float
+    peak_bytes: int
+
+    def __add__(self, later: "Cost") -> "Cost":
+        return Cost(
+            self.seconds + later.seconds,
+            self.cpu_seconds + later.cpu_seconds,
+            max(self.peak_bytes, later.peak_bytes),
+        )
+
+    def __str__(self) -> str:
+        return (
+            f"{self.seconds:.1f} s ({self.cpu_seconds:.1f} s CPU), {self.peak_bytes / 1e6:,.0f} MB"
+        )
+
+
+# A child starts with its parent's peak memory on its record, so a small process must launch it.
+_LAUNCHER = """
+import os, subprocess, sys
+child = subprocess.Popen(sys.argv[2:])
+_, status, usage = os.wait4(child.pid, 0)
+open(sys.argv[1], "w").write(f"{usage.ru_utime + usage.ru_stime} {usage.ru_maxrss}")
+sys.exit(status != 0)
+"""
+
+
+def timed(*command: object, **environment: str) -> tuple[Cost, str]:
+    """Run `command` to its end. Returns its cost and what it printed."""
+    with tempfile.NamedTemporaryFile("r") as usage:
+        words = [sys.executable, "-S", "-c", _LAUNCHER, usage.name, *map(str, command)]
+        start = time.perf_counter()
+        done = subprocess.run(words, env=os.environ | environment, capture_output=True, text=True)
+        seconds = time.perf_counter() - start
+        if done.returncode:
+            sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stderr}")
+        cpu, peak = usage.read().split()
+    return Cost(
+        seconds, float(cpu), int(peak) * (1 if sys.platform == "darwin" else 1024)
+    ), done.stdout
+
+
+def mrop(*arguments: object) -> tuple[Cost, str]:
+    return timed(sys.executable, "-m", "mrop_plugin", *arguments, "--json")
+
+
+def wsclean(*arguments: object) -> Cost | None:
+    """A deep multi-scale clean, or None if WSClean is not installed."""
+    if not shutil.which("wsclean"):
+        print("WSClean is not installed, so there is nothing to compare with.")
+        return None
+    deep = "-use-wgridder -multiscale -niter 100000 -mgain 0.8 -auto-mask 3 -auto-threshold 1"
+    return timed("wsclean", *deep.split(), *arguments, OPENBLAS_NUM_THREADS="1")[0]
