@@ -8,6 +8,8 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from importlib import import_module
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -36,3 +38,12 @@ def threaded_map(function: Callable[[T], R], items: Iterable[T], threads: int) -
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def importing(module: str, wanted: bool) -> Iterator[None]:
+    """Load `module` on another thread during the block. A failure shows when it is imported."""
+    with ThreadPoolExecutor(1) as pool:
+        if wanted:
+            pool.submit(import_module, module)
+        yield

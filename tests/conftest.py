@@ -47,3 +47,39 @@ def wsclean():
         subprocess.run(command, check=True, env=environment, capture_output=True)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def observed():
+    from tests import sets
+
+    return sets.observe(interval=1200.0)
+
+
+@pytest.fixture(scope="session")
+def small_set(observed, tmp_path_factory):
+    """A Measurement Set of `observed`. Copy it before changing it."""
+    from tests import sets
+
+    return sets.write(tmp_path_factory.mktemp("small") / "small.ms", observed)
+
+
+@pytest.fixture(scope="session")
+def small_archive(small_set):
+    """An MROP archive of `small_set`. Copy it before changing it."""
+    import mrop_plugin
+    from tests import sets
+
+    out = small_set.with_suffix(".mrop")
+    return mrop_plugin.compress(small_set, out=out, sensing="mrop", **sets.IMAGE).path
+
+
+@pytest.fixture
+def dirty(tmp_path):
+    """The dirty image of an archive, or of Measurement Sets, as `image --dirty-only` makes it."""
+    import mrop_plugin
+
+    def make(inputs, **options):
+        return mrop_plugin.image(inputs, out=tmp_path / "dirty", dirty_only=True, **options).dirty
+
+    return make

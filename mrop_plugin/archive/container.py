@@ -143,7 +143,7 @@ def open_container(path: Path) -> tuple[dict[str, Any], dict[str, Entry]]:
         if not zipfile.is_zipfile(path):
             raise ArchiveError(
                 f"{path} is cut short (truncated) or damaged: its table of contents is missing. "
-                "Copy it again, or make it again from the Measurement Set."
+                "Copy it again, or make it again from the data."
             )
         with zipfile.ZipFile(path) as container:
             meta = _read_meta(path, container)
@@ -159,7 +159,7 @@ def open_container(path: Path) -> tuple[dict[str, Any], dict[str, Entry]]:
 def damaged(path: Path, cause: object) -> ArchiveError:
     return ArchiveError(
         f"{path} is damaged or has been altered ({cause}): copy it again, or make it again from "
-        "the Measurement Set."
+        "the data."
     )
 
 

@@ -36,7 +36,8 @@ SAME_CENTRE = 1e-3 * ARCSEC
 class Source:
     """How to read the rows of one file that share a setup."""
 
-    path: Path
+    path: Path  # as given
+    location: Path  # absolute, since a worker may run in another folder
     column: str
     setup: metadata.Setup
     channels: np.ndarray  # the chosen ones, by rising frequency
@@ -125,7 +126,16 @@ def open_dataset(paths: Sequence[Path], selection: Selection, check_data: bool =
         column = _data_column(file.path, selection.data_column, row)
         for description in np.unique(runs.description):
             setup, own = file.setups[description], runs[runs.description == description]
-            sources.append(Source(file.path, column, setup, _channels(spw, setup), renumbering))
+            sources.append(
+                Source(
+                    file.path,
+                    file.path.absolute(),
+                    column,
+                    setup,
+                    _channels(spw, setup),
+                    renumbering,
+                )
+            )
             source_runs.append(own[np.argsort(own.time, kind="stable")])
     usable = _with_stokes_i(sources, warnings)
     return Dataset(

@@ -134,7 +134,7 @@ def _within(rows: Rows, band: Band) -> Rows:
 def _read_source(source: Source, runs: Runs, with_data: bool) -> tuple[Rows, np.ndarray, int]:
     """The rows; which are cross-correlations; how many unflagged samples were not finite."""
     numbers, time = runs.rows()
-    with open_table(source.path) as main:
+    with open_table(source.location) as main:
         first, second = main.take("ANTENNA1", numbers), main.take("ANTENNA2", numbers)
         uvw = main.take("UVW", numbers).astype(float, copy=False)
         wanted = first != second
@@ -154,7 +154,7 @@ def _read_source(source: Source, runs: Runs, with_data: bool) -> tuple[Rows, np.
     hands, channels, invalid = np.array(source.setup.hands), source.channels - cut.start, 0
     for start in range(0, len(numbers), step):
         rows = slice(start, start + step)
-        with open_table(source.path) as main:
+        with open_table(source.location) as main:
             data, flags, given = _read_cells(main, source, numbers[rows], cut, with_data)
         flags[~wanted[rows]] = True
         invalid += stokes_i(data, flags, given, hands, channels, values[rows], weights[rows])

@@ -5,7 +5,7 @@ import numpy as np
 from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.rank_one import RankOneModel, shared_out
 
-_SECONDS_PER_PRODUCT, _SECONDS_PER_DRAW = 0.5e-9, 2e-9
+_SECONDS_PER_PRODUCT, _SECONDS_PER_DRAW = 1e-9, 3e-9
 
 
 class Irop(RankOneModel):

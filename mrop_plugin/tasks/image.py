@@ -101,7 +101,7 @@ def image(
     from mrop_plugin.pipeline.checkpoint import Checkpoints
     from mrop_plugin.pipeline.imaging import image_bands
     from mrop_plugin.pipeline.workers import start_workers
-    from mrop_plugin.tasks.image_report import write_products
+    from mrop_plugin.threads import importing
 
     paths, prefix, originals = as_paths(inputs), as_path(out), as_paths(against or [])
     solver = SolverSettings(**pick({**given, "threads": 1}, SolverSettings))
@@ -132,7 +132,11 @@ def image(
             checkpoints.clear()
         resumed = checkpoints.cycles_done() if resume else None
 
-        images = image_bands(contents, None if dirty_only else solver, checkpoints, workers)
+        # Matplotlib and astropy take seconds to load, so a spare thread does it during gridding.
+        with importing("mrop_plugin.tasks.image_report", workers.own_threads > 1):
+            images = image_bands(contents, None if dirty_only else solver, checkpoints, workers)
+        from mrop_plugin.tasks.image_report import write_products
+
         models = [band.model for band in images if band.model is not None]
         checks = original.check(models, workers.own_threads) if original else None
         result = write_products(prefix, contents, images, checks, resumed)

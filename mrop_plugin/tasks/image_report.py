@@ -51,7 +51,7 @@ def write_products(
     picture = Path(f"{prefix}-summary.png")
     save_figure(figure, picture)
 
-    warnings = list(metadata.warnings)
+    warnings = [*metadata.warnings, *_left_over(prefix, count)]
     warnings += ["There was no checkpoint to resume from, so it started afresh."] * (resumed == 0)
     for number, (plane, band) in enumerate(zip(planes, bands, strict=True)):
         warnings += [band_label(number, count) + text for text in _band_warnings(plane, band)]
@@ -68,6 +68,13 @@ def write_products(
         resumed_cycles=resumed or 0,
         figure=figure,
     )
+
+
+def _left_over(prefix: Path, bands: int) -> list[str]:
+    """An earlier run's further bands could be taken for this one's."""
+    if not (first := Path(f"{prefix}-{bands if bands > 1 else 0:04d}-dirty.fits")).exists():
+        return []
+    return [f"{first.name} and its like are from an earlier run with other bands: remove them."]
 
 
 def _band_result(plane: Plane, written: Written) -> BandResult:

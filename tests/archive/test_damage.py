@@ -1,0 +1,145 @@
+"""A damaged archive is called so, and never read as something else."""
+
+import io
+import json
+import tracemalloc
+import zipfile
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mrop_plugin
+from mrop_plugin import ArchiveError
+from mrop_plugin.archive.container import checksum
+from tests import sets
+
+
+@pytest.fixture(scope="module")
+def copy(tmp_path_factory):
+    return tmp_path_factory.mktemp("damage") / "copy.mrop"
+
+
+def rewrite(source, target, change, reseal=False):
+    """`change` edits the metadata and the entries' bytes; the ZIP's own CRCs are made to fit."""
+    with zipfile.ZipFile(source) as container:
+        entries = {name: container.read(name) for name in container.namelist()}
+    meta = json.loads(entries["meta.json"])
+    change(meta, entries)
+    if reseal:
+        meta["checksum"] = checksum(meta)
+    with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as container:
+        for name, content in {**entries, "meta.json": json.dumps(meta)}.items():
+            container.writestr(name, content)
+    return target
+
+
+@given(share=st.floats(0, 1, exclude_max=True))
+def test_a_cut_archive_is_called_so(share, small_archive, copy):
+    content = small_archive.read_bytes()
+    copy.write_bytes(content[: int(share * len(content))])
+    with pytest.raises(ArchiveError, match="cut short"):
+        mrop_plugin.info(copy)
+
+
+@given(changes=st.lists(st.tuples(st.integers(-400, 20_000), st.integers(1, 255)), min_size=1))
+def test_changed_bytes_are_caught_or_harmless(changes, small_archive, copy):
+    content = bytearray(small_archive.read_bytes())
+    for place, bits in changes:
+        content[place % len(content)] ^= bits
+    copy.write_bytes(content)
+    try:
+        found = mrop_plugin.open_archive(copy).operator().measurements
+    except ArchiveError as error:
+        assert "damaged" in str(error)
+    else:
+        assert np.array_equal(found, sets.measurements(small_archive))
+        assert mrop_plugin.info(copy).bands == mrop_plugin.info(small_archive).bands
+
+
+def leaves(value, path=()):
+    if isinstance(value, dict | list):
+        for key in value if isinstance(value, dict) else range(len(value)):
+            yield from leaves(value[key], (*path, key))
+    if path:
+        yield path
+
+
+@given(
+    data=st.data(), value=st.sampled_from([None, -1, 0, 3, 10**13, 0.3, 1e300, "x", [], {}, True])
+)
+def test_resealed_nonsense_opens_or_raises_only_our_errors(data, value, small_archive, copy):
+    def change(meta, _):
+        *path, last = data.draw(st.sampled_from([p for p in leaves(meta) if "positions" not in p]))
+        for key in path:
+            meta = meta[key]
+        meta[last] = value
+
+    rewrite(small_archive, copy, change, reseal=True)
+    try:
+        found = mrop_plugin.open_archive(copy).operator().dirty()
+    except mrop_plugin.MropError as error:
+        assert "copy.mrop" in str(error)
+    else:
+        assert (
+            sets.difference(found, mrop_plugin.open_archive(small_archive).operator().dirty())
+            < 1e-6
+        )
+
+
+def huge_header(meta, entries):
+    header = io.BytesIO()
+    described = {"descr": "<c8", "fortran_order": False, "shape": (10**11,)}
+    np.lib.format.write_array_header_1_0(header, described)
+    entries["band0/measurements.npy"] = header.getvalue() + entries["band0/measurements.npy"][128:]
+
+
+def zeroed(meta, entries):
+    entries["band0/measurements.npy"] = entries["band0/measurements.npy"][:-8] + bytes(8)
+
+
+ALTERATIONS = {
+    "a value": zeroed,
+    "a setting": lambda meta, _: meta.update(seed=1),
+    "a missing entry": lambda _, entries: entries.pop("band0/block0.npy"),
+    "an added entry": lambda _, entries: entries.update({"other.npy": b""}),
+    "a huge header": huge_header,
+    "an inflating entry": lambda _, entries: entries.update(
+        {"band0/block0.npy": bytes(50_000_000)}
+    ),
+}
+
+
+@pytest.mark.parametrize("alteration", ALTERATIONS)
+def test_an_altered_archive_is_called_so_without_allocating_for_it(alteration, small_archive, copy):
+    rewrite(small_archive, copy, ALTERATIONS[alteration])
+    mrop_plugin.info(small_archive)
+    tracemalloc.start()
+    with pytest.raises(ArchiveError, match="altered"):
+        mrop_plugin.info(copy)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10e6
+
+
+def test_repacking_alone_does_no_harm(small_archive, copy):
+    rewrite(small_archive, copy, lambda *_: None)
+    assert mrop_plugin.info(copy).bands == mrop_plugin.info(small_archive).bands
+
+
+def test_a_newer_format_asks_for_an_upgrade(small_archive, copy):
+    rewrite(small_archive, copy, lambda meta, _: meta.update(format_version=2))
+    with pytest.raises(ArchiveError, match=r"version 2, newer .* upgrade"):
+        mrop_plugin.info(copy)
+
+
+def test_the_probe_catches_another_operator(small_archive, copy):
+    rewrite(small_archive, copy, lambda meta, _: meta.update(seed=1), reseal=True)
+    with pytest.raises(ArchiveError, match="not the one that wrote"):
+        mrop_plugin.open_archive(copy).operator()
+
+
+def test_the_same_command_writes_the_same_bytes(small_set, small_archive, tmp_path):
+    again = mrop_plugin.compress(small_set, out=tmp_path / "x.mrop", sensing="mrop", **sets.IMAGE)
+    assert again.path.read_bytes() == small_archive.read_bytes()

@@ -1,0 +1,230 @@
+"""docs/archive-format.md, followed to the letter with NumPy and plain integers, sharing no code
+with the product: the random streams, and a reader that gives each band's operator as a matrix."""
+
+import hashlib
+import json
+import math
+import zipfile
+
+import numpy as np
+
+C = 299792458.0
+MASK = 2**64 - 1
+SKETCH, SIGN, OFFSET, GAUSSIAN = 1, 2, 3, 4
+POWERS = -np.log((np.arange(256) + 0.5) / 256)
+
+
+def word(key, *indices):
+    for index in indices:
+        x = (key + (int(index) + 1) * 0x9E3779B97F4A7C15) & MASK
+        x = ((x ^ (x >> 30)) * 0xBF58476D1CE4E5B9) & MASK
+        x = ((x ^ (x >> 27)) * 0x94D049BB133111EB) & MASK
+        key = x ^ (x >> 31)
+    return key
+
+
+def antenna_key(name):
+    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8], "little")
+
+
+def byte_pairs(key, count):
+    stream = b"".join(word(key, i).to_bytes(8, "little") for i in range(-(-count // 4)))
+    return np.frombuffer(stream, np.uint8).reshape(-1, 2)[:count].T
+
+
+def sketches(seed, band, batch, names, projections):
+    """α and β, (projection, antenna)."""
+    pairs = [
+        byte_pairs(word(seed, band, SKETCH, batch, antenna_key(n)), projections) for n in names
+    ]
+    return np.exp(2j * np.pi / 256 * np.stack(pairs, axis=-1))
+
+
+def signs(seed, band, batch, count):
+    key = word(seed, band, SIGN, batch)
+    return np.array([1 - 2 * (word(key, m // 64) >> m % 64 & 1) for m in range(count)])
+
+
+def sense(sensing, settings, seed, band, names, windows, values):
+    """The paper's equations, batch by batch. `windows` is (antenna1, antenna2, batch or rank), and
+    `values` is (window, column); the result is (measurement, column)."""
+    size, slots, most = (settings[key] for key in ("measurements", "modulations", "projections"))
+    keys = [antenna_key(name) for name in names]
+    if sensing == "gaussian":
+        columns = []
+        for i, j, batch in windows:
+            phase, modulus = byte_pairs(word(seed, band, GAUSSIAN, batch, keys[i], keys[j]), size)
+            columns.append(
+                np.sqrt(POWERS[modulus] / POWERS.mean()) * np.exp(2j * np.pi * phase / 256)
+            )
+        return np.array(columns).T @ values / np.sqrt(size)
+
+    matrices = {}
+    for (i, j, batch), value in zip(windows, values, strict=True):
+        if settings["average"]:
+            batch += word(seed, band, OFFSET, keys[i], keys[j]) % slots
+        matrix = matrices.setdefault(batch, np.zeros((len(names), len(names), len(value)), complex))
+        matrix[i, j], matrix[j, i] = value, value.conj()
+    sums = np.zeros((slots, most, values.shape[1]), complex)
+    for batch, matrix in matrices.items():
+        alpha, beta = sketches(seed, band, batch, names, most)
+        gamma = np.arange(slots) == batch % slots
+        if settings["modulation"] == "dense":
+            gamma = signs(seed, band, batch, slots) / np.sqrt(slots)
+        elif settings["modulation"] == "sparse":
+            gamma = gamma * signs(seed, band, batch, 1)
+        sums += gamma[:, None, None] * np.einsum("pi,ijc,pj->pc", alpha.conj(), matrix, beta)
+    counts = [most - (m >= size - slots * (most - 1)) for m in range(slots)]
+    return np.concatenate([sums[m, :n] / np.sqrt(2 * n) for m, n in enumerate(counts)])
+
+
+def unpack(packed):
+    packed = packed.tobytes()
+    while packed:
+        count, width = int.from_bytes(packed[:8], "little"), packed[8]
+        planes = np.frombuffer(packed, np.uint8, count * width, 9).reshape(width, count)
+        zigzag = [int.from_bytes(digits.tobytes(), "little") for digits in planes.T]
+        yield np.array([z // 2 if z % 2 == 0 else -(z + 1) // 2 for z in zigzag], np.int64)
+        packed = packed[9 + count * width :]
+
+
+def bits(field, *shape):
+    return np.unpackbits(field.astype(np.uint8))[: math.prod(shape)].reshape(shape).astype(bool)
+
+
+def decode(packed, rows, frequencies, step):
+    """One block's rows as (time, layer, antenna1, antenna2, uvw, {frequency: weight})."""
+    head, times, channels, pairs, present, roots, fit, misses, own, flags, tops, drops = unpack(
+        packed
+    )
+    layers, baselines, differenced = head
+    times = np.cumsum(times).view(float)
+    frequencies = frequencies[bits(channels, len(frequencies))]
+    pairs = np.cumsum(pairs.reshape(2, -1), axis=1)
+    used = np.unique(pairs).tolist()
+    roots, fit, misses = (
+        roots.reshape(-1, layers) - 1,
+        fit.reshape(-1, 3, 3) / 256,
+        misses.reshape(3, -1),
+    )
+
+    turns = (times - times[0]) / 86164.0989
+    angle = (turns - np.rint(turns)) * (2 * np.pi)
+    term, sine, cosine = 1.0, 0.0, 0.0
+    for k in range(1, 29, 2):
+        term = term * angle / k
+        sine = sine + term
+        term = -term * angle / (k + 1)
+        cosine = cosine + term
+    track = fit[:, None, 0] + fit[:, None, 1] * sine[:, None] + fit[:, None, 2] * cosine[:, None]
+    positions = np.rint(track - track[roots, np.arange(layers)])
+    positions[roots >= 0] += (np.cumsum(misses, axis=1) if differenced else misses).T
+
+    flags, tops, drops = bits(flags, rows, len(frequencies)), np.cumsum(tops), iter(drops)
+    for row, (baseline, layer) in enumerate(np.argwhere(bits(present, baselines, layers))):
+        i, j = pairs[:, baseline]
+        steps = positions[used.index(j), layer] - positions[used.index(i), layer]
+        uvw = (steps + 32 * own.reshape(3, -1)[:, row]) * step
+        weights = {f: 2 ** ((tops[row] - next(drops)) / 2) for f in frequencies[~flags[row]]}
+        yield times[layer], layer, i, j, uvw, weights
+
+
+def read_samples(arrays, band, record):
+    """Every usable sample, block by block, as a record array."""
+    samples = []
+    for number, (rows, _) in enumerate(record["blocks"]):
+        name = f"band{band}/block{number}"
+        if record["uvw_step"]:
+            frequencies = arrays[f"band{band}/frequencies"]
+            for _, layer, i, j, uvw, weights in decode(
+                arrays[name], rows, frequencies, record["uvw_step"]
+            ):
+                samples += [(number, layer, i, j, uvw, f, w, 0) for f, w in weights.items()]
+            continue
+        layer, i, j, uvw, f, w, v = (
+            arrays[f"{name}/{part}"]
+            for part in (
+                "layer",
+                "antenna1",
+                "antenna2",
+                "uvw",
+                "frequencies",
+                "weights",
+                "visibilities",
+            )
+        )
+        samples += [
+            (number, layer[r], i[r], j[r], uvw[r], f[c], w[r, c], v[r, c])
+            for r, c in np.argwhere(w)
+        ]
+    names = ("block", "layer", "antenna1", "antenna2", "uvw", "frequency", "weight", "value")
+    kinds = (int, int, int, int, (float, 3), float, float, complex)
+    return np.array(samples, list(zip(names, kinds, strict=True))).view(np.recarray)
+
+
+def imaging_weights(samples, weighting, fov, batches):
+    cells = samples.uvw[:, :2] * (samples.frequency / C * (fov * weighting["grid"]))[:, None]
+    u, v = cells.T
+    cells = np.floor(np.where(((v < 0) | ((v == 0) & (u < 0)))[:, None], -cells, cells))
+    cell = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+    density = np.bincount(cell, samples.weight)
+    f_squared = (5 * 10 ** -weighting["robust"]) ** 2 * density.sum() / np.sum(density**2)
+    divisors = {"natural": 1, "uniform": density[cell], "briggs": 1 + density[cell] * f_squared}
+    weights = samples.weight / divisors[weighting["scheme"]]
+    if weighting["normalise_batches"]:
+        weights /= np.bincount(batches, weights / samples.weight)[batches]
+    return weights / weights.sum()
+
+
+def window_ranks(samples, frequencies, fov, average):
+    depth = fov**2 / (1 + math.sqrt(1 - fov**2 / 2))
+    scale, runs, ranks = np.array([fov, fov, depth]) / (C * average), {}, []
+    for sample in samples:
+        pair = sample.antenna1, sample.antenna2
+        anchor, first, groups = runs.get(pair, (None, 0, [-1]))
+        if anchor is None or np.linalg.norm((sample.uvw - anchor) * scale) * frequencies[-1] > 1:
+            places = np.floor((frequencies - frequencies[0]) * np.linalg.norm(sample.uvw * scale))
+            first, groups = first + groups[-1] + 1, np.unique(places, return_inverse=True)[1]
+            runs[pair] = sample.uvw, first, groups
+        ranks.append(first + groups[np.searchsorted(frequencies, sample.frequency)])
+    return np.array(ranks)
+
+
+def read(path, band=0):
+    """The band's operator as a (measurement, pixel) matrix, and its measurements."""
+    with zipfile.ZipFile(path) as container, np.load(path) as arrays:
+        meta, arrays = json.loads(container.read("meta.json")), dict(arrays)
+    record, size, cell = meta["bands"][band], meta["geometry"]["size"], meta["geometry"]["cell"]
+    samples, settings = read_samples(arrays, band, record), record["settings"]
+    when = np.c_[samples.block, samples.layer, samples.frequency]
+    batches = np.unique(when, axis=0, return_inverse=True)[1].ravel()
+    weights = imaging_weights(samples, meta["weighting"], size * cell, batches)
+
+    y, x = np.indices((size, size)).reshape(2, -1)
+    east, north = (size // 2 - x) * cell, (y - size // 2) * cell
+    metres = samples.uvw @ np.stack([east, north, np.sqrt(1 - east**2 - north**2) - 1])
+    fourier = np.sqrt(weights)[:, None] * np.exp(
+        2j * np.pi * metres * samples.frequency[:, None] / C
+    )
+    if not record["uvw_step"]:
+        return fourier, np.sqrt(weights) * samples.value
+    measurements = arrays[f"band{band}/measurements"]
+    if meta["sensing"] == "dirty":
+        return (fourier.conj().T @ fourier).real, measurements
+
+    if settings["average"]:
+        frequencies = arrays[f"band{band}/frequencies"]
+        batches = window_ranks(samples, frequencies, size * cell, settings["average"])
+        order = np.c_[samples.antenna2, samples.antenna1, batches]
+    else:
+        order = np.c_[batches, samples.antenna2, samples.antenna1]
+    _, first, window = np.unique(order, axis=0, return_index=True, return_inverse=True)
+    member = (window.ravel() == np.arange(len(first))[:, None]) * np.sqrt(weights)
+    values = member @ fourier / np.linalg.norm(member, axis=1)[:, None]
+    if meta["sensing"] == "averaged":
+        return values, measurements
+    windows = np.c_[samples.antenna1, samples.antenna2, batches][first].tolist()
+    names = meta["observation"]["antennas"]
+    return sense(
+        meta["sensing"], settings, meta["seed"], band, names, windows, values
+    ), measurements
