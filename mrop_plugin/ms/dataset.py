@@ -106,7 +106,7 @@ class _File:
 def open_dataset(paths: Sequence[Path], selection: Selection, check_data: bool = True) -> Dataset:
     """Apply `selection`, and refuse what cannot make one Stokes I image.
 
-    Without `check_data` the data column is not touched, and may be empty.
+    Without `check_data` the data column is not touched, and may be empty or absent.
     """
     if len({path.resolve() for path in paths}) < len(paths):
         raise OptionError("A Measurement Set is named twice, which would double it: name it once.")
@@ -242,6 +242,8 @@ def _data_column(path: Path, wanted: str, row: int | None) -> str:
         ]
         column = wanted or ("CORRECTED_DATA" if "CORRECTED_DATA" in candidates else "DATA")
         column = column if column in candidates else _CASA_COLUMNS.get(column.lower(), column)
+        if row is None and not wanted:
+            return column
         if column not in candidates or (row is not None and main.cell(column, row) is None):
             others = ", ".join(name for name in candidates if name != column) or "it has none"
             raise DataError(

@@ -20,18 +20,23 @@ _SINGLE_PRECISION_RANGE = 1e5
 _DOUBLE_ACCURACY = 1e-8
 _PSF_ACCURACY = 1e-4
 # The solver's wavelets and padded transforms; the gridder alone; the products kept of each band.
-_SOLVER_BYTES, _GRIDDER_BYTES, _PRODUCT_BYTES = 420, 120, 24
+_SOLVER_BYTES, _GRIDDER_BYTES, _PRODUCT_BYTES = 300, 120, 28
 _BYTES_PER_MEASUREMENT = 64
 
 
 @dataclass(frozen=True, eq=False)
 class BandImages:
-    """Jy/beam, but for the model's Jy/pixel. Without a solver there is no model or residual."""
+    """Jy/beam, but for the model's Jy/pixel. Without a solver there is no model or residual.
+
+    Averaging lowers the response towards the edges. `dirty` and `residual` are scaled for even
+    noise, and `unmodelled`, the residual that goes into the restored image, for true flux.
+    """
 
     dirty: np.ndarray
     psf: np.ndarray
     model: np.ndarray | None = None
     residual: np.ndarray | None = None
+    unmodelled: np.ndarray | None = None
     history: tuple[Cycle, ...] = ()
     converged: bool = True
     reduced_chi2: float = math.nan
@@ -66,7 +71,7 @@ def _image_band(
     geometry, record = contents.metadata.geometry, contents.metadata.bands[number]
     if not record.blocks:
         blank = np.zeros(geometry.shape, np.float32)
-        return BandImages(blank, blank, blank if solver else None, blank if solver else None)
+        return BandImages(blank, blank, blank, blank, blank) if solver else BandImages(blank, blank)
 
     label = f" band {number}" if len(contents.metadata.bands) > 1 else ""
     band = open_band(contents, number, workers)
@@ -82,8 +87,8 @@ def _image_band(
     progress.report(f"Gridding{label}", 2, 2)
 
     peak = psf[geometry.size // 2, geometry.size // 2]
-    response = peak * (band.sampling.response.image(geometry) if band.sampling.response else 1)
-    images = BandImages(_single(dirty / response), _single(psf / peak))
+    taper = np.sqrt(band.sampling.response.image(geometry)) if band.sampling.response else 1
+    images = BandImages(_single(dirty / (peak * taper)), _single(psf / peak))
     if solver is None:
         return images
 
@@ -101,7 +106,8 @@ def _image_band(
     return replace(
         images,
         model=_single(solution.model),
-        residual=_single(solution.residual / response),
+        residual=_single(solution.residual / (peak * taper)),
+        unmodelled=_single(solution.residual / (peak * taper**2)),
         history=solution.history,
         converged=solution.converged,
         reduced_chi2=misfit / record.noise**2 if record.noise else math.nan,

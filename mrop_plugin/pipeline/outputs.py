@@ -62,6 +62,7 @@ def mfs_plane(planes: Sequence[Plane]) -> Plane:
         settings=replace(records[0].settings, measurements=sum(r.measurements for r in records)),
         visibilities=sum(record.visibilities for record in records),
         noise_factor=noise / uncompressed if uncompressed else math.nan,
+        corner_noise_factor=max(record.corner_noise_factor for record in records),
         image_noise=noise,
     )
     solved = images[0].model is not None
@@ -70,6 +71,7 @@ def mfs_plane(planes: Sequence[Plane]) -> Plane:
         mean([band.psf for band in images]),
         mean([band.model for band in images]) if solved else None,
         mean([band.residual for band in images]) if solved else None,
+        mean([band.unmodelled for band in images]) if solved else None,
         converged=all(band.converged for band in images),
         reduced_chi2=float(shares @ [band.reduced_chi2 for band in images]),
     )
@@ -87,8 +89,8 @@ def write_plane(prefix: str, plane: Plane, metadata: Metadata, beam: Beam | None
     images, cell = plane.images, metadata.geometry.cell
     beam = beam or fit_beam(images.psf, cell)
     arrays = {"dirty": images.dirty, "psf": images.psf}
-    if images.model is not None and images.residual is not None:
-        restored = restore(images.model, images.residual, beam, cell).astype(np.float32)
+    if images.model is not None and images.residual is not None and images.unmodelled is not None:
+        restored = restore(images.model, images.unmodelled, beam, cell).astype(np.float32)
         arrays |= {"model": images.model, "residual": images.residual, "image": restored}
     if plane.check:
         arrays["against"] = plane.check.residual
@@ -111,6 +113,7 @@ def _header(plane: Plane, metadata: Metadata) -> ImageHeader:
         ("NMEAS", record.measurements, "measurements"),
         ("NVIS", record.visibilities, "usable visibilities"),
         ("NOISEFAC", record.noise_factor, "noise factor of the compression"),
+        ("NOISECOR", record.corner_noise_factor, "the same in the image's corners"),
         ("NOISERMS", record.image_noise, "[Jy/beam] expected noise at the centre"),
         ("WEIGHTNG", str(metadata.weighting), ""),
         ("CONVERGD", None if images.model is None else images.converged, "uSARA converged"),

@@ -1,7 +1,7 @@
 """How averaging lowers the dirty image's response away from the centre.
 
-The operator models this exactly, so a model's fluxes are right. A dirty or residual image must be
-divided by the response to be in Jy/beam everywhere, and its noise then rises as 1/√response.
+The operator models this exactly, so a model's fluxes are right. A dirty or residual image has true
+fluxes when divided by the response, and even noise when divided by its square root.
 
 A window whose phase towards some pixel has variance x responds as about 1 − x + 0.4x² − …, the
 series of sinc²(√(3x)). x is a quadratic form in (l, m, n − 1), so the weighted means of x and x²

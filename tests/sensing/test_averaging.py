@@ -14,7 +14,7 @@ from tests.sets import IMAGE, difference
 
 @pytest.mark.parametrize("sensing", ["averaged", "mrop"])
 def test_a_source_in_the_corner_keeps_its_flux(sensing, tmp_path):
-    seen = sets.observe(12, 120, 12, interval=120, noise=0.02, sources=[(1, 30, 1.0)])
+    seen = sets.observe(12, 120, 12, interval=120, noise=0.02, sources=[(0, 0, 1.0)])
     ms = sets.write(tmp_path / "a.ms", seen)
     whole = mrop_plugin.image(ms, out=tmp_path / "a", **IMAGE)
     found = mrop_plugin.image(ms, out=tmp_path / "a", sensing=sensing, **IMAGE)
@@ -22,8 +22,10 @@ def test_a_source_in_the_corner_keeps_its_flux(sensing, tmp_path):
     assert found.flux_jy == pytest.approx(whole.flux_jy, rel=0.01)
     assert found.flux_jy == pytest.approx(1, rel=0.01)
     if sensing == "averaged":
-        assert found.dirty[30, 1] == pytest.approx(1, rel=0.01)
-        assert found.archive.corner_noise_factor > 1.05
+        assert found.image[0, 0] == pytest.approx(whole.image[0, 0], rel=0.01)
+        # With even noise, the source's dirty peak shows the sensitivity that is lost there.
+        assert found.dirty[0, 0] < 0.9
+        assert 1 / found.dirty[0, 0] == pytest.approx(found.archive.corner_noise_factor, rel=0.02)
 
 
 def gaps(seen, rng):

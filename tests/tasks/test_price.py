@@ -53,9 +53,7 @@ def test_warnings_name_sizes_that_mend_them(compress):
 
 def test_plan_foretells_compress_without_any_visibilities(ms, compress, tmp_path):
     with sets.edit(emptied := shutil.copytree(ms, tmp_path / "emptied.ms")) as main:
-        description = main.getcoldesc("DATA")
         main.removecols("DATA")
-        main.addcols({"DATA": description})
     plan = mrop_plugin.plan(emptied, **IMAGE)
     assert len(plan.rows) > 5 and plan.recommended.noise_factor <= 1.1
     for row in plan.rows:
@@ -66,7 +64,9 @@ def test_plan_foretells_compress_without_any_visibilities(ms, compress, tmp_path
         assert made.bytes == pytest.approx(row.bytes, rel=0.03)
 
 
-def test_against_is_the_residual_of_the_uncompressed_data(observed, small_set, tmp_path):
+def test_against_is_the_residual_of_the_uncompressed_data(tmp_path):
+    observed = sets.observe(times=120, interval=240)
+    small_set = sets.write(tmp_path / "a.ms", observed)
     options = {"sensing": "mrop", "weighting": "natural", **sets.IMAGE}
     archive = mrop_plugin.compress(small_set, out=tmp_path / "x.mrop", **options)
     result = mrop_plugin.image(archive.path, out=tmp_path / "x", against=small_set)
