@@ -9,11 +9,17 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
 from typing import TypeVar
 
+from threadpoolctl import ThreadpoolController
+
 T = TypeVar("T")
 R = TypeVar("R")
+
+# Finding the libraries takes longer than a small job does.
+_controller = cache(ThreadpoolController)
 
 
 def usable_cores() -> int:
@@ -38,6 +44,13 @@ def threaded_map(function: Callable[[T], R], items: Iterable[T], threads: int) -
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS's own threads would spin against ours, and would ignore --threads."""
+    with _controller().limit(limits=1, user_api="blas"):
+        yield
 
 
 @contextmanager

@@ -18,7 +18,6 @@ from mrop_plugin.acquisition.batch import (
     usable_visibilities,
 )
 from mrop_plugin.acquisition.beamforming import antenna_powers, beamform
-from mrop_plugin.acquisition.blas import one_blas_thread
 from mrop_plugin.acquisition.decomposition import decompose
 from mrop_plugin.acquisition.instrument import Instrument
 from mrop_plugin.acquisition.ledger import Ledger
@@ -36,6 +35,7 @@ from mrop_plugin.sensing.mrop import Mrop
 from mrop_plugin.sensing.streams import Streams
 from mrop_plugin.tasks.declaration import PathLike, pick
 from mrop_plugin.tasks.info import ArchiveInfo, describe
+from mrop_plugin.threads import one_blas_thread
 from mrop_plugin.units import Measure
 
 # α and β, with their copies in double precision.

@@ -49,7 +49,7 @@ class Job:
 
 
 class Engine:
-    """Keeps the chunks that fit in half of the budget, and makes the rest again at each use."""
+    """Keeps the chunks that fit in a quarter of the budget, and makes the rest at each use."""
 
     def __init__(
         self, sampling: Sampling, model: Model, workers: Workers, gridder: Gridder
@@ -63,7 +63,7 @@ class Engine:
         self._context = workers.share(Context(sampling, model, threads, accuracy))
         self._items: list[Any] = [numbers for numbers, _ in groups]
 
-        room = workers.memory / 2 * workers.machines
+        room = workers.memory / 4 * workers.machines
         for start in range(0, len(groups), self._width):
             wave = slice(start, start + self._width)
             held = workers.hold(_make, self._items[wave], self._context, width=self._width)

@@ -7,13 +7,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from mrop_plugin import units
 from mrop_plugin.errors import OptionError
 from mrop_plugin.limits import machine_memory
 from mrop_plugin.progress import track
-from mrop_plugin.threads import threaded_map, usable_cores
+from mrop_plugin.threads import one_blas_thread, threaded_map, usable_cores
 
 _LEAST_MEMORY = 1e6
 
@@ -90,8 +88,7 @@ def start_workers(
     threads: int | None, memory: units.Measure, scheduler: str | None = None
 ) -> Iterator[Workers]:
     workers = local_workers(threads, memory)
-    # BLAS's own threads would spin against ours, and would ignore --threads.
-    with threadpool_limits(1, user_api="blas"):
+    with one_blas_thread():
         if scheduler is None:
             yield workers
         else:

@@ -27,6 +27,9 @@ TRUSTED = 0.6
 # A mismatch above MISLED times the noise calls for a restart, once it is under CORRECTED times.
 MISLED, CORRECTED = 2.0, 0.5
 
+# The residual is level if its rms has hardly changed over this many cycles.
+LEVEL_CYCLES = 4
+
 _DEFAULTS = SolverSettings()
 
 
@@ -168,7 +171,11 @@ def _settled(
     within_noise = last.change * _rms(state.model) <= allowance * schedule.level
     # A bright source makes up the model's norm, and would hide changes in all else.
     scale = max(last.residual_rms, PRECISION * schedule.peak * psf_norm)
-    residual_settled = last.residual_change * last.residual_rms <= allowance * scale
+    stir = last.residual_change * last.residual_rms / scale
+    # Around compact sources the minor cycles ring for ever, stirring a residual that falls no more.
+    recent = [cycle.residual_rms for cycle in state.history[-LEVEL_CYCLES:]]
+    level = len(recent) == LEVEL_CYCLES and max(recent) - min(recent) <= allowance / 10 * scale
+    residual_settled = stir <= allowance * (2 if level else 1)
     return (last.change <= settings.tolerance or within_noise) and residual_settled
 
 
