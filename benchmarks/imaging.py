@@ -3,7 +3,7 @@
 import json
 import math
 import sys
-import time
+import timeit
 from pathlib import Path
 
 import numpy as np
@@ -71,8 +71,15 @@ def against_wsclean(folder: Path) -> None:
             print(f"{name} {sensing}: {first + second}{ratio}; {outcome}")
 
 
+def pair_seconds(case: Case, path: Path, threads: int | None = None) -> float:
+    """One forward and one adjoint, with the gridder that `image` uses; the best of three."""
+    archive = mrop_plugin.open_archive(path)
+    gridder = mrop_plugin.WGridder(case.sky.shape, archive.cell)
+    operator = archive.operator(gridder=gridder, threads=threads)
+    return min(timeit.repeat(lambda: operator.hessian(case.sky), number=1, repeat=3))
+
+
 def operator_pair(folder: Path) -> None:
-    """One forward and one adjoint, with the gridder that `image` uses."""
     for name in SETTINGS:
         case, seconds = build(folder, name), {}
         for label, sensing, options in (
@@ -80,14 +87,7 @@ def operator_pair(folder: Path) -> None:
             ("mrop", "mrop", ()),
             ("mrop --average 0", "mrop", ("--average", 0)),
         ):
-            archive = mrop_plugin.open_archive(compress(case, sensing, *options)[1]["path"])
-            operator = archive.operator(gridder=mrop_plugin.WGridder(case.sky.shape, archive.cell))
-            times = []
-            for _ in range(2):
-                start = time.perf_counter()
-                operator.hessian(case.sky)
-                times.append(time.perf_counter() - start)
-            seconds[label] = min(times)
+            seconds[label] = pair_seconds(case, compress(case, sensing, *options)[1]["path"])
             ratio = seconds[label] / seconds["classical"]
             print(
                 f"{name} operator pair, {label}: {seconds[label]:.2f} s = {ratio:.2f} × classical"
@@ -112,6 +112,9 @@ def threads(folder: Path) -> None:
         for step, slow, fast in zip(("compress", "image"), one, two, strict=True):
             gain = slow.seconds / fast.seconds
             print(f"{name} {step}: {slow.seconds:.1f} s on 1 thread, {gain:.2f} × as fast on 2")
+        case = build(folder, name)
+        slow, fast = (pair_seconds(case, case.ms.with_suffix(".mrop.mrop"), n) for n in (1, 2))
+        print(f"{name} operator pair: {slow:.2f} s on 1 thread, {slow / fast:.2f} × as fast on 2")
 
 
 def channels(folder: Path) -> None:

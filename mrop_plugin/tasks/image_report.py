@@ -17,6 +17,7 @@ from mrop_plugin.tasks.info import describe
 from mrop_plugin.units import ARCSEC
 
 _POOR_FIT = 1.5
+_OVERFITTED = 10
 
 
 def write_products(
@@ -120,6 +121,11 @@ def _band_warnings(plane: Plane, result: BandResult) -> list[str]:
             "compressing, and calibration errors."
             + " A spectrum that changes across the band needs more --bands."
             * wide
+        )
+    if (excess := (result.residual_rms_jy or 0) / (record.image_noise or math.inf)) > _OVERFITTED:
+        warnings.append(
+            f"The residual is {excess:.0f} times the noise. uSARA takes such errors for faint "
+            "sources, which inflates the model's flux. A --reg-scale of that order curbs them."
         )
     if plane.check and plane.check.visibilities != record.visibilities:
         warnings.append(
