@@ -124,19 +124,20 @@ def test_what_is_lost_or_unknown_is_told(telescope):
 
 
 def test_memory_does_not_grow_with_batches(telescope):
-    times, track = telescope.track(1600)
+    times, track = telescope.track(2624)
     held = []
     with telescope.accumulator() as accumulator:
         for number, (time, uvw) in enumerate(zip(times, track, strict=True)):
             if number == 300:
                 tracemalloc.start()
-            if number in (560, 1584):
+            if number in (560, 1584, 2608):
                 gc.collect()
                 held.append(tracemalloc.get_traced_memory()[0])
             accumulator.add_visibilities(time, uvw, ONES)
         tracemalloc.stop()
     # Only the list of blocks on disk grows. These batches' visibilities would take 295 kB.
-    assert held[1] - held[0] < 15_000
+    # A leak would show in both stretches; Python resizing a table of its own shows in one.
+    assert np.diff(held).min() < 15_000
 
 
 REFUSED = [

@@ -20,16 +20,19 @@ def test_chunks_that_are_not_kept_give_the_same_operator(sensing, tmp_path):
 
 
 @pytest.mark.parametrize("sensing", ["mrop", "classical"])
-def test_allocations_do_not_follow_the_visibilities(sensing, tmp_path):
-    def peak(times):
-        seen = sets.observe(8, times, 16, interval=20000 / times, width=1e6)
-        ms, out = sets.write(tmp_path / f"{times}.ms", seen), tmp_path / f"{times}.mrop"
-        tracemalloc.start()
-        mrop_plugin.compress(ms, out=out, sensing=sensing, memory="2MB", threads=1, **IMAGE)
-        mrop_plugin.open_archive(out).operator(memory="2MB", threads=1).dirty()
-        found = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return found
+def test_allocations_stay_within_a_budget_that_the_data_exceed(sensing, tmp_path):
+    def run(ms):
+        out, limits = tmp_path / "x.mrop", {"memory": "6MB", "threads": 1}
+        mrop_plugin.compress(ms, out=out, sensing=sensing, overwrite=True, **limits, **IMAGE)
+        mrop_plugin.open_archive(out).operator(**limits).dirty()
 
-    peak(10)
-    assert peak(800) < 1.5 * peak(160)
+    seen = sets.observe(30, 120, 16, interval=20, width=1e6, sources=())
+    assert seen.data.size * 8 > 6e6
+    ms = sets.write(tmp_path / "a.ms", seen)
+    # Loading the kernels allocates too.
+    run(sets.write(tmp_path / "b.ms", seen.rows(slice(0, 5000))))
+    tracemalloc.start()
+    run(ms)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 6e6
