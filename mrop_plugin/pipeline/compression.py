@@ -12,7 +12,7 @@ from mrop_plugin.files import scratch
 from mrop_plugin.ms.dataset import Dataset
 from mrop_plugin.pipeline.measuring import SurveyOutdated, keep, measure
 from mrop_plugin.pipeline.provenance import describe
-from mrop_plugin.pipeline.recipe import Recipe
+from mrop_plugin.pipeline.recipe import Recipe, sized_as
 from mrop_plugin.pipeline.sampling import analyse
 from mrop_plugin.pipeline.sealing import band_record, write_band
 from mrop_plugin.pipeline.sizing import Choice, choose
@@ -27,7 +27,7 @@ _BYTES_PER_ROW, _BYTES_PER_SAMPLE = 36, 12
 
 def write_archive(path: Path, dataset: Dataset, recipe: Recipe, workers: Workers) -> None:
     """Write straight to `path`, which should be a temporary name."""
-    kind = load_model("mrop" if recipe.sensing == "auto" else recipe.sensing)
+    kind = load_model(sized_as(recipe.sensing))
     keeps_samples = issubclass(kind, SampleModel)
     scope = make_scope(dataset, recipe, workers, getattr(kind, "fixed_blocks", False))
     size = dataset.rows * _BYTES_PER_ROW + dataset.samples * _BYTES_PER_SAMPLE

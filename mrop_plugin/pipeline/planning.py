@@ -14,7 +14,7 @@ from mrop_plugin.errors import OptionError
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.ms.dataset import Dataset
 from mrop_plugin.pipeline.provenance import observation_record, reading_warnings
-from mrop_plugin.pipeline.recipe import Recipe
+from mrop_plugin.pipeline.recipe import Recipe, sized_as
 from mrop_plugin.pipeline.sampling import Sampling
 from mrop_plugin.pipeline.sizing import NOISE_GOAL, smallest_model
 from mrop_plugin.pipeline.survey import make_scope, survey
@@ -48,7 +48,7 @@ class Forecast:
 
 
 def forecast(dataset: Dataset, recipe: Recipe, workers: Workers) -> Forecast:
-    name = "mrop" if recipe.sensing == "auto" else recipe.sensing
+    name = sized_as(recipe.sensing)
     if issubclass(load_model(name), SampleModel):
         raise OptionError(
             f"{name} keeps visibilities, so there is nothing to plan: leave out --sensing."

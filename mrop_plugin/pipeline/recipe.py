@@ -17,6 +17,11 @@ _BYTES_PER_MEASUREMENT = 96
 _BYTES_PER_WEIGHT_CELL = 32
 
 
+def sized_as(sensing: str) -> str:
+    """The model whose options and size apply: `auto` is `mrop` until the coverage is known."""
+    return "mrop" if sensing == "auto" else sensing
+
+
 @dataclass(frozen=True)
 class Recipe:
     size: int
@@ -52,7 +57,7 @@ class Recipe:
         scheme, sensing = weighting or "briggs", sensing or "auto"
         if robust and scheme != "briggs":
             raise OptionError(f"--robust is for briggs, not {scheme} weighting: leave one out.")
-        model = load_model("mrop" if sensing == "auto" else sensing)
+        model = load_model(sized_as(sensing))
         d, p, m = (n and int(n) for n in (measurements, projections, modulations))
         average = model.default_average if average is None else float(average)
         recipe = cls(
@@ -77,9 +82,9 @@ class Recipe:
     def _check_sensing(self, model: type[Model]) -> None:
         settings = self.settings
         given = {**vars(settings), "normalise_batches": self.weighting.normalise_batches}
-        for name in [name for name, value in given.items() if value and name not in model.accepts]:
+        if refused := [n for n, value in given.items() if value and n not in model.accepts]:
             raise OptionError(
-                f"{flag(name)} does not apply to --sensing {self.sensing}: leave one out."
+                f"{flag(refused[0])} does not apply to --sensing {self.sensing}: leave one out."
             )
         sizes = [flag(n) for n in ("measurements", "projections", "modulations") if given[n]]
         if self.max_noise and sizes:
