@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -87,7 +88,8 @@ def _image_band(
     progress.report(f"Gridding{label}", 2, 2)
 
     peak = psf[geometry.size // 2, geometry.size // 2]
-    taper = np.sqrt(band.sampling.response.image(geometry)) if band.sampling.response else 1
+    response = band.sampling.response.image(geometry) if band.sampling.response else 1.0
+    taper = np.sqrt(response)
     images = BandImages(_single(dirty / (peak * taper)), _single(psf / peak))
     if solver is None:
         return images
@@ -100,7 +102,8 @@ def _image_band(
     solver = replace(solver, threads=workers.own_threads)
     kernel, norm, noise = _threshold(band, operator, solver.threads)
     start = checkpoints.load(number)
-    solution = solve(dirty, kernel, hessian, noise, solver, each_cycle, start, psf_norm=norm)
+    known: dict[str, Any] = {"psf_norm": norm, "response": np.clip(response, 0, 1)}
+    solution = solve(dirty, kernel, hessian, noise, solver, each_cycle, start, **known)
     misfit = operator.misfit(solution.model, solution.residual)
     progress.report(f"uSARA cycles{label}", solution.cycles, solution.cycles)
     return replace(

@@ -1,12 +1,37 @@
-"""Convolution by the PSF: the quick stand-in for the exact Hessian, and its norm."""
+"""Convolution by the PSF: the quick stand-in for the exact Hessian, and its norm.
+
+No padding is needed. If image and PSF are first multiplied by exp(iπ(y ± x) / 2n), whatever wraps
+round one edge of a cyclic convolution comes out imaginary, and is dropped. What wraps round both
+edges has opposite signs for + and −. So the linear convolution is the mean of two halves, which
+two threads can work out apart, and either half alone is right but between opposite corners.
+"""
+
+from contextlib import closing
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ducc0 import fft
+from numba import njit
 
 from mrop_plugin.errors import DataError
+from mrop_plugin.usara.team import ALONE, Team
 
 NORM_TOLERANCE = 1e-4
 NORM_ITERATIONS = 40
+
+# Rows that lie a power of two apart compete for the same lines of the cache.
+_SPARE_COLUMNS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class _Half:
+    """The phases along each axis, the PSF's transform, and room for the image's."""
+
+    down: np.ndarray
+    across: np.ndarray
+    transfer: np.ndarray
+    work: np.ndarray
 
 
 class PsfConvolution:
@@ -15,48 +40,63 @@ class PsfConvolution:
     `psf` is centred at [ny // 2, nx // 2] of its own shape. At twice the image's size it holds
     every separation of two pixels. A smaller one is tapered, since a PSF that is merely cut short
     has negative eigenvalues, along which a solver would run away.
+
+    The image is multiplied by √`response` before and after.
     """
 
-    def __init__(self, psf: np.ndarray, shape: tuple[int, ...], threads: int = 1) -> None:
+    def __init__(
+        self,
+        psf: np.ndarray,
+        shape: tuple[int, ...],
+        team: Team = ALONE,
+        response: np.ndarray | float = 1.0,
+    ) -> None:
         if psf.ndim != 2 or any(have < need for have, need in zip(psf.shape, shape, strict=True)):
             raise DataError(
                 f"The PSF's shape is {psf.shape} and the image's is {shape}: "
                 "give a PSF of twice the image's size, or at least of its size."
             )
-        self.shape = shape
-        self._threads = threads
-        reach = [min(n, (p + 1) // 2) for n, p in zip(shape, psf.shape, strict=True)]
-        grid = [fft.good_size(n + r, True) for n, r in zip(shape, reach, strict=True)]
+        self.shape, self._psf, self._team = shape, psf, team
+        self._grid = [fft.good_size(n) for n in shape]
+        self._gain = np.full(shape, np.sqrt(response), np.float32)
+        self._aside = np.zeros(shape, np.float32)  # the second thread's part of a result
+        kernel = self._kernel()
+        self._halves = [self._half(kernel / 2, sign) for sign in (1, -1)]
 
-        y, x = (np.arange(1 - r, r) for r in reach)
-        kernel = np.zeros(grid, np.float32)
-        kernel[np.ix_(y, x)] = psf[np.ix_(y + psf.shape[0] // 2, x + psf.shape[1] // 2)]
-        if tuple(reach) != tuple(shape):
-            kernel[y] *= (1 - abs(y) / reach[0])[:, None]
-            kernel[:, x] *= 1 - abs(x) / reach[1]
-        self._transfer = fft.r2c(kernel, nthreads=threads).real / np.float32(kernel.size)
-
-        self.input = np.zeros((shape[0], grid[1]), np.float32)
-        self._result = np.zeros_like(self.input)
-        self._spectrum = np.zeros(self._transfer.shape, np.complex64)
+    def rough(self, norm: float) -> "PsfConvolution":
+        """One that costs half as much, and fades the far sidelobes. Its eigenvalues lie between 0
+        and `norm`. It shares this one's working space."""
+        kernel = self._kernel()
+        y, x = (abs(_offsets(n)) / g for n, g in zip(kernel.shape, self._grid, strict=True))
+        kernel *= np.clip(2 - 2 * np.add.outer(y, x, dtype=np.float32), 0, 1)
+        transfer = self._half(kernel, 1).transfer
+        np.clip(transfer, 0, norm / np.prod(self._grid), out=transfer)
+        rough = copy(self)
+        rough._halves = [replace(self._halves[0], transfer=transfer)]
+        return rough
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
-        """The convolved image, as a view that the next call overwrites."""
-        self.input[:, : self.shape[1]] = image
-        return self.run()[:, : self.shape[1]]
+        result = np.zeros(self.shape, np.float32)
+        self.add(np.ascontiguousarray(image, np.float32), 1.0, result)
+        return result
 
-    def run(self) -> np.ndarray:
-        """Convolve `input`, whose rows are padded with zeros. The result's are padded too."""
-        ny, spectrum, threads = self.shape[0], self._spectrum, self._threads
-        # Rows of padding are not transformed on the way in, nor on the way out.
-        fft.r2c(self.input, axes=(1,), out=spectrum[:ny], nthreads=threads)
-        spectrum[ny:] = 0
-        fft.c2c(spectrum, axes=(0,), out=spectrum, nthreads=threads)
-        spectrum *= self._transfer
-        fft.c2c(spectrum, axes=(0,), forward=False, out=spectrum, nthreads=threads)
-        width = self.input.shape[1]
-        fft.c2r(spectrum[:ny], (1,), width, forward=False, out=self._result, nthreads=threads)
-        return self._result
+    def add(self, image: np.ndarray, factor: float, out: np.ndarray) -> None:
+        """Add `factor` times the convolved `image` to `out`. Rows may be padded at their ends."""
+        team, scale = self._team, np.float32(factor)
+        if team.size == 1 or team.shares(image.size) or len(self._halves) == 1:
+            for half in self._halves:
+                self._convolve(half, image, scale, out, team)
+            return
+
+        def apart(half: _Half) -> None:
+            if half is self._halves[0]:
+                self._convolve(half, image, scale, out, ALONE)
+            else:
+                self._aside[:] = 0
+                self._convolve(half, image, scale, self._aside, ALONE)
+
+        team.each(apart, self._halves)
+        out[:, : self.shape[1]] += self._aside
 
     def norm(self) -> float:
         """The largest eigenvalue, by Lanczos's iteration."""
@@ -76,13 +116,104 @@ class PsfConvolution:
             previous, vector = vector, product / length
         return estimate
 
+    def _convolve(
+        self, half: _Half, image: np.ndarray, factor: np.float32, out: np.ndarray, team: Team
+    ) -> None:
+        ny, grid = self.shape[0], half.work[:, : self._grid[1]]
+        team.slabs(_twist, (image, self._gain, half.down, half.work[:ny]), half.across)
+        half.work[ny:] = 0
+        fft.c2c(grid, out=grid, nthreads=team.size)
+        team.slabs(_scale, (half.work, half.transfer))
+        fft.c2c(grid, forward=False, out=grid, nthreads=team.size)
+        team.slabs(_untwist, (out, self._gain, half.down, half.work[:ny]), half.across, factor)
+
+    def _kernel(self) -> np.ndarray:
+        """The part of the PSF that the image can reach, with odd sides."""
+        sides = self._psf.shape
+        reach = [min(n, (side + 1) // 2) for n, side in zip(self.shape, sides, strict=True)]
+        cut = [slice(s // 2 + 1 - r, s // 2 + r) for s, r in zip(sides, reach, strict=True)]
+        kernel = self._psf[tuple(cut)].astype(np.float32)
+        if tuple(reach) != tuple(self.shape):
+            kernel *= np.outer(*(1 - abs(_offsets(2 * r - 1)) / r for r in reach))
+        return kernel
+
+    def _half(self, kernel: np.ndarray, sign: int) -> _Half:
+        (ny, nx), (gy, gx) = self.shape, self._grid
+        work = np.zeros((gy, gx + _SPARE_COLUMNS), np.complex64)
+        y, x = (_offsets(side) for side in kernel.shape)
+        down, across = _phases(y, gy), _phases(sign * x, gx)
+        for rows, wrapped_rows in _wrapped(len(y), gy):
+            for columns, wrapped_columns in _wrapped(len(x), gx):
+                twisted = kernel[rows, columns] * down[rows, None] * across[columns]
+                work[wrapped_rows, wrapped_columns] += twisted
+        transfer = fft.c2c(work[:, :gx], inorm=2, nthreads=self._team.size).real.copy()
+        return _Half(_phases(np.arange(ny), gy), _phases(sign * np.arange(nx), gx), transfer, work)
+
 
 def dot(first: np.ndarray, second: np.ndarray) -> float:
     """The inner product of two images, summed in double precision and without BLAS's threads."""
     return float(np.einsum("ij,ij->i", first, second).sum(dtype=np.float64))
 
 
+def rms(image: np.ndarray) -> float:
+    return (dot(image, image) / image.size) ** 0.5
+
+
 def spectral_norm(psf: np.ndarray, shape: tuple[int, ...], threads: int = 1) -> float:
     """L: the norm of convolution by `psf` on an image of `shape`."""
     peak = float(np.abs(psf).max())
-    return peak * PsfConvolution(psf / peak, shape, threads).norm() if peak else 0.0
+    with closing(Team(threads)) as team:
+        return peak * PsfConvolution(psf / peak, shape, team).norm() if peak else 0.0
+
+
+def _offsets(side: int) -> np.ndarray:
+    return np.arange(side) - side // 2
+
+
+def _phases(offsets: np.ndarray, period: int) -> np.ndarray:
+    return np.exp(0.5j * np.pi * offsets / period).astype(np.complex64)
+
+
+def _wrapped(side: int, period: int) -> list[tuple[slice, slice]]:
+    """A kernel's offsets from 0 up, then those below 0, each with their places on a cycle."""
+    centre = side // 2
+    return [
+        (slice(centre, side), slice(0, centre + 1)),
+        (slice(0, centre), slice(period - centre, period)),
+    ]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _twist(
+    image: np.ndarray, gain: np.ndarray, down: np.ndarray, work: np.ndarray, across: np.ndarray
+) -> None:
+    for y in range(len(work)):
+        row, turn = work[y], down[y]
+        for x in range(len(across)):
+            phase, value = turn * across[x], image[y, x] * gain[y, x]
+            row[x] = complex(value * phase.real, value * phase.imag)
+        for x in range(len(across), len(row)):
+            row[x] = 0
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _scale(work: np.ndarray, transfer: np.ndarray) -> None:
+    for y in range(len(work)):
+        for x in range(transfer.shape[1]):
+            work[y, x] = complex(work[y, x].real * transfer[y, x], work[y, x].imag * transfer[y, x])
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _untwist(
+    out: np.ndarray,
+    gain: np.ndarray,
+    down: np.ndarray,
+    work: np.ndarray,
+    across: np.ndarray,
+    factor: np.float32,
+) -> None:
+    for y in range(len(work)):
+        turn = down[y]
+        for x in range(len(across)):
+            phase, value = turn * across[x], work[y, x]
+            out[y, x] += factor * gain[y, x] * (value.real * phase.real + value.imag * phase.imag)

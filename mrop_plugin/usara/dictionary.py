@@ -83,9 +83,13 @@ class SaraDictionary:
         """A flat, blank image with padded rows, as the kernels take it."""
         return aligned_zeros(self.shape[0] * self.pitch)
 
+    def rows(self, plane: np.ndarray) -> np.ndarray:
+        """The view of `plane` as padded rows."""
+        return plane.reshape(-1, self.pitch)
+
     def pixels(self, plane: np.ndarray) -> np.ndarray:
         """The view of `plane` that is the image."""
-        return plane.reshape(-1, self.pitch)[:, : self.shape[1]]
+        return self.rows(plane)[:, : self.shape[1]]
 
     def analyse(self, image: np.ndarray) -> list[np.ndarray]:
         """Θ* `image`."""

@@ -1,15 +1,14 @@
 """Minor cycles: reweighted forward-backward with momentum, on convolution by the PSF."""
 
-from concurrent.futures import Executor
-
 import numpy as np
 from numba import njit
 
-from mrop_plugin.usara.convolution import PsfConvolution
 from mrop_plugin.usara.dictionary import SaraDictionary
 from mrop_plugin.usara.prox import SaraProx
 from mrop_plugin.usara.settings import SolverSettings
+from mrop_plugin.usara.stand_in import StandIn
 from mrop_plugin.usara.state import SolverState
+from mrop_plugin.usara.team import Team
 from mrop_plugin.usara.threshold import Schedule
 
 REWEIGHT_EVERY = 25
@@ -22,26 +21,20 @@ AVERAGED = 16
 
 
 class MinorCycle:
-    """Minimises the objective with the PSF, of norm `psf_norm`, standing in for the Hessian.
+    """Minimises the objective with the PSF standing in for the Hessian.
 
     The stand-in acts only on the step from the state's model, where the gradient is exact. So its
     errors, and those of single precision, shrink with the step and leave no mark on the solution.
     """
 
     def __init__(
-        self,
-        convolution: PsfConvolution,
-        psf_norm: float,
-        schedule: Schedule,
-        settings: SolverSettings,
-        pool: Executor,
+        self, stand_in: StandIn, schedule: Schedule, settings: SolverSettings, team: Team
     ) -> None:
-        self._convolution = convolution
-        self._psf_norm = psf_norm
+        self._stand_in, self._team = stand_in, team
         self.schedule = schedule
         self._settings = settings
-        self._dictionary = SaraDictionary(convolution.shape)
-        self._prox = SaraProx(self._dictionary, pool, settings.threads)
+        self._dictionary = SaraDictionary(stand_in.full.shape)
+        self._prox = SaraProx(self._dictionary, team)
 
     def iterations_done(self, state: SolverState) -> int:
         """How far along the schedule `state` is. A restart runs the whole of it."""
@@ -53,19 +46,18 @@ class MinorCycle:
     def run(self, state: SolverState) -> tuple[np.ndarray, np.ndarray]:
         """The model that one cycle proposes, and the momentum that it ends with."""
         mismatch = state.history[-1].mismatch if state.history else 0.0
-        schedule = self.schedule.after(mismatch / self._psf_norm)
+        schedule = self.schedule.after(mismatch / self._stand_in.norm)
         settings, prox = self._settings, self._prox
-        convolution, dictionary = self._convolution, self._dictionary
+        convolution, dictionary = self._stand_in.after(state), self._dictionary
         # Working in units of the peak keeps any flux scale within the range of float32.
         unit = schedule.peak
-        curvature = self._psf_norm * (1 + state.stiffness)
-        start, target, model, point, new, total = (dictionary.plane() for _ in range(6))
+        curvature = self._stand_in.norm * (1 + state.stiffness)
+        start, target, model, step, point, new, total = (dictionary.plane() for _ in range(7))
         dictionary.pixels(start)[:] = dictionary.pixels(model)[:] = state.model / unit
         dictionary.pixels(target)[:] = (state.model + state.residual / curvature) / unit
-        step, width = convolution.input, convolution.shape[1]
-        step[:, :width] = state.momentum / unit
-        rate = np.float32(1 / curvature)
+        dictionary.pixels(step)[:] = state.momentum / unit
         kept = np.float32(1 / (1 + state.stiffness))
+        point[:] = target + kept * step
         averaged = max(1, min(AVERAGED, settings.minor_iterations // 6))
 
         prox.reset()
@@ -74,12 +66,13 @@ class MinorCycle:
             iteration = first + count
             if count % REWEIGHT_EVERY == 0:
                 prox.reweight(model, schedule.theta(iteration) / unit)
-            _descend(target, step, convolution.run(), rate, kept, width, point)
+            convolution.add(dictionary.rows(step), -1 / curvature, dictionary.rows(point))
             steps = settings.prox_iterations if count else max(settings.prox_iterations, WARM_UP)
             tolerance = settings.prox_tolerance if count else 0.0
             threshold = schedule.threshold(iteration) / (unit * (1 + state.stiffness))
             prox.apply(point, threshold, new, steps, tolerance)
-            _extrapolate(new, model, start, np.float32(schedule.momentum(iteration)), width, step)
+            planes = new, model, start, target, step, point
+            self._team.slabs(_extrapolate, planes, np.float32(schedule.momentum(iteration)), kept)
             model, new = new, model
             if count == settings.minor_iterations - averaged:
                 earlier = new.copy()
@@ -91,35 +84,21 @@ class MinorCycle:
         return np.maximum(mean, 0) * unit, schedule.momentum(iteration) * velocity
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _descend(
-    target: np.ndarray,
-    step: np.ndarray,
-    response: np.ndarray,
-    rate: np.float32,
-    kept: np.float32,
-    width: int,
-    point: np.ndarray,
-) -> None:
-    """The gradient step from start + `step`. `target` is where that from start alone would end."""
-    pitch = len(point) // len(step)
-    for y in range(len(step)):
-        source, out = target[y * pitch :], point[y * pitch :]
-        for x in range(width):
-            out[x] = source[x] + (kept * step[y, x] - rate * response[y, x])
-
-
 @njit(cache=True, nogil=True)
 def _extrapolate(
     new: np.ndarray,
     old: np.ndarray,
     start: np.ndarray,
-    momentum: np.float32,
-    width: int,
+    target: np.ndarray,
     step: np.ndarray,
+    point: np.ndarray,
+    momentum: np.float32,
+    kept: np.float32,
 ) -> None:
-    pitch = len(new) // len(step)
-    for y in range(len(step)):
-        now, before, origin = new[y * pitch :], old[y * pitch :], start[y * pitch :]
-        for x in range(width):
-            step[y, x] = (now[x] - origin[x]) + momentum * (now[x] - before[x])
+    """The next `step` from `start`, and where it leads before its convolution is taken off.
+
+    `target` is where the gradient step from `start` alone would end.
+    """
+    for i in range(len(new)):
+        step[i] = moved = (new[i] - start[i]) + momentum * (new[i] - old[i])
+        point[i] = target[i] + kept * moved

@@ -1,16 +1,17 @@
 """Major cycles: the exact operator corrects what the minor cycles find with the PSF."""
 
-import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import numpy as np
 
 from mrop_plugin.errors import DataError
-from mrop_plugin.usara.convolution import PsfConvolution, dot
+from mrop_plugin.usara.convolution import dot, rms, spectral_norm
 from mrop_plugin.usara.minor import MinorCycle
 from mrop_plugin.usara.settings import SolverSettings
+from mrop_plugin.usara.stand_in import StandIn
 from mrop_plugin.usara.state import Cycle, Solution, SolverState
+from mrop_plugin.usara.team import Team
 from mrop_plugin.usara.threshold import Schedule
 
 Hessian = Callable[[np.ndarray], np.ndarray]
@@ -43,6 +44,7 @@ def solve(
     state: SolverState | None = None,
     *,
     psf_norm: float | None = None,
+    response: np.ndarray | float = 1.0,
 ) -> Solution:
     """The non-negative model that uSARA finds for a dirty image.
 
@@ -56,30 +58,33 @@ def solve(
         callback: Is given the state after each major cycle.
         state: One that `callback` was given, to go on from.
         psf_norm: `spectral_norm(psf, dirty.shape)`, if that is known.
+        response: The Hessian's peak for a source in each pixel, over the PSF's; from 0 to 1.
+            Like the PSF, it only saves cycles.
     """
     _check(dirty, psf, noise, state)
+    _check_response(response, dirty.shape)
     if state is None:
         state = _blank(dirty)
     if dirty.max() <= 0:
         # The gradient at zero points out of the positive orthant everywhere.
         return Solution(state.model, state.residual, True, state.history)
 
-    convolution = PsfConvolution(psf, dirty.shape, settings.threads)
-    psf_norm = psf_norm or convolution.norm()
+    psf_norm = psf_norm or spectral_norm(psf, dirty.shape, settings.threads)
     if psf_norm <= 0:
         raise DataError("The PSF is blank but the dirty image is not: give the image's own PSF.")
     schedule = Schedule.for_noise(settings.reg_scale * noise, float(dirty.max()) / psf_norm)
 
-    with ThreadPoolExecutor(max(1, settings.threads - 1)) as pool:
-        minor = MinorCycle(convolution, psf_norm, schedule, settings, pool)
+    with closing(Team(settings.threads)) as team:
+        stand_in = StandIn.of(psf, dirty.shape, psf_norm, response, team)
+        minor = MinorCycle(stand_in, schedule, settings, team)
         while True:
             settled = _settled(state, minor, settings, psf_norm)
             restart = _restart_is_due(state, schedule.level * psf_norm, settled)
             converged = settled and not restart
             if converged or len(state.history) >= settings.max_cycles:
                 break
-            proposal = _afresh(state, minor, convolution, psf_norm) if restart else minor.run(state)
-            state = _advance(state, *proposal, hessian, convolution, psf_norm, restart)
+            proposal = _afresh(state, minor, stand_in) if restart else minor.run(state)
+            state = _advance(state, *proposal, hessian, stand_in, restart)
             if callback is not None:
                 callback(state)
     return Solution(state.model, state.residual, converged, state.history)
@@ -99,7 +104,7 @@ def _restart_is_due(state: SolverState, noise: float, settled: bool) -> bool:
 
 
 def _afresh(
-    state: SolverState, minor: MinorCycle, convolution: PsfConvolution, psf_norm: float
+    state: SolverState, minor: MinorCycle, stand_in: StandIn
 ) -> tuple[np.ndarray, np.ndarray]:
     """The model and momentum of the whole schedule, run again from nothing on the PSF alone.
 
@@ -107,9 +112,9 @@ def _afresh(
     the prior, not being convex, holds on to. By now the residual plus the convolved model is the
     dirty image that the PSF itself would have made, so a second attempt meets no such errors.
     """
-    fresh = _blank(state.residual + convolution(state.model))
+    fresh = _blank(state.residual + stand_in.full(state.model))
     while minor.iterations_done(fresh) < minor.schedule.length:
-        fresh = _advance(fresh, *minor.run(fresh), convolution, convolution, psf_norm)
+        fresh = _advance(fresh, *minor.run(fresh), stand_in.full, stand_in)
     return fresh.model, fresh.momentum
 
 
@@ -118,8 +123,7 @@ def _advance(
     proposal: np.ndarray,
     momentum: np.ndarray,
     hessian: Hessian,
-    convolution: PsfConvolution,
-    psf_norm: float,
+    stand_in: StandIn,
     restart: bool = False,
 ) -> SolverState:
     """Move towards `proposal`, as far as the exact operator bears out the PSF."""
@@ -130,9 +134,9 @@ def _advance(
         raise DataError("The Hessian must give a finite image of the dirty image's shape.")
 
     # Where the objective curves more than the PSF foretold, the step overshoots by their ratio.
-    convolved = convolution(step)
+    convolved = stand_in.after(state)(step)
     by_psf, found = dot(step, convolved), dot(step, response)
-    most = psf_norm * dot(step, step)
+    most = stand_in.norm * dot(step, step)
     foretold = by_psf + state.stiffness * most
     damping = foretold / found if found > foretold > 0 else 1.0
     # Damping alone cannot turn the next step away from what the PSF is blind to; stiffness does.
@@ -145,13 +149,14 @@ def _advance(
     record = Cycle(
         cycle=len(state.history) + 1,
         change=_relative(step, model),
-        residual_rms=_rms(residual),
+        residual_rms=rms(residual),
         flux=float(model.sum()),
         residual_change=_relative(response, residual),
         damping=damping,
         stiffness=stiffness,
-        mismatch=_rms(response - convolved),
+        mismatch=rms(response - convolved),
         restarted=restart,
+        rough=stand_in.rough_would_do(step, response),
     )
     return SolverState(model, residual, damping * momentum, (*state.history, record))
 
@@ -168,7 +173,7 @@ def _settled(
         return False
     allowance = NOISE_ALLOWANCE * settings.tolerance
     # A faint model is mostly noise, and never settles to a small part of itself.
-    within_noise = last.change * _rms(state.model) <= allowance * schedule.level
+    within_noise = last.change * rms(state.model) <= allowance * schedule.level
     # A bright source makes up the model's norm, and would hide changes in all else.
     scale = max(last.residual_rms, PRECISION * schedule.peak * psf_norm)
     stir = last.residual_change * last.residual_rms / scale
@@ -179,12 +184,8 @@ def _settled(
     return (last.change <= settings.tolerance or within_noise) and residual_settled
 
 
-def _rms(image: np.ndarray) -> float:
-    return math.sqrt(dot(image, image) / image.size)
-
-
 def _relative(change: np.ndarray, image: np.ndarray) -> float:
-    size, scale = _rms(change), _rms(image)
+    size, scale = rms(change), rms(image)
     return size / scale if scale else float(size > 0)
 
 
@@ -193,10 +194,15 @@ def _check(dirty: np.ndarray, psf: np.ndarray, noise: float, state: SolverState 
         raise DataError(f"The dirty image is {dirty.ndim}-D {dirty.dtype}: give one real plane.")
     if not (np.isfinite(dirty).all() and np.isfinite(psf).all()):
         raise DataError("The dirty image or the PSF holds NaN or infinity: flag the bad data.")
-    if not 0 <= noise < math.inf:
+    if not 0 <= noise < np.inf:
         raise DataError(f"The noise level is {noise}: give a finite number, 0 or more.")
     if state is not None and state.model.shape != dirty.shape:
         raise DataError(
             f"The state's shape is {state.model.shape} and the image's is {dirty.shape}: "
             "start again without it."
         )
+
+
+def _check_response(response: np.ndarray | float, shape: tuple[int, ...]) -> None:
+    if np.shape(response) not in ((), shape) or not np.all((response >= 0) & (response <= 1)):
+        raise DataError("The response must lie from 0 to 1, and have the dirty image's shape.")

@@ -20,6 +20,7 @@ class Cycle:
         stiffness: μ, the curvature that the next cycle adds to the PSF's, as a part of L.
         mismatch: The rms by which the PSF misjudged the step's dirty image, in Jy/beam.
         restarted: Whether the step came from running the whole schedule again.
+        rough: Whether the next cycle makes do with a cheaper PSF, since that did nearly as well.
     """
 
     cycle: int
@@ -31,6 +32,7 @@ class Cycle:
     stiffness: float
     mismatch: float
     restarted: bool = False
+    rough: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,8 @@ class SolverState:
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "SolverState":
         records = (Cycle(*row) for row in arrays["history"].tolist())
         history = tuple(
-            replace(r, cycle=int(r.cycle), restarted=bool(r.restarted)) for r in records
+            replace(r, cycle=int(r.cycle), restarted=bool(r.restarted), rough=bool(r.rough))
+            for r in records
         )
         return cls(arrays["model"], arrays["residual"], arrays["momentum"], history)
 

@@ -1,4 +1,4 @@
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from mrop_plugin.usara import SaraDictionary
 from mrop_plugin.usara.prox import SaraProx
+from mrop_plugin.usara.team import Team
 
 pytestmark = pytest.mark.filterwarnings("ignore:Level value")
 
@@ -49,17 +50,32 @@ def test_prox_matches_dual_descent_on_a_dense_matrix(threads):
     units = np.eye(point.size).reshape(-1, *shape)
     matrix = np.array([np.concatenate(dictionary.analyse(u), axis=None) for u in units], float).T
     bound = threshold * theta / (theta + abs(matrix @ guide.ravel()))
+    sizes = [band.size for band in dictionary.analyse(point)]
+    order = np.repeat([0, *np.repeat(range(1, 9), 13)], sizes)
+
+    def primal(dual):
+        return np.maximum(point.ravel() - dual @ matrix, 0)
+
     dual = np.zeros(len(matrix))
-    for _ in range(30):
-        dual += matrix @ np.maximum(point.ravel() - dual @ matrix, 0)
-        dual = np.clip(dual, -bound, bound)
+    for turn in [(0, 1, 4, 5, 8), (0, 2, 3, 6, 7)] * 15:
+        dual = np.clip(dual + 9 / 5 * np.isin(order, turn) * (matrix @ primal(dual)), -bound, bound)
 
     given, out = dictionary.plane(), dictionary.plane()
-    with ThreadPoolExecutor(threads) as pool:
-        prox = SaraProx(dictionary, pool, threads)
+    with closing(Team(threads)) as team:
+        prox = SaraProx(dictionary, team)
         dictionary.pixels(given)[:] = guide
         prox.reweight(given, theta)
         dictionary.pixels(given)[:] = point
         prox.apply(given, threshold, out, iterations=30)
-    expected = np.maximum(point.ravel() - dual @ matrix, 0)
-    assert_allclose(dictionary.pixels(out).ravel(), expected, atol=1e-5)
+        assert_allclose(dictionary.pixels(out).ravel(), primal(dual), atol=1e-5)
+        prox.apply(given, threshold, out, iterations=2000)
+
+    # Whatever the path, no objective lies below a dual's value, and the minimum meets the best.
+    ahead = dual
+    for k in range(300):
+        new = np.clip(ahead + matrix @ primal(ahead), -bound, bound)
+        dual, ahead = new, new + k / (k + 3) * (new - dual)
+    found = dictionary.pixels(out).ravel()
+    objective = np.sum((found - point.ravel()) ** 2) / 2 + bound @ abs(matrix @ found)
+    lowest = (np.sum(point**2) - np.sum(primal(dual) ** 2)) / 2
+    assert lowest <= objective < lowest * (1 + 1e-4)

@@ -1,0 +1,46 @@
+"""The threads that share one minor iteration."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+# A pass over fewer values than this ends before another thread has woken.
+_WORTH_SHARING = 2**18
+
+
+class Team:
+    """The calling thread and `size` − 1 more, which `close` ends."""
+
+    def __init__(self, size: int = 1) -> None:
+        self.size = size
+        self._pool = ThreadPoolExecutor(max(1, size - 1))
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+    def shares(self, values: int) -> bool:
+        """Whether one pass over so many values is cut among the threads."""
+        return self.size > 1 and values >= _WORTH_SHARING
+
+    def each(self, function: Callable[[Any], None], items: Sequence[Any]) -> None:
+        """Call `function` on all `items` at once."""
+        own = 1 if self.size > 1 else len(items)
+        jobs = [self._pool.submit(function, item) for item in items[own:]]
+        for item in items[:own]:
+            function(item)
+        for job in jobs:
+            job.result()
+
+    def slabs(self, kernel: Callable[..., None], arrays: Sequence[np.ndarray], *rest: Any) -> None:
+        """`kernel(*arrays, *rest)`, with large `arrays` all cut alike along their first axis."""
+        if not self.shares(arrays[0].size):
+            return kernel(*arrays, *rest)
+        edges = [len(arrays[0]) * number // self.size for number in range(self.size + 1)]
+        cuts = [slice(*pair) for pair in pairwise(edges)]
+        self.each(lambda cut: kernel(*(array[cut] for array in arrays), *rest), cuts)
+
+
+ALONE = Team()
