@@ -128,7 +128,9 @@ def _empty_set(path: Path, channels: int, weight_spectrum: bool) -> tables.table
     if weight_spectrum:
         tiled["WEIGHT_SPECTRUM"] = ("float", [channels, 2])
     description = tables.required_ms_desc("MAIN")
-    managers = [{"TYPE": "IncrementalStMan", "NAME": "Constants", "COLUMNS": list(_constants(0))}]
+    managers: list[dict[str, Any]] = [
+        {"TYPE": "IncrementalStMan", "NAME": "Constants", "COLUMNS": list(_constants(0))}
+    ]
     for name, (kind, shape) in tiled.items():
         column = tables.makearrcoldesc(name, None, shape=shape, valuetype=kind, options=4)
         description[name] = column["desc"]
@@ -140,6 +142,12 @@ def _empty_set(path: Path, channels: int, weight_spectrum: bool) -> tables.table
         managers.append(
             {"TYPE": "TiledColumnStMan", "NAME": f"Tiled{name}", "SPEC": spec, "COLUMNS": [name]}
         )
+    # The default bucket holds 32 rows, and each takes a system call to read.
+    taken = {name for manager in managers for name in manager["COLUMNS"]}
+    rest = [name for name in description if name not in taken and not name.startswith("_")]
+    managers.append(
+        {"TYPE": "StandardStMan", "NAME": "Rest", "SPEC": {"BUCKETSIZE": 32768}, "COLUMNS": rest}
+    )
     for manager in managers:
         for name in manager["COLUMNS"]:
             description[name].update(
