@@ -71,7 +71,9 @@ def plan_spans(dataset: Dataset, block_bytes: float) -> list[Span]:
     spent = np.r_[0, np.cumsum(np.maximum(stored, laid_out))]
 
     fewest = _FEW if min(width.values()) < _FEW else 1
-    even_share = spent[-1] / math.ceil(spent[-1] / block_bytes)
+    count = math.ceil(spent[-1] / block_bytes)
+    # An odd block out would leave the other threads idle.
+    even_share = spent[-1] / (count + count % 2 if count > 1 else 1)
     cuts = [0]
     while (start := cuts[-1]) < len(times):
         stop = int(np.searchsorted(spent, spent[start] + even_share))

@@ -16,7 +16,7 @@ from mrop_plugin.sensing.model import Model
 # Each call of the gridder pays for Fourier transforms of the whole image, so a chunk should hold
 # many more samples than there are pixels.
 _SAMPLES_PER_PIXEL = 8
-_FEWEST_SAMPLES = 2**19
+_FEWEST_SAMPLES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,12 +105,16 @@ def _group_blocks(sampling: Sampling, workers: Workers) -> list[tuple[range, int
     # Small images are gridded a chunk to a thread, and large ones with all threads on one chunk.
     at_once = workers.width(block_bytes((1, wanted))) if workers.local else 1
     budget = workers.memory / 2 / at_once
+    # Equal chunks, the same number for each thread.
+    ends = np.cumsum([math.prod(block.shape) for block in blocks])
+    share = ends[-1] / (at_once * math.ceil(ends[-1] / wanted / at_once))
+    places = (ends - np.diff(ends, prepend=0) / 2) // share
     groups, first, rows, size = [], 0, 0, 0
     frequencies = sampling.starts[0].frequencies
     for number, (block, start) in enumerate(zip(blocks, sampling.starts, strict=True)):
         wider = np.union1d(frequencies, start.frequencies)
         grown = block_bytes((rows + block.shape[0], len(wider)))
-        if rows and (grown > budget or rows * len(frequencies) >= wanted):
+        if rows and (grown > budget or places[number] > places[first]):
             groups.append((range(first, number), size))
             first, rows, wider = number, 0, start.frequencies
         rows, frequencies = rows + block.shape[0], wider
