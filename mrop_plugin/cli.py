@@ -1,7 +1,10 @@
 """The `mrop` command, built from the commands' option declarations."""
 
+import atexit
+import gc
 import json
 import logging
+import os
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -25,6 +28,10 @@ def main() -> None:
     # Ending by an exception removes temporary files, when a batch system ends the job.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     logging.getLogger("daskms").setLevel(logging.ERROR)
+    # BLAS is held to one thread anyway, and its idle ones would spin while Python starts.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Spares Python half a second of searching the libraries for garbage as it exits.
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

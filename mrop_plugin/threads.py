@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from importlib import import_module
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -50,13 +49,4 @@ def threaded_map(function: Callable[[T], R], items: Iterable[T], threads: int) -
 def one_blas_thread() -> Iterator[None]:
     """BLAS's own threads would spin against ours, and would ignore --threads."""
     with _controller().limit(limits=1, user_api="blas"):
-        yield
-
-
-@contextmanager
-def importing(module: str, wanted: bool) -> Iterator[None]:
-    """Load `module` on another thread during the block. A failure shows when it is imported."""
-    with ThreadPoolExecutor(1) as pool:
-        if wanted:
-            pool.submit(import_module, module)
         yield

@@ -5,16 +5,18 @@ import warnings
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from astropy.io import fits
 
 from mrop_plugin import files
 from mrop_plugin.errors import DataError
 from mrop_plugin.geometry import Direction
 from mrop_plugin.products.beam import Beam
 from mrop_plugin.text import ascii_only
+
+if TYPE_CHECKING:
+    from astropy.io import fits
 
 Card = tuple[str, str | float | int | bool | None, str]
 
@@ -48,7 +50,7 @@ class FitsImage:
     """One plane [y, x] of a FITS file, as stored, with NaN where it is blank."""
 
     pixels: np.ndarray
-    header: fits.Header
+    header: "fits.Header"
 
     @property
     def unit(self) -> str:
@@ -60,6 +62,9 @@ def write_image(
     path: Path, image: np.ndarray, header: ImageHeader, unit: str, beam: Beam | None = None
 ) -> None:
     """Write `image` [y, x] in `unit` ('JY/BEAM' or 'JY/PIXEL'), whole or not at all."""
+    # Not until now, so that it loads while the summary picture is drawn.
+    from astropy.io import fits
+
     hdu = fits.PrimaryHDU(np.asarray(image, np.float32)[None, None])
     cards = [
         ("BUNIT", unit, ""),
@@ -83,6 +88,8 @@ def write_image(
 
 def read_image(path: Path) -> FitsImage:
     """The first image in a FITS file. Any axes after the first two must have length 1."""
+    from astropy.io import fits
+
     path = Path(path)
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -11,7 +10,6 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from mrop_plugin import files
 from mrop_plugin.text import ascii_only
 from mrop_plugin.units import ANGLE_UNITS
 
@@ -65,12 +63,6 @@ def dirty_figure(dirty: np.ndarray, psf: np.ndarray, cell: float, title: str) ->
         norm = Normalize(low, high if high > low else low + 1)
         _show(figure, place, _reduced(image), image.shape, cell, norm, "inferno", label)
     return figure
-
-
-def save_figure(figure: Figure, path: Path) -> None:
-    """Write a PNG, whole or not at all."""
-    with files.atomic(Path(path)) as temporary:
-        figure.savefig(temporary, format="png", dpi=110, pil_kwargs={"compress_level": 3})
 
 
 def _figure(panels: int, title: str) -> Figure:

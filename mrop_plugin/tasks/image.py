@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from mrop_plugin.archive.contents import Contents
     from mrop_plugin.pipeline.verification import Original
     from mrop_plugin.pipeline.workers import Workers
+    from mrop_plugin.products.picture import Painter
 
 _SOLVER = SolverSettings()
 _ASKS_FOR_COMPRESSION = (
@@ -97,13 +98,24 @@ def image(
     for compression. An archive has fixed them already.
     """
     given = dict(locals())
+    from mrop_plugin.products.picture import painter
+    from mrop_plugin.threads import usable_cores
+
+    # First of all, so that Matplotlib loads there while numba loads here.
+    with painter(threads or usable_cores()) as paint:
+        return _run(given, paint)
+
+
+def _run(given: dict[str, Any], paint: "Painter") -> ImageResult:
     from mrop_plugin.files import check_writable
     from mrop_plugin.pipeline.checkpoint import Checkpoints
     from mrop_plugin.pipeline.imaging import image_bands
     from mrop_plugin.pipeline.workers import start_workers
-    from mrop_plugin.threads import importing
+    from mrop_plugin.tasks.image_report import write_products
 
-    paths, prefix, originals = as_paths(inputs), as_path(out), as_paths(against or [])
+    out, against = given["out"], given["against"]
+    dirty_only, resume = given["dirty_only"], given["resume"]
+    paths, prefix, originals = as_paths(given["inputs"]), as_path(out), as_paths(against or [])
     solver = SolverSettings(**pick({**given, "threads": 1}, SolverSettings))
     if dirty_only and (against or resume):
         other = "--against" if against else "--resume"
@@ -121,7 +133,7 @@ def image(
         check_writable(Path(f"{prefix}-{ending}"), inputs=[*paths, *originals])
 
     with (
-        start_workers(threads, memory, scheduler) as workers,
+        start_workers(**pick(given, start_workers)) as workers,
         _archive(paths, prefix, given, workers) as contents,
     ):
         original = _original(originals, contents, workers)
@@ -132,14 +144,10 @@ def image(
             checkpoints.clear()
         resumed = checkpoints.cycles_done() if resume else None
 
-        # Matplotlib and astropy take seconds to load, so a spare thread does it during gridding.
-        with importing("mrop_plugin.tasks.image_report", workers.own_threads > 1):
-            images = image_bands(contents, None if dirty_only else solver, checkpoints, workers)
-        from mrop_plugin.tasks.image_report import write_products
-
+        images = image_bands(contents, None if dirty_only else solver, checkpoints, workers)
         models = [band.model for band in images if band.model is not None]
         checks = original.check(models, workers.own_threads) if original else None
-        result = write_products(prefix, contents, images, checks, resumed)
+        result = write_products(prefix, contents, images, checks, resumed, paint)
     if result.converged:
         checkpoints.clear()
     return result

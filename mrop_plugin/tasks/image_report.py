@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from mrop_plugin import files
 from mrop_plugin.archive.contents import Contents
+from mrop_plugin.archive.metadata import Metadata
 from mrop_plugin.pipeline.imaging import BandImages
 from mrop_plugin.pipeline.outputs import Check, Plane, Written, mfs_plane, write_plane
 from mrop_plugin.pipeline.sealing import band_label
-from mrop_plugin.products.summary import dirty_figure, save_figure, summary_figure
+from mrop_plugin.products.picture import Painter, Picture
 from mrop_plugin.tasks.image_result import BandResult, ImageResult
 from mrop_plugin.tasks.info import describe
 from mrop_plugin.units import ARCSEC
@@ -26,11 +28,14 @@ def write_products(
     images: Sequence[BandImages],
     checks: Sequence[Check | None] | None,
     resumed: int | None,
+    paint: Painter,
 ) -> ImageResult:
     """`resumed` counts the cycles that checkpoints gave, if --resume asked for them."""
     metadata, count = contents.metadata, len(images)
     planes = list(map(Plane, metadata.bands, images, checks or [None] * count))
     mfs = mfs_plane(planes)
+    picture = _picture(metadata, mfs.images, images)
+    png = paint(picture)
     written = write_plane(f"{prefix}-MFS" if count > 1 else str(prefix), mfs, metadata)
     overall = _band_result(mfs, written)
     bands = [overall] if count == 1 else []
@@ -40,17 +45,9 @@ def write_products(
             _band_result(plane, write_plane(f"{prefix}-{number:04d}", plane, metadata, beam))
         )
 
-    title = f"{metadata.sensing}, noise factor {metadata.noise_factor:.2f}"
-    title = f"{metadata.observation.field} ({title})"
-    if overall.model is None or overall.residual is None:
-        figure = dirty_figure(overall.dirty, overall.psf, metadata.geometry.cell, title)
-    else:
-        histories = [band.history for band in images]
-        figure = summary_figure(
-            overall.model, overall.residual, metadata.geometry.cell, histories, title
-        )
-    picture = Path(f"{prefix}-summary.png")
-    save_figure(figure, picture)
+    summary = Path(f"{prefix}-summary.png")
+    with files.atomic(summary) as temporary:
+        temporary.write_bytes(png())
 
     warnings = [*metadata.warnings, *_left_over(prefix, count)]
     warnings += ["There was no checkpoint to resume from, so it started afresh."] * (resumed == 0)
@@ -58,7 +55,7 @@ def write_products(
         warnings += [band_label(number, count) + text for text in _band_warnings(plane, band)]
     overall = replace(
         overall,
-        paths={**overall.paths, "summary": picture},
+        paths={**overall.paths, "summary": summary},
         cycles=max(band.cycles for band in bands),
         warnings=tuple(warnings),
     )
@@ -67,8 +64,17 @@ def write_products(
         archive=describe(contents),
         bands=tuple(bands),
         resumed_cycles=resumed or 0,
-        figure=figure,
+        _picture=picture,
     )
+
+
+def _picture(metadata: Metadata, overall: BandImages, bands: Sequence[BandImages]) -> Picture:
+    method = f"{metadata.sensing}, noise factor {metadata.noise_factor:.2f}"
+    title, cell = f"{metadata.observation.field} ({method})", metadata.geometry.cell
+    if overall.model is None or overall.residual is None:
+        return Picture("dirty_figure", (overall.dirty, overall.psf, cell, title))
+    histories = [band.history for band in bands]
+    return Picture("summary_figure", (overall.model, overall.residual, cell, histories, title))
 
 
 def _left_over(prefix: Path, bands: int) -> list[str]:

@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mrop_plugin.products.picture import Picture
 from mrop_plugin.tasks.info import ArchiveInfo
 from mrop_plugin.tasks.result import NOT_JSON, Result, Table, html_picture
 from mrop_plugin.units import format_bytes
@@ -73,7 +75,11 @@ class ImageResult(BandResult):
     archive: ArchiveInfo
     bands: tuple[BandResult, ...]
     resumed_cycles: int
-    figure: "Figure" = field(metadata=NOT_JSON)
+    _picture: Picture = field(metadata=NOT_JSON)
+
+    @cached_property
+    def figure(self) -> "Figure":
+        return self._picture.figure()
 
     def _lines(self) -> list[tuple[str, str]]:
         archive = self.archive

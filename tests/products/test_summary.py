@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from matplotlib.colors import LogNorm
 
-from mrop_plugin.products.summary import dirty_figure, save_figure, summary_figure
+from mrop_plugin.products.picture import Picture
+from mrop_plugin.products.summary import summary_figure
 from mrop_plugin.units import ARCSEC
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -22,9 +23,9 @@ def test_a_large_model_keeps_its_points_on_a_log_scale_with_east_to_the_left():
 
 
 @pytest.mark.parametrize("value", [0, np.nan])
-def test_blank_images_and_any_title_are_drawn(tmp_path, value):
+def test_blank_images_and_any_title_are_drawn(value):
     blank, title = np.full((16, 16), value), "$x_{ $ \\frac 漢\x1b\udcff" * 20
     history = [[SimpleNamespace(cycle=1, change=value, residual_rms=value)]]
-    save_figure(summary_figure(blank, blank, 1e-9, history, title), tmp_path / "a.png")
-    save_figure(dirty_figure(blank, blank, 0.01, title), tmp_path / "b.png")
-    assert [path.read_bytes()[:4] for path in tmp_path.iterdir()] == [b"\x89PNG"] * 2
+    summary = Picture("summary_figure", (blank, blank, 1e-9, history, title))
+    dirty = Picture("dirty_figure", (blank, blank, 0.01, title))
+    assert summary.png()[:4] == dirty.png()[:4] == b"\x89PNG"
