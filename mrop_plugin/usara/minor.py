@@ -3,15 +3,19 @@
 import numpy as np
 from numba import njit
 
+from mrop_plugin.usara.convolution import dot
 from mrop_plugin.usara.dictionary import SaraDictionary
 from mrop_plugin.usara.prox import SaraProx
 from mrop_plugin.usara.settings import SolverSettings
 from mrop_plugin.usara.stand_in import StandIn
 from mrop_plugin.usara.state import SolverState
 from mrop_plugin.usara.team import Team
-from mrop_plugin.usara.threshold import Schedule
+from mrop_plugin.usara.threshold import THETA_ITERATIONS, Schedule
 
 REWEIGHT_EVERY = 25
+
+# Once θ has fallen, momentum that carries the model uphill is dropped. It is checked this often.
+BRAKE_EVERY = 10
 
 # Each cycle finds the prox's dual afresh, in this many steps, so that the state need not hold it.
 WARM_UP = 10
@@ -46,7 +50,7 @@ class MinorCycle:
     def run(self, state: SolverState) -> tuple[np.ndarray, np.ndarray]:
         """The model that one cycle proposes, and the momentum that it ends with."""
         mismatch = state.history[-1].mismatch if state.history else 0.0
-        schedule = self.schedule.after(mismatch / self._stand_in.norm)
+        schedule = self.schedule.after(mismatch / self._stand_in.norm, float(state.model.max()))
         settings, prox = self._settings, self._prox
         convolution, dictionary = self._stand_in.after(state), self._dictionary
         # Working in units of the peak keeps any flux scale within the range of float32.
@@ -71,8 +75,12 @@ class MinorCycle:
             tolerance = settings.prox_tolerance if count else 0.0
             threshold = schedule.threshold(iteration) / (unit * (1 + state.stiffness))
             prox.apply(point, threshold, new, steps, tolerance)
+            momentum = schedule.momentum(iteration)
+            watched = iteration >= THETA_ITERATIONS and count % BRAKE_EVERY == BRAKE_EVERY - 1
+            if watched and _overshot(*map(dictionary.pixels, (new, model, start, step))):
+                momentum = 0.0
             planes = new, model, start, target, step, point
-            self._team.slabs(_extrapolate, planes, np.float32(schedule.momentum(iteration)), kept)
+            self._team.slabs(_extrapolate, planes, np.float32(momentum), kept)
             model, new = new, model
             if count == settings.minor_iterations - averaged:
                 earlier = new.copy()
@@ -81,7 +89,12 @@ class MinorCycle:
 
         mean = dictionary.pixels(earlier).astype(float) + dictionary.pixels(total) / averaged
         velocity = dictionary.pixels(model - earlier) * np.float32(unit / averaged)
-        return np.maximum(mean, 0) * unit, schedule.momentum(iteration) * velocity
+        return np.maximum(mean, 0) * unit, momentum * velocity
+
+
+def _overshot(new: np.ndarray, old: np.ndarray, start: np.ndarray, step: np.ndarray) -> bool:
+    """Whether the descent from start + `step` to `new` opposed the way that the model moves."""
+    return dot(step - (new - start), new - old) > 0
 
 
 @njit(cache=True, nogil=True)

@@ -12,7 +12,7 @@ from mrop_plugin.usara.settings import SolverSettings
 from mrop_plugin.usara.stand_in import StandIn
 from mrop_plugin.usara.state import Cycle, Solution, SolverState
 from mrop_plugin.usara.team import Team
-from mrop_plugin.usara.threshold import Schedule
+from mrop_plugin.usara.threshold import CORRECTED, MISLED, Schedule
 
 Hessian = Callable[[np.ndarray], np.ndarray]
 
@@ -24,9 +24,6 @@ PRECISION = 1e-5
 
 # A step that has to be damped below this shows that the PSF misleads.
 TRUSTED = 0.6
-
-# A mismatch above MISLED times the noise calls for a restart, once it is under CORRECTED times.
-MISLED, CORRECTED = 2.0, 0.5
 
 # The residual is level if its rms has hardly changed over this many cycles.
 LEVEL_CYCLES = 4
@@ -75,11 +72,11 @@ def solve(
     schedule = Schedule.for_noise(settings.reg_scale * noise, float(dirty.max()) / psf_norm)
 
     with closing(Team(settings.threads)) as team:
-        stand_in = StandIn.of(psf, dirty.shape, psf_norm, response, team)
+        stand_in = StandIn.of(psf, dirty.shape, psf_norm, schedule.level * psf_norm, response, team)
         minor = MinorCycle(stand_in, schedule, settings, team)
         while True:
             settled = _settled(state, minor, settings, psf_norm)
-            restart = _restart_is_due(state, schedule.level * psf_norm, settled)
+            restart = _restart_is_due(state, stand_in.noise, settled)
             converged = settled and not restart
             if converged or len(state.history) >= settings.max_cycles:
                 break

@@ -7,12 +7,16 @@ import numpy as np
 from mrop_plugin.usara.convolution import PsfConvolution, rms
 from mrop_plugin.usara.state import SolverState
 from mrop_plugin.usara.team import Team
+from mrop_plugin.usara.threshold import CORRECTED
 
 # In a smaller image the rough convolution saves less than a further major cycle would cost.
 _FEWEST_PIXELS = 512**2
 
 # The rough convolution serves while it misjudges a step by under this many times the full one.
 _ALLOWANCE = 1.5
+
+# So it does while its error is lost in the noise, and is under this part of the step's dirty image.
+_SMALL_PART = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,7 @@ class StandIn:
 
     full: PsfConvolution
     norm: float
+    noise: float  # hL
     rough: PsfConvolution | None
 
     @classmethod
@@ -32,11 +37,14 @@ class StandIn:
         psf: np.ndarray,
         shape: tuple[int, ...],
         norm: float,
+        noise: float,
         response: np.ndarray | float,
         team: Team,
     ) -> "StandIn":
         full = PsfConvolution(psf, shape, team, response)
-        return cls(full, norm, full.rough(norm) if np.prod(shape) >= _FEWEST_PIXELS else None)
+        return cls(
+            full, norm, noise, full.rough(norm) if np.prod(shape) >= _FEWEST_PIXELS else None
+        )
 
     def after(self, state: SolverState) -> PsfConvolution:
         wanted = state.history and state.history[-1].rough
@@ -46,4 +54,6 @@ class StandIn:
         """Judged by a `step`, and the exact Hessian's `response` to it."""
         if self.rough is None:
             return False
-        return rms(response - self.rough(step)) < _ALLOWANCE * rms(response - self.full(step))
+        error = rms(response - self.rough(step))
+        harmless = error < min(CORRECTED * self.noise, _SMALL_PART * rms(response))
+        return harmless or error < _ALLOWANCE * rms(response - self.full(step))

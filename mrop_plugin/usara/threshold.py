@@ -16,6 +16,9 @@ THRESHOLD_ITERATIONS = 400
 # η is held at no less than this part of the last mismatch. More would save cycles, and blur peaks.
 MISMATCH_SHARE = 0.1
 
+# A mismatch above MISLED times the noise leaves its mark. One under CORRECTED times does no harm.
+MISLED, CORRECTED = 2.0, 0.5
+
 
 def noise_level(psf_norm: float, noise_psf_norm: float, folded_power: float = 0.0) -> float:
     """h, the noise as it appears in the model, in Jy/pixel.
@@ -35,25 +38,28 @@ class Schedule:
     """The prior at each minor iteration, on its way to the one that the problem states.
 
     `level` is h times `reg_scale`, and `peak` is the dirty image's peak over L, both in Jy/pixel.
-    The prior is never weaker than that for a noise level of `floor`.
+    The prior is never weaker than that for a noise level of `floor`. `brightest` is the model's
+    peak, or 0 while the model is not to be trusted.
     """
 
     level: float
     peak: float
     floor: float = 0.0
+    brightest: float = 0.0
 
     @classmethod
     def for_noise(cls, level: float, peak: float) -> "Schedule":
         level = max(level, peak / MAX_DYNAMIC_RANGE)
         return cls(level, max(peak, level))
 
-    def after(self, mismatch: float) -> "Schedule":
+    def after(self, mismatch: float, brightest: float = 0.0) -> "Schedule":
         """The schedule that follows a step whose dirty image was misjudged by L·`mismatch`, rms.
 
         The next step will be misjudged too. Taken for sky, that error fills the model with faint
         sources, and the more of them there are, the slower the major cycles converge.
         """
-        return replace(self, floor=6 * MISMATCH_SHARE * mismatch)
+        trusted = mismatch < CORRECTED * self.level
+        return replace(self, floor=6 * MISMATCH_SHARE * mismatch, brightest=brightest * trusted)
 
     @property
     def dynamic_range(self) -> float:
@@ -77,9 +83,11 @@ class Schedule:
         """FISTA's factor, held once it is as high as the problem needs.
 
         In k iterations the prior moves a pixel by about k² thresholds, so √(dynamic range) of them
-        span the image's values. A longer memory only rings.
+        span the image's values. A longer memory only rings. Point sources stand up to L times
+        higher in the model than that range foretells, and would sharpen slowly.
         """
-        age = min(iteration, max(20, 4 * math.sqrt(self.dynamic_range)))
+        needed = 4 * math.sqrt(self.dynamic_range), 2 * math.sqrt(self.brightest / self.level)
+        age = min(iteration, max(20, *needed))
         return age / (age + 3)
 
     def _level_at(self, iteration: int) -> float:
