@@ -1,5 +1,7 @@
 """Minor cycles: reweighted forward-backward with momentum, on convolution by the PSF."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numba import njit
 
@@ -22,6 +24,20 @@ WARM_UP = 10
 
 # Momentum on an inexact prox leaves the iterates ringing, so a cycle ends on the mean of this many.
 AVERAGED = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A model, with the momentum that it ends on. `afresh` if it owes nothing to the last one.
+
+    `restarted` and `seeded` are for the cycle's record.
+    """
+
+    model: np.ndarray
+    momentum: np.ndarray
+    afresh: bool = False
+    restarted: bool = False
+    seeded: bool = False
 
 
 class MinorCycle:
@@ -47,8 +63,15 @@ class MinorCycle:
             len(state.history) * self._settings.minor_iterations + restarts * self.schedule.length
         )
 
-    def run(self, state: SolverState) -> tuple[np.ndarray, np.ndarray]:
-        """The model that one cycle proposes, and the momentum that it ends with."""
+    def objective(self, state: SolverState, model: np.ndarray) -> float:
+        """That of `model` with the final prior, less a constant that depends on `state`."""
+        step, level = model - state.model, self.schedule.level
+        misfit = dot(step, self._stand_in.full(step) / 2 - state.residual)
+        bands = self._dictionary.analyse(model / (level / 3))
+        prior = sum(np.log1p(abs(band)).sum(dtype=float) for band in bands)
+        return misfit + (level * self._stand_in.norm / 6) * (level / 3) * prior
+
+    def run(self, state: SolverState) -> Proposal:
         mismatch = state.history[-1].mismatch if state.history else 0.0
         schedule = self.schedule.after(mismatch / self._stand_in.norm, float(state.model.max()))
         settings, prox = self._settings, self._prox
@@ -89,7 +112,7 @@ class MinorCycle:
 
         mean = dictionary.pixels(earlier).astype(float) + dictionary.pixels(total) / averaged
         velocity = dictionary.pixels(model - earlier) * np.float32(unit / averaged)
-        return np.maximum(mean, 0) * unit, momentum * velocity
+        return Proposal(np.maximum(mean, 0) * unit, momentum * velocity)
 
 
 def _overshot(new: np.ndarray, old: np.ndarray, start: np.ndarray, step: np.ndarray) -> bool:

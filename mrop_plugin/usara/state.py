@@ -1,7 +1,8 @@
 """What the solver reports, and what it needs to go on after an interruption."""
 
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class Cycle:
         stiffness: μ, the curvature that the next cycle adds to the PSF's, as a part of L.
         mismatch: The rms by which the PSF misjudged the step's dirty image, in Jy/beam.
         restarted: Whether the step came from running the whole schedule again.
+        seeded: Whether a start from point sources was tried.
         rough: Whether the next cycle makes do with a cheaper PSF, since that did nearly as well.
     """
 
@@ -32,6 +34,7 @@ class Cycle:
     stiffness: float
     mismatch: float
     restarted: bool = False
+    seeded: bool = False
     rough: bool = False
 
 
@@ -63,10 +66,10 @@ class SolverState:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "SolverState":
-        records = (Cycle(*row) for row in arrays["history"].tolist())
+        kinds: list[Any] = [field.type for field in fields(Cycle)]
         history = tuple(
-            replace(r, cycle=int(r.cycle), restarted=bool(r.restarted), rough=bool(r.rough))
-            for r in records
+            Cycle(*(kind(value) for kind, value in zip(kinds, row, strict=False)))
+            for row in arrays["history"].tolist()
         )
         return cls(arrays["model"], arrays["residual"], arrays["momentum"], history)
 
