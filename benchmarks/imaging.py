@@ -106,13 +106,19 @@ def against_reading(folder: Path) -> None:
         )
 
 
+def print_thread_gains(name: str, one: np.ndarray, two: np.ndarray) -> None:
+    """From the seconds of `compress` and of `image`, on one thread and on two."""
+    steps = "compress", "image", "both"
+    for step, slow, fast in zip(steps, [*one, sum(one)], [*two, sum(two)], strict=True):
+        print(f"{name} {step}: {slow:.1f} s on 1 thread, {slow / fast:.2f} × as fast on 2")
+
+
 def threads(folder: Path) -> None:
     for name in SETTINGS:
-        one, two = (whole_job(build(folder, name), "mrop", "--threads", n)[:2] for n in (1, 2))
-        for step, slow, fast in zip(("compress", "image"), one, two, strict=True):
-            gain = slow.seconds / fast.seconds
-            print(f"{name} {step}: {slow.seconds:.1f} s on 1 thread, {gain:.2f} × as fast on 2")
         case = build(folder, name)
+        runs = [[whole_job(case, "mrop", "--threads", n)[:2] for n in (1, 2)] for _ in range(3)]
+        seconds = [[[cost.seconds for cost in job] for job in run] for run in runs]
+        print_thread_gains(name, *np.median(seconds, axis=0))
         slow, fast = (pair_seconds(case, case.ms.with_suffix(".mrop.mrop"), n) for n in (1, 2))
         print(f"{name} operator pair: {slow:.2f} s on 1 thread, {slow / fast:.2f} × as fast on 2")
 

@@ -8,6 +8,7 @@ from astropy.io import fits
 from scipy.ndimage import maximum_filter, median_filter, uniform_filter
 
 from benchmarks.cases import Case, build
+from benchmarks.imaging import print_thread_gains
 from benchmarks.processes import mrop, wsclean
 
 SIZE, BANDS, MEMORY = 2048, 4, "8GB"
@@ -69,3 +70,16 @@ def large(folder: Path) -> None:
         print(
             "large WSClean:", fluxes(case, fits.getdata(f"{prefix}-wsclean-MFS-model.fits")[0, 0])
         )
+
+
+def large_threads(folder: Path) -> None:
+    """One band of the large job, on one thread and on two."""
+    case, archive = large_case(folder), folder / "large-band.mrop"
+    options = "--size", SIZE, "--cell", case.cell, "--spw", "0:0~31", "--overwrite"
+    seconds = []
+    for count in (1, 2):
+        common = "--memory", MEMORY, "--threads", count
+        first = mrop("compress", case.ms, "--out", archive, *options, *common)[0]
+        second = mrop("image", archive, "--out", archive.with_suffix(""), *common)[0]
+        seconds.append(np.array([first.seconds, second.seconds]))
+    print_thread_gains("large, one band,", *seconds)

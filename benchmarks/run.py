@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks import imaging
 from benchmarks.cases import build
-from benchmarks.large import large
+from benchmarks.large import large, large_threads
 
 PARTS = {
     "wsclean": imaging.against_wsclean,
@@ -15,13 +15,14 @@ PARTS = {
     "threads": imaging.threads,
     "channels": imaging.channels,
     "large": large,
+    "large-threads": large_threads,
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all but large"
+        "parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all but the large ones"
     )
     parser.add_argument("--folder", type=Path, default=Path("bench-work"), help="for the data")
     arguments = parser.parse_args()
@@ -34,7 +35,7 @@ def main() -> None:
     warm_up = build(arguments.folder, "vla", "warm-up", integrations=300, size=32)
     for sensing in ("classical", "mrop"):
         imaging.whole_job(warm_up, sensing)
-    for part in arguments.parts or [name for name in PARTS if name != "large"]:
+    for part in arguments.parts or [name for name in PARTS if not name.startswith("large")]:
         PARTS[part](arguments.folder)
 
 

@@ -128,10 +128,13 @@ def _band_warnings(plane: Plane, result: BandResult) -> list[str]:
             + " A spectrum that changes across the band needs more --bands."
             * wide
         )
-    if (excess := (result.residual_rms_jy or 0) / (record.image_noise or math.inf)) > _OVERFITTED:
+    # A model that has absorbed the errors leaves a quiet residual image, but still a high χ².
+    in_image = (result.residual_rms_jy or 0) / (record.image_noise or math.inf)
+    if (excess := max(in_image, math.sqrt(result.reduced_chi2 or 0))) > _OVERFITTED:
         warnings.append(
-            f"The residual is {excess:.0f} times the noise. uSARA takes such errors for faint "
-            "sources, which inflates the model's flux. A --reg-scale of that order curbs them."
+            f"The misfit is {excess:.0f} times the noise. uSARA takes such errors for faint "
+            "sources, which can inflate the model's flux many times over. Raise --reg-scale, from "
+            "about that number, until the flux stops falling."
         )
     if plane.check and plane.check.visibilities != record.visibilities:
         warnings.append(

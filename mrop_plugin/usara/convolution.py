@@ -56,7 +56,7 @@ class PsfConvolution:
                 f"The PSF's shape is {psf.shape} and the image's is {shape}: "
                 "give a PSF of twice the image's size, or at least of its size."
             )
-        self.shape, self._psf, self._team = shape, psf, team
+        self.shape, self.psf, self._team = shape, psf, team
         self._grid = [fft.good_size(n) for n in shape]
         self._gain = np.full(shape, np.sqrt(response), np.float32)
         self._aside = np.zeros(shape, np.float32)  # the second thread's part of a result
@@ -129,10 +129,10 @@ class PsfConvolution:
 
     def _kernel(self) -> np.ndarray:
         """The part of the PSF that the image can reach, with odd sides."""
-        sides = self._psf.shape
+        sides = self.psf.shape
         reach = [min(n, (side + 1) // 2) for n, side in zip(self.shape, sides, strict=True)]
         cut = [slice(s // 2 + 1 - r, s // 2 + r) for s, r in zip(sides, reach, strict=True)]
-        kernel = self._psf[tuple(cut)].astype(np.float32)
+        kernel = self.psf[tuple(cut)].astype(np.float32)
         if tuple(reach) != tuple(self.shape):
             kernel *= np.outer(*(1 - abs(_offsets(2 * r - 1)) / r for r in reach))
         return kernel

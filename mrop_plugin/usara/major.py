@@ -26,9 +26,7 @@ def advance(
     """Move towards `proposal`, as far as the exact operator bears out the PSF."""
     step = proposal.model - state.model
     # Applied to the step, the operator's rounding is a part of the step and not of the model.
-    response = np.asarray(hessian(step), float)
-    if response.shape != step.shape or not np.isfinite(response).all():
-        raise DataError("The Hessian must give a finite image of the dirty image's shape.")
+    response = checked(hessian, step)
 
     # Where the objective curves more than the PSF foretold, the step overshoots by their ratio.
     convolved = stand_in.after(state)(step)
@@ -57,6 +55,13 @@ def advance(
         rough=stand_in.rough_would_do(step, response),
     )
     return SolverState(model, residual, damping * proposal.momentum, (*state.history, record))
+
+
+def checked(hessian: Hessian, image: np.ndarray) -> np.ndarray:
+    response = np.asarray(hessian(image), float)
+    if response.shape != image.shape or not np.isfinite(response).all():
+        raise DataError("The Hessian must give a finite image of the dirty image's shape.")
+    return response
 
 
 def _relative(change: np.ndarray, image: np.ndarray) -> float:

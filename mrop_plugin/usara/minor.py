@@ -64,7 +64,7 @@ class MinorCycle:
         )
 
     def objective(self, state: SolverState, model: np.ndarray) -> float:
-        """That of `model` with the final prior, less a constant that depends on `state`."""
+        """That of `model`, by the PSF and the final prior, less the misfit of `state`'s model."""
         step, level = model - state.model, self.schedule.level
         misfit = dot(step, self._stand_in.full(step) / 2 - state.residual)
         bands = self._dictionary.analyse(model / (level / 3))

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrop_plugin.usara.major import advance, first_state
+from mrop_plugin.usara.convolution import dot
+from mrop_plugin.usara.major import Hessian, advance, checked, first_state
 from mrop_plugin.usara.minor import MinorCycle, Proposal
 from mrop_plugin.usara.stand_in import StandIn
 from mrop_plugin.usara.state import SolverState
@@ -32,7 +33,7 @@ def restart_is_due(state: SolverState, noise: float, settled: bool) -> bool:
 
 
 def propose(
-    state: SolverState, minor: MinorCycle, stand_in: StandIn, psf: np.ndarray, restart: bool
+    state: SolverState, minor: MinorCycle, stand_in: StandIn, hessian: Hessian, restart: bool
 ) -> Proposal:
     """The next minor cycle or the restart; or a start from point sources, if that does better.
 
@@ -47,10 +48,18 @@ def propose(
 
     # The dirty image that the PSF itself would have made.
     dirty = state.residual + stand_in.full(state.model)
-    best = _afresh(np.zeros_like(dirty), dirty, minor, stand_in) if restart else minor.run(state)
-    if seeding and (points := _clean(dirty, psf, _EASY_RANGE * minor.schedule.level)).any():
-        other = _afresh(points, dirty, minor, stand_in)
-        best = min(best, other, key=lambda proposal: minor.objective(state, proposal.model))
+    blank = first_state(np.zeros_like(dirty), dirty)
+    best = _afresh(blank, minor, stand_in) if restart else minor.run(state)
+    least = _EASY_RANGE * minor.schedule.level
+    if seeding and (points := _clean(dirty, stand_in.full.psf, least)).any():
+        # By the exact operator, or the PSF's errors on the false flux would call for it again.
+        step = points - state.model
+        response = checked(hessian, step)
+        seeded = first_state(points, state.residual - response)
+        other = _afresh(seeded, minor, stand_in)
+        rise = dot(step, response / 2 - state.residual)
+        if rise + minor.objective(seeded, other.model) < minor.objective(state, best.model):
+            best = other
     return replace(best, restarted=restart, seeded=seeding)
 
 
@@ -61,9 +70,8 @@ def _stalled(state: SolverState, minor: MinorCycle) -> bool:
     )
 
 
-def _afresh(model: np.ndarray, dirty: np.ndarray, minor: MinorCycle, stand_in: StandIn) -> Proposal:
-    """The whole schedule, from `model`."""
-    state = first_state(model, dirty - stand_in.full(model))
+def _afresh(state: SolverState, minor: MinorCycle, stand_in: StandIn) -> Proposal:
+    """The whole schedule, from a first `state`."""
     while minor.iterations_done(state) < minor.schedule.length:
         state = advance(state, minor.run(state), stand_in.full, stand_in)
     return Proposal(state.model, state.momentum, afresh=True)

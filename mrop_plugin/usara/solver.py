@@ -46,7 +46,8 @@ def solve(
         dirty: Re Φ*W v, as [y, x], in Jy/beam.
         psf: Centred at [ny // 2, nx // 2] of its own shape, and best twice the size of `dirty`.
             It need only resemble the Hessian: it sets the speed, and through L the prior's weight.
-        hessian: Gives Re Φ*WΦ x for an image x. It is called once in each major cycle.
+        hessian: Gives Re Φ*WΦ x for an image x. It is called once in each major cycle, and
+            twice in one that tries a start from point sources.
         noise: h, from `noise_level`. It may be 0.
         settings: The strength of the prior, and when to stop.
         callback: Is given the state after each major cycle.
@@ -77,7 +78,7 @@ def solve(
             converged = settled and not restart
             if converged or len(state.history) >= settings.max_cycles:
                 break
-            proposal = propose(state, minor, stand_in, psf, restart)
+            proposal = propose(state, minor, stand_in, hessian, restart)
             state = advance(state, proposal, hessian, stand_in)
             if callback is not None:
                 callback(state)

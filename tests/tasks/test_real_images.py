@@ -47,6 +47,14 @@ def test_3c273_leaves_a_small_residual(classical_3c273):
     assert np.sqrt(np.mean(classical_3c273.residual**2)) <= 2e-3
 
 
+@pytest.mark.parametrize("sensing", ["classical", "averaged"])
+def test_3c273_keeps_its_flux_in_a_wider_field(sensing, real_set, tmp_path):
+    result = mrop_plugin.image(real_set("vla-3c273"), out=tmp_path / "x", cell=0.6, sensing=sensing)
+    assert result.converged and result.cycles <= 15
+    assert 32 <= result.flux_jy <= 36.5
+    assert result.model[125:132, 125:132].sum() == pytest.approx(CORE_JY, rel=0.04)
+
+
 @pytest.mark.parametrize("average", [0, 0.5])
 def test_3c273_from_2000_measurements(average, image_3c273, classical_3c273):
     result = image_3c273(sensing="mrop", measurements=2000, average=average)
@@ -60,3 +68,9 @@ def test_every_model_recovers_the_core_of_3c273(sensing, image_3c273):
     size = {} if sensing in ("averaged", "bda", "dirty") else {"measurements": 2000}
     result = image_3c273(sensing=sensing, **size)
     assert result.model[61:68, 61:68].sum() == pytest.approx(CORE_JY, rel=0.04)
+
+
+def test_errors_that_the_model_absorbs_are_still_warned_of(real_set, tmp_path):
+    result = mrop_plugin.image(real_set("vla-3c286"), out=tmp_path / "x", max_cycles=8)
+    assert result.residual_rms_jy < 10 * result.expected_rms_jy
+    assert "--reg-scale" in " ".join(result.warnings)

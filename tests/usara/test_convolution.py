@@ -1,10 +1,14 @@
+from contextlib import closing
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import fftconvolve
 
 from mrop_plugin.errors import DataError
 from mrop_plugin.usara import noise_level, spectral_norm
 from mrop_plugin.usara.convolution import PsfConvolution
+from mrop_plugin.usara.team import Team
 
 SHAPE = (16, 22)
 UV = np.random.default_rng(0).normal(0, 0.1, (60, 2))
@@ -20,10 +24,39 @@ def dense_hessian():
     return (fourier.conj().T @ fourier).real / len(UV)
 
 
+def matrix_of(convolution):
+    units = np.eye(np.prod(SHAPE)).reshape(-1, *SHAPE)
+    return np.array([convolution(unit).ravel() for unit in units], float)
+
+
 def test_a_double_sized_psf_gives_the_fourier_hessian():
     image = np.random.default_rng(1).normal(size=SHAPE)
     found = PsfConvolution(psf_of((32, 44)), SHAPE)(image)
     assert_allclose(found.ravel(), dense_hessian() @ image.ravel(), atol=2e-5)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+@pytest.mark.parametrize("shape", [(1, 5), (13, 37), (520, 509)])
+def test_any_shape_and_team_give_a_linear_convolution_within_the_response(shape, threads):
+    rng = np.random.default_rng(2)
+    image, response = rng.normal(size=shape), rng.uniform(0.5, 1, shape)
+    psf = rng.normal(size=[2 * n - 1 for n in shape]) / np.sqrt(image.size)
+    psf += psf[::-1, ::-1]
+    expected = np.sqrt(response) * fftconvolve(np.sqrt(response) * image, psf, "same")
+    with closing(Team(threads)) as team:
+        convolution = PsfConvolution(psf, shape, team, response)
+        convolution(np.ones(shape))
+        assert_allclose(convolution(image), expected, atol=1e-5)
+
+
+def test_the_rough_convolution_is_near_the_full_one_and_curves_between_0_and_its_norm():
+    full, exact = PsfConvolution(psf_of((32, 44)), SHAPE), dense_hessian()
+    norm = np.linalg.eigvalsh(exact)[-1]
+    matrix = matrix_of(full.rough(norm))
+    curvatures = np.linalg.eigvalsh(matrix)
+    assert curvatures[0] > -1e-5 and curvatures[-1] < norm + 1e-4
+    assert 0.01 < np.linalg.norm(matrix - exact) / np.linalg.norm(exact) < 0.4
+    assert_allclose(matrix_of(full), exact, atol=1e-5)
 
 
 @pytest.mark.parametrize("scale", [1, 1e-40, 0])
@@ -33,9 +66,7 @@ def test_norm_is_the_largest_eigenvalue(scale):
 
 
 def test_an_image_sized_psf_has_no_negative_curvature():
-    convolution = PsfConvolution(psf_of(SHAPE), SHAPE)
-    units = np.eye(np.prod(SHAPE)).reshape(-1, *SHAPE)
-    matrix = np.array([convolution(unit).flatten() for unit in units], float)
+    matrix = matrix_of(PsfConvolution(psf_of(SHAPE), SHAPE))
     assert np.linalg.eigvalsh(matrix)[0] > -1e-5
 
 

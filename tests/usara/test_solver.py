@@ -7,7 +7,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mrop_plugin.errors import DataError, OptionError
-from mrop_plugin.usara import SaraDictionary, SolverSettings, SolverState, solve, spectral_norm
+from mrop_plugin.usara import (
+    SaraDictionary,
+    SolverSettings,
+    SolverState,
+    solve,
+    spectral_norm,
+    stand_in,
+)
 
 SIZE, SAMPLES = 24, 600
 Y, X = np.indices((SIZE, SIZE))
@@ -18,9 +25,9 @@ SKY[5, 17], SKY[0, 0] = 1, 0.5
 class Problem:
     """A small observation whose Hessian is a dense matrix."""
 
-    def __init__(self, sky=SKY, noise=1e-3, w_term=0.0, droop=0.0, measurements=None):
+    def __init__(self, sky=SKY, noise=1e-3, w_term=0.0, droop=0.0, measurements=None, reach=0.4):
         rng = np.random.default_rng(0)
-        uv = rng.uniform(-0.4, 0.4, (SAMPLES, 2))
+        uv = rng.uniform(-reach, reach, (SAMPLES, 2))
         offsets = np.moveaxis(np.indices((2 * SIZE, 2 * SIZE)), 0, -1) - SIZE
         self.psf = np.cos(2 * np.pi * offsets @ uv.T).mean(axis=-1)
         self.norm = spectral_norm(self.psf, sky.shape)
@@ -191,3 +198,51 @@ def test_a_misleading_psf_brings_one_restart_that_can_be_resumed():
     for state in states[restart - 2 : restart]:
         resumed = problem.solve(state=SolverState.from_arrays(state.to_arrays()))
         assert_array_equal(resumed.model, solution.model)
+
+
+def test_a_bright_point_under_a_wide_beam_is_gathered_into_its_pixel():
+    sky = 0.01 * SKY
+    sky[12, 14] = 30
+    problem, states = Problem(sky, noise=1e-5, reach=0.06), []
+    solution = problem.solve(states.append)
+    (seeded,) = [cycle.cycle for cycle in solution.history if cycle.seeded]
+    assert states[seeded - 2].model.max() < 15
+    assert solution.converged and error(solution.model, sky) < 0.02
+    for state in states[seeded - 2 : seeded]:
+        resumed = problem.solve(state=SolverState.from_arrays(state.to_arrays()))
+        assert_array_equal(resumed.model, solution.model)
+
+
+def test_a_start_from_points_is_dropped_for_an_extended_source(monkeypatch):
+    sky = np.exp(-((X - 9) ** 2 + (Y - 13) ** 2) / 18)
+    problem = Problem(sky, noise=1e-4, reach=0.2)
+    plain = problem.solve()
+    monkeypatch.setattr("mrop_plugin.usara.restart._STALLED_CHANGE", 0)
+    monkeypatch.setattr("mrop_plugin.usara.restart._STALLED_CYCLES", 1)
+    tried = problem.solve(tolerance=0, max_cycles=plain.cycles + 1)
+    assert any(cycle.seeded for cycle in tried.history)
+    assert error(tried.model, sky) < 1.5 * error(plain.model, sky)
+
+
+def test_a_rough_psf_changes_the_path_and_not_the_answer(monkeypatch):
+    problem, states = Problem(w_term=1.5), []
+    plain = problem.solve()
+    assert not any(cycle.rough for cycle in plain.history)
+    monkeypatch.setattr(stand_in, "_FEWEST_PIXELS", 1)
+    solution = problem.solve(states.append)
+    assert solution.converged and error(solution.model, plain.model) < 0.01
+    state = next(state for state in states[:-1] if state.history[-1].rough)
+    resumed = problem.solve(state=SolverState.from_arrays(state.to_arrays()))
+    assert_array_equal(resumed.model, solution.model)
+
+
+def test_the_response_brings_the_psf_closer_to_the_hessian():
+    problem = Problem(droop=0.4)
+    response = 1 - 0.4 * ((X - SIZE // 2) ** 2 + (Y - SIZE // 2) ** 2) / (SIZE**2 / 2)
+    given = problem.dirty, problem.psf, problem.hessian, problem.noise
+    with_it, without = solve(*given, response=response), solve(*given)
+    assert with_it.history[0].mismatch < 1e-3 * without.history[0].mismatch
+    assert error(with_it.model, without.model) < 0.01
+    for bad in (1.1, np.nan, -response, response[1:]):
+        with pytest.raises(DataError, match="response"):
+            solve(*given, response=bad)
