@@ -21,7 +21,7 @@ _SINGLE_PRECISION_RANGE = 1e5
 _DOUBLE_ACCURACY = 1e-8
 _PSF_ACCURACY = 1e-4
 # The solver's wavelets and padded transforms; the gridder alone; the products kept of each band.
-_SOLVER_BYTES, _GRIDDER_BYTES, _PRODUCT_BYTES = 300, 120, 28
+_SOLVER_BYTES, _GRIDDER_BYTES, _PRODUCT_BYTES = 320, 120, 28
 _BYTES_PER_MEASUREMENT = 64
 
 

@@ -7,7 +7,7 @@ from mrop_plugin.coverage.weighting import Weighting
 from mrop_plugin.errors import OptionError
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.limits import MAX_MEASUREMENTS, require_memory
-from mrop_plugin.sensing.model import Model, SensingSettings
+from mrop_plugin.sensing.model import Model, SampleModel, SensingSettings
 from mrop_plugin.sensing.registry import load_model
 from mrop_plugin.tasks.declaration import flag
 
@@ -105,7 +105,7 @@ class Recipe:
     def _check_memory(self, model: type[Model]) -> None:
         settings, pixels = self.settings, self.size**2
         product = (settings.projections or 0) * (settings.modulations or 0)
-        sized = "measurements" in model.accepts and self.sensing != "subsampled"
+        sized = "measurements" in model.accepts and not issubclass(model, SampleModel)
         # For `auto` a huge D only means that nothing is projected.
         asked = pixels if self.sensing == "auto" and not product else settings.measurements
         measurements = (asked or product or pixels) if sized else 0
