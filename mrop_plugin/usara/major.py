@@ -1,16 +1,12 @@
 """A major cycle: the exact operator corrects what a minor cycle found with the PSF."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from mrop_plugin.errors import DataError
 from mrop_plugin.usara.convolution import dot, rms
-from mrop_plugin.usara.minor import Proposal
+from mrop_plugin.usara.minor import Hessian, Proposal
 from mrop_plugin.usara.stand_in import StandIn
 from mrop_plugin.usara.state import Cycle, SolverState
-
-Hessian = Callable[[np.ndarray], np.ndarray]
 
 # A step that has to be damped below this shows that the PSF misleads.
 TRUSTED = 0.6

@@ -1,5 +1,6 @@
 """Minor cycles: reweighted forward-backward with momentum, on convolution by the PSF."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from mrop_plugin.usara.stand_in import StandIn
 from mrop_plugin.usara.state import SolverState
 from mrop_plugin.usara.team import Team
 from mrop_plugin.usara.threshold import THETA_ITERATIONS, Schedule
+
+Hessian = Callable[[np.ndarray], np.ndarray]
 
 REWEIGHT_EVERY = 25
 
@@ -63,10 +66,10 @@ class MinorCycle:
             len(state.history) * self._settings.minor_iterations + restarts * self.schedule.length
         )
 
-    def objective(self, state: SolverState, model: np.ndarray) -> float:
-        """That of `model`, by the PSF and the final prior, less the misfit of `state`'s model."""
+    def objective(self, state: SolverState, model: np.ndarray, hessian: Hessian) -> float:
+        """That of `model`, by `hessian` and the final prior, less the misfit of `state`'s model."""
         step, level = model - state.model, self.schedule.level
-        misfit = dot(step, self._stand_in.full(step) / 2 - state.residual)
+        misfit = dot(step, hessian(step) / 2 - state.residual)
         bands = self._dictionary.analyse(model / (level / 3))
         prior = sum(np.log1p(abs(band)).sum(dtype=float) for band in bands)
         return misfit + (level * self._stand_in.norm / 6) * (level / 3) * prior

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrop_plugin.usara.convolution import dot
-from mrop_plugin.usara.major import Hessian, advance, checked, first_state
-from mrop_plugin.usara.minor import MinorCycle, Proposal
+from mrop_plugin.usara.major import advance, checked, first_state
+from mrop_plugin.usara.minor import Hessian, MinorCycle, Proposal
 from mrop_plugin.usara.stand_in import StandIn
 from mrop_plugin.usara.state import SolverState
 from mrop_plugin.usara.threshold import CORRECTED, MISLED
@@ -42,7 +41,7 @@ def propose(
     up extended sources, so it is tried only after a stall, and the objective decides.
     """
     tried = any(cycle.seeded for cycle in state.history)
-    seeding = restart if tried else _stalled(state, minor)
+    seeding = restart if tried else _stalled(state, minor, stand_in.noise)
     if not (restart or seeding):
         return minor.run(state)
 
@@ -53,20 +52,23 @@ def propose(
     least = _EASY_RANGE * minor.schedule.level
     if seeding and (points := _clean(dirty, stand_in.full.psf, least)).any():
         # By the exact operator, or the PSF's errors on the false flux would call for it again.
-        step = points - state.model
-        response = checked(hessian, step)
-        seeded = first_state(points, state.residual - response)
-        other = _afresh(seeded, minor, stand_in)
-        rise = dot(step, response / 2 - state.residual)
-        if rise + minor.objective(seeded, other.model) < minor.objective(state, best.model):
+        residual = state.residual - checked(hessian, points - state.model)
+        other = _afresh(first_state(points, residual), minor, stand_in)
+        # The PSF would flatter so long a step.
+        found = minor.objective(state, other.model, hessian)
+        if found < minor.objective(state, best.model, stand_in.full):
             best = other
     return replace(best, restarted=restart, seeded=seeding)
 
 
-def _stalled(state: SolverState, minor: MinorCycle) -> bool:
+def _stalled(state: SolverState, minor: MinorCycle, noise: float) -> bool:
+    """Whether the model keeps moving, though neither the prior nor the PSF's errors move it."""
     before = replace(state, history=state.history[:-_STALLED_CYCLES])
     return minor.iterations_done(before) >= minor.schedule.length and all(
-        cycle.change > _STALLED_CHANGE for cycle in state.history[-_STALLED_CYCLES:]
+        cycle.change > _STALLED_CHANGE
+        and cycle.mismatch < CORRECTED * noise
+        and not cycle.restarted
+        for cycle in state.history[-_STALLED_CYCLES:]
     )
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from mrop_plugin.errors import DataError
 from mrop_plugin.usara.convolution import rms, spectral_norm
-from mrop_plugin.usara.major import Hessian, advance, first_state
-from mrop_plugin.usara.minor import MinorCycle
+from mrop_plugin.usara.major import advance, first_state
+from mrop_plugin.usara.minor import Hessian, MinorCycle
 from mrop_plugin.usara.restart import propose, restart_is_due
 from mrop_plugin.usara.settings import SolverSettings
 from mrop_plugin.usara.stand_in import StandIn
@@ -47,7 +47,7 @@ def solve(
         psf: Centred at [ny // 2, nx // 2] of its own shape, and best twice the size of `dirty`.
             It need only resemble the Hessian: it sets the speed, and through L the prior's weight.
         hessian: Gives Re Φ*WΦ x for an image x. It is called once in each major cycle, and
-            twice in one that tries a start from point sources.
+            three times in one that tries a start from point sources.
         noise: h, from `noise_level`. It may be 0.
         settings: The strength of the prior, and when to stop.
         callback: Is given the state after each major cycle.
