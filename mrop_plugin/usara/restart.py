@@ -10,6 +10,10 @@ from mrop_plugin.usara.stand_in import StandIn
 from mrop_plugin.usara.state import SolverState
 from mrop_plugin.usara.threshold import CORRECTED, MISLED
 
+# The mismatch, in units of the noise, under which each restart is made. The first one's own long
+# step is misjudged a little, which costs up to 0.3 dB where the dynamic range is high.
+_RESTARTS = CORRECTED, 0.1
+
 # The solver has stalled if, with the final prior, so many cycles each change the model this much.
 _STALLED_CYCLES, _STALLED_CHANGE = 3, 0.015
 
@@ -22,13 +26,14 @@ def restart_is_due(state: SolverState, noise: float, settled: bool) -> bool:
     """Whether the PSF once misled by much more than `noise` in the dirty image, and has ceased.
 
     Errors that the first cycles took for sky leave structure that no measurement sees, and that
-    the prior, not being convex, holds on to. A second attempt meets no such errors.
+    the prior, not being convex, holds on to. A new attempt meets no such errors.
     """
     history = state.history
     misled = any(cycle.mismatch > MISLED * noise for cycle in history)
-    if not misled or any(cycle.restarted for cycle in history):
+    done = sum(cycle.restarted for cycle in history)
+    if not misled or done == len(_RESTARTS) or history[-1].restarted:
         return False
-    return settled or history[-1].mismatch < CORRECTED * noise
+    return settled or history[-1].mismatch < _RESTARTS[done] * noise
 
 
 def propose(

@@ -188,11 +188,11 @@ def test_settings_import_without_numba():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_a_misleading_psf_brings_one_restart_that_can_be_resumed():
+def test_a_misleading_psf_brings_two_restarts_that_can_be_resumed():
     assert not any(cycle.restarted for cycle in Problem().solve().history)
     problem, states = Problem(measurements=2000), []
     solution = problem.solve(states.append)
-    (restart,) = [cycle.cycle for cycle in solution.history if cycle.restarted]
+    _, restart = [cycle.cycle for cycle in solution.history if cycle.restarted]
     assert solution.converged and solution.cycles > restart
     assert error(solution.model) < 1.5 * error(Problem().solve().model)
     for state in states[restart - 2 : restart]:
@@ -246,3 +246,11 @@ def test_the_response_brings_the_psf_closer_to_the_hessian():
     for bad in (1.1, np.nan, -response, response[1:]):
         with pytest.raises(DataError, match="response"):
             solve(*given, response=bad)
+
+
+def test_slow_progress_under_a_misleading_psf_is_not_taken_for_a_stall():
+    sky = np.exp(-((X - 9) ** 2 + (Y - 13) ** 2) / 18)
+    solution = Problem(sky, noise=3e-5, reach=0.2, measurements=500).solve()
+    assert all(cycle.change > 0.015 for cycle in solution.history[4:7])
+    assert not any(cycle.seeded for cycle in solution.history)
+    assert error(solution.model, sky) < 0.02
