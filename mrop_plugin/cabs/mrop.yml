@@ -157,7 +157,7 @@ cabs:
         dtype: float
         default: 0.004
       max-cycles:
-        info: The most major cycles, each with the exact operator.
+        info: The most major cycles.
         dtype: int
         default: 40
       minor-iterations:

@@ -56,7 +56,7 @@ def image(
         Option("float", "Stop when a major cycle changes the model by less than this.", minimum=0),
     ] = _SOLVER.tolerance,
     max_cycles: Annotated[
-        int, Option("int", "The most major cycles, each with the exact operator.", minimum=1)
+        int, Option("int", "The most major cycles.", minimum=1)
     ] = _SOLVER.max_cycles,
     minor_iterations: Annotated[
         int, Option("int", "Iterations with the PSF in each major cycle.", minimum=1)

@@ -1,15 +1,22 @@
 """A major cycle: the exact operator corrects what a minor cycle found with the PSF."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from mrop_plugin.errors import DataError
 from mrop_plugin.usara.convolution import dot, rms
-from mrop_plugin.usara.minor import Hessian, Proposal
+from mrop_plugin.usara.minor import Hessian, MinorCycle, Proposal
 from mrop_plugin.usara.stand_in import StandIn
 from mrop_plugin.usara.state import Cycle, SolverState
 
 # A step that has to be damped below this shows that the PSF misleads.
 TRUSTED = 0.6
+
+# A mismatch under these parts of the noise and of the residual lets several cycles share a check.
+_OF_NOISE, _OF_RESIDUAL = 0.1, 0.25
+_MOST_COASTED = 5
 
 
 def first_state(model: np.ndarray, residual: np.ndarray) -> SolverState:
@@ -51,6 +58,37 @@ def advance(
         rough=stand_in.rough_would_do(step, response),
     )
     return SolverState(model, residual, damping * proposal.momentum, (*state.history, record))
+
+
+def may_coast(state: SolverState, proposal: Proposal, stand_in: StandIn) -> bool:
+    """Whether the image is large, and the PSF has been so nearly right that checks can wait."""
+    if not (stand_in.large and state.history) or proposal.restarted or proposal.seeded:
+        return False
+    last = state.history[-1]
+    return last.mismatch < min(_OF_NOISE * stand_in.noise, _OF_RESIDUAL * last.residual_rms)
+
+
+def coast(
+    state: SolverState,
+    proposal: Proposal,
+    minor: MinorCycle,
+    hessian: Hessian,
+    stand_in: StandIn,
+    finished: Callable[[SolverState], bool],
+) -> SolverState:
+    """Several cycles on the PSF alone. The exact operator corrects their sum, in the last one."""
+    ahead = advance(state, proposal, stand_in.full, stand_in)
+    while len(ahead.history) < len(state.history) + _MOST_COASTED and not finished(ahead):
+        ahead = advance(ahead, minor.run(ahead), stand_in.full, stand_in)
+    residual = state.residual - checked(hessian, ahead.model - state.model)
+    error, last = residual - ahead.residual, ahead.history[-1]
+    last = replace(
+        last,
+        residual_rms=rms(residual),
+        residual_change=last.residual_change + _relative(error, residual),
+        mismatch=rms(error),
+    )
+    return replace(ahead, residual=residual, history=(*ahead.history[:-1], last))
 
 
 def checked(hessian: Hessian, image: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ class SolverSettings:
         reg_scale: Multiplies the noise level, and so both the threshold and the prior's θ.
         tolerance: Stop when a major cycle changes the model by less than this part of its norm
             (docs/usara.md has the whole rule).
-        max_cycles: The most major cycles. Each applies the exact operator once.
+        max_cycles: The most major cycles. As a rule each applies the exact operator once.
         minor_iterations: Forward-backward iterations on the PSF in each major cycle.
         prox_tolerance: Leave the prox when a dual step changes its result by less than this part.
         prox_iterations: The most dual steps of the prox in each minor iteration.

@@ -7,7 +7,7 @@ import numpy as np
 
 from mrop_plugin.errors import DataError
 from mrop_plugin.usara.convolution import rms, spectral_norm
-from mrop_plugin.usara.major import advance, first_state
+from mrop_plugin.usara.major import advance, coast, first_state, may_coast
 from mrop_plugin.usara.minor import Hessian, MinorCycle
 from mrop_plugin.usara.restart import propose, restart_is_due
 from mrop_plugin.usara.settings import SolverSettings
@@ -46,11 +46,10 @@ def solve(
         dirty: Re Φ*W v, as [y, x], in Jy/beam.
         psf: Centred at [ny // 2, nx // 2] of its own shape, and best twice the size of `dirty`.
             It need only resemble the Hessian: it sets the speed, and through L the prior's weight.
-        hessian: Gives Re Φ*WΦ x for an image x. It is called once in each major cycle, and
-            three times in one that tries a start from point sources.
+        hessian: Gives Re Φ*WΦ x for an image x. As a rule it is called once in each major cycle.
         noise: h, from `noise_level`. It may be 0.
         settings: The strength of the prior, and when to stop.
-        callback: Is given the state after each major cycle.
+        callback: Is given the state after each major cycle that `hessian` has checked.
         state: One that `callback` was given, to go on from.
         psf_norm: `spectral_norm(psf, dirty.shape)`, if that is known.
         response: The Hessian's peak for a source in each pixel, over the PSF's; from 0 to 1.
@@ -72,6 +71,11 @@ def solve(
     with closing(Team(settings.threads)) as team:
         stand_in = StandIn.of(psf, dirty.shape, psf_norm, schedule.level * psf_norm, response, team)
         minor = MinorCycle(stand_in, schedule, settings, team)
+
+        def finished(state: SolverState) -> bool:
+            out_of_cycles = len(state.history) >= settings.max_cycles
+            return out_of_cycles or _settled(state, minor, settings, stand_in.norm)
+
         while True:
             settled = _settled(state, minor, settings, psf_norm)
             restart = restart_is_due(state, stand_in.noise, settled)
@@ -79,7 +83,10 @@ def solve(
             if converged or len(state.history) >= settings.max_cycles:
                 break
             proposal = propose(state, minor, stand_in, hessian, restart)
-            state = advance(state, proposal, hessian, stand_in)
+            if may_coast(state, proposal, stand_in):
+                state = coast(state, proposal, minor, hessian, stand_in, finished)
+            else:
+                state = advance(state, proposal, hessian, stand_in)
             if callback is not None:
                 callback(state)
     return Solution(state.model, state.residual, converged, state.history)

@@ -9,7 +9,7 @@ from mrop_plugin.usara.state import SolverState
 from mrop_plugin.usara.team import Team
 from mrop_plugin.usara.threshold import CORRECTED
 
-# In a smaller image the rough convolution saves less than a further major cycle would cost.
+# In a smaller image, short cuts save less than the further major cycle that they risk.
 _FEWEST_PIXELS = 512**2
 
 # The rough convolution serves while it misjudges a step by under this many times the full one.
@@ -45,6 +45,10 @@ class StandIn:
         return cls(
             full, norm, noise, full.rough(norm) if np.prod(shape) >= _FEWEST_PIXELS else None
         )
+
+    @property
+    def large(self) -> bool:
+        return self.rough is not None
 
     def after(self, state: SolverState) -> PsfConvolution:
         wanted = state.history and state.history[-1].rough

@@ -14,7 +14,7 @@ class Cycle:
     Attributes:
         cycle: Its number, from 1.
         change: The norm of the step that it proposed, over the norm of the model.
-        residual_rms: Of the exact residual, in Jy/beam.
+        residual_rms: Of the residual, in Jy/beam; by the PSF if its check was put off.
         flux: The model's sum, in Jy.
         residual_change: The norm of that step's dirty image, over the norm of the residual.
         damping: The part of the step that was taken.

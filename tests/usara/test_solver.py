@@ -254,3 +254,15 @@ def test_slow_progress_under_a_misleading_psf_is_not_taken_for_a_stall():
     assert all(cycle.change > 0.015 for cycle in solution.history[4:7])
     assert not any(cycle.seeded for cycle in solution.history)
     assert error(solution.model, sky) < 0.02
+
+
+@pytest.mark.parametrize("max_cycles", [4, 40])
+def test_cycles_that_share_a_check_still_end_on_the_exact_residual(max_cycles, monkeypatch):
+    problem, states = Problem(w_term=0.02, reach=0.25), []
+    plain = problem.solve(max_cycles=max_cycles)
+    monkeypatch.setattr(stand_in, "_FEWEST_PIXELS", 1)
+    solution = problem.solve(states.append, max_cycles=max_cycles)
+    assert len(states) < solution.cycles <= max_cycles
+    assert solution.converged == plain.converged and error(solution.model, plain.model) < 0.02
+    for state in states:
+        assert_allclose(state.residual, problem.dirty - problem.hessian(state.model), atol=1e-9)
