@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -102,8 +101,10 @@ def _image_band(
     solver = replace(solver, threads=workers.own_threads)
     kernel, norm, noise = _threshold(band, operator, solver.threads)
     start = checkpoints.load(number)
-    known: dict[str, Any] = {"psf_norm": norm, "response": np.clip(response, 0, 1)}
-    solution = solve(dirty, kernel, hessian, noise, solver, each_cycle, start, **known)
+    response = np.clip(response, 0, 1)
+    solution = solve(
+        dirty, kernel, hessian, noise, solver, each_cycle, start, psf_norm=norm, response=response
+    )
     misfit = operator.misfit(solution.model, solution.residual)
     progress.report(f"uSARA cycles{label}", solution.cycles, solution.cycles)
     return replace(

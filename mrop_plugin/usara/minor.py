@@ -68,11 +68,12 @@ class MinorCycle:
 
     def objective(self, state: SolverState, model: np.ndarray, hessian: Hessian) -> float:
         """That of `model`, by `hessian` and the final prior, less the misfit of `state`'s model."""
-        step, level = model - state.model, self.schedule.level
+        step, schedule = model - state.model, self.schedule
+        theta, threshold = schedule.theta(schedule.length), schedule.threshold(schedule.length)
         misfit = dot(step, hessian(step) / 2 - state.residual)
-        bands = self._dictionary.analyse(model / (level / 3))
+        bands = self._dictionary.analyse(model / theta)
         prior = sum(np.log1p(abs(band)).sum(dtype=float) for band in bands)
-        return misfit + (level * self._stand_in.norm / 6) * (level / 3) * prior
+        return misfit + threshold * self._stand_in.norm * theta * prior
 
     def run(self, state: SolverState) -> Proposal:
         mismatch = state.history[-1].mismatch if state.history else 0.0
