@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from numba import njit
@@ -25,6 +26,7 @@ class Block:
     frequencies: np.ndarray  # (channel,) Hz, rising
     weights: np.ndarray  # (row, channel) float32 natural weights; 0 where flagged or missing
     visibilities: np.ndarray | None = None  # (row, channel) complex64; 0 where the weight is
+    differences: np.ndarray | None = None  # likewise, half the two hands' difference
 
     @property
     def baseline(self) -> np.ndarray:
@@ -62,6 +64,19 @@ class Rows:
     frequencies: np.ndarray
     weights: np.ndarray
     visibilities: np.ndarray | None
+    differences: np.ndarray | None = None
+
+
+_Samples = TypeVar("_Samples", Block, Rows)
+
+
+def with_channels(samples: _Samples, chosen: np.ndarray | slice) -> _Samples:
+    cut = {
+        name: np.ascontiguousarray(values[:, chosen])
+        for name in ("weights", "visibilities", "differences")
+        if (values := getattr(samples, name)) is not None
+    }
+    return replace(samples, frequencies=samples.frequencies[chosen], **cut)
 
 
 def baseline_number(antenna1: np.ndarray, antenna2: np.ndarray) -> np.ndarray:
@@ -91,20 +106,22 @@ def assemble(parts: Sequence[Rows]) -> Block | None:
 
     frequencies = np.unique(np.concatenate([part.frequencies for part in parts]))
     weights = np.zeros((len(merged[0]), len(frequencies)), np.float32)
-    with_data = parts[0].visibilities is not None
-    values = np.zeros(weights.shape if with_data else (0, 0), np.complex64)
+    values, differences = (
+        np.zeros((0, 0) if given is None else weights.shape, np.complex64)
+        for given in (parts[0].visibilities, parts[0].differences)
+    )
     start = 0
     for part in parts:
         rows = slice(start, start := start + len(part.time))
         channels = np.searchsorted(frequencies, part.frequencies)
         given = values if part.visibilities is None else part.visibilities
-        flipped = first[rows] > second[rows]
-        _add_samples(target[rows], channels, flipped, part.weights, given, weights, values)
+        apart = differences if part.differences is None else part.differences
+        places = target[rows], channels, first[rows] > second[rows]
+        _add_samples(*places, part.weights, given, apart, weights, values, differences)
     layer, antenna1, antenna2, uvw = merged
     times = np.repeat(times, depth)
-    block = Block(
-        times, layer, antenna1, antenna2, uvw, frequencies, weights, values if with_data else None
-    )
+    data = [own if own.size else None for own in (values, differences)]
+    block = Block(times, layer, antenna1, antenna2, uvw, frequencies, weights, *data)
     return _without_empty_channels(block)
 
 
@@ -142,13 +159,7 @@ def _canonical_order(
 def _without_empty_channels(block: Block) -> Block:
     if block.weights[0].all() or (live := block.weights.any(axis=0)).all():
         return block
-    values = block.visibilities
-    return replace(
-        block,
-        frequencies=block.frequencies[live],
-        weights=np.ascontiguousarray(block.weights[:, live]),
-        visibilities=None if values is None else np.ascontiguousarray(values[:, live]),
-    )
+    return with_channels(block, np.flatnonzero(live))
 
 
 @njit(cache=True, nogil=True)
@@ -204,18 +215,29 @@ def _add_samples(
     flipped: np.ndarray,
     weights: np.ndarray,
     values: np.ndarray,
+    differences: np.ndarray,
     total_weights: np.ndarray,
     means: np.ndarray,
+    mean_differences: np.ndarray,
 ) -> None:
     for row, to in enumerate(target):
         for channel, place in enumerate(channels):
             weight = weights[row, channel]
             if weight > 0:
                 total_weights[to, place] += weight
+                share = weight / total_weights[to, place]
                 if means.size:
-                    value = np.conj(values[row, channel]) if flipped[row] else values[row, channel]
-                    share = weight / total_weights[to, place]
-                    means[to, place] += (value - means[to, place]) * share
+                    _blend(means, (to, place), values[row, channel], flipped[row], share)
+                if mean_differences.size:
+                    value = differences[row, channel]
+                    _blend(mean_differences, (to, place), value, flipped[row], share)
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _blend(
+    means: np.ndarray, place: tuple[int, int], value: complex, flipped: bool, share: float
+) -> None:
+    means[place] += ((np.conj(value) if flipped else value) - means[place]) * share
 
 
 @njit(cache=True, nogil=True)

@@ -1,7 +1,8 @@
 """The noise in the visibilities, measured from their scatter: WEIGHT is often only relative.
 
 Three neighbours of one baseline, in time or in frequency, give a second difference. It holds
-their noise, and next to nothing of a sky that changes smoothly between them.
+their noise, and next to nothing of a sky that changes smoothly between them. A bright sky
+does not, so the difference of the two hands is used where it can be: only polarisation is left.
 """
 
 import math
@@ -18,21 +19,28 @@ _BINS = 2 ** (31 - _SHIFT)
 _ENOUGH = 30
 # Hanning smoothing makes neighbouring channels look this much quieter than they are, at worst.
 _SMOOTHED = 1 / 3
+# Hands that differ by under this part of Stokes I's scatter share their noise, as in a simulation.
+_SHARED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Scatter:
-    """Histograms of the power of second differences, along time and along frequency."""
+    """Histograms of the power of second differences.
 
-    counts: np.ndarray = field(default_factory=lambda: np.zeros((2, _BINS), np.int64))
+    They are of Stokes I and of the hands' difference, each along time and along frequency.
+    """
+
+    counts: np.ndarray = field(default_factory=lambda: np.zeros((2, 2, _BINS), np.int64))
 
     @classmethod
     def of(cls, block: Block) -> "Scatter":
         scatter = cls()
-        times = block.times[block.layer]
-        values, weights = block.visibilities, block.weights
-        assert values is not None
-        _count(scatter.counts, block.baseline, times, block.frequencies, weights, values)
+        where = block.baseline, block.times[block.layer], block.frequencies, block.weights
+        for counts, values in zip(
+            scatter.counts, (block.visibilities, block.differences), strict=True
+        ):
+            if values is not None:
+                _count(counts, *where, values)
         return scatter
 
     def __add__(self, other: "Scatter") -> "Scatter":
@@ -40,10 +48,16 @@ class Scatter:
 
     def noise(self) -> float | None:
         """The complex standard deviation of a visibility of weight 1, if it can be told."""
-        in_time, in_frequency = map(_deviation, self.counts)
-        if in_time is None or (in_frequency is not None and in_frequency < _SMOOTHED * in_time):
-            return in_frequency
-        return in_time
+        total, apart = map(_along_the_better_axis, self.counts)
+        most_differ = 2 * self.counts[1].sum() > self.counts[0].sum()
+        return apart if total and apart and most_differ and apart > _SHARED * total else total
+
+
+def _along_the_better_axis(counts: np.ndarray) -> float | None:
+    in_time, in_frequency = map(_deviation, counts)
+    if in_time is None or (in_frequency is not None and in_frequency < _SMOOTHED * in_time):
+        return in_frequency
+    return in_time
 
 
 def _deviation(counts: np.ndarray) -> float | None:

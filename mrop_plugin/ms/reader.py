@@ -1,13 +1,13 @@
 """Reading an observation a span of time at a time, as blocks of plain arrays."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from mrop_plugin.coverage.band import Band
-from mrop_plugin.coverage.block import Block, Rows, assemble
+from mrop_plugin.coverage.block import Block, Rows, assemble, with_channels
 from mrop_plugin.errors import DataError
 from mrop_plugin.ms.dataset import Dataset, Source
 from mrop_plugin.ms.index import Runs
@@ -124,13 +124,7 @@ class Reader:
 def _within(rows: Rows, band: Band) -> Rows:
     start = np.searchsorted(rows.frequencies, band.frequencies[0])
     stop = np.searchsorted(rows.frequencies, band.frequencies[-1], side="right")
-    values = rows.visibilities
-    return replace(
-        rows,
-        frequencies=rows.frequencies[start:stop],
-        weights=np.ascontiguousarray(rows.weights[:, start:stop]),
-        visibilities=None if values is None else np.ascontiguousarray(values[:, start:stop]),
-    )
+    return with_channels(rows, slice(start, stop))
 
 
 def _read_source(source: Source, runs: Runs, with_data: bool) -> tuple[Rows, np.ndarray, int]:
@@ -150,7 +144,7 @@ def _read_source(source: Source, runs: Runs, with_data: bool) -> tuple[Rows, np.
         )
 
     weights = np.empty((len(numbers), len(source.channels)), np.float32)
-    values = np.empty(weights.shape if with_data else (0, 0), np.complex64)
+    values, differences = (np.empty(weights.shape if with_data else (0, 0), "c8") for _ in range(2))
     cut = slice(int(source.channels.min()), int(source.channels.max()) + 1)
     step = max(1, _RAW_VALUES // ((cut.stop - cut.start) * len(source.setup.correlations)))
     hands, channels, invalid = np.array(source.setup.hands), source.channels - cut.start, 0
@@ -159,10 +153,11 @@ def _read_source(source: Source, runs: Runs, with_data: bool) -> tuple[Rows, np.
         with open_table(source.location) as main:
             data, flags, given = _read_cells(main, source, numbers[rows], cut, with_data)
         flags[~wanted[rows]] = True
-        invalid += stokes_i(data, flags, given, hands, channels, values[rows], weights[rows])
+        outputs = values[rows], differences[rows], weights[rows]
+        invalid += stokes_i(data, flags, given, hands, channels, *outputs)
     antennas = source.antennas[first], source.antennas[second]
-    read = Rows(time, *antennas, uvw, source.frequencies, weights, values if with_data else None)
-    return read, wanted, invalid
+    read = (values, differences) if with_data else (None, None)
+    return Rows(time, *antennas, uvw, source.frequencies, weights, *read), wanted, invalid
 
 
 def _read_cells(

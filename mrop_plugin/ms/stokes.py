@@ -14,12 +14,14 @@ def stokes_i(
     hands: np.ndarray,
     channels: np.ndarray,
     values_out: np.ndarray,
+    differences_out: np.ndarray,
     weights_out: np.ndarray,
 ) -> int:
     """Fill (row, channel) outputs from (row, stored channel, correlation) inputs.
 
     Stokes I is the mean of the `hands`, weighted by the smaller of their weights, and dropped if
     either is flagged or not finite. `weights` may have one channel, and `data` may have no rows.
+    Half the hands' difference has the same noise, and none of the unpolarised sky.
     Returns how many unflagged samples were not finite.
     """
     a, b = hands[0], hands[-1]
@@ -42,7 +44,17 @@ def stokes_i(
             weights_out[row, place] = weight
             if len(data):
                 values_out[row, place] = value
+                first, second = data[row, channel, a], data[row, channel, b]
+                differences_out[row, place] = _half_difference(first, second) if weight else 0
     return invalid
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _half_difference(first: complex, second: complex) -> np.complexfloating:
+    """0 for hands of one phase: they are copies, and their difference lacks the noise."""
+    product = first * np.conj(second)
+    copies = abs(product.imag) <= np.float32(1e-6) * abs(product.real)
+    return np.complex64(0) if copies else (first - second) * np.float32(0.5)
 
 
 @njit(cache=True, nogil=True)

@@ -113,7 +113,8 @@ def _read(
         decoded = context.sampling.coverage.blocks[number].load()
         if not np.array_equal(decoded.weights > 0, block.weights > 0):
             raise SurveyOutdated
-        found.append((context, number, block, replace(decoded, visibilities=block.visibilities)))
+        decoded = replace(decoded, visibilities=block.visibilities, differences=block.differences)
+        found.append((context, number, block, decoded))
     return found
 
 

@@ -70,6 +70,21 @@ def test_noise_is_measured_under_a_bright_sky_and_false_weights(times, channels,
     )
 
 
+@pytest.mark.parametrize("correlations", [(9, 12), (5, 6, 7, 8), (9, 12, 10, 11)], ids=str)
+def test_the_hands_difference_gives_the_noise_under_a_sky_that_changes_fast(correlations, tmp_path):
+    seen = sets.observe(10, 100, 2, interval=300, noise=0, sources=[(30, 3, 100.0)])
+    ms = sets.write(tmp_path / "a.ms", seen, correlations=correlations)
+    shape = (*seen.data.shape, len(correlations))
+    noise = np.random.default_rng(0).normal(size=(*shape, 2)).view(complex)[..., 0]
+    with sets.edit(ms) as main:
+        main.putcol("DATA", seen.data[..., None] + 0.2 * noise / np.sqrt(seen.weight[..., None]))
+    result = mrop_plugin.compress(ms, out=tmp_path / "x.mrop", weighting="natural", **sets.IMAGE)
+    assert np.median(abs(np.diff(seen.data.reshape(100, -1), 2, axis=0))) > 1
+    assert result.bands[0].image_noise_jy == pytest.approx(
+        0.2 / np.sqrt(2 * seen.weight[~seen.flag].sum()), rel=0.04
+    )
+
+
 def test_noise_that_cannot_be_measured_is_said(tmp_path):
     ms = sets.write(tmp_path / "a.ms", sets.observe(times=1, channels=1))
     result = mrop_plugin.compress(ms, out=tmp_path / "x.mrop", **sets.IMAGE)
