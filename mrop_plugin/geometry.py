@@ -63,5 +63,13 @@ class Direction:
         across = math.cos(self.dec) * math.cos(other.dec) * math.sin((self.ra - other.ra) / 2) ** 2
         return 2 * math.asin(min(1, math.sqrt(math.sin((self.dec - other.dec) / 2) ** 2 + across)))
 
+    def offset(self, east: float, north: float) -> "Direction":
+        """The direction whose cosines about this one are l = `east` and m = `north`."""
+        along = math.sqrt(1 - east**2 - north**2)
+        sine, cosine = math.sin(self.dec), math.cos(self.dec)
+        outward, upward = along * cosine - north * sine, along * sine + north * cosine
+        ra = self.ra + math.atan2(east, outward)
+        return Direction(ra, math.atan2(upward, math.hypot(east, outward)), self.frame)
+
     def __str__(self) -> str:
         return f"{math.degrees(self.ra) % 360:.6f} {math.degrees(self.dec):+.6f} deg {self.frame}"

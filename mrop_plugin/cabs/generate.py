@@ -22,6 +22,7 @@ _PATHS: dict[str, dict[str, Any]] = {
     "image.inputs": {"dtype": "URI"},
     "image.out": {"dtype": "str"},
     "image.against": {"dtype": "MS"},
+    "image.mask": {"dtype": "File"},
     "plan.ms": {"dtype": "MS"},
     "predict.ms": {"dtype": "MS", "writable": True},
     # It may be a prefix, which names no file.

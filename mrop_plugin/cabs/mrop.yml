@@ -148,8 +148,19 @@ cabs:
         info: Go on from an interrupted run's last cycle.
         dtype: bool
         default: false
+      mask:
+        info: A FITS image on the same grid. Where it is 0 or blank, so is the model.
+        dtype: File
+      signed:
+        info: Let the sky be negative too, as for absorption.
+        dtype: bool
+        default: false
+      plain:
+        info: 'uSARA as the paper states it: pixels only, and the noise''s threshold.'
+        dtype: bool
+        default: false
       reg-scale:
-        info: Scales uSARA's threshold. Higher is smoother.
+        info: Scales every threshold. Higher is smoother.
         dtype: float
         default: 1.0
       tolerance:
@@ -305,6 +316,11 @@ cabs:
         info: Each band's model, for predict.
         dtype: List[File]
         implicit: =IF(current.dirty-only, UNSET, GLOB("{current.band-stems}-model.fits"), UNSET)
+        must_exist: true
+      sources:
+        info: Each band's points, as a source list in WSClean's format.
+        dtype: List[File]
+        implicit: =IF(current.dirty-only, UNSET, GLOB("{current.band-stems}-sources.txt"), UNSET)
         must_exist: true
       against-residual:
         info: The residual against the uncompressed data; MFS for several bands.

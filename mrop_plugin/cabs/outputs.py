@@ -73,6 +73,11 @@ def _image_files() -> dict[str, Schema]:
             _solved('GLOB("{current.band-stems}-model.fits")'),
             dtype="List[File]",
         ),
+        "sources": _file(
+            "Each band's points, as a source list in WSClean's format.",
+            _solved('GLOB("{current.band-stems}-sources.txt")'),
+            dtype="List[File]",
+        ),
         "against-residual": _file(
             "The residual against the uncompressed data; MFS for several bands.",
             f"IFSET(current.against, {_fits('against')})",

@@ -1,6 +1,7 @@
 """The solver's state after each major cycle, kept beside the images until they are written."""
 
 import zipfile
+import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -20,11 +21,19 @@ class Checkpoints:
     job: str
 
     @classmethod
-    def of(cls, prefix: Path, bands: int, checksum: str, solver: SolverSettings) -> "Checkpoints":
+    def of(
+        cls,
+        prefix: Path,
+        bands: int,
+        checksum: str,
+        solver: SolverSettings,
+        mask: np.ndarray | None,
+    ) -> "Checkpoints":
         # The limit on cycles and the threads may change between runs.
-        return cls(
-            prefix.absolute(), bands, f"{checksum} {replace(solver, max_cycles=1, threads=1)}"
-        )
+        job = f"{checksum} {replace(solver, max_cycles=1, threads=1)}"
+        if mask is not None:
+            job += f" mask {zlib.crc32(mask.tobytes())}"
+        return cls(prefix.absolute(), bands, job)
 
     def save(self, band: int, state: SolverState) -> None:
         with atomic(self._path(band)) as temporary, temporary.open("wb") as file:

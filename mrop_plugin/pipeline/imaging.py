@@ -1,7 +1,7 @@
 """From one band of an archive to its images."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class BandImages:
 
     Averaging lowers the response towards the edges. `dirty` and `residual` are scaled for even
     noise, and `unmodelled`, the residual that goes into the restored image, for true flux.
+    `points` are the model's, as rows of y, x and flux. `level` is the rms of the errors at which
+    the threshold stopped, unless the solver was plain.
     """
 
     dirty: np.ndarray
@@ -40,6 +42,18 @@ class BandImages:
     history: tuple[Cycle, ...] = ()
     converged: bool = True
     reduced_chi2: float = math.nan
+    points: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
+    level: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What all the bands share. Without a `solver`, only dirty images and PSFs are made."""
+
+    contents: Contents
+    solver: SolverSettings | None
+    mask: np.ndarray | None
+    checkpoints: Checkpoints
 
 
 def check_memory(size: int, bands: int, measurements: int, solving: bool) -> None:
@@ -51,23 +65,18 @@ def check_memory(size: int, bands: int, measurements: int, solving: bool) -> Non
     )
 
 
-def image_bands(
-    contents: Contents, solver: SolverSettings | None, checkpoints: Checkpoints, workers: Workers
-) -> list[BandImages]:
+def image_bands(job: Job, workers: Workers) -> list[BandImages]:
     """On a cluster, several bands go one to a worker; a single band spreads its chunks."""
-    bands = range(len(contents.metadata.bands))
+    bands = range(len(job.contents.metadata.bands))
     if workers.local or len(bands) == 1:
-        return [_image_band(band, (contents, solver, checkpoints), workers) for band in bands]
+        return [_image_band(band, job, workers) for band in bands]
     own = Workers(max(1, workers.threads // max(len(bands), workers.machines)), workers.memory)
-    shared = workers.share((contents, solver, checkpoints))
-    results = workers.each(_image_band, bands, shared, own, width=workers.threads)
+    results = workers.each(_image_band, bands, workers.share(job), own, width=workers.threads)
     return list(progress.track(results, "Imaging bands", len(bands)))
 
 
-def _image_band(
-    number: int, job: tuple[Contents, SolverSettings | None, Checkpoints], workers: Workers
-) -> BandImages:
-    contents, solver, checkpoints = job
+def _image_band(number: int, job: Job, workers: Workers) -> BandImages:
+    contents, solver, checkpoints = job.contents, job.solver, job.checkpoints
     geometry, record = contents.metadata.geometry, contents.metadata.bands[number]
     if not record.blocks:
         blank = np.zeros(geometry.shape, np.float32)
@@ -103,8 +112,19 @@ def _image_band(
     start = checkpoints.load(number)
     response = np.clip(response, 0, 1)
     solution = solve(
-        dirty, kernel, hessian, noise, solver, each_cycle, start, psf_norm=norm, response=response
+        dirty,
+        kernel,
+        hessian,
+        noise,
+        solver,
+        each_cycle,
+        start,
+        psf_norm=norm,
+        response=response,
+        image_noise=record.image_noise * peak,
+        mask=job.mask,
     )
+    level = solution.history[-1].level if solution.history else 0.0
     misfit = operator.misfit(solution.model, solution.residual)
     progress.report(f"uSARA cycles{label}", solution.cycles, solution.cycles)
     return replace(
@@ -115,6 +135,8 @@ def _image_band(
         history=solution.history,
         converged=solution.converged,
         reduced_chi2=misfit / record.noise**2 if record.noise else math.nan,
+        points=solution.points,
+        level=None if solver.plain else max(level / float(peak), record.image_noise),
     )
 
 

@@ -12,6 +12,7 @@ from mrop_plugin.archive.metadata import BandRecord, Metadata
 from mrop_plugin.pipeline.imaging import BandImages
 from mrop_plugin.products.beam import Beam, fit_beam, restore
 from mrop_plugin.products.fits import ImageHeader, write_image
+from mrop_plugin.products.sources import write_sources
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class Plane:
     record: BandRecord
     images: BandImages
     check: Check | None
+    is_mean: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,7 @@ def mfs_plane(planes: Sequence[Plane]) -> Plane:
         image_noise=noise,
     )
     solved = images[0].model is not None
+    levels = [band.level for band in images if band.level is not None]
     combined = BandImages(
         mean([band.dirty for band in images]),
         mean([band.psf for band in images]),
@@ -74,6 +77,7 @@ def mfs_plane(planes: Sequence[Plane]) -> Plane:
         mean([band.unmodelled for band in images]) if solved else None,
         converged=all(band.converged for band in images),
         reduced_chi2=float(shares @ [band.reduced_chi2 for band in images]),
+        level=in_quadrature(levels) if levels else None,
     )
     checks = [plane.check for plane in live if plane.check]
     check = None
@@ -81,7 +85,7 @@ def mfs_plane(planes: Sequence[Plane]) -> Plane:
         expected = in_quadrature([own.expected_rms for own in checks])
         usable = sum(plane.check.visibilities for plane in planes if plane.check)
         check = Check(mean([own.residual for own in checks]), expected, usable)
-    return Plane(record, combined, check)
+    return Plane(record, combined, check, is_mean=True)
 
 
 def write_plane(prefix: str, plane: Plane, metadata: Metadata, beam: Beam | None = None) -> Written:
@@ -103,6 +107,10 @@ def write_plane(prefix: str, plane: Plane, metadata: Metadata, beam: Beam | None
             write_image(paths[kind], array, header, "JY/PIXEL")
         else:
             write_image(paths[kind], array, header, "JY/BEAM", beam)
+    # Each band has points of its own, so a list for their mean would hold every source many times.
+    if images.model is not None and not plane.is_mean:
+        paths["sources"] = Path(f"{prefix}-sources.txt")
+        write_sources(paths["sources"], images.points, images.model.shape, header)
     return Written(arrays, paths, beam)
 
 
@@ -117,6 +125,7 @@ def _header(plane: Plane, metadata: Metadata) -> ImageHeader:
         ("NOISERMS", record.image_noise, "[Jy/beam] expected noise at the centre"),
         ("WEIGHTNG", str(metadata.weighting), ""),
         ("CONVERGD", None if images.model is None else images.converged, "uSARA converged"),
+        ("ERRLEVEL", images.level, "[Jy/beam] rms at which the threshold stopped"),
         ("CHI2RED", images.reduced_chi2, "reduced chi-square of the model"),
     )
     return ImageHeader(

@@ -36,10 +36,12 @@ def reconstruct(
     def grid(values: np.ndarray) -> np.ndarray:
         return gridder.grid(np.where(usable, scaled * values, 0).astype(complex), *where)
 
+    def hessian(image: np.ndarray) -> np.ndarray:
+        return grid(gridder.degrid(image, *where))
+
     psf = grid(np.ones(shape))
-    level = noise_level(
-        spectral_norm(psf, psf.shape), spectral_norm(grid(scaled * variance), psf.shape)
-    )
-    return solve(
-        grid(visibilities), psf, lambda x: grid(gridder.degrid(x, *where)), level, settings
-    )
+    norm = spectral_norm(psf, psf.shape)
+    level = noise_level(norm, spectral_norm(grid(scaled * variance), psf.shape))
+    image_noise = float(np.sum(scaled**2 * variance, where=usable) / 2) ** 0.5
+    dirty = grid(visibilities)
+    return solve(dirty, psf, hessian, level, settings, psf_norm=norm, image_noise=image_noise)

@@ -27,8 +27,13 @@ if TYPE_CHECKING:
     from mrop_plugin.products.picture import Painter
 
 _SOLVER = SolverSettings()
+_NEEDS_A_MODEL = "against", "resume", "mask"
 _ASKS_FOR_COMPRESSION = (
     "measurements", "max_noise", "projections", "modulations", "modulation", "average"
+)  # fmt: skip
+_ENDINGS = (
+    "dirty.fits", "psf.fits", "model.fits", "residual.fits", "image.fits", "sources.txt",
+    "summary.png",
 )  # fmt: skip
 
 
@@ -48,8 +53,19 @@ def image(
         ),
     ] = None,
     resume: Annotated[bool, Option("flag", "Go on from an interrupted run's last cycle.")] = False,
+    mask: Annotated[
+        PathLike | None,
+        Option("path", "A FITS image on the same grid. Where it is 0 or blank, so is the model."),
+    ] = None,
+    signed: Annotated[
+        bool, Option("flag", "Let the sky be negative too, as for absorption.")
+    ] = _SOLVER.signed,
+    plain: Annotated[
+        bool,
+        Option("flag", "uSARA as the paper states it: pixels only, and the noise's threshold."),
+    ] = _SOLVER.plain,
     reg_scale: Annotated[
-        float, Option("float", "Scales uSARA's threshold. Higher is smoother.", minimum=1e-6)
+        float, Option("float", "Scales every threshold. Higher is smoother.", minimum=1e-6)
     ] = _SOLVER.reg_scale,
     tolerance: Annotated[
         float,
@@ -109,45 +125,45 @@ def image(
 def _run(given: dict[str, Any], paint: "Painter") -> ImageResult:
     from mrop_plugin.files import check_writable
     from mrop_plugin.pipeline.checkpoint import Checkpoints
-    from mrop_plugin.pipeline.imaging import image_bands
+    from mrop_plugin.pipeline.imaging import Job, image_bands
     from mrop_plugin.pipeline.workers import start_workers
+    from mrop_plugin.products.mask import Mask
     from mrop_plugin.tasks.image_report import write_products
 
     out, against = given["out"], given["against"]
     dirty_only, resume = given["dirty_only"], given["resume"]
     paths, prefix, originals = as_paths(given["inputs"]), as_path(out), as_paths(against or [])
     solver = SolverSettings(**pick({**given, "threads": 1}, SolverSettings))
-    if dirty_only and (against or resume):
-        other = "--against" if against else "--resume"
-        raise OptionError(f"{other} needs a model, and --dirty-only makes none: leave one out.")
+    for name in _NEEDS_A_MODEL if dirty_only else ():
+        if given[name]:
+            raise OptionError(
+                f"{flag(name)} needs a model, and --dirty-only makes none: leave one out."
+            )
     if str(out).endswith("/"):
         raise OptionError(f"--out is the start of the files' names, not a folder: try {out}sky.")
-    for ending in (
-        "dirty.fits",
-        "psf.fits",
-        "model.fits",
-        "residual.fits",
-        "image.fits",
-        "summary.png",
-    ):
-        check_writable(Path(f"{prefix}-{ending}"), inputs=[*paths, *originals])
+    mask = Mask.read(as_path(given["mask"])) if given["mask"] else None
+    inputs = [*paths, *originals, *([mask.path] if mask else [])]
+    for ending in _ENDINGS:
+        check_writable(Path(f"{prefix}-{ending}"), inputs=inputs)
 
     with (
         start_workers(**pick(given, start_workers)) as workers,
         _archive(paths, prefix, given, workers) as contents,
     ):
         original = _original(originals, contents, workers)
-        checkpoints = Checkpoints.of(
-            prefix, len(contents.metadata.bands), contents.checksum, solver
-        )
+        metadata = contents.metadata
+        allowed = mask.on(metadata.geometry, metadata.observation.centre) if mask else None
+        bands = len(metadata.bands)
+        checkpoints = Checkpoints.of(prefix, bands, contents.checksum, solver, allowed)
         if not (resume or dirty_only):
             checkpoints.clear()
         resumed = checkpoints.cycles_done() if resume else None
 
-        images = image_bands(contents, None if dirty_only else solver, checkpoints, workers)
+        job = Job(contents, None if dirty_only else solver, allowed, checkpoints)
+        images = image_bands(job, workers)
         models = [band.model for band in images if band.model is not None]
         checks = original.check(models, workers.own_threads) if original else None
-        result = write_products(prefix, contents, images, checks, resumed, paint)
+        result = write_products(prefix, contents, solver, images, checks, resumed, paint)
     if result.converged:
         checkpoints.clear()
     return result

@@ -1,4 +1,4 @@
-"""The last step of `mrop image`: its files, its figures and its warnings."""
+"""The last step of `mrop image`: its files and its figures."""
 
 import math
 from collections.abc import Sequence
@@ -15,16 +15,17 @@ from mrop_plugin.pipeline.outputs import Check, Plane, Written, mfs_plane, write
 from mrop_plugin.pipeline.sealing import band_label
 from mrop_plugin.products.picture import Painter, Picture
 from mrop_plugin.tasks.image_result import BandResult, ImageResult
+from mrop_plugin.tasks.image_warnings import band_warnings
 from mrop_plugin.tasks.info import describe
 from mrop_plugin.units import ARCSEC
-
-_POOR_FIT = 1.5
-_OVERFITTED = 10
+from mrop_plugin.usara import SolverSettings
+from mrop_plugin.usara.gauge import limited_by_errors, robust_rms
 
 
 def write_products(
     prefix: Path,
     contents: Contents,
+    solver: SolverSettings,
     images: Sequence[BandImages],
     checks: Sequence[Check | None] | None,
     resumed: int | None,
@@ -52,11 +53,13 @@ def write_products(
     warnings = [*metadata.warnings, *_left_over(prefix, count)]
     warnings += ["There was no checkpoint to resume from, so it started afresh."] * (resumed == 0)
     for number, (plane, band) in enumerate(zip(planes, bands, strict=True)):
-        warnings += [band_label(number, count) + text for text in _band_warnings(plane, band)]
+        label = band_label(number, count)
+        warnings += [label + text for text in band_warnings(plane, band, solver)]
     overall = replace(
         overall,
         paths={**overall.paths, "summary": summary},
         cycles=max(band.cycles for band in bands),
+        points=None if overall.points is None else max(band.points or 0 for band in bands),
         warnings=tuple(warnings),
     )
     return ImageResult(
@@ -87,6 +90,10 @@ def _left_over(prefix: Path, bands: int) -> list[str]:
 def _band_result(plane: Plane, written: Written) -> BandResult:
     images, check, beam = plane.images, plane.check, written.beam
     model, residual, restored = images.model, images.residual, written.arrays.get("image")
+    limited = None
+    if images.level is not None and residual is not None:
+        level = min(images.level, robust_rms(residual))
+        limited = limited_by_errors(level, plane.record.image_noise)
     return BandResult(
         paths=written.paths,
         frequency_hz=plane.record.frequency,
@@ -100,6 +107,9 @@ def _band_result(plane: Plane, written: Written) -> BandResult:
         noise_factor=plane.record.noise_factor,
         converged=None if model is None else images.converged,
         cycles=len(images.history),
+        points=None if model is None else len(images.points),
+        error_level_jy=images.level,
+        limited_by_errors=limited,
         beam_major_arcsec=beam.major / ARCSEC,
         beam_minor_arcsec=beam.minor / ARCSEC,
         beam_angle_deg=math.degrees(beam.angle),
@@ -110,45 +120,6 @@ def _band_result(plane: Plane, written: Written) -> BandResult:
         image=restored,
         against=check.residual if check else None,
     )
-
-
-def _band_warnings(plane: Plane, result: BandResult) -> list[str]:
-    record, warnings = plane.record, []
-    if result.converged is False:
-        warnings.append(
-            f"uSARA did not converge in {result.cycles} major cycles: raise --max-cycles, and add "
-            "--resume to go on from here."
-        )
-    if (result.reduced_chi2 or 0) > _POOR_FIT:
-        wide = record.high - record.low > 0.05 * record.frequency
-        warnings.append(
-            f"The model fits the measurements poorly (reduced χ² {result.reduced_chi2:.3g}). The "
-            "usual causes are emission outside the image, which needs a wider field when "
-            "compressing, and calibration errors."
-            + " A spectrum that changes across the band needs more --bands."
-            * wide
-        )
-    # A model that has absorbed the errors leaves a quiet residual image, but still a high χ².
-    in_image = (result.residual_rms_jy or 0) / (record.image_noise or math.inf)
-    if (excess := max(in_image, math.sqrt(result.reduced_chi2 or 0))) > _OVERFITTED:
-        warnings.append(
-            f"The misfit is {excess:.0f} times the noise. uSARA takes such errors for faint "
-            "sources, which can inflate the model's flux many times over. Raise --reg-scale, from "
-            "about that number, until the flux stops falling."
-        )
-    if plane.check and plane.check.visibilities != record.visibilities:
-        warnings.append(
-            f"The set given to --against has {plane.check.visibilities:,} usable visibilities, but "
-            f"the archive was made from {record.visibilities:,}: they are not the same data."
-        )
-    if plane.check and result.against_rms_jy and result.residual_rms_jy is not None:
-        usual = max(result.residual_rms_jy, record.image_noise, plane.check.expected_rms)
-        if result.against_rms_jy > 2 * usual:
-            warnings.append(
-                "The model fits the uncompressed data much worse than it fits the archive: do not "
-                "delete them. Compress again with more --measurements or a wider field."
-            )
-    return warnings
 
 
 def _rms(image: np.ndarray) -> float:

@@ -20,8 +20,12 @@ if TYPE_CHECKING:
 class BandResult(Result):
     """The images of one band, as float32 arrays [y, x], and figures for them.
 
-    `paths` maps dirty, psf, model, residual, image and against to their files. With
+    `paths` maps dirty, psf, model, residual, image, against and sources to their files. With
     `dirty_only`, whatever needs a model is None. The beam's widths are FWHM.
+
+    `points` counts the sources that were fitted as points. `error_level_jy` is the rms at which
+    the threshold stopped falling, and `limited_by_errors` says whether the residual is well above
+    the noise. Both are None with `plain`.
     """
 
     paths: dict[str, Path]
@@ -36,6 +40,9 @@ class BandResult(Result):
     noise_factor: float
     converged: bool | None
     cycles: int
+    points: int | None
+    error_level_jy: float | None
+    limited_by_errors: bool | None
     beam_major_arcsec: float
     beam_minor_arcsec: float
     beam_angle_deg: float
@@ -56,6 +63,7 @@ class BandResult(Result):
         lines += [
             ("uSARA", f"{ending} in {self.cycles} major cycles"),
             ("Flux", f"{self.flux_jy:.4g} Jy; peak {self.peak_jy:.4g} Jy/beam"),
+            *self._threshold_lines(),
             ("Residual", f"rms {self.residual_rms_jy:.3g} Jy/beam; {expected}"),
             ("Fit", f"reduced χ² {self.reduced_chi2:.2f}"),
         ]
@@ -63,6 +71,13 @@ class BandResult(Result):
             check = f"rms {self.against_rms_jy:.3g} Jy/beam against the uncompressed data"
             lines += [("Check", f"{check}; expected noise {self.against_expected_rms_jy:.3g}")]
         return lines
+
+    def _threshold_lines(self) -> list[tuple[str, str]]:
+        if self.error_level_jy is None:
+            return []
+        limit = "errors, not by noise" if self.limited_by_errors else "noise"
+        stop = f"stopped at an rms of {self.error_level_jy:.3g} Jy/beam"
+        return [("Points", f"{self.points:,}"), ("Threshold", f"{stop}; limited by {limit}")]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -86,13 +101,14 @@ class ImageResult(BandResult):
         sizes = f"{archive.measurements:,} measurements from {archive.visibilities:,} visibilities"
         ratio = f"{format_bytes(archive.bytes)}, compression {archive.compression:,.1f}"
         prefix = str(self.paths["dirty"]).removesuffix("dirty.fits")
-        kinds = ",".join(kind for kind in self.paths if kind != "summary")
+        kinds = ",".join(kind for kind, path in self.paths.items() if path.suffix == ".fits")
         return [
             ("Data", f"{archive.sensing}: {sizes}"),
             ("Size", f"{ratio}, noise factor {archive.noise_factor:.2f}"),
             *[("Resumed", f"after {self.resumed_cycles} major cycles")] * bool(self.resumed_cycles),
             *super()._lines(),
             ("Images", f"{prefix}{{{kinds}}}.fits"),
+            *([("Sources", str(self.paths["sources"]))] if "sources" in self.paths else []),
             ("Picture", str(self.paths["summary"])),
         ]
 

@@ -3,12 +3,12 @@
 No padding is needed. If image and PSF are first multiplied by exp(iπ(y ± x) / 2n), whatever wraps
 round one edge of a cyclic convolution comes out imaginary, and is dropped. What wraps round both
 edges has opposite signs for + and −. So the linear convolution is the mean of two halves, which
-two threads can work out apart, and either half alone is right but between opposite corners.
+two threads can work out apart.
 """
 
 from contextlib import closing
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from ducc0 import fft
@@ -19,6 +19,9 @@ from mrop_plugin.usara.team import ALONE, Team
 
 NORM_TOLERANCE = 1e-4
 NORM_ITERATIONS = 40
+
+# What divides by the root of the response takes it to be at least this.
+LEAST_GAIN = 0.1
 
 # Rows that lie a power of two apart compete for the same lines of the cache.
 _SPARE_COLUMNS = 8
@@ -56,24 +59,26 @@ class PsfConvolution:
                 f"The PSF's shape is {psf.shape} and the image's is {shape}: "
                 "give a PSF of twice the image's size, or at least of its size."
             )
-        self.shape, self.psf, self._team = shape, psf, team
+        self.shape, self._team = shape, team
         self._grid = [fft.good_size(n) for n in shape]
-        self._gain = np.full(shape, np.sqrt(response), np.float32)
+        self.gain = np.full(shape, np.sqrt(response), np.float32)
         self._aside = np.zeros(shape, np.float32)  # the second thread's part of a result
-        kernel = self._kernel()
-        self._halves = [self._half(kernel / 2, sign) for sign in (1, -1)]
+        #: The part of the PSF that the image can reach, with odd sides.
+        self.kernel = _kernel(psf, shape)
+        self._halves = [self._half(self.kernel / 2, sign) for sign in (1, -1)]
 
-    def rough(self, norm: float) -> "PsfConvolution":
-        """One that costs half as much, and fades the far sidelobes. Its eigenvalues lie between 0
-        and `norm`. It shares this one's working space."""
-        kernel = self._kernel()
-        y, x = (abs(_offsets(n)) / g for n, g in zip(kernel.shape, self._grid, strict=True))
-        kernel *= np.clip(2 - 2 * np.add.outer(y, x, dtype=np.float32), 0, 1)
-        transfer = self._half(kernel, 1).transfer
-        np.clip(transfer, 0, norm / np.prod(self._grid), out=transfer)
-        rough = copy(self)
-        rough._halves = [replace(self._halves[0], transfer=transfer)]
-        return rough
+    def part(self, shape: tuple[int, ...], team: Team) -> "PsfConvolution":
+        """The same convolution for a smaller image, with a response of 1."""
+        wanted = [2 * n - 1 for n in shape]
+        spare = [max(0, n - side) // 2 for n, side in zip(wanted, self.kernel.shape, strict=True)]
+        kernel = np.pad(self.kernel, [(n, n) for n in spare]) if any(spare) else self.kernel
+        return PsfConvolution(kernel, shape, team)
+
+    def with_gain(self, gain: np.ndarray) -> "PsfConvolution":
+        """One with another √response, that shares this one's working space."""
+        other = copy(self)
+        other.gain = np.ascontiguousarray(gain)
+        return other
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         result = np.zeros(self.shape, np.float32)
@@ -83,7 +88,7 @@ class PsfConvolution:
     def add(self, image: np.ndarray, factor: float, out: np.ndarray) -> None:
         """Add `factor` times the convolved `image` to `out`. Rows may be padded at their ends."""
         team, scale = self._team, np.float32(factor)
-        if team.size == 1 or team.shares(image.size) or len(self._halves) == 1:
+        if team.size == 1 or team.shares(image.size):
             for half in self._halves:
                 self._convolve(half, image, scale, out, team)
             return
@@ -120,22 +125,12 @@ class PsfConvolution:
         self, half: _Half, image: np.ndarray, factor: np.float32, out: np.ndarray, team: Team
     ) -> None:
         ny, grid = self.shape[0], half.work[:, : self._grid[1]]
-        team.slabs(_twist, (image, self._gain, half.down, half.work[:ny]), half.across)
+        team.slabs(_twist, (image, self.gain, half.down, half.work[:ny]), half.across)
         half.work[ny:] = 0
         fft.c2c(grid, out=grid, nthreads=team.size)
         team.slabs(_scale, (half.work, half.transfer))
         fft.c2c(grid, forward=False, out=grid, nthreads=team.size)
-        team.slabs(_untwist, (out, self._gain, half.down, half.work[:ny]), half.across, factor)
-
-    def _kernel(self) -> np.ndarray:
-        """The part of the PSF that the image can reach, with odd sides."""
-        sides = self.psf.shape
-        reach = [min(n, (side + 1) // 2) for n, side in zip(self.shape, sides, strict=True)]
-        cut = [slice(s // 2 + 1 - r, s // 2 + r) for s, r in zip(sides, reach, strict=True)]
-        kernel = self.psf[tuple(cut)].astype(np.float32)
-        if tuple(reach) != tuple(self.shape):
-            kernel *= np.outer(*(1 - abs(_offsets(2 * r - 1)) / r for r in reach))
-        return kernel
+        team.slabs(_untwist, (out, self.gain, half.down, half.work[:ny]), half.across, factor)
 
     def _half(self, kernel: np.ndarray, sign: int) -> _Half:
         (ny, nx), (gy, gx) = self.shape, self._grid
@@ -164,6 +159,15 @@ def spectral_norm(psf: np.ndarray, shape: tuple[int, ...], threads: int = 1) -> 
     peak = float(np.abs(psf).max())
     with closing(Team(threads)) as team:
         return peak * PsfConvolution(psf / peak, shape, team).norm() if peak else 0.0
+
+
+def _kernel(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    reach = [min(n, (side + 1) // 2) for n, side in zip(shape, psf.shape, strict=True)]
+    cut = [slice(s // 2 + 1 - r, s // 2 + r) for s, r in zip(psf.shape, reach, strict=True)]
+    kernel = psf[tuple(cut)].astype(np.float32)
+    if tuple(reach) != tuple(shape):
+        kernel *= np.outer(*(1 - abs(_offsets(2 * r - 1)) / r for r in reach))
+    return kernel
 
 
 def _offsets(side: int) -> np.ndarray:

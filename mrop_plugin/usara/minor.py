@@ -1,21 +1,17 @@
 """Minor cycles: reweighted forward-backward with momentum, on convolution by the PSF."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
 
-from mrop_plugin.usara.convolution import dot
+from mrop_plugin.usara.convolution import PsfConvolution, dot
 from mrop_plugin.usara.dictionary import SaraDictionary
+from mrop_plugin.usara.points import Normal
+from mrop_plugin.usara.problem import Problem
 from mrop_plugin.usara.prox import SaraProx
-from mrop_plugin.usara.settings import SolverSettings
-from mrop_plugin.usara.stand_in import StandIn
-from mrop_plugin.usara.state import SolverState
 from mrop_plugin.usara.team import Team
 from mrop_plugin.usara.threshold import THETA_ITERATIONS, Schedule
-
-Hessian = Callable[[np.ndarray], np.ndarray]
 
 REWEIGHT_EVERY = 25
 
@@ -28,79 +24,75 @@ WARM_UP = 10
 # Momentum on an inexact prox leaves the iterates ringing, so a cycle ends on the mean of this many.
 AVERAGED = 16
 
+# Pixels and points can explain the same residual, so they share each step. Points take this part.
+POINTS_SHARE = 0.1
+
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
-    """A model, with the momentum that it ends on. `afresh` if it owes nothing to the last one.
+class Patch:
+    """A rectangle of the sky, with the PSF that acts on it and the points that lie in it."""
 
-    `restarted` and `seeded` are for the cycle's record.
-    """
-
-    model: np.ndarray
+    pixels: np.ndarray
+    residual: np.ndarray
     momentum: np.ndarray
-    afresh: bool = False
-    restarted: bool = False
-    seeded: bool = False
+    allowed: np.ndarray
+    convolution: PsfConvolution
+    points: Normal | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """New pixels, the momentum that they end on, and the amounts to add of the points' basis."""
+
+    pixels: np.ndarray
+    momentum: np.ndarray
+    amounts: np.ndarray
 
 
 class MinorCycle:
-    """Minimises the objective with the PSF standing in for the Hessian.
+    """Minimises the objective on patches of `shape`, where the PSF's norm is `norm`.
 
-    The stand-in acts only on the step from the state's model, where the gradient is exact. So its
+    The PSF acts only on the step from the patch's pixels, where the gradient is exact. So its
     errors, and those of single precision, shrink with the step and leave no mark on the solution.
     """
 
-    def __init__(
-        self, stand_in: StandIn, schedule: Schedule, settings: SolverSettings, team: Team
-    ) -> None:
-        self._stand_in, self._team = stand_in, team
-        self.schedule = schedule
-        self._settings = settings
-        self._dictionary = SaraDictionary(stand_in.full.shape)
+    def __init__(self, problem: Problem, shape: tuple[int, ...], norm: float, team: Team) -> None:
+        self._problem, self._norm, self._team = problem, norm, team
+        self._dictionary = SaraDictionary(shape)
         self._prox = SaraProx(self._dictionary, team)
 
-    def iterations_done(self, state: SolverState) -> int:
-        """How far along the schedule `state` is. A restart runs the whole of it."""
-        restarts = sum(cycle.restarted for cycle in state.history)
-        return (
-            len(state.history) * self._settings.minor_iterations + restarts * self.schedule.length
-        )
-
-    def objective(self, state: SolverState, model: np.ndarray, hessian: Hessian) -> float:
-        """That of `model`, by `hessian` and the final prior, less the misfit of `state`'s model."""
-        step, schedule = model - state.model, self.schedule
-        theta, threshold = schedule.theta(schedule.length), schedule.threshold(schedule.length)
-        misfit = dot(step, hessian(step) / 2 - state.residual)
-        bands = self._dictionary.analyse(model / theta)
-        prior = sum(np.log1p(abs(band)).sum(dtype=float) for band in bands)
-        return misfit + threshold * self._stand_in.norm * theta * prior
-
-    def run(self, state: SolverState) -> Proposal:
-        mismatch = state.history[-1].mismatch if state.history else 0.0
-        schedule = self.schedule.after(mismatch / self._stand_in.norm, float(state.model.max()))
-        settings, prox = self._settings, self._prox
-        convolution, dictionary = self._stand_in.after(state), self._dictionary
+    def run(self, patch: Patch, schedule: Schedule, iterations: range, stiffness: float) -> Found:
+        """`iterations` are places in the `schedule`. `stiffness` adds that part of L to the PSF."""
+        problem, prox, dictionary = self._problem, self._prox, self._dictionary
+        settings = problem.settings
         # Working in units of the peak keeps any flux scale within the range of float32.
         unit = schedule.peak
-        curvature = self._stand_in.norm * (1 + state.stiffness)
+        own = self._norm / (1 - POINTS_SHARE if patch.points else 1)
+        curvature = own + stiffness * problem.norm
         start, target, model, step, point, new, total = (dictionary.plane() for _ in range(7))
-        dictionary.pixels(start)[:] = dictionary.pixels(model)[:] = state.model / unit
-        dictionary.pixels(target)[:] = (state.model + state.residual / curvature) / unit
-        dictionary.pixels(step)[:] = state.momentum / unit
-        kept = np.float32(1 / (1 + state.stiffness))
+        dictionary.pixels(start)[:] = dictionary.pixels(model)[:] = patch.pixels / unit
+        dictionary.pixels(target)[:] = (patch.pixels + patch.residual / curvature) / unit
+        dictionary.pixels(step)[:] = patch.momentum / unit
+        kept = np.float32(own / curvature)
         point[:] = target + kept * step
-        averaged = max(1, min(AVERAGED, settings.minor_iterations // 6))
+        averaged = max(1, min(AVERAGED, len(iterations) // 6))
+        amounts = np.zeros((len(patch.points.basis) if patch.points else 0, 3))
+        ahead, summed = amounts.copy(), amounts.copy()
 
-        prox.reset()
-        first = self.iterations_done(state)
-        for count in range(settings.minor_iterations):
-            iteration = first + count
+        prox.reset(patch.allowed, problem.signed)
+        for count, iteration in enumerate(iterations):
             if count % REWEIGHT_EVERY == 0:
                 prox.reweight(model, schedule.theta(iteration) / unit)
-            convolution.add(dictionary.rows(step), -1 / curvature, dictionary.rows(point))
+            moved, last = dictionary.rows(step), amounts
+            if patch.points:
+                patch.points.basis.add(ahead, moved := moved.copy())
+            patch.convolution.add(moved, -1 / curvature, dictionary.rows(point))
+            if patch.points:
+                slopes = patch.points.basis.adjoint(dictionary.rows(point - start - kept * step))
+                amounts = ahead + POINTS_SHARE * curvature * patch.points.solve(slopes)
             steps = settings.prox_iterations if count else max(settings.prox_iterations, WARM_UP)
             tolerance = settings.prox_tolerance if count else 0.0
-            threshold = schedule.threshold(iteration) / (unit * (1 + state.stiffness))
+            threshold = schedule.threshold(iteration) * problem.norm / (unit * curvature)
             prox.apply(point, threshold, new, steps, tolerance)
             momentum = schedule.momentum(iteration)
             watched = iteration >= THETA_ITERATIONS and count % BRAKE_EVERY == BRAKE_EVERY - 1
@@ -108,15 +100,29 @@ class MinorCycle:
                 momentum = 0.0
             planes = new, model, start, target, step, point
             self._team.slabs(_extrapolate, planes, np.float32(momentum), kept)
+            ahead = amounts + momentum * (amounts - last)
             model, new = new, model
-            if count == settings.minor_iterations - averaged:
+            if count == len(iterations) - averaged:
                 earlier = new.copy()
-            if count >= settings.minor_iterations - averaged:
+            if count >= len(iterations) - averaged:
                 total += model - earlier
+                summed += amounts
 
         mean = dictionary.pixels(earlier).astype(float) + dictionary.pixels(total) / averaged
         velocity = dictionary.pixels(model - earlier) * np.float32(unit / averaged)
-        return Proposal(np.maximum(mean, 0) * unit, momentum * velocity)
+        pixels = unit * (mean if problem.signed else np.maximum(mean, 0))
+        return Found(pixels, momentum * velocity, summed * (unit / averaged))
+
+    def afresh(self, patch: Patch, schedule: Schedule) -> Found:
+        """The whole schedule from blank pixels, on the dirty image that the PSF would have made.
+
+        The prior is not convex, and holds on to whatever an earlier path left where no baseline
+        sees it. A new attempt, on a residual that the exact operator has corrected, drops that.
+        """
+        blank = np.zeros_like(patch.momentum)
+        dirty = patch.residual + patch.convolution(patch.pixels)
+        emptied = Patch(blank, dirty, blank, patch.allowed, patch.convolution, patch.points)
+        return self.run(emptied, schedule, range(schedule.length), 0.0)
 
 
 def _overshot(new: np.ndarray, old: np.ndarray, start: np.ndarray, step: np.ndarray) -> bool:

@@ -1,7 +1,8 @@
-"""The proximal operator of the weighted SARA prior with positivity, by dual forward-backward.
+"""The proximal operator of the weighted SARA prior with its constraints, by dual forward-backward.
 
     prox(z) = argmin over x ≥ 0 of ½‖x − z‖² + t Σⱼ wⱼ |Θ*x|ⱼ
 
+x is also 0 wherever it is not allowed, and for a signed sky it may be negative.
 Its dual v is found by repeating x = max(z − Θv, 0) and v = clip(v + Θ*x, ±t·w), as in Algorithm 2
 of Terris et al. (2022). v is kept from call to call, so one step is usually enough.
 
@@ -32,11 +33,13 @@ class SaraProx:
         hands = [_deal(bases, min(team.size, len(bases))) for bases in turns]
         self._shares = [_Share(dictionary, own) for own in zip(*hands, strict=True)]
         self._dual, self._weights = dictionary.plane(), dictionary.plane()
+        self._allowed = dictionary.plane()
         self.reset()
 
-    def reset(self) -> None:
-        """Forget the dual, and set every weight to 1."""
-        self._turn = 0
+    def reset(self, allowed: np.ndarray | bool = True, signed: bool = False) -> None:
+        """Forget the dual, set every weight to 1, and take these constraints."""
+        self._turn, self._least = 0, np.finfo(np.float32).min if signed else np.float32(0)
+        self._dictionary.pixels(self._allowed)[:] = allowed
         self._dual[:], self._weights[:] = 0, 1
         for share in self._shares:
             share.reset()
@@ -57,12 +60,13 @@ class SaraProx:
     ) -> None:
         """Write the prox of `point` to `out`."""
         # The duals are those of the unscaled bases, so that Θv is a plain sum.
-        bound, planes = np.float32(threshold * SCALE), (point, self._shares[0].synthesis, out)
-        self._team.slabs(_primal, planes)
+        bound = np.float32(threshold * SCALE)
+        planes = point, self._shares[0].synthesis, self._allowed, out
+        self._team.slabs(_primal, planes, self._least)
         for remaining in reversed(range(iterations)):
             before = self._dictionary.pixels(out).copy() if remaining and tolerance else None
             self._ascend(out, bound)
-            self._team.slabs(_primal, planes)
+            self._team.slabs(_primal, planes, self._least)
             if before is not None:
                 change = np.square(self._dictionary.pixels(out) - before).sum()
                 if change <= tolerance**2 * np.square(before).sum():
@@ -166,6 +170,12 @@ def _weigh(coefficients: np.ndarray, weights: np.ndarray, theta: np.float32) -> 
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _primal(point: np.ndarray, synthesis: np.ndarray, out: np.ndarray) -> None:
+def _primal(
+    point: np.ndarray,
+    synthesis: np.ndarray,
+    allowed: np.ndarray,
+    out: np.ndarray,
+    least: np.float32,
+) -> None:
     for i in range(len(out)):
-        out[i] = max(point[i] - synthesis[i], np.float32(0))
+        out[i] = allowed[i] * max(point[i] - synthesis[i], least)

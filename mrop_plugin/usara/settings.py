@@ -9,17 +9,19 @@ from mrop_plugin.errors import OptionError
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """The strength of the prior, and when to stop.
+    """The method, the strength of the prior, and when to stop.
 
     Attributes:
-        reg_scale: Multiplies the noise level, and so both the threshold and the prior's θ.
+        reg_scale: Multiplies every threshold, and the prior's θ.
         tolerance: Stop when a major cycle changes the model by less than this part of its norm
             (docs/usara.md has the whole rule).
-        max_cycles: The most major cycles. As a rule each applies the exact operator once.
+        max_cycles: The most major cycles. Each applies the exact operator once.
         minor_iterations: Forward-backward iterations on the PSF in each major cycle.
         prox_tolerance: Leave the prox when a dual step changes its result by less than this part.
         prox_iterations: The most dual steps of the prox in each minor iteration.
         threads: Threads for the wavelets and the Fourier transforms.
+        plain: uSARA as the paper states it: pixels only, and the threshold that the noise gives.
+        signed: Let the sky be negative too.
     """
 
     reg_scale: float = 1.0
@@ -29,6 +31,8 @@ class SolverSettings:
     prox_tolerance: float = 1e-4
     prox_iterations: int = 1
     threads: int = 1
+    plain: bool = False
+    signed: bool = False
 
     def __post_init__(self) -> None:
         if not 0 < self.reg_scale < math.inf:

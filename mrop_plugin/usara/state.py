@@ -1,10 +1,16 @@
 """What the solver reports, and what it needs to go on after an interruption."""
 
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, field, fields
 from typing import Any
 
 import numpy as np
+
+_PARTS = "points", "specks", "pixels", "tiles"
+
+
+def _no_points() -> np.ndarray:
+    return np.zeros((0, 3))
 
 
 @dataclass(frozen=True)
@@ -14,15 +20,18 @@ class Cycle:
     Attributes:
         cycle: Its number, from 1.
         change: The norm of the step that it proposed, over the norm of the model.
-        residual_rms: Of the residual, in Jy/beam; by the PSF if its check was put off.
+        residual_rms: Of the residual, in Jy/beam.
         flux: The model's sum, in Jy.
         residual_change: The norm of that step's dirty image, over the norm of the residual.
         damping: The part of the step that was taken.
         stiffness: μ, the curvature that the next cycle adds to the PSF's, as a part of L.
         mismatch: The rms by which the PSF misjudged the step's dirty image, in Jy/beam.
         restarted: Whether the step came from running the whole schedule again.
-        seeded: Whether a start from point sources was tried.
-        rough: Whether the next cycle makes do with a cheaper PSF, since that did nearly as well.
+        seeded: Always false.
+        rough: Always false.
+        level: The rms of the errors that its thresholds were set for, in Jy/beam; 0 if plain.
+        points: How many points the model has.
+        searching: Whether the next cycle may lower that level, and add points and regions.
     """
 
     cycle: int
@@ -36,19 +45,28 @@ class Cycle:
     restarted: bool = False
     seeded: bool = False
     rough: bool = False
+    level: float = 0.0
+    points: int = 0
+    searching: bool = False
 
 
 @dataclass(frozen=True)
 class SolverState:
     """Where the solver stands after a major cycle. Give it to `solve` to go on from there.
 
-    `momentum` is the push, in Jy/pixel, that the next minor iteration starts with.
+    `momentum` is the push, in Jy/pixel, that the next minor iteration starts with. Unless
+    the solver is plain, `points` and `specks` have rows of y, x and flux, `pixels` is the rest of
+    the model, and `tiles` says where extended emission was found.
     """
 
     model: np.ndarray
     residual: np.ndarray
     momentum: np.ndarray
     history: tuple[Cycle, ...] = ()
+    points: np.ndarray = field(default_factory=_no_points)
+    specks: np.ndarray = field(default_factory=_no_points)
+    pixels: np.ndarray | None = None
+    tiles: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), bool))
 
     @property
     def stiffness(self) -> float:
@@ -57,31 +75,39 @@ class SolverState:
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain arrays, as `numpy.savez` takes them."""
         history = np.array([astuple(record) for record in self.history], float)
-        return {
+        arrays = {
             "model": self.model,
             "residual": self.residual,
             "momentum": self.momentum,
             "history": history,
         }
+        if self.pixels is not None:
+            arrays |= {name: getattr(self, name) for name in _PARTS}
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "SolverState":
-        kinds: list[Any] = [field.type for field in fields(Cycle)]
+        kinds: list[Any] = [own.type for own in fields(Cycle)]
         history = tuple(
             Cycle(*(kind(value) for kind, value in zip(kinds, row, strict=False)))
             for row in arrays["history"].tolist()
         )
-        return cls(arrays["model"], arrays["residual"], arrays["momentum"], history)
+        parts = {name: arrays[name] for name in _PARTS if name in arrays}
+        return cls(arrays["model"], arrays["residual"], arrays["momentum"], history, **parts)
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The model in Jy/pixel, and its exact residual, dirty − hessian(model), in Jy/beam."""
+    """The model in Jy/pixel, and its exact residual, dirty − hessian(model), in Jy/beam.
+
+    `points` are rows of y and x in pixels and flux in Jy. The model includes them.
+    """
 
     model: np.ndarray
     residual: np.ndarray
     converged: bool
     history: tuple[Cycle, ...]
+    points: np.ndarray = field(default_factory=_no_points)
 
     @property
     def cycles(self) -> int:

@@ -39,13 +39,14 @@ class Schedule:
 
     `level` is h times `reg_scale`, and `peak` is the dirty image's peak over L, both in Jy/pixel.
     The prior is never weaker than that for a noise level of `floor`. `brightest` is the model's
-    peak, or 0 while the model is not to be trusted.
+    peak, or 0 while the model is not to be trusted. `softness` multiplies the final θ.
     """
 
     level: float
     peak: float
     floor: float = 0.0
     brightest: float = 0.0
+    softness: float = 1.0
 
     @classmethod
     def for_noise(cls, level: float, peak: float) -> "Schedule":
@@ -77,7 +78,7 @@ class Schedule:
     def theta(self, iteration: int) -> float:
         """θ. It starts near the peak, where the prior is almost convex, and ends at h/3."""
         falling = self.level * self.dynamic_range ** max(0, 1 - iteration / THETA_ITERATIONS)
-        return max(falling, self._level_at(iteration)) / 3
+        return max(falling, self._level_at(iteration) * self.softness) / 3
 
     def momentum(self, iteration: int) -> float:
         """FISTA's factor, held once it is as high as the problem needs.

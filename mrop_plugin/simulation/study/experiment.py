@@ -61,7 +61,7 @@ class Experiment:
         problem, truth = self.problem, observed.sky
         archive = self._compress(observed, case.options)
         start = time.process_time()
-        imaged = image(archive.path, out=self.scratch / "sky", threads=self.threads)
+        imaged = image(archive.path, out=self.scratch / "sky", plain=True, threads=self.threads)
         imaging_time = time.process_time() - start
         assert imaged.model is not None and imaged.residual is not None
         record = Record(

@@ -1,0 +1,41 @@
+"""The fitted points, as a table in the format of WSClean's source lists."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from mrop_plugin import files
+from mrop_plugin.products.fits import ImageHeader
+
+# Positions are given to this many decimals of a second, which VLBI's pixels need.
+_DECIMALS = 8
+
+
+def write_sources(
+    path: Path, points: np.ndarray, shape: tuple[int, ...], header: ImageHeader
+) -> None:
+    """`points` are rows of y and x in the pixels of an image of `shape`, and flux in Jy.
+
+    They are listed brightest first, in the frame of the phase centre, with flat spectra.
+    """
+    frequency = f"{header.frequency:.3f}"
+    lines = [
+        "Format = Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI, "
+        f"ReferenceFrequency='{frequency}', MajorAxis, MinorAxis, Orientation"
+    ]
+    for number, (y, x, flux) in enumerate(points[np.argsort(-abs(points[:, 2]))]):
+        east, north = (shape[1] // 2 - x) * header.cell, (y - shape[0] // 2) * header.cell
+        place = header.centre.offset(east, north)
+        hours = _sexagesimal(math.degrees(place.ra) / 15 % 24, ":")
+        degrees = "-" * (place.dec < 0) + _sexagesimal(abs(math.degrees(place.dec)), ".")
+        lines.append(f"s0c{number},POINT,{hours},{degrees},{flux:.9g},[],false,{frequency},,,")
+    with files.atomic(path) as temporary:
+        temporary.write_text("\n".join(lines) + "\n")
+
+
+def _sexagesimal(value: float, separator: str) -> str:
+    # Rounded before it is split, so that no field reads 60.
+    seconds, fraction = divmod(round(value * 3600 * 10**_DECIMALS), 10**_DECIMALS)
+    fields = seconds // 3600, seconds // 60 % 60, seconds % 60
+    return separator.join(f"{field:02d}" for field in fields) + f".{fraction:0{_DECIMALS}d}"

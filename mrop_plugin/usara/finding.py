@@ -1,0 +1,105 @@
+"""Which peaks are points, and keeping the points fitted."""
+
+import numpy as np
+
+from mrop_plugin.usara.draft import Draft
+from mrop_plugin.usara.gauge import LOPSIDED, SIGNIFICANT, Gauge
+from mrop_plugin.usara.peaks import Peaks
+from mrop_plugin.usara.points import Normal, stepped
+from mrop_plugin.usara.problem import Problem
+from mrop_plugin.usara.stamps import Stamps
+from mrop_plugin.usara.support import Tiling
+
+# Among pixels, a peak becomes a point from the first sharpness and stays one down to the second.
+_SHARP, _BLUNT = 0.85, 0.7
+
+# Errors blur a peak's sharpness by about this over its significance. It must reach the second.
+_BLUR, _LEAST_SHARP = 2.0, 0.55
+
+# Pixels miss a point by 1 to 2%, which is lost in the noise under this many times the noise.
+_BRIGHT = 30
+
+# In the beam's standard deviations: a peak nearer than the first to a point shows that it is
+# resolved; pixels within the second are the point's own; two points within the third are one.
+_APART, _OWN, _MERGED = 4.0, 2.0, 1.0
+
+# A point is dropped under this many times the level: half the gate, so that it does not flicker.
+_FAINTEST = 2.5
+
+# These only bound the work of one call.
+_MOST_AT_ONCE, _MOST_STEPS = 1000, 4
+
+
+class Finder:
+    """Works on a draft's `points`, which are rows of y, x and flux."""
+
+    def __init__(
+        self, problem: Problem, stamps: Stamps, peaks: Peaks, tiling: Tiling, gauge: Gauge
+    ) -> None:
+        self._problem, self._stamps, self._peaks = problem, stamps, peaks
+        self._tiling, self._gauge = tiling, gauge
+
+    def sort(
+        self, draft: Draft, least: float, inside: np.ndarray, level: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The residual's peaks above `least`: new points, and those of extended emission."""
+        peaks, tiling, problem = self._peaks, self._tiling, self._problem
+        found = peaks.find(draft.heights(), least, _MOST_AT_ONCE)
+        if not problem.signed:
+            # Errors are worst around bright sources, and the holes there tell how high they stand.
+            deepest = self._gauge.deepest(level, peaks.highest(draft.points))
+            holes = np.minimum(tiling.holes(draft.even), deepest)
+            found = found[found[:, 2] > LOPSIDED * holes[tiling.holding(found)]]
+        significance = found[:, 2] / level
+        found = peaks.centred(draft.even, found)
+        gain = problem.gain[tuple(np.rint(found[:, :2]).astype(int).T)]
+        # Averaging widens a point's image where it lowers the response.
+        needed = np.maximum(_SHARP - _BLUR / significance, _LEAST_SHARP) * gain**3
+        point = peaks.sharpness(draft.even, found, np.zeros(len(found))) > needed
+        point &= ~inside[tiling.holding(found)] & (peaks.nearest(found, draft.points) > _APART)
+        point[point] = ~peaks.crowded(found[point], _APART)
+        found[:, 2] /= gain * peaks.psf_peak
+        return found[point], found[~point]
+
+    def review(self, draft: Draft, inside: np.ndarray, level: float) -> None:
+        """In the tiles `inside`, what is bright and sharp is a point, and nothing else is.
+
+        It is judged with the pixels restored, and so does not depend on who holds the flux now.
+        """
+        peaks, tiling, points = self._peaks, self._tiling, draft.points
+        view = draft.even / self._problem.gain
+        for box in tiling.boxes(inside):
+            view[box] += peaks.restored(draft.pixels[box])
+        bright, heights = _BRIGHT * self._gauge.noise, points[:, 2] * peaks.psf_peak
+        stays = (peaks.sharpness(view, points, heights) > _BLUNT) & (abs(heights) > bright / 2)
+        points = points[stays | ~inside[tiling.holding(points)]]
+
+        least = max(bright, 2 * SIGNIFICANT * level)
+        found = peaks.find(abs(view) if self._problem.signed else view, least, _MOST_AT_ONCE)
+        found = peaks.centred(view, found[inside[tiling.holding(found)]])
+        found = found[peaks.sharpness(view, found, np.zeros(len(found))) > _SHARP]
+        found = found[peaks.nearest(found, points) > _OWN]
+        for point in found:
+            near = peaks.around(point, _OWN)
+            draft.pixels[near] = draft.momentum[near] = 0
+        found[:, 2] /= peaks.psf_peak
+        if len(found) or len(points) < len(draft.points):
+            draft.points = np.concatenate([points, found])
+            draft.update()
+
+    def refit(self, draft: Draft, level: float) -> None:
+        """Gauss-Newton steps on all the points, until the next would be lost in `level`."""
+        problem, stamps, peaks, gauge = self._problem, self._stamps, self._peaks, self._gauge
+        for _ in range(_MOST_STEPS):
+            if not len(draft.points):
+                return
+            normal = Normal.of(stamps, draft.points, problem.convolution)
+            points = stepped(draft.points, normal.fit(draft.residual, problem.convolution), stamps)
+            heights = peaks.psf_peak * (abs(points[:, 2]) if problem.signed else points[:, 2])
+            keep = heights > _FAINTEST * gauge.scale * level
+            keep[keep] = ~peaks.crowded(points[keep], _MERGED)
+            moves = peaks.distances(points[:, :2] - draft.points[:, :2])
+            draft.points = points[keep]
+            draft.update()
+            if (abs(heights) * np.where(keep, moves**2 / 2, 1)).max() < level:
+                return

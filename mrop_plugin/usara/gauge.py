@@ -1,0 +1,95 @@
+"""How high the errors stand in a residual, and so what counts as emission.
+
+The *level* is the errors' rms. The *gate* is the height from which a peak is emission.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrop_plugin.usara.problem import Problem
+
+# A peak is emission from this many times the level. Noise does that once in 3 million beams.
+SIGNIFICANT = 5.0
+
+# Errors go down as far as up, and the sky does not. A peak is lopsided from this many times a hole.
+LOPSIDED = 1.3
+
+# The level follows the residual only when that has fallen to this part of it.
+_FALL = 0.85
+
+# Errors, and not noise, limit an image whose level is this many times the noise.
+_LIMITED = 1.5
+
+# Errors dig no deeper than the larger of so many times their rms, and this part of the peak.
+_DEEPEST, _DEEPEST_PART = 7.0, 0.03
+
+# The prior's η is at most so many times the noise, and at least this part of the level.
+_OF_NOISE, _OF_LEVEL = 1.6, 0.3
+
+# Enough for a median to 1%.
+_MOST_SAMPLES = 2**17
+
+
+def robust_rms(image: np.ndarray) -> float:
+    """The rms of Gaussian errors with the same median size."""
+    stride = 1 + int((image.size / _MOST_SAMPLES) ** 0.5)
+    return float(np.median(abs(image[::stride, ::stride]))) / 0.6745
+
+
+def limited_by_errors(level: float, noise: float) -> bool:
+    return level > _LIMITED * noise
+
+
+def deepest_error(level: float, noise: float, peak: float) -> float:
+    """The depth from which a hole is negative emission. Calibration errors scale with `peak`."""
+    return max(_DEEPEST * level, _DEEPEST_PART * peak * limited_by_errors(level, noise))
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """`noise` is the rms that noise alone would leave in the residual.
+
+    `trough` is the depth of the PSF's deepest sidelobe, over its peak.
+    """
+
+    problem: Problem
+    noise: float
+    trough: float
+
+    @property
+    def scale(self) -> float:
+        """The user's factor on every threshold."""
+        return self.problem.settings.reg_scale
+
+    def level(self, residual: np.ndarray, before: float) -> float:
+        """The errors' rms. It comes down from `before`, and stays there once it ceases to fall.
+
+        A model that takes in errors lowers the residual a little in every cycle, and a level that
+        followed it would let in more without end.
+        """
+        measured = robust_rms(residual)
+        if _FALL * measured <= self.noise:
+            return self.noise
+        return measured if measured < _FALL * before else before
+
+    def gate(self, residual: np.ndarray, level: float) -> float:
+        """The height from which a peak of `residual` is emission.
+
+        Emission that fills the image raises the level to near its own peak, but is lopsided.
+        """
+        high, low, signed = float(residual.max()), -float(residual.min()), self.problem.signed
+        lopsided = LOPSIDED * (min(high, low) if signed else low)
+        gate = max(SIGNIFICANT * self.noise, min(SIGNIFICANT * level, lopsided))
+        # A hole that the model cannot take has sidelobes that stand up.
+        return self.scale * (gate if signed else max(gate, LOPSIDED * self.trough * low))
+
+    def deepest(self, level: float, points_peak: float) -> float:
+        """`deepest_error`, for a sky whose brightest point has the height `points_peak`."""
+        peak = max(points_peak, self.problem.peak * self.problem.norm)
+        return deepest_error(level, self.noise, peak)
+
+    def prior_noise(self, level: float) -> float:
+        """h for the pixels' prior, whose η is hL/6."""
+        thermal = min(self.problem.noise, 6 * _OF_NOISE * self.noise / self.problem.norm)
+        return self.scale * max(thermal, 6 * _OF_LEVEL * level / self.problem.norm)

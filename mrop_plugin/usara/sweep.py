@@ -1,0 +1,94 @@
+"""Minor cycles on each region of extended emission in turn."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mrop_plugin.usara.convolution import PsfConvolution
+from mrop_plugin.usara.draft import Draft
+from mrop_plugin.usara.gauge import Gauge
+from mrop_plugin.usara.minor import MinorCycle, Patch
+from mrop_plugin.usara.points import Normal, stepped
+from mrop_plugin.usara.problem import Problem
+from mrop_plugin.usara.stamps import Stamps
+from mrop_plugin.usara.support import Box, Tiling
+from mrop_plugin.usara.team import ALONE
+from mrop_plugin.usara.threshold import Schedule
+
+# Regions that together cover this part of the image cost enough to pay for a new residual.
+_WORTH_AN_UPDATE = 0.01
+
+# On a smaller patch, a second thread costs more than it saves.
+_WORTH_THREADS = 160**2
+
+# The log prior gathers flux into few coefficients, which breaks up a source that is hardly above
+# the level. Under this many times the level, θ grows with the square, towards the convex ℓ1 prior.
+_FAINT = 20.0
+
+
+class Sweep:
+    """Works on a draft's `pixels`, and on the points that lie among them."""
+
+    def __init__(self, problem: Problem, stamps: Stamps, tiling: Tiling, gauge: Gauge) -> None:
+        self._problem, self._stamps, self._tiling, self._gauge = problem, stamps, tiling, gauge
+        self._solvers: dict[tuple[int, ...], tuple[PsfConvolution, MinorCycle]] = {}
+
+    def run(
+        self,
+        draft: Draft,
+        tiles: np.ndarray,
+        level: float,
+        stiffness: float,
+        iterations: int | None,
+    ) -> None:
+        """Improve `draft` within `tiles`. Without `iterations`, each region starts afresh."""
+        problem, boxes = self._problem, self._tiling.boxes(tiles)
+        shapes = {draft.pixels[box].shape for box in boxes}
+        self._solvers = {shape: own for shape, own in self._solvers.items() if shape in shapes}
+        waiting = 0
+        for box in boxes:
+            convolution, minor = self._solver(draft.pixels[box].shape)
+            convolution = convolution.with_gain(problem.convolution.gain[box])
+            within, normal = self._points(draft.points, box, convolution)
+            allowed = self._tiling.pixels(tiles, box) & problem.allowed[box]
+            own = draft.pixels[box], draft.residual[box], draft.momentum[box]
+            patch = Patch(*own, allowed, convolution, normal)
+            peak = float(abs(patch.residual + convolution(patch.pixels)).max())
+            schedule = Schedule.for_noise(self._gauge.prior_noise(level), peak / problem.norm)
+            schedule = replace(schedule, softness=max(1, _FAINT * level / max(peak, level)) ** 2)
+            if iterations is None:
+                found = minor.afresh(patch, schedule)
+            else:
+                schedule = replace(schedule, brightest=float(abs(patch.pixels).max()))
+                places = range(schedule.length, schedule.length + iterations)
+                found = minor.run(patch, schedule, places, stiffness)
+            draft.pixels[box], draft.momentum[box] = found.pixels, found.momentum
+            draft.points[within] = stepped(draft.points[within], found.amounts, self._stamps)
+            waiting += allowed.size
+            if box is boxes[-1] or waiting >= _WORTH_AN_UPDATE * draft.pixels.size:
+                draft.update()
+                waiting = 0
+
+    def _solver(self, shape: tuple[int, ...]) -> tuple[PsfConvolution, MinorCycle]:
+        if shape not in self._solvers:
+            problem = self._problem
+            team = problem.team if np.prod(shape) >= _WORTH_THREADS else ALONE
+            convolution, norm = problem.convolution, problem.norm
+            if shape != convolution.shape:
+                convolution = convolution.part(shape, team)
+                norm = min(norm, convolution.norm())
+            self._solvers[shape] = convolution, MinorCycle(problem, shape, norm, team)
+        return self._solvers[shape]
+
+    def _points(
+        self, points: np.ndarray, box: Box, convolution: PsfConvolution
+    ) -> tuple[np.ndarray, Normal | None]:
+        """Which of `points` have their stamps wholly in `box`, and their equations there."""
+        origin = box[0].start, box[1].start
+        basis = self._stamps.basis(points).moved(origin)
+        reaches = basis.reaches[:, None]
+        inside = (basis.middles >= reaches) & (basis.middles + reaches < convolution.shape)
+        within = inside.all(axis=1)
+        if not within.any():
+            return within, None
+        return within, Normal.of(self._stamps, points[within], convolution, origin)
