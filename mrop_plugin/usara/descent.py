@@ -28,8 +28,6 @@ _TOLERABLE = 0.1
 # These only bound the work between two checkpoints.
 _MOST_PASSES, _MOST_ROUNDS = 6, 8
 
-_TOUCH, _ALWAYS = 1.0, False
-
 
 class Descent:
     """First searches for emission, in passes, as the level falls. Then settles what it found.
@@ -119,8 +117,6 @@ class Descent:
                 break
 
         tiles, left = known.copy(), draft.heights().max()
-        if _ALWAYS:
-            tiles = self._touched(draft, tiles, gate)
         # What points have left under the floor is for the next pass to judge.
         if left > floor or floor < gate:
             tiles[tiling.holding(extended)] = True
@@ -135,10 +131,15 @@ class Descent:
         return tiles, level, bool(fell or grew or more)
 
     def _touched(self, draft: Draft, tiles: np.ndarray, gate: float) -> np.ndarray:
+        """`tiles`, and those of their margins where the restored pixels stand above `gate`.
+
+        Those then get margins of their own. This is done once, as the search ends: repeated, it
+        lets a region creep outwards on the errors that it takes in.
+        """
         tiles, tiling = tiles.copy(), self._tiling
         for box in tiling.boxes(tiling.widened(tiles)):
             restored = abs(self._peaks.restored(draft.pixels[box]))
-            places = np.argwhere(restored > _TOUCH * gate) + np.array([box[0].start, box[1].start])
+            places = np.argwhere(restored > gate) + np.array([box[0].start, box[1].start])
             tiles[tiling.holding(places)] = True
         return tiles
 

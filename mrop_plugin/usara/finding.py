@@ -3,7 +3,7 @@
 import numpy as np
 
 from mrop_plugin.usara.draft import Draft
-from mrop_plugin.usara.gauge import LOPSIDED, SIGNIFICANT, Gauge
+from mrop_plugin.usara.gauge import SIGNIFICANT, Gauge
 from mrop_plugin.usara.peaks import Peaks
 from mrop_plugin.usara.points import Normal, stepped
 from mrop_plugin.usara.problem import Problem
@@ -49,7 +49,7 @@ class Finder:
             # Errors are worst around bright sources, and the holes there tell how high they stand.
             deepest = self._gauge.deepest(level, peaks.highest(draft.points))
             holes = np.minimum(tiling.holes(draft.even), deepest)
-            found = found[found[:, 2] > LOPSIDED * holes[tiling.holding(found)]]
+            found = found[found[:, 2] > self._gauge.lopsided * holes[tiling.holding(found)]]
         significance = found[:, 2] / level
         found = peaks.centred(draft.even, found)
         gain = problem.gain[tuple(np.rint(found[:, :2]).astype(int).T)]
@@ -58,8 +58,10 @@ class Finder:
         point = peaks.sharpness(draft.even, found, np.zeros(len(found))) > needed
         point &= ~inside[tiling.holding(found)] & (peaks.nearest(found, draft.points) > _APART)
         point[point] = ~peaks.crowded(found[point], _APART)
+        extended, found, gain = found[~point], found[point], gain[point]
+        own = peaks.unexplained(found)
         found[:, 2] /= gain * peaks.psf_peak
-        return found[point], found[~point]
+        return found[own], extended
 
     def review(self, draft: Draft, inside: np.ndarray, level: float) -> None:
         """In the tiles `inside`, what is bright and sharp is a point, and nothing else is.

@@ -15,6 +15,9 @@ SIGNIFICANT = 5.0
 # Errors go down as far as up, and the sky does not. A peak is lopsided from this many times a hole.
 LOPSIDED = 1.3
 
+# With few baselines even a lone point is less lopsided than that. This part of it is enough then.
+_OF_A_POINT = 0.8
+
 # The level follows the residual only when that has fallen to this part of it.
 _FALL = 0.85
 
@@ -62,6 +65,10 @@ class Gauge:
         """The user's factor on every threshold."""
         return self.problem.settings.reg_scale
 
+    @property
+    def lopsided(self) -> float:
+        return min(LOPSIDED, _OF_A_POINT / self.trough) if self.trough else LOPSIDED
+
     def level(self, residual: np.ndarray, before: float) -> float:
         """The errors' rms. It comes down from `before`, and stays there once it ceases to fall.
 
@@ -79,10 +86,10 @@ class Gauge:
         Emission that fills the image raises the level to near its own peak, but is lopsided.
         """
         high, low, signed = float(residual.max()), -float(residual.min()), self.problem.signed
-        lopsided = LOPSIDED * (min(high, low) if signed else low)
+        lopsided = self.lopsided * (min(high, low) if signed else low)
         gate = max(SIGNIFICANT * self.noise, min(SIGNIFICANT * level, lopsided))
         # A hole that the model cannot take has sidelobes that stand up.
-        return self.scale * (gate if signed else max(gate, LOPSIDED * self.trough * low))
+        return self.scale * (gate if signed else max(gate, self.lopsided * self.trough * low))
 
     def deepest(self, level: float, points_peak: float) -> float:
         """`deepest_error`, for a sky whose brightest point has the height `points_peak`."""

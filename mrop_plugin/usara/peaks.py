@@ -15,7 +15,7 @@ class Peaks:
     """Peaks are rows of y, x and height, as points are of y, x and flux."""
 
     def __init__(self, stamps: Stamps, kernel: np.ndarray) -> None:
-        self._stamps = stamps
+        self._stamps, self._kernel = stamps, kernel
         #: Takes rows of y and x to where the beam is round, with a standard deviation of 1.
         self.whiten = np.linalg.cholesky(stamps.curvature)
         self.widths = np.linalg.eigvalsh(stamps.curvature)[::-1] ** -0.5
@@ -74,6 +74,20 @@ class Peaks:
         pairs = KDTree(points[:, :2] @ self.whiten).query_pairs(distance, output_type="ndarray")
         fainter = pairs[np.arange(len(pairs)), abs(points[pairs, 2]).argmin(axis=1)]
         return np.isin(np.arange(len(points)), fainter)
+
+    def unexplained(self, peaks: np.ndarray) -> np.ndarray:
+        """Whether each keeps half its height once the sidelobes of those before it are taken off.
+
+        Fitted together, a point and its grating lobes would make the equations singular.
+        """
+        places, left = np.rint(peaks[:, :2]).astype(int), peaks[:, 2].copy()
+        kept, shape = np.zeros(len(peaks), bool), np.array(self._kernel.shape)
+        for number, place in enumerate(places):
+            if left[number] / peaks[number, 2] > 0.5:
+                kept[number] = True
+                offsets = (places - place + shape // 2).clip(0, shape - 1)
+                left -= left[number] / self.psf_peak * self._kernel[tuple(offsets.T)]
+        return kept
 
     def around(self, point: np.ndarray, distance: float) -> tuple[np.ndarray, ...]:
         """The index of the pixels within `distance` of `point`."""
