@@ -7,7 +7,7 @@ import numpy as np
 
 from mrop_plugin import progress
 from mrop_plugin.archive.contents import Contents
-from mrop_plugin.gridding.wgridder import WGridder
+from mrop_plugin.gridding.wgridder import SINGLE_PRECISION_LIMIT, WGridder
 from mrop_plugin.limits import require_memory
 from mrop_plugin.pipeline.checkpoint import Checkpoints
 from mrop_plugin.pipeline.opening import OpenBand, open_band
@@ -15,10 +15,12 @@ from mrop_plugin.pipeline.operators import ImagingOperator
 from mrop_plugin.pipeline.workers import Workers
 from mrop_plugin.usara import Cycle, SolverSettings, SolverState, noise_level, solve, spectral_norm
 
-# Single precision leaves errors of about 1e-6 of the dirty peak: here, a tenth of the noise.
-_SINGLE_PRECISION_RANGE = 1e5
-_DOUBLE_ACCURACY = 1e-8
-_PSF_ACCURACY = 1e-4
+# A gridder errs by about a tenth of its accuracy times the dirty peak. Single precision serves
+# until that is a tenth of the noise, and a coarser gridder while it is under a hundredth.
+_SINGLE_PRECISION_RANGE, _OF_NOISE = 1e5, 0.1
+_DOUBLE_ACCURACY, _PSF_ACCURACY, _COARSEST_ACCURACY = 1e-8, 1e-4, 1e-3
+# L sets the step. L′ only sets the threshold, and by its root.
+_NORM_TOLERANCE, _NOISE_NORM_TOLERANCE = 1e-3, 1e-2
 # The solver's wavelets and padded transforms; the gridder alone; the products kept of each band.
 _SOLVER_BYTES, _GRIDDER_BYTES, _PRODUCT_BYTES = 320, 120, 28
 _BYTES_PER_MEASUREMENT = 64
@@ -88,11 +90,16 @@ def _image_band(number: int, job: Job, workers: Workers) -> BandImages:
     operator = band.operator(WGridder(geometry.shape, geometry.cell), workers)
     psf = operator.psf()
     progress.report(f"Gridding{label}", 1, 2)
-    dirty, hessian = operator.problem()
-    if np.abs(dirty).max() > _SINGLE_PRECISION_RANGE * record.image_noise:
-        del operator, hessian  # and their caches
+    dirty = operator.solver_dirty()
+    highest = float(np.abs(dirty).max())
+    if highest > _SINGLE_PRECISION_RANGE * record.image_noise:
+        del operator  # and its caches
         operator = band.operator(WGridder(geometry.shape, geometry.cell, _DOUBLE_ACCURACY), workers)
-        dirty, hessian = operator.problem()
+        dirty = operator.solver_dirty()
+    elif highest:
+        accuracy = min(_OF_NOISE * record.image_noise / highest, _COARSEST_ACCURACY)
+        coarse = WGridder(geometry.shape, geometry.cell, max(accuracy, SINGLE_PRECISION_LIMIT))
+        operator = operator.with_gridder(coarse)
     progress.report(f"Gridding{label}", 2, 2)
 
     peak = psf[geometry.size // 2, geometry.size // 2]
@@ -114,7 +121,7 @@ def _image_band(number: int, job: Job, workers: Workers) -> BandImages:
     solution = solve(
         dirty,
         kernel,
-        hessian,
+        operator.solver_hessian,
         noise,
         solver,
         each_cycle,
@@ -148,9 +155,10 @@ def _threshold(
     # Twice the size, so that it reaches from any pixel to any other. The w-term is left out: it
     # differs from place to place, and its mean over the image is nil.
     gridder = WGridder((2 * geometry.size,) * 2, geometry.cell, _PSF_ACCURACY, w_term=False)
-    noise_norm = spectral_norm(operator.weight_image(gridder, noise=True), geometry.shape, threads)
+    kernel = operator.weight_image(gridder, noise=True)
+    noise_norm = spectral_norm(kernel, geometry.shape, threads, _NOISE_NORM_TOLERANCE)
     kernel = operator.weight_image(gridder, noise=False)
-    norm = spectral_norm(kernel, geometry.shape, threads)
+    norm = spectral_norm(kernel, geometry.shape, threads, _NORM_TOLERANCE)
     noise = band.contents.metadata.bands[band.number].noise
     return kernel, norm, noise * noise_level(norm, noise_norm, band.model.folded_power())
 

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -90,9 +91,17 @@ class Operator(ABC):
 class ImagingOperator(Operator):
     """An operator, with the few further things that `image` asks of it."""
 
-    def problem(self) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """The dirty image and the Hessian that the solver should use."""
-        return self.dirty(), self.hessian
+    def solver_dirty(self) -> np.ndarray:
+        return self.dirty()
+
+    def solver_hessian(self, image: np.ndarray) -> np.ndarray:
+        return self.hessian(image)
+
+    def with_gridder(self, gridder: Gridder) -> Self:
+        """The same operator and caches, through a `gridder` that is no more accurate."""
+        other = copy(self)
+        other._gridder = gridder
+        return other
 
     def psf(self) -> np.ndarray:
         """The dirty image of 1 Jy at the phase centre, whose visibilities are all 1."""
@@ -149,9 +158,11 @@ class SampleOperator(ImagingOperator):
 class GriddedOperator(ImagingOperator):
     """For `dirty`: Φ is the classical Hessian. Imaging takes the measurements as they stand."""
 
-    def problem(self) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        dirty = self.measurements.reshape(self.image_shape).astype(float)
-        return dirty, lambda image: self._forward(image).reshape(self.image_shape)
+    def solver_dirty(self) -> np.ndarray:
+        return self.measurements.reshape(self.image_shape).astype(float)
+
+    def solver_hessian(self, image: np.ndarray) -> np.ndarray:
+        return self._forward(image).reshape(self.image_shape)
 
     def misfit(self, image: np.ndarray, residual: np.ndarray) -> float:
         return float(np.mean(residual**2)) / (self._layout.image_power / 2)

@@ -103,8 +103,8 @@ class PsfConvolution:
         team.each(apart, self._halves)
         out[:, : self.shape[1]] += self._aside
 
-    def norm(self) -> float:
-        """The largest eigenvalue, by Lanczos's iteration."""
+    def norm(self, tolerance: float = NORM_TOLERANCE) -> float:
+        """The largest eigenvalue, by Lanczos's iteration until it rises by under `tolerance`."""
         vector = np.random.default_rng(0).standard_normal(self.shape, np.float32)
         vector /= np.sqrt(dot(vector, vector))
         previous = np.zeros_like(vector)
@@ -116,7 +116,7 @@ class PsfConvolution:
             product -= diagonal * vector
             tridiagonal[k + 1, k] = length = dot(product, product) ** 0.5
             last, estimate = estimate, float(np.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1])
-            if min(estimate - last, length) <= NORM_TOLERANCE * abs(estimate):
+            if min(estimate - last, length) <= tolerance * abs(estimate):
                 break
             previous, vector = vector, product / length
         return estimate
@@ -154,11 +154,13 @@ def rms(image: np.ndarray) -> float:
     return (dot(image, image) / image.size) ** 0.5
 
 
-def spectral_norm(psf: np.ndarray, shape: tuple[int, ...], threads: int = 1) -> float:
-    """L: the norm of convolution by `psf` on an image of `shape`."""
+def spectral_norm(
+    psf: np.ndarray, shape: tuple[int, ...], threads: int = 1, tolerance: float = NORM_TOLERANCE
+) -> float:
+    """L: the norm of convolution by `psf` on an image of `shape`, to a few times `tolerance`."""
     peak = float(np.abs(psf).max())
     with closing(Team(threads)) as team:
-        return peak * PsfConvolution(psf / peak, shape, team).norm() if peak else 0.0
+        return peak * PsfConvolution(psf / peak, shape, team).norm(tolerance) if peak else 0.0
 
 
 def _kernel(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -16,7 +16,8 @@ from mrop_plugin.usara.sweep import Sweep
 from mrop_plugin.usara.threshold import CORRECTED, MAX_DYNAMIC_RANGE, MISLED
 
 # A pass takes no peak under this part of its highest: the PSF's errors could have made it.
-_DEPTH = 0.1
+# They are worst for the first and brightest sources: 12% of the peak in a MeerKAT snapshot.
+_DEPTH, _FIRST_DEPTH = 0.1, 0.2
 
 # The search ends in a pass whose regions grow by less than this part, and whose new points are
 # under this many times the gate. Noise alone would keep it going at any less.
@@ -69,8 +70,9 @@ class Descent:
         level = state.history[-1].level if state.history else np.inf
         iterations = self._problem.settings.minor_iterations
         searching = not self.has_final_prior(state)
+        depth = _DEPTH if state.history else _FIRST_DEPTH
         for _ in range(_MOST_PASSES if searching else 0):
-            tiles, level, searching = self._search(draft, tiles, level)
+            tiles, level, searching = self._search(draft, tiles, level, depth)
             if restart := not searching:
                 break
             self._improve(draft, tiles, level, state.stiffness, -(-iterations // 2))
@@ -92,12 +94,12 @@ class Descent:
         self._finder.refit(draft, level)
 
     def _search(
-        self, draft: Draft, known: np.ndarray, before: float
+        self, draft: Draft, known: np.ndarray, before: float, depth: float
     ) -> tuple[np.ndarray, float, bool]:
         """Add points to `draft`. Returns the tiles, the level, and whether more may be found."""
         finder, gauge, tiling = self._finder, self._gauge, self._tiling
         inside, level = tiling.widened(known), gauge.level(draft.even, before)
-        floor = _DEPTH * draft.heights().max()
+        floor = depth * draft.heights().max()
         if known.any():
             finder.review(draft, inside, level)
         finder.refit(draft, level)

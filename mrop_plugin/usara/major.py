@@ -52,6 +52,7 @@ def advance(
         level=proposal.level,
         points=len(proposal.points),
         searching=proposal.searching,
+        pixel_change=_relative(spread, model),
     )
     pixels = None
     if proposal.pixels is not proposal.model:

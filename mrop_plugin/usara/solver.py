@@ -101,8 +101,10 @@ def _settled(state: SolverState, method: Plain | Descent, problem: Problem) -> b
         return False
     last, settings = state.history[-1], problem.settings
     allowance = NOISE_ALLOWANCE * settings.tolerance
+    # Points and specks show fully in the residual, so here only the pixels count.
+    change = last.pixel_change
     # A faint model is mostly noise, and never settles to a small part of itself.
-    within_noise = last.change * rms(state.model) <= allowance * method.noise(state)
+    within_noise = change * rms(state.model) <= allowance * method.noise(state)
     # A bright source makes up the model's norm, and would hide changes in all else.
     scale = max(last.residual_rms, PRECISION * problem.peak * problem.norm)
     stir = last.residual_change * last.residual_rms / scale
@@ -112,7 +114,7 @@ def _settled(state: SolverState, method: Plain | Descent, problem: Problem) -> b
     residual_settled = stir <= allowance * (2 if level else 1)
     # Flux drifts between a point and the pixels around it, in a way that no baseline sees.
     drifting = level and last.points > 0
-    return (last.change <= settings.tolerance or within_noise or drifting) and residual_settled
+    return (change <= settings.tolerance or within_noise or drifting) and residual_settled
 
 
 def _check(

@@ -20,8 +20,13 @@ SIDE = 2 * REACH + 1
 _OF_NOISE, _OF_FLUX = 0.2, 1e-2
 
 _DEGREE, _FREQUENCIES = 9, 256
-# Frequencies that no baseline sees keep this weight, which holds the taps small.
-_LEAST_WEIGHT = 1e-12
+
+# Under this part of its peak, the PSF's spectrum is the gridder's rounding and not baselines.
+_LEAST_WEIGHT = 1e-6
+
+# A tap counts as an error of this part of itself, and this many times more for each pixel that it
+# lies from the middle. Where the baselines leave a choice, the stamp is then compact.
+_COST, _OUTWARDS = 1e-6, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,11 +139,10 @@ def _design(cut: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     half = min(len(cut) // 2, _FREQUENCIES // 2)
     lags, frequencies = np.arange(-half, half + 1), np.linspace(0, 0.5, _FREQUENCIES)
     windowed = cut[len(cut) // 2 + lags] * np.kaiser(len(lags), 18)
-    weight = np.maximum(np.cos(2 * np.pi * np.outer(frequencies, lags)) @ windowed, 0)
-    weight /= weight.sum()
+    weight = np.cos(2 * np.pi * np.outer(frequencies, lags)) @ windowed
+    weight = _unit_sum(np.maximum(weight - _LEAST_WEIGHT * weight.max(), 0))
     # The restoring beam reaches past the longest baseline, and must not show the stamp.
     weight += _unit_sum(np.exp(-(frequencies**2) / max(weight @ frequencies**2, 1e-8)))
-    weight += _LEAST_WEIGHT
 
     shifts = np.cos(np.pi * np.arange(2 * _DEGREE + 1) / (2 * _DEGREE)) / 2
     table, errors = np.zeros((REACH + 1, 3, _DEGREE + 1, SIDE)), np.zeros(REACH + 1)
@@ -150,7 +154,10 @@ def _design(cut: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             for places in (offsets, shifts)
         )
         given, wanted = (np.concatenate([waves.real, waves.imag]) for waves in (given, wanted))
-        taps = np.linalg.lstsq(given, wanted)[0]
+        costs = np.diag(_COST * _OUTWARDS ** abs(offsets))
+        taps = np.linalg.lstsq(
+            np.vstack([given, costs]), np.pad(wanted, ((0, len(costs)), (0, 0)))
+        )[0]
         errors[reach] = np.linalg.norm(given @ taps - wanted, axis=0).max()
         taps[reach] += 1 - taps.sum(axis=0)
         series = polynomial.polyfit(shifts, taps.T, _DEGREE)

@@ -32,6 +32,7 @@ class Cycle:
         level: The rms of the errors that its thresholds were set for, in Jy/beam; 0 if plain.
         points: How many points the model has.
         searching: Whether the next cycle may lower that level, and add points and regions.
+        pixel_change: `change`, without the part of the step that points and specks made.
     """
 
     cycle: int
@@ -48,6 +49,7 @@ class Cycle:
     level: float = 0.0
     points: int = 0
     searching: bool = False
+    pixel_change: float = 0.0
 
 
 @dataclass(frozen=True)
