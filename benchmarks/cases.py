@@ -51,13 +51,16 @@ def build(folder: Path, name: str, label: str = "", **changes: Any) -> Case:
     ms = folder / f"{label or name}.ms"
     truth = ms.with_suffix(".npz")
     if not truth.exists():
-        settings = {"array": _real(*_ARRAYS[name]), "sky": _real("sky/benchmark.fits", "galaxy")}
+        settings = {
+            "array": real_or_built_in(*_ARRAYS[name]),
+            "sky": real_or_built_in("sky/benchmark.fits", "galaxy"),
+        }
         made = mrop_plugin.simulate(out=ms, overwrite=True, **settings | SETTINGS[name] | changes)
         np.savez(truth, sky=made.sky, cell=made.cell_arcsec)
     with np.load(truth) as kept:
         return Case(ms, kept["sky"], float(kept["cell"]))
 
 
-def _real(name: str, built_in: str) -> Path | str:
+def real_or_built_in(name: str, built_in: str) -> Path | str:
     path = Path(os.environ.get("MROP_TEST_DATA", "/nowhere"), name)
     return path if path.exists() else built_in

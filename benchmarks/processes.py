@@ -57,10 +57,10 @@ def mrop(*arguments: object) -> tuple[Cost, str]:
     return timed(sys.executable, "-m", "mrop_plugin", *arguments, "--json")
 
 
-def wsclean(*arguments: object) -> Cost | None:
+def wsclean(*arguments: object, depth: str = "-niter 100000 -auto-mask 3") -> Cost | None:
     """A deep multi-scale clean, or None if WSClean is not installed."""
     if not shutil.which("wsclean"):
         print("WSClean is not installed, so there is nothing to compare with.")
         return None
-    deep = "-use-wgridder -multiscale -niter 100000 -mgain 0.8 -auto-mask 3 -auto-threshold 1"
+    deep = f"-use-wgridder -multiscale -mgain 0.8 -auto-threshold 1 {depth}"
     return timed("wsclean", *deep.split(), *arguments, OPENBLAS_NUM_THREADS="1")[0]

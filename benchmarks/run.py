@@ -7,8 +7,10 @@ from pathlib import Path
 from benchmarks import imaging
 from benchmarks.cases import build
 from benchmarks.large import large, large_threads
+from benchmarks.real import real
 
 PARTS = {
+    "real": real,
     "wsclean": imaging.against_wsclean,
     "operator": imaging.operator_pair,
     "reading": imaging.against_reading,

@@ -38,14 +38,19 @@ def summary_figure(
     cell: float,
     history: Sequence[Sequence[CycleRecord]],
     title: str,
+    signed: bool = False,
 ) -> Figure:
-    """The model on a log scale, the residual, and each band's convergence."""
+    """The model on a log scale, the residual, and each band's convergence.
+
+    A `signed` model is shown by its size.
+    """
     figure = _figure(3, title)
-    model, residual = _finite(model), _finite(residual)
+    model, residual = _finite(abs(model) if signed else model), _finite(residual)
     peak = float(model.max())
     shown = _reduced(model)
     norm = _log_scale(shown) if peak > 0 else Normalize(0, 1)
-    _show(figure, 0, shown, model.shape, cell, norm, "inferno", "Model, Jy/pixel")
+    label = "|Model|, Jy/pixel" if signed else "Model, Jy/pixel"
+    _show(figure, 0, shown, model.shape, cell, norm, "inferno", label)
     rms = math.sqrt(np.mean(residual**2))
     label = f"Residual, Jy/beam (rms {rms:.2g})"
     norm = Normalize(-4 * rms or -1, 4 * rms or 1)

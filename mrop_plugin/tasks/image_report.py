@@ -35,7 +35,7 @@ def write_products(
     metadata, count = contents.metadata, len(images)
     planes = list(map(Plane, metadata.bands, images, checks or [None] * count))
     mfs = mfs_plane(planes)
-    picture = _picture(metadata, mfs.images, images)
+    picture = _picture(metadata, mfs.images, images, solver.signed)
     png = paint(picture)
     written = write_plane(f"{prefix}-MFS" if count > 1 else str(prefix), mfs, metadata)
     overall = _band_result(mfs, written)
@@ -71,13 +71,17 @@ def write_products(
     )
 
 
-def _picture(metadata: Metadata, overall: BandImages, bands: Sequence[BandImages]) -> Picture:
+def _picture(
+    metadata: Metadata, overall: BandImages, bands: Sequence[BandImages], signed: bool
+) -> Picture:
     method = f"{metadata.sensing}, noise factor {metadata.noise_factor:.2f}"
     title, cell = f"{metadata.observation.field} ({method})", metadata.geometry.cell
     if overall.model is None or overall.residual is None:
         return Picture("dirty_figure", (overall.dirty, overall.psf, cell, title))
     histories = [band.history for band in bands]
-    return Picture("summary_figure", (overall.model, overall.residual, cell, histories, title))
+    return Picture(
+        "summary_figure", (overall.model, overall.residual, cell, histories, title, signed)
+    )
 
 
 def _left_over(prefix: Path, bands: int) -> list[str]:

@@ -27,6 +27,10 @@ _NEAR = 4
 # A margin is as wide as half the side of the widest square that tiles fill this part of.
 _MARGINS, _THICK = (2, 4, 8, 16), 0.55
 
+# A region grows into a smoothed residual only if it fills this part of the smoothing's width. In a
+# deep field, any blend of two points would otherwise spread over the confusion around it.
+_SEEDS = 0.25
+
 _AROUND = np.ones((3, 3), bool)
 
 
@@ -56,16 +60,17 @@ class Tiling:
 
         What is under `share` of the highest may be a sidelobe of that, and begins no region.
         """
-        peaks = self._maxima(residual, 1)
-        begun, extended = tiles.copy(), self.blank()
+        peaks, grown = self._maxima(residual, 1), tiles.copy()
         for (stride, image), part in zip(self._scales(residual), self._of_a_point, strict=False):
             heights, errors = self._maxima(image, stride), robust_rms(image)
-            highest = ndimage.maximum_filter(peaks, 1 + 2 * -(-2 * stride // self.side))
-            wide = heights > _BEYOND_A_POINT * part * highest
+            span = 1 + 2 * -(-2 * stride // self.side)
+            wide = heights > _BEYOND_A_POINT * part * ndimage.maximum_filter(peaks, span)
             gate = max(_BEGINS * errors, share * abs(image).max())
-            begun |= wide & (heights > np.maximum(gate, LOPSIDED * self.holes(image, stride)))
-            extended |= wide & (heights > min(_EXTENDS * errors, -image.min()))
-        return ndimage.binary_propagation(begun, _AROUND, begun | extended)
+            begun = wide & (heights > np.maximum(gate, LOPSIDED * self.holes(image, stride)))
+            begun |= grown & (_filled(grown, span) > _SEEDS)
+            faint = wide & (heights > min(_EXTENDS * errors, -image.min()))
+            grown |= ndimage.binary_propagation(begun, _AROUND, begun | faint)
+        return grown
 
     def holes(self, residual: np.ndarray, stride: int = 1) -> np.ndarray:
         """The depth of the deepest hole near each tile."""
@@ -80,8 +85,7 @@ class Tiling:
         wide = ndimage.maximum_filter(tiles, 3)
         for margin in _MARGINS if tiles.any() else ():
             side = 2 * margin + 1
-            filled = ndimage.uniform_filter(tiles.astype(np.float32), side, mode="constant")
-            wide |= ndimage.maximum_filter(tiles & (filled > _THICK), side)
+            wide |= ndimage.maximum_filter(tiles & (_filled(tiles, side) > _THICK), side)
         return wide
 
     def pixels(self, tiles: np.ndarray, box: Box) -> np.ndarray:
@@ -123,3 +127,8 @@ class Tiling:
             starts = np.rint(np.arange(count) * self.side / stride).clip(0, image.shape[axis] - 1)
             image = np.maximum.reduceat(image, starts.astype(int), axis)
         return image
+
+
+def _filled(tiles: np.ndarray, side: int) -> np.ndarray:
+    """The part that `tiles` fill of the square of `side` tiles around each."""
+    return ndimage.uniform_filter(tiles.astype(np.float32), side, mode="constant")
