@@ -30,7 +30,7 @@ def main() -> None:
     logging.getLogger("daskms").setLevel(logging.ERROR)
     # BLAS is held to one thread anyway, and its idle ones would spin while Python starts.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Python would search the libraries for garbage for a second as they load, and again as it exits.
+    # Python would spend a second searching the libraries for garbage, as they load and as it exits.
     gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):

@@ -102,6 +102,7 @@ class Descent:
         floor = depth * draft.heights().max()
         if known.any():
             finder.review(draft, inside, level)
+        finder.hop(draft)
         finder.refit(draft, level)
         highest = 0.0
         for _ in range(_MOST_ROUNDS):

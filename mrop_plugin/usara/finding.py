@@ -26,8 +26,11 @@ _APART, _OWN, _MERGED = 4.0, 2.0, 1.0
 # A point is dropped under this many times the level: half the gate, so that it does not flicker.
 _FAINTEST = 2.5
 
+# Other sources' sidelobes can lift a lobe of this height above the peak that it belongs to.
+_GRATING = 0.7
+
 # These only bound the work of one call.
-_MOST_AT_ONCE, _MOST_STEPS = 1000, 4
+_MOST_AT_ONCE, _MOST_STEPS, _MOST_HOPS = 1000, 4, 8
 
 
 class Finder:
@@ -59,7 +62,7 @@ class Finder:
         point &= ~inside[tiling.holding(found)] & (peaks.nearest(found, draft.points) > _APART)
         point[point] = ~peaks.crowded(found[point], _APART)
         extended, found, gain = found[~point], found[point], gain[point]
-        own = peaks.unexplained(found)
+        own = peaks.distinct(found)
         found[:, 2] /= gain * peaks.psf_peak
         return found[own], extended
 
@@ -87,6 +90,25 @@ class Finder:
         found[:, 2] /= peaks.psf_peak
         if len(found) or len(points) < len(draft.points):
             draft.points = np.concatenate([points, found])
+            draft.update()
+
+    def hop(self, draft: Draft) -> None:
+        """Move each of the brightest points to one of its grating lobes, if that fits better."""
+        peaks = self._peaks
+        if peaks.sidelobe < _GRATING:
+            return
+        for number in np.argsort(-abs(draft.points[:, 2]), kind="stable")[:_MOST_HOPS]:
+            point = draft.points[number].copy()
+            draft.points[number, 2] = 0
+            draft.update()
+            image, own = np.sign(point[2]) * draft.even, abs(point[2]) * peaks.psf_peak
+            found = peaks.find(image * self._problem.allowed, _GRATING * own, _MOST_AT_ONCE)
+            found = peaks.centred(image, found[peaks.likeness(found, point) > _GRATING])
+            if len(found) > 1:
+                best = found[found[:, 2].argmax()]
+                if peaks.distances(best[:2] - point[:2]) > _OWN:
+                    point[:2] = best[:2]
+            draft.points[number] = point
             draft.update()
 
     def refit(self, draft: Draft, level: float) -> None:

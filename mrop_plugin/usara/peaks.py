@@ -10,6 +10,9 @@ from mrop_plugin.usara.stamps import Stamps, bend
 # Distances are in standard deviations of the Gaussian that fits the PSF's peak. 2.35 make a beam.
 _MAIN_LOBE = 3.0
 
+# A point is distinct if the others cannot mimic this part of the power in its visibilities.
+_DISTINCT = 0.1
+
 
 class Peaks:
     """Peaks are rows of y, x and height, as points are of y, x and flux."""
@@ -75,19 +78,25 @@ class Peaks:
         fainter = pairs[np.arange(len(pairs)), abs(points[pairs, 2]).argmin(axis=1)]
         return np.isin(np.arange(len(points)), fainter)
 
-    def unexplained(self, peaks: np.ndarray) -> np.ndarray:
-        """Whether each keeps half its height once the sidelobes of those before it are taken off.
+    def likeness(self, peaks: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """The PSF at the offset of each of `peaks` from `point`, over its peak."""
+        shape = np.array(self._kernel.shape)
+        places = np.rint(peaks[:, :2] - point[:2]).astype(int) + shape // 2
+        return self._kernel[tuple(places.clip(0, shape - 1).T)] / self.psf_peak
 
-        Fitted together, a point and its grating lobes would make the equations singular.
+    def distinct(self, peaks: np.ndarray) -> np.ndarray:
+        """Whether the baselines can tell a point at each from all those that come before it.
+
+        With few baselines, a point and its grating lobes would make the equations singular. This
+        is Cholesky's factoring, which skips the columns that have too little left.
         """
-        places, left = np.rint(peaks[:, :2]).astype(int), peaks[:, 2].copy()
-        kept, shape = np.zeros(len(peaks), bool), np.array(self._kernel.shape)
-        for number, place in enumerate(places):
-            if left[number] / peaks[number, 2] > 0.5:
-                kept[number] = True
-                offsets = (places - place + shape // 2).clip(0, shape - 1)
-                left -= left[number] / self.psf_peak * self._kernel[tuple(offsets.T)]
-        return kept
+        factor, left = np.zeros((len(peaks), len(peaks))), np.ones(len(peaks))
+        for number, peak in enumerate(peaks):
+            if left[number] > _DISTINCT:
+                column = self.likeness(peaks, peak) - factor[:number, number] @ factor[:number]
+                factor[number] = column / left[number] ** 0.5
+                left -= factor[number] ** 2
+        return np.diag(factor) > 0
 
     def around(self, point: np.ndarray, distance: float) -> tuple[np.ndarray, ...]:
         """The index of the pixels within `distance` of `point`."""
