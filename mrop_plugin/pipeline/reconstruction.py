@@ -39,9 +39,35 @@ def reconstruct(
     def hessian(image: np.ndarray) -> np.ndarray:
         return grid(gridder.degrid(image, *where))
 
-    psf = grid(np.ones(shape))
-    norm = spectral_norm(psf, psf.shape)
-    level = noise_level(norm, spectral_norm(grid(scaled * variance), psf.shape))
-    image_noise = float(np.sum(scaled**2 * variance, where=usable) / 2) ** 0.5
     dirty = grid(visibilities)
+    psf, noise_psf = _wide_psfs(gridder, dirty.shape, (scaled, scaled**2 * variance), *where)
+    norm = spectral_norm(psf, dirty.shape)
+    level = noise_level(norm, spectral_norm(noise_psf, dirty.shape))
+    image_noise = float(np.sum(scaled**2 * variance, where=usable) / 2) ** 0.5
     return solve(dirty, psf, hessian, level, settings, psf_norm=norm, image_noise=image_noise)
+
+
+def _wide_psfs(
+    gridder: Gridder,
+    shape: tuple[int, ...],
+    weights: tuple[np.ndarray, ...],
+    uvw: np.ndarray,
+    frequencies: np.ndarray,
+    usable: np.ndarray,
+    threads: int,
+) -> list[np.ndarray]:
+    """The PSF of each of `weights`, at twice the gridder's size and without the w-term.
+
+    A point in a corner shows one quadrant, and the PSF is the same when turned by half a turn.
+    """
+    where, (ny, nx) = (uvw * (1, 1, 0), frequencies, usable, threads), shape
+    psfs = [np.zeros((2 * ny - 1, 2 * nx - 1)) for _ in weights]
+    for x, columns in ((0, slice(nx - 1, None)), (nx - 1, slice(nx))):
+        point = np.zeros(shape)
+        point[0, x] = 1
+        fringes = gridder.degrid(point, *where)
+        for psf, own in zip(psfs, weights, strict=True):
+            psf[ny - 1 :, columns] = gridder.grid(np.where(usable, own * fringes, 0), *where)
+    for psf in psfs:
+        psf[: ny - 1] = psf[: ny - 1 : -1, ::-1]
+    return psfs
