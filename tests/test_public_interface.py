@@ -34,7 +34,7 @@ PARAMETERS = {
     "image": (
         "inputs",
         f"""{COMPRESSING} dirty_only against resume reg_scale tolerance max_cycles minor_iterations
-        prox_tolerance prox_iterations""",
+        prox_tolerance prox_iterations mask signed plain""",
     ),
     "info": ("archive", ""),
     "plan": ("ms", PLANNING),
@@ -62,7 +62,7 @@ ARCHIVE_KEYS = """
 BAND_IMAGE_KEYS = """
     warnings paths frequency_hz flux_jy peak_jy residual_rms_jy expected_rms_jy against_rms_jy
     against_expected_rms_jy reduced_chi2 noise_factor converged cycles beam_major_arcsec
-    beam_minor_arcsec beam_angle_deg
+    beam_minor_arcsec beam_angle_deg points error_level_jy limited_by_errors
 """
 # By where the object lies in a command's JSON. A list stands for its items.
 KEYS = {
@@ -73,7 +73,7 @@ KEYS = {
     "image": f"{BAND_IMAGE_KEYS} archive bands resumed_cycles",
     "image.archive": ARCHIVE_KEYS,
     "image.bands": BAND_IMAGE_KEYS,
-    "image.paths": "dirty psf model residual image against summary",
+    "image.paths": "dirty psf model residual image against summary sources",
     "plan": """warnings size cell_arcsec visibilities occupied_cells data_bytes rows recommended
         reason""",
     "plan.rows": "sensing measurements bytes compression noise_factor enough",

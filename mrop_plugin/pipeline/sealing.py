@@ -63,7 +63,8 @@ def noise_warnings(record: BandRecord) -> list[str]:
         return []
     return [
         "Too few non-zero samples have neighbours in time or frequency to measure the noise, so "
-        "the weights are taken to be 1/σ². If they are only relative, set --reg-scale when imaging."
+        "the weights are taken to be 1/σ². If they are lower, the model will stop short of faint "
+        "sources: then lower --reg-scale when imaging."
     ]
 
 

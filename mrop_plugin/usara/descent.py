@@ -23,6 +23,9 @@ _DEPTH, _FIRST_DEPTH = 0.1, 0.2
 # under this many times the gate. Noise alone would keep it going at any less.
 _GROWTH, _MARGINAL = 0.1, 1.5
 
+# It also ends after a cycle that finds nothing, and leaves this part of the residual.
+_GAINED = 0.99
+
 # Passes share a major cycle until the PSF's errors may have reached this part of the level.
 _TOLERABLE = 0.1
 
@@ -78,6 +81,8 @@ class Descent:
             self._improve(draft, tiles, level, state.stiffness, -(-iterations // 2))
             if _misjudged(state) * rms(draft.residual - state.residual) > _TOLERABLE * level:
                 break
+        if searching and _in_vain(state, draft, tiles, level):
+            searching, restart = False, True
         if not searching:
             if restart:
                 self._specks.add(draft, tiles, level)
@@ -90,7 +95,9 @@ class Descent:
     def _improve(
         self, draft: Draft, tiles: np.ndarray, level: float, stiffness: float, count: int | None
     ) -> None:
-        self._sweep.run(draft, self._tiling.widened(tiles), level, stiffness, count)
+        inside = self._tiling.widened(tiles)
+        signed = self._finder.signed(draft, inside, level)
+        self._sweep.run(draft, inside, signed, level, stiffness, count)
         self._finder.refit(draft, level)
 
     def _search(
@@ -145,6 +152,14 @@ class Descent:
             places = np.argwhere(restored > gate) + np.array([box[0].start, box[1].start])
             tiles[tiling.holding(places)] = True
         return tiles
+
+
+def _in_vain(state: SolverState, draft: Draft, tiles: np.ndarray, level: float) -> bool:
+    """Whether a whole cycle of passes gained nothing, as when points come and go at the gate."""
+    if not state.history or level < state.history[-1].level:
+        return False
+    found = len(draft.points) > len(state.points) or tiles.sum() > state.tiles.sum()
+    return not found and rms(draft.residual) > _GAINED * rms(state.residual)
 
 
 def _misjudged(state: SolverState) -> float:

@@ -26,6 +26,9 @@ _APART, _OWN, _MERGED = 4.0, 2.0, 1.0
 # A point is dropped under this many times the level: half the gate, so that it does not flicker.
 _FAINTEST = 2.5
 
+# Positive pixels miss a peak of the first sharpness by up to the second part of its height.
+_KNOT, _MISSED = 0.5, 0.05
+
 # Other sources' sidelobes can lift a lobe of this height above the peak that it belongs to.
 _GRATING = 0.7
 
@@ -72,9 +75,7 @@ class Finder:
         It is judged with the pixels restored, and so does not depend on who holds the flux now.
         """
         peaks, tiling, points = self._peaks, self._tiling, draft.points
-        view = draft.even / self._problem.gain
-        for box in tiling.boxes(inside):
-            view[box] += peaks.restored(draft.pixels[box])
+        view = self._view(draft, inside)
         bright, heights = _BRIGHT * self._gauge.noise, points[:, 2] * peaks.psf_peak
         stays = (peaks.sharpness(view, points, heights) > _BLUNT) & (abs(heights) > bright / 2)
         points = points[stays | ~inside[tiling.holding(points)]]
@@ -91,6 +92,25 @@ class Finder:
         if len(found) or len(points) < len(draft.points):
             draft.points = np.concatenate([points, found])
             draft.update()
+
+    def signed(self, draft: Draft, inside: np.ndarray, level: float) -> np.ndarray:
+        """The pixels that may be negative. Unless the sky is signed, they lie around knots.
+
+        A knot is a peak in the tiles `inside` that is too sharp for positive pixels to follow,
+        such as a close pair of points. It shows by the hole that they leave beside it.
+        """
+        # Taking the negative pixels out of a pattern would leave far more than it ever fitted.
+        peaks, signed = self._peaks, (draft.pixels < 0) | self._problem.signed
+        if self._problem.signed or not inside.any():
+            return signed
+        view, deep = self._view(draft, inside), SIGNIFICANT * level
+        found = peaks.centred(view, peaks.find(view, deep / _MISSED, _MOST_AT_ONCE))
+        found = found[peaks.sharpness(view, found, np.zeros(len(found))) > _KNOT]
+        knots = np.concatenate([found, draft.points])
+        for knot in knots[inside[self._tiling.holding(knots)]]:
+            near = peaks.around(knot, _APART)
+            signed[near] |= draft.pixels[near].min() < 0 or draft.even[near].min() < -deep
+        return signed
 
     def hop(self, draft: Draft) -> None:
         """Move each of the brightest points to one of its grating lobes, if that fits better."""
@@ -127,3 +147,10 @@ class Finder:
             draft.update()
             if (abs(heights) * np.where(keep, moves**2 / 2, 1)).max() < level:
                 return
+
+    def _view(self, draft: Draft, inside: np.ndarray) -> np.ndarray:
+        """The residual, with the pixels of the tiles `inside` restored."""
+        view = draft.even / self._problem.gain
+        for box in self._tiling.boxes(inside):
+            view[box] += self._peaks.restored(draft.pixels[box])
+        return view

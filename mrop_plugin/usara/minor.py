@@ -1,6 +1,6 @@
 """Minor cycles: reweighted forward-backward with momentum, on convolution by the PSF."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numba import njit
@@ -36,6 +36,7 @@ class Patch:
     residual: np.ndarray
     momentum: np.ndarray
     allowed: np.ndarray
+    signed: np.ndarray | bool
     convolution: PsfConvolution
     points: Normal | None = None
 
@@ -79,7 +80,7 @@ class MinorCycle:
         amounts = np.zeros((len(patch.points.basis) if patch.points else 0, 3))
         ahead, summed = amounts.copy(), amounts.copy()
 
-        prox.reset(patch.allowed, problem.signed)
+        prox.reset(patch.allowed, patch.signed)
         for count, iteration in enumerate(iterations):
             if count % REWEIGHT_EVERY == 0:
                 prox.reweight(model, schedule.theta(iteration) / unit)
@@ -110,7 +111,7 @@ class MinorCycle:
 
         mean = dictionary.pixels(earlier).astype(float) + dictionary.pixels(total) / averaged
         velocity = dictionary.pixels(model - earlier) * np.float32(unit / averaged)
-        pixels = unit * (mean if problem.signed else np.maximum(mean, 0))
+        pixels = unit * np.where(patch.signed, mean, np.maximum(mean, 0))
         return Found(pixels, momentum * velocity, summed * (unit / averaged))
 
     def afresh(self, patch: Patch, schedule: Schedule) -> Found:
@@ -121,7 +122,7 @@ class MinorCycle:
         """
         blank = np.zeros_like(patch.momentum)
         dirty = patch.residual + patch.convolution(patch.pixels)
-        emptied = Patch(blank, dirty, blank, patch.allowed, patch.convolution, patch.points)
+        emptied = replace(patch, pixels=blank, residual=dirty, momentum=blank)
         return self.run(emptied, schedule, range(schedule.length), 0.0)
 
 

@@ -39,9 +39,8 @@ class Plain:
 
     def propose(self, state: SolverState, restart: bool) -> Proposal:
         problem = self._problem
-        patch = Patch(
-            state.model, state.residual, state.momentum, problem.allowed, problem.convolution
-        )
+        own = state.model, state.residual, state.momentum
+        patch = Patch(*own, problem.allowed, problem.signed, problem.convolution)
         if restart:
             found = self._minor.afresh(patch, self._schedule)
         else:

@@ -2,7 +2,7 @@
 
     prox(z) = argmin over x ≥ 0 of ½‖x − z‖² + t Σⱼ wⱼ |Θ*x|ⱼ
 
-x is also 0 wherever it is not allowed, and for a signed sky it may be negative.
+x is also 0 wherever it is not allowed, and may be negative wherever it is signed.
 Its dual v is found by repeating x = max(z − Θv, 0) and v = clip(v + Θ*x, ±t·w), as in Algorithm 2
 of Terris et al. (2022). v is kept from call to call, so one step is usually enough.
 
@@ -33,12 +33,13 @@ class SaraProx:
         hands = [_deal(bases, min(team.size, len(bases))) for bases in turns]
         self._shares = [_Share(dictionary, own) for own in zip(*hands, strict=True)]
         self._dual, self._weights = dictionary.plane(), dictionary.plane()
-        self._allowed = dictionary.plane()
+        self._allowed, self._least = dictionary.plane(), dictionary.plane()
         self.reset()
 
-    def reset(self, allowed: np.ndarray | bool = True, signed: bool = False) -> None:
+    def reset(self, allowed: np.ndarray | bool = True, signed: np.ndarray | bool = False) -> None:
         """Forget the dual, set every weight to 1, and take these constraints."""
-        self._turn, self._least = 0, np.finfo(np.float32).min if signed else np.float32(0)
+        self._turn = 0
+        self._dictionary.pixels(self._least)[:] = signed * np.finfo(np.float32).min
         self._dictionary.pixels(self._allowed)[:] = allowed
         self._dual[:], self._weights[:] = 0, 1
         for share in self._shares:
@@ -61,12 +62,12 @@ class SaraProx:
         """Write the prox of `point` to `out`."""
         # The duals are those of the unscaled bases, so that Θv is a plain sum.
         bound = np.float32(threshold * SCALE)
-        planes = point, self._shares[0].synthesis, self._allowed, out
-        self._team.slabs(_primal, planes, self._least)
+        planes = point, self._shares[0].synthesis, self._allowed, self._least, out
+        self._team.slabs(_primal, planes)
         for remaining in reversed(range(iterations)):
             before = self._dictionary.pixels(out).copy() if remaining and tolerance else None
             self._ascend(out, bound)
-            self._team.slabs(_primal, planes, self._least)
+            self._team.slabs(_primal, planes)
             if before is not None:
                 change = np.square(self._dictionary.pixels(out) - before).sum()
                 if change <= tolerance**2 * np.square(before).sum():
@@ -174,8 +175,8 @@ def _primal(
     point: np.ndarray,
     synthesis: np.ndarray,
     allowed: np.ndarray,
+    least: np.ndarray,
     out: np.ndarray,
-    least: np.float32,
 ) -> None:
     for i in range(len(out)):
-        out[i] = allowed[i] * max(point[i] - synthesis[i], least)
+        out[i] = allowed[i] * max(point[i] - synthesis[i], least[i])

@@ -112,8 +112,8 @@ def _settled(state: SolverState, method: Plain | Descent, problem: Problem) -> b
     recent = [cycle.residual_rms for cycle in state.history[-LEVEL_CYCLES:]]
     level = len(recent) == LEVEL_CYCLES and max(recent) - min(recent) <= allowance / 10 * scale
     residual_settled = stir <= allowance * (2 if level else 1)
-    # Flux drifts between a point and the pixels around it, in a way that no baseline sees.
-    drifting = level and last.points > 0
+    # Around points and negative pixels, flux drifts in a way that no baseline sees.
+    drifting = level and (last.points > 0 or state.model.min() < 0)
     return (change <= settings.tolerance or within_noise or drifting) and residual_settled
 
 

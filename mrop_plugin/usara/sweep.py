@@ -37,6 +37,7 @@ class Sweep:
         self,
         draft: Draft,
         tiles: np.ndarray,
+        signed: np.ndarray,
         level: float,
         stiffness: float,
         iterations: int | None,
@@ -52,7 +53,7 @@ class Sweep:
             within, normal = self._points(draft.points, box, convolution)
             allowed = self._tiling.pixels(tiles, box) & problem.allowed[box]
             own = draft.pixels[box], draft.residual[box], draft.momentum[box]
-            patch = Patch(*own, allowed, convolution, normal)
+            patch = Patch(*own, allowed, signed[box], convolution, normal)
             peak = float(abs(patch.residual + convolution(patch.pixels)).max())
             schedule = Schedule.for_noise(self._gauge.prior_noise(level), peak / problem.norm)
             schedule = replace(schedule, softness=max(1, _FAINT * level / max(peak, level)) ** 2)

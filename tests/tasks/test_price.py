@@ -92,4 +92,4 @@ def test_emission_outside_the_image_shows_as_a_poor_fit(tmp_path):
     result = mrop_plugin.image(ms, out=tmp_path / "x", sensing="mrop", **sets.IMAGE)
     assert result.reduced_chi2 > 10
     assert re.search("outside the image.*calibration", " ".join(result.warnings))
-    assert "--reg-scale" in " ".join(result.warnings)
+    assert result.limited_by_errors

@@ -70,7 +70,7 @@ def test_every_model_recovers_the_core_of_3c273(sensing, image_3c273):
     assert result.model[61:68, 61:68].sum() == pytest.approx(CORE_JY, rel=0.04)
 
 
-def test_errors_that_the_model_absorbs_are_still_warned_of(real_set, tmp_path):
-    result = mrop_plugin.image(real_set("vla-3c286"), out=tmp_path / "x", max_cycles=8)
+def test_errors_that_a_plain_model_absorbs_are_still_warned_of(real_set, tmp_path):
+    result = mrop_plugin.image(real_set("vla-3c286"), out=tmp_path / "x", max_cycles=8, plain=True)
     assert result.residual_rms_jy < 10 * result.expected_rms_jy
-    assert "--reg-scale" in " ".join(result.warnings)
+    assert "leave out --plain" in " ".join(result.warnings)

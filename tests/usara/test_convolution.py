@@ -49,14 +49,12 @@ def test_any_shape_and_team_give_a_linear_convolution_within_the_response(shape,
         assert_allclose(convolution(image), expected, atol=1e-5)
 
 
-def test_the_rough_convolution_is_near_the_full_one_and_curves_between_0_and_its_norm():
-    full, exact = PsfConvolution(psf_of((32, 44)), SHAPE), dense_hessian()
-    norm = np.linalg.eigvalsh(exact)[-1]
-    matrix = matrix_of(full.rough(norm))
-    curvatures = np.linalg.eigvalsh(matrix)
-    assert curvatures[0] > -1e-5 and curvatures[-1] < norm + 1e-4
-    assert 0.01 < np.linalg.norm(matrix - exact) / np.linalg.norm(exact) < 0.4
-    assert_allclose(matrix_of(full), exact, atol=1e-5)
+def test_a_part_is_the_hessian_of_a_smaller_image():
+    part = PsfConvolution(psf_of((32, 44)), SHAPE).part((6, 10), Team(1))
+    image = np.zeros(SHAPE)
+    image[3:9, 5:15] = np.random.default_rng(3).normal(size=(6, 10))
+    expected = (dense_hessian() @ image.ravel()).reshape(SHAPE)
+    assert_allclose(part(image[3:9, 5:15]), expected[3:9, 5:15], atol=2e-5)
 
 
 @pytest.mark.parametrize("scale", [1, 1e-40, 0])

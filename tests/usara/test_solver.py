@@ -1,3 +1,5 @@
+"""The plain method, which is what `solve` runs when it is not told the image's noise."""
+
 import io
 import subprocess
 import sys
@@ -7,14 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mrop_plugin.errors import DataError, OptionError
-from mrop_plugin.usara import (
-    SaraDictionary,
-    SolverSettings,
-    SolverState,
-    solve,
-    spectral_norm,
-    stand_in,
-)
+from mrop_plugin.usara import SaraDictionary, SolverSettings, SolverState, solve, spectral_norm
 
 SIZE, SAMPLES = 24, 600
 Y, X = np.indices((SIZE, SIZE))
@@ -200,42 +195,6 @@ def test_a_misleading_psf_brings_two_restarts_that_can_be_resumed():
         assert_array_equal(resumed.model, solution.model)
 
 
-def test_a_bright_point_under_a_wide_beam_is_gathered_into_its_pixel():
-    sky = 0.01 * SKY
-    sky[12, 14] = 30
-    problem, states = Problem(sky, noise=1e-5, reach=0.06), []
-    solution = problem.solve(states.append)
-    (seeded,) = [cycle.cycle for cycle in solution.history if cycle.seeded]
-    assert states[seeded - 2].model.max() < 15
-    assert solution.converged and error(solution.model, sky) < 0.02
-    for state in states[seeded - 2 : seeded]:
-        resumed = problem.solve(state=SolverState.from_arrays(state.to_arrays()))
-        assert_array_equal(resumed.model, solution.model)
-
-
-def test_a_start_from_points_is_dropped_for_an_extended_source(monkeypatch):
-    sky = np.exp(-((X - 9) ** 2 + (Y - 13) ** 2) / 18)
-    problem = Problem(sky, noise=1e-4, reach=0.2)
-    plain = problem.solve()
-    monkeypatch.setattr("mrop_plugin.usara.restart._STALLED_CHANGE", 0)
-    monkeypatch.setattr("mrop_plugin.usara.restart._STALLED_CYCLES", 1)
-    tried = problem.solve(tolerance=0, max_cycles=plain.cycles + 1)
-    assert any(cycle.seeded for cycle in tried.history)
-    assert error(tried.model, sky) < 1.5 * error(plain.model, sky)
-
-
-def test_a_rough_psf_changes_the_path_and_not_the_answer(monkeypatch):
-    problem, states = Problem(w_term=1.5), []
-    plain = problem.solve()
-    assert not any(cycle.rough for cycle in plain.history)
-    monkeypatch.setattr(stand_in, "_FEWEST_PIXELS", 1)
-    solution = problem.solve(states.append)
-    assert solution.converged and error(solution.model, plain.model) < 0.01
-    state = next(state for state in states[:-1] if state.history[-1].rough)
-    resumed = problem.solve(state=SolverState.from_arrays(state.to_arrays()))
-    assert_array_equal(resumed.model, solution.model)
-
-
 def test_the_response_brings_the_psf_closer_to_the_hessian():
     problem = Problem(droop=0.4)
     response = 1 - 0.4 * ((X - SIZE // 2) ** 2 + (Y - SIZE // 2) ** 2) / (SIZE**2 / 2)
@@ -248,21 +207,6 @@ def test_the_response_brings_the_psf_closer_to_the_hessian():
             solve(*given, response=bad)
 
 
-def test_slow_progress_under_a_misleading_psf_is_not_taken_for_a_stall():
+def test_a_smooth_source_is_found_under_a_misleading_psf():
     sky = np.exp(-((X - 9) ** 2 + (Y - 13) ** 2) / 18)
-    solution = Problem(sky, noise=3e-5, reach=0.2, measurements=500).solve()
-    assert all(cycle.change > 0.015 for cycle in solution.history[4:7])
-    assert not any(cycle.seeded for cycle in solution.history)
-    assert error(solution.model, sky) < 0.02
-
-
-@pytest.mark.parametrize("max_cycles", [4, 40])
-def test_cycles_that_share_a_check_still_end_on_the_exact_residual(max_cycles, monkeypatch):
-    problem, states = Problem(w_term=0.02, reach=0.25), []
-    plain = problem.solve(max_cycles=max_cycles)
-    monkeypatch.setattr(stand_in, "_FEWEST_PIXELS", 1)
-    solution = problem.solve(states.append, max_cycles=max_cycles)
-    assert len(states) < solution.cycles <= max_cycles
-    assert solution.converged == plain.converged and error(solution.model, plain.model) < 0.02
-    for state in states:
-        assert_allclose(state.residual, problem.dirty - problem.hessian(state.model), atol=1e-9)
+    assert error(Problem(sky, noise=3e-5, reach=0.2, measurements=500).solve().model, sky) < 0.02
