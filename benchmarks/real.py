@@ -51,6 +51,9 @@ class Run:
 
 
 def real(folder: Path) -> None:
+    # numba must first compile the kernels for points and specks.
+    field = deep.deep_field(folder, "vla", True)
+    mrop("image", field.ms, "--out", folder / "warm-up", "--size", deep.SIZE, "--cell", field.cell)
     for name, size, cell in SETS:
         if ms := _unpacked(name, folder):
             _compare(ms, size, cell)

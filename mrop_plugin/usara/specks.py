@@ -13,8 +13,9 @@ from mrop_plugin.usara.peaks import Peaks
 from mrop_plugin.usara.problem import Problem
 from mrop_plugin.usara.support import Tiling
 
-# A speck is made at a peak of so many times the level, and leaves so many in the residual.
-_GATE, _LEFT = 3.5, 1.0
+# A speck is made at a peak of so many times the level, and leaves so many in the residual. Deeper
+# ones quieten a sparse array's image (3C 279), but add flux to a crowded field (VLA at 74 MHz).
+_GATE, _LEFT = 3.5, 0.6
 
 # Their equations are dense: this many take 36 MB.
 _MOST = 3000
