@@ -1,7 +1,8 @@
 """Sorting by small whole numbers, which NumPy does several times more slowly."""
 
 import numpy as np
-from numba import njit
+
+from mrop_plugin.jit import njit
 
 
 def stable_order(keys: np.ndarray) -> np.ndarray:

@@ -8,11 +8,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from mrop_plugin.coverage.block import Block
 from mrop_plugin.coverage.packing import Unpacker, bits, pack
 from mrop_plugin.coverage.tracks import expand_tracks, fit_rotation, predict_positions, solve_tracks
+from mrop_plugin.jit import njit
 
 # A weight of level n is 2^(n/2). These levels span float32.
 _TOP_LEVEL = 250

@@ -9,9 +9,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from mrop_plugin.geometry import Geometry
+from mrop_plugin.jit import njit
 from mrop_plugin.ordering import stable_order
 from mrop_plugin.units import LIGHT_SPEED
 

@@ -7,10 +7,10 @@ natural weights w, uniform weighting gives w/G, and Briggs's w/(1 + G·f²), f²
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from mrop_plugin.coverage.block import Block
 from mrop_plugin.geometry import Geometry
+from mrop_plugin.jit import njit
 from mrop_plugin.units import LIGHT_SPEED
 
 

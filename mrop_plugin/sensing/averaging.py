@@ -9,9 +9,9 @@ trigonometry, so every machine finds the same windows.
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from mrop_plugin.geometry import Geometry
+from mrop_plugin.jit import njit
 from mrop_plugin.units import LIGHT_SPEED
 
 

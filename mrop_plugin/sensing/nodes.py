@@ -10,9 +10,9 @@ choice is tested on sources in the image's corners, and a stretch that fails is 
 """
 
 import numpy as np
-from numba import njit
 
 from mrop_plugin.geometry import Geometry
+from mrop_plugin.jit import njit
 from mrop_plugin.units import LIGHT_SPEED
 
 _MOST_NODES = 14

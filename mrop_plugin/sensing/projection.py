@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from mrop_plugin.jit import njit
 from mrop_plugin.sensing.model import Windows
 from mrop_plugin.sensing.streams import PHASES, Purpose, Streams, phase_bytes, word
 

@@ -3,9 +3,9 @@
 from abc import abstractmethod
 
 import numpy as np
-from numba import njit
 
 from mrop_plugin.errors import OptionError
+from mrop_plugin.jit import njit
 from mrop_plugin.sensing.model import SensingModel, SensingSettings, Windows
 from mrop_plugin.sensing.projection import in_batches
 

@@ -11,9 +11,9 @@ over the windows follow from the windows' second moments.
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from mrop_plugin.geometry import Geometry
+from mrop_plugin.jit import njit
 from mrop_plugin.units import LIGHT_SPEED
 
 _MOST_WINDOWS = 2**18

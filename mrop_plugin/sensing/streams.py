@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
-from numba import njit
+
+from mrop_plugin.jit import njit
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from ducc0 import fft
-from numba import njit
 
 from mrop_plugin.errors import DataError
+from mrop_plugin.jit import njit
 from mrop_plugin.usara.team import ALONE, Team
 
 NORM_TOLERANCE = 1e-4

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import njit
 
+from mrop_plugin.jit import njit
 from mrop_plugin.usara.convolution import PsfConvolution, dot
 from mrop_plugin.usara.dictionary import SaraDictionary
 from mrop_plugin.usara.points import Normal

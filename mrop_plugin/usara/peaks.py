@@ -2,9 +2,9 @@
 
 import numpy as np
 from ducc0 import fft
-from numba import njit
 from scipy.spatial import KDTree
 
+from mrop_plugin.jit import njit
 from mrop_plugin.usara.stamps import Stamps, bend
 
 # Distances are in standard deviations of the Gaussian that fits the PSF's peak. 2.35 make a beam.

@@ -14,8 +14,8 @@ the wavelets in each step, the minor cycles no longer settle.
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 
+from mrop_plugin.jit import njit
 from mrop_plugin.usara import wavelets
 from mrop_plugin.usara.dictionary import SCALE, Basis, SaraDictionary, aligned_zeros
 from mrop_plugin.usara.team import ALONE, Team

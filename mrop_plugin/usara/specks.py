@@ -5,8 +5,8 @@ signs leaves the model's flux as it was. An image that is limited by noise has n
 """
 
 import numpy as np
-from numba import njit
 
+from mrop_plugin.jit import njit
 from mrop_plugin.usara.draft import Draft
 from mrop_plugin.usara.gauge import Gauge, limited_by_errors
 from mrop_plugin.usara.peaks import Peaks

@@ -8,9 +8,10 @@ any gridder as an ordinary image.
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from numpy.polynomial import polynomial
 from scipy import ndimage
+
+from mrop_plugin.jit import njit
 
 # The most pixels on each side of a stamp's middle. With 3 pixels to the beam it errs by 1e-4.
 REACH = 7

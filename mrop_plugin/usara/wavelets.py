@@ -9,8 +9,8 @@ each level; the last two say where that level's planes start in a basis's buffer
 """
 
 import numpy as np
-from numba import njit
 
+from mrop_plugin.jit import njit
 from mrop_plugin.usara.lanes import (
     LANES,
     evens,
