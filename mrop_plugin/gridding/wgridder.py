@@ -1,12 +1,21 @@
 """The fast gridder: ducc0's wgridder."""
 
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from ducc0 import wgridder
 
+from mrop_plugin.errors import DataError
+
 SINGLE_PRECISION_LIMIT = 1e-5
+
+# ducc0 counts channels in 16 bits, and does not check.
+_MOST_CHANNELS = 2**16 - 1
+# With a peak above this, what underflows in single precision is under 1e-10 of it.
+_FAINT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -33,7 +42,11 @@ class WGridder:
             self._padded_shape[::-1], np.float32 if self.single_precision else np.float64
         )
         padded.T[self._inner] = image
-        return wgridder.dirty2vis(dirty=padded, **self._arguments(uvw, frequencies, mask, threads))
+        parts = [
+            _call(wgridder.dirty2vis, dirty=padded, **arguments)
+            for _, arguments in self._calls(uvw, frequencies, mask, threads)
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
     def grid(
         self,
@@ -44,15 +57,15 @@ class WGridder:
         threads: int = 1,
     ) -> np.ndarray:
         ny, nx = self._padded_shape
-        padded = wgridder.vis2dirty(
-            vis=np.ascontiguousarray(
-                visibilities, np.complex64 if self.single_precision else np.complex128
-            ),
-            npix_x=nx,
-            npix_y=ny,
-            **self._arguments(uvw, frequencies, mask, threads),
-        )
-        return np.ascontiguousarray(padded.T[self._inner], np.float64)
+        kind = np.complex64 if self.single_precision else np.complex128
+        image = np.zeros(self.shape)
+        for channels, arguments in self._calls(uvw, frequencies, mask, threads):
+            values, unit = _within_range(
+                np.ascontiguousarray(np.asarray(visibilities)[:, channels], kind)
+            )
+            padded = _call(wgridder.vis2dirty, vis=values, npix_x=nx, npix_y=ny, **arguments)
+            image += unit * padded.T[self._inner]
+        return image
 
     @property
     def single_precision(self) -> bool:
@@ -68,19 +81,53 @@ class WGridder:
         starts = [p // 2 - n // 2 for p, n in zip(self._padded_shape, self.shape, strict=True)]
         return tuple(slice(s, s + n) for s, n in zip(starts, self.shape, strict=True))
 
-    def _arguments(
+    def _calls(
         self, uvw: np.ndarray, frequencies: np.ndarray, mask: np.ndarray | None, threads: int
-    ) -> dict[str, Any]:
-        return {
-            "uvw": np.ascontiguousarray(uvw, np.float64),
-            "freq": np.ascontiguousarray(frequencies, np.float64),
-            "mask": None if mask is None else np.ascontiguousarray(mask, bool).view(np.uint8),
-            "pixsize_x": self.cell,
-            "pixsize_y": self.cell,
-            "epsilon": self.accuracy,
-            "do_wgridding": self.w_term,
-            "nthreads": threads,
-            # These two, with the transpose, give WSClean's images.
-            "flip_v": True,
-            "divide_by_n": False,
-        }
+    ) -> Iterator[tuple[slice, dict[str, Any]]]:
+        """The channels of each call of ducc0, and the arguments that both directions take."""
+        if not np.isfinite(uvw).all():
+            # ducc0 would take them for grid indices.
+            located = np.isfinite(uvw).all(axis=1, keepdims=True)
+            mask = located & (np.ones(len(frequencies), bool) if mask is None else mask != 0)
+            uvw = np.where(located, uvw, 0)
+        for start in range(0, len(frequencies), _MOST_CHANNELS):
+            channels = slice(start, start + _MOST_CHANNELS)
+            own = (
+                None if mask is None else np.ascontiguousarray(np.asarray(mask)[:, channels], bool)
+            )
+            arguments = {
+                "uvw": np.ascontiguousarray(uvw, np.float64),
+                "freq": np.ascontiguousarray(frequencies[channels], np.float64),
+                "mask": None if own is None else own.view(np.uint8),
+                "pixsize_x": self.cell,
+                "pixsize_y": self.cell,
+                "epsilon": self.accuracy,
+                "do_wgridding": self.w_term,
+                "nthreads": threads,
+                # These two, with the transpose, give WSClean's images.
+                "flip_v": True,
+                "divide_by_n": False,
+            }
+            yield channels, arguments
+
+
+def _within_range(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """`values` over a unit, and that unit. ducc0 skips a value whose square underflows."""
+    parts = values.view(values.real.dtype)
+    peak = float(max(parts.max(initial=0), -parts.min(initial=0)))
+    if not 0 < peak < _FAINT:
+        return values, 1.0
+    exponent = math.frexp(peak)[1]
+    return np.ldexp(parts, -exponent).view(values.dtype), 2.0**exponent
+
+
+def _call(function: Callable[..., np.ndarray], **arguments: Any) -> np.ndarray:
+    try:
+        return function(**arguments)
+    except RuntimeError as error:
+        if "too many w planes" not in str(error):
+            raise
+        raise DataError(
+            f"A w of {abs(arguments['uvw'][:, 2]).max():.3g} m needs over 65,535 w-planes for this "
+            "field: flag the rows whose UVW are wrong, or use a narrower field."
+        ) from None
