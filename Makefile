@@ -1,4 +1,4 @@
-# Each target sets up the virtual environment that it needs. PYTHON must be 3.11 or later.
+# Each target sets up the virtual environment that it needs. PYTHON must be 3.11 to 3.13.
 PYTHON ?= python3
 BIN := .venv/bin
 
@@ -47,6 +47,6 @@ bench: .venv/installed
 	touch $@
 
 .venv/bin/pip .venv-casa/bin/pip:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
-		{ echo "This needs Python 3.11 or later: name one, as in make PYTHON=python3.12."; exit 1; }
+	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' || \
+		{ echo "This needs Python 3.11 to 3.13, which dask-ms supports: name one, as in make PYTHON=python3.12."; exit 1; }
 	$(PYTHON) -m venv $(@:/bin/pip=)

@@ -6,12 +6,14 @@ names x, y and z may give the columns in another order.
 
 import codecs
 import csv
+import math
 import re
 import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mrop_plugin.errors import DataError
 from mrop_plugin.text import printable
@@ -35,6 +37,8 @@ _HEADINGS = {
     "diameter": r"(dish)?diam(eter)?(m|metres|meters)?|dish",
     "name": r"(station|antenna|ant|pad)(name)?|name",
 }
+# A row of means lies among the antennas, so only its label gives it away.
+_SUMMARY = re.compile(r"[^#]*\b(mean|average|median)\b", re.IGNORECASE)
 _REMEDY = "each row needs ITRF x, y and z in metres, then optionally a diameter and a name"
 
 
@@ -62,6 +66,7 @@ def read_antenna_table(path: Path) -> Antennas:
         row = _row(cells, columns or _usual_columns(cells))
         if row is None:
             raise _unreadable(path, number, line)
+        _check_place(path, number, line, row[0])
         rows.append(row)
     if not rows:
         raise DataError(f"{path} lists no antennas: {_REMEDY}.")
@@ -70,9 +75,29 @@ def read_antenna_table(path: Path) -> Antennas:
     return Antennas(np.array(positions), np.array(diameters), labels)
 
 
+def on_earth(positions: ArrayLike) -> np.ndarray:
+    """Whether each ITRF position lies within about 20 km of the Earth's surface."""
+    radii = np.linalg.norm(np.asarray(positions, float), axis=-1)
+    return (radii > 6.34e6) & (radii < 6.40e6)
+
+
+def _check_place(path: Path, number: int, line: str, position: list[float]) -> None:
+    if not on_earth(position):
+        raise DataError(
+            f"Line {number} of {path}, '{_shown(line)}', is {math.hypot(*position) / 1000:,.6g} km "
+            "from the Earth's centre: give ITRF x, y and z in metres, not local or geodetic "
+            "coordinates, and remove any row of totals."
+        )
+    if _SUMMARY.match(line):
+        raise DataError(f"Line {number} of {path}, '{_shown(line)}', is no antenna: remove it.")
+
+
+def _shown(line: str) -> str:
+    return printable(line.replace("\t", " ")[:80])
+
+
 def _unreadable(path: Path, number: int, line: str) -> DataError:
-    shown = printable(line.replace("\t", " ")[:80])
-    return DataError(f"Cannot read line {number} of {path}, '{shown}': {_REMEDY}.")
+    return DataError(f"Cannot read line {number} of {path}, '{_shown(line)}': {_REMEDY}.")
 
 
 def _lines(path: Path) -> list[str]:
@@ -156,7 +181,7 @@ def _usual_columns(cells: list[str]) -> dict[str, int]:
     fits = [
         i
         for i, triple in enumerate(triples)
-        if None not in triple and 6.34e6 < np.linalg.norm(np.array(triple, float)) < 6.40e6
+        if None not in triple and on_earth(np.array(triple, float))
     ]
     # Near the equator or the prime meridian, a row number and two coordinates would also fit.
     x = next((i for i in fits if not cells[i].isdigit()), fits[0] if fits else 0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from mrop_plugin.errors import DataError
 from mrop_plugin.limits import MAX_ANTENNAS
-from mrop_plugin.simulation.antenna_table import Antennas, read_antenna_table
+from mrop_plugin.simulation.antenna_table import Antennas, on_earth, read_antenna_table
 
 _EQUATORIAL_RADIUS = 6_378_137.0
 _ECCENTRICITY_SQUARED = 6.694_379_99e-3
@@ -74,7 +74,7 @@ def _checked(path: Path, name: str, antennas: Antennas) -> Array:
             f"{MAX_ANTENNAS:,}."
         )
     radii = np.linalg.norm(positions, axis=1)
-    astray = np.flatnonzero(~((radii > 6.34e6) & (radii < 6.40e6)))
+    astray = np.flatnonzero(~on_earth(positions))
     if astray.size:
         raise DataError(
             f"{path} puts antenna {names[astray[0]]} {radii[astray[0]] / 1000:,.6g} km from the "

@@ -50,6 +50,8 @@ def test_every_way_of_saving_gives_the_same_array(tmp_path, form):
         (ROWS.replace("5109243.25", "#VALUE!").replace(" ", ","), "line 1"),
         (ROWS + "5109256.5 200", "line 3"),
         (ROWS.replace(".", ",").replace(" ", ","), "ITRF"),
+        (ROWS + "10218499.75 4013594.5 -6478224.0 27 Total\n", "Line 3 .* km from the Earth"),
+        (ROWS + ROWS.splitlines()[0] + " (mean)\n", "Line 3 .* no antenna"),
         ("0 0 0\n10 20 0\n", "not local"),
         (2 * ROWS.splitlines(keepends=True)[0], "one place"),
         ("PK\3\4", "not a text table"),
