@@ -48,7 +48,10 @@ class LogLines:
         now = time.monotonic()
         if label not in self._last:
             self._write(label)
-        elif now - self._last[label] > 10:
+        elif done == 0:
+            # The step starts again, as for another band.
+            pass
+        elif now - self._last[label] > 10 and done != total:
             self._write(f"{label}: {done}" + f" of {total}" * (total is not None))
         else:
             return

@@ -25,7 +25,7 @@ USARA_NAMES = """
 
 PLANNING = """
     size cell sensing measurements max_noise modulation average seed weighting robust weight_grid
-    data_column field spw scan uvrange bands threads memory scheduler
+    data_column field spw scan uvrange clip bands threads memory scheduler
 """
 COMPRESSING = f"out {PLANNING} projections modulations normalise_batches overwrite"
 # The positional parameters, and the keywords.
@@ -57,7 +57,7 @@ ARCHIVE_KEYS = """
     warnings path format_version software sensing reason modulation average seed measurements
     visibilities not_finite beyond_grid noise_factor corner_noise_factor bytes measurement_bytes
     coverage_bytes data_bytes compression size cell_arcsec weighting field telescope phase_centre
-    sources columns selection bands
+    sources columns selection bands zeros zero_uvw outliers clip
 """
 BAND_IMAGE_KEYS = """
     warnings paths frequency_hz flux_jy peak_jy residual_rms_jy expected_rms_jy against_rms_jy

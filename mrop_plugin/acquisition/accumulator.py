@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -176,7 +176,9 @@ class Accumulator:
         instrument = self._instrument
         both = baseline_visibilities(instrument, visibilities)
         finite = np.isfinite(both).all(axis=0)
-        batch = Batch.of(instrument, finite, time, channel, uvw, weights, flags)
+        batch = self._batch(
+            finite, np.count_nonzero(both, axis=0) == 0, time, channel, uvw, weights, flags
+        )
         decoded, imaging, entry = self._weigh(batch)
         values = usable_visibilities(both, batch)
         _require_modest(np.abs(values), "visibility")
@@ -206,7 +208,8 @@ class Accumulator:
         voltages = checked_voltages(instrument, voltages)
         powers = antenna_powers(voltages)
         finite = np.isfinite(powers[first]) & np.isfinite(powers[second])
-        batch = Batch.of(instrument, finite, time, channel, uvw, weights, flags)
+        dead = (powers[first] == 0) | (powers[second] == 0)
+        batch = self._batch(finite, dead, time, channel, uvw, weights, flags)
         decoded, imaging, entry = self._weigh(batch)
         if not entry.usable:
             return self._add(batch, decoded, entry, None, None)
@@ -237,7 +240,8 @@ class Accumulator:
             raise DataError(
                 f"There is nothing to put in {settings.path}: of {ledger.samples:,} visibilities "
                 f"added, {ledger.beyond_grid:,} lie beyond the uv grid, {ledger.not_finite:,} are "
-                "not finite, and the rest are flagged. Add usable batches, or use a smaller `cell`."
+                f"not finite, {ledger.zeros + ledger.zero_uvw:,} have a value or a UVW of zero, "
+                "and the rest are flagged. Add usable batches, or use a smaller `cell`."
             )
         # The data cannot be had again, so refuse while the caller can still clear the way.
         files.check_writable(settings.path, settings.overwrite)
@@ -251,6 +255,13 @@ class Accumulator:
         self._result = replace(result, path=settings.path)
         return self._result
 
+    def _batch(self, finite: np.ndarray, zero: np.ndarray, *given: Any) -> Batch:
+        """Zeros are drop-outs, unless there has been nothing else yet: the sky may be empty."""
+        ledger = self._ledger
+        if zero.all() and ledger.usable == ledger.kept_zeros:
+            return replace(Batch.of(self._instrument, finite, ~zero, *given), blank=True)
+        return Batch.of(self._instrument, finite, zero, *given)
+
     def _weigh(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, Ledger]:
         """A batch's decoded UVW, its imaging weights, and its entry in the ledger."""
         self._recorder.check_order(batch)
@@ -262,6 +273,9 @@ class Accumulator:
             usable=int(np.count_nonzero(batch.weights)),
             not_finite=batch.not_finite,
             beyond_grid=batch.beyond_grid,
+            zeros=batch.zeros,
+            zero_uvw=batch.zero_uvw,
+            kept_zeros=int(np.count_nonzero(batch.weights)) * batch.blank,
             unplanned=unplanned,
             weight=float(imaging.sum()),
             unit_power=float(over_natural(imaging, batch.weights).sum()),

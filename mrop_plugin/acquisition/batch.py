@@ -25,19 +25,23 @@ class Batch:
     weights: np.ndarray  # (baseline,) natural weights as they will be decoded; 0 if unusable
     not_finite: int
     beyond_grid: int
+    zeros: int
+    zero_uvw: int
+    blank: bool = False  # whether its data are all zero, and kept
 
     @classmethod
     def of(
         cls,
         instrument: Instrument,
         finite: np.ndarray,
+        zero: np.ndarray,
         time: float,
         channel: int,
         uvw: ArrayLike,
         weights: ArrayLike | None,
         flags: ArrayLike | None,
     ) -> "Batch":
-        """`finite` tells which baselines' data are numbers."""
+        """`finite` tells which baselines' data are numbers, and `zero` which are placeholders."""
         frequencies = instrument.band.frequencies
         time = float(checked_array(time, "time", "iuf", ()))
         if not np.isfinite(time):
@@ -50,9 +54,12 @@ class Batch:
         uvw, channel = checked_uvw(uvw, "uvw", (len(instrument.names), 3)).copy(), int(channel)
         natural = _natural_weights(instrument, weights, _flagged(instrument, flags))
         within = instrument.within_grid(uvw, frequencies[[channel]])[:, 0]
-        wanted = natural > 0
-        losses = int(np.sum(wanted & ~finite)), int(np.sum(wanted & finite & ~within))
-        return cls(time, channel, uvw, natural * (finite & within), *losses)
+        first, second = instrument.given_pairs
+        wanted, losses = natural > 0, []
+        for lost in (~finite, ~within, zero, (uvw[first] == uvw[second]).all(axis=1)):
+            losses.append(int(np.sum(wanted & lost)))
+            wanted &= ~lost
+        return cls(time, channel, uvw, natural * wanted, *losses)
 
 
 def baseline_visibilities(instrument: Instrument, given: ArrayLike) -> np.ndarray:

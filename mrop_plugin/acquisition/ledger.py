@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, fields
 
 from mrop_plugin.archive.metadata import Origin
+from mrop_plugin.pipeline.sealing import placeholder_warnings
 
 # Above the rounding of single precision.
 _INEXACT = 1e-6
@@ -19,6 +20,9 @@ class Ledger:
     usable: int = 0
     not_finite: int = 0
     beyond_grid: int = 0
+    zeros: int = 0
+    zero_uvw: int = 0
+    kept_zeros: int = 0
     unplanned: int = 0
     weight: float = 0.0  # ΣW
     missed_weight: float = 0.0  # the sum of squared errors in √W
@@ -44,10 +48,16 @@ class Ledger:
 
     def origin(self) -> Origin:
         size = self.samples * _BYTES_PER_VISIBILITY
-        return Origin((), (), {}, self.samples, size, self.not_finite, self.beyond_grid)
+        lost = self.not_finite, self.beyond_grid, self.zeros, self.zero_uvw
+        return Origin((), (), {}, self.samples, size, *lost, placeholders_kept=False)
 
     def warnings(self, rank: int | None) -> list[str]:
-        warnings = []
+        warnings = placeholder_warnings(self.zeros, self.zero_uvw)
+        if 0 < self.kept_zeros < self.usable:
+            warnings.append(
+                f"The first {self.kept_zeros:,} visibilities were exactly zero, and count as data, "
+                "which lowers the fluxes: flag the batches that come before the signal."
+            )
         if self.not_finite:
             warnings.append(
                 f"{self.not_finite:,} unflagged samples were not finite (NaN), and were dropped."

@@ -10,6 +10,7 @@ from mrop_plugin.archive.blocks import CodedBlock, StoredBlock, block_name
 from mrop_plugin.archive.container import Writer
 from mrop_plugin.coverage.block import Block
 from mrop_plugin.coverage.coding import Coder
+from mrop_plugin.coverage.outliers import Outliers, find_outliers
 from mrop_plugin.coverage.scatter import Scatter
 from mrop_plugin.errors import DataError
 from mrop_plugin.limits import require_memory
@@ -43,7 +44,7 @@ class Recorder:
         self._values = np.zeros((baselines, depth, channels), np.complex64)
         self._last: Batch | None = None
         self.blocks: list[StoredBlock] = []
-        self.scatter = Scatter()
+        self.scatter, self.outliers = Scatter(), Outliers()
         #: The number of the next batch that has a usable sample.
         self.batches = 0
         self.start_time = 0.0
@@ -70,12 +71,12 @@ class Recorder:
         return self._instrument.rounded_uvw(batch.uvw, int(np.argmax(batch.weights > 0)))
 
     def add(self, batch: Batch, uvw: np.ndarray, visibilities: np.ndarray | None) -> None:
-        """Record `batch` at its `decoded_uvw`. Its visibilities serve only to measure the noise."""
-        if self._last is None:
-            self.start_time = batch.time
+        """Record `batch` at its `decoded_uvw`. Its visibilities serve only to judge the noise."""
         self._last = batch
         if not batch.weights.any():
             return
+        if not self.batches:
+            self.start_time = batch.time
         if not self._continues(batch):
             if len(self._times) == self._uvw.shape[1]:
                 self.flush()
@@ -94,7 +95,8 @@ class Recorder:
             self.blocks.append(CodedBlock(entry, self._coder, block.weights.shape))
             # Batches of voltages have no visibilities, and must not pass for quiet neighbours.
             seen = block.weights * (block.visibilities != 0)
-            self.scatter += Scatter.of(replace(block, weights=seen))
+            self.scatter += Scatter.of(block := replace(block, weights=seen))
+            self.outliers += find_outliers(block)[1]
         self._times.clear()
         self._weights[:] = 0
 

@@ -1,5 +1,7 @@
 """Ending an acquisition: the measurements and the metadata that make it an ordinary archive."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mrop_plugin.acquisition.instrument import Instrument
@@ -10,7 +12,13 @@ from mrop_plugin.archive.container import Writer
 from mrop_plugin.archive.contents import finish
 from mrop_plugin.archive.metadata import Metadata, Observation
 from mrop_plugin.pipeline.sampling import Coverage, analyse
-from mrop_plugin.pipeline.sealing import SOFTWARE, band_record, noise_warnings, write_band
+from mrop_plugin.pipeline.sealing import (
+    SOFTWARE,
+    band_record,
+    noise_warnings,
+    outlier_warnings,
+    write_band,
+)
 from mrop_plugin.pipeline.sizing import advice
 from mrop_plugin.pipeline.workers import local_workers
 from mrop_plugin.sensing.mrop import Mrop
@@ -41,8 +49,10 @@ def seal(
 
     noise = ledger.noise(recorder.scatter.noise()) if settings.noise is None else settings.noise
     record = band_record(band, sampling, model, ledger.usable, noise)
+    record = replace(record, outliers=recorder.outliers.count)
     warnings = ledger.warnings(settings.rank) + _empty_slots(model)
     warnings += advice(model, sampling, record.noise_factor) + noise_warnings(record)
+    warnings += outlier_warnings(record, recorder.outliers, "flag them as they arrive")
     observation = Observation(
         centre=settings.centre,
         field=settings.field,

@@ -92,6 +92,7 @@ def _check_limits(metadata: Metadata) -> None:
         and any(band.blocks for band in metadata.bands)
         and all(0 <= band.measurements <= limits.MAX_MEASUREMENTS for band in metadata.bands)
         and all(len(band.uvw_step or "uvw") == 3 for band in metadata.bands)
+        and all(step > 0 for band in metadata.bands for step in band.uvw_step or ())
         and weighting.scheme in ("natural", "uniform", "briggs")
         and 1 <= weighting.grid <= limits.MAX_WEIGHT_GRID
         and 0 <= metadata.seed < 2**63

@@ -1,4 +1,7 @@
-"""The contents of meta.json, as records. Their field names are the format's keys."""
+"""The contents of meta.json, as records. Their field names are the format's keys.
+
+A new field needs a default, which is what it is in the archives that were written without it.
+"""
 
 import dataclasses
 import math
@@ -26,6 +29,10 @@ class Origin:
     data_bytes: int  # of those, in the data column
     not_finite: int
     beyond_grid: int
+    zeros: int = 0
+    zero_uvw: int = 0
+    placeholders_kept: bool = True  # whether those two counted as data
+    clip: float | None = None  # in standard deviations, if outliers were left out
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,7 @@ class BandRecord:
     image_noise: float = 0.0  # Jy/beam, at the centre
     weight: float = 0.0  # sum of imaging weights: the band's share in the MFS image
     probe: tuple[float, ...] = ()
+    outliers: int = 0  # among `visibilities`, or beside them if they were clipped
 
     @property
     def frequency(self) -> float:
@@ -94,13 +102,25 @@ def parse(kind: type[T], value: Any) -> T:
 
 _hints = cache(typing.get_type_hints)
 
+# These have defaults too, but every archive holds them, so one that lacks them is damaged.
+_ALWAYS: dict[type, list[str]] = {
+    BandRecord: """blocks uvw_step settings visibilities occupied_cells noise noise_measured
+        noise_factor corner_noise_factor image_noise weight probe""".split(),  # noqa: SIM905
+    SensingSettings: ["measurements", "projections", "modulations", "modulation", "average"],
+    Weighting: ["scheme", "robust", "grid", "normalise_batches"],
+    Direction: ["frame"],
+}
+
 
 def _parse(kind: Any, value: Any) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin is types.UnionType:
         return None if value is None else _parse(arguments[0], value)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        return kind(**{name: _parse(hint, value[name]) for name, hint in _hints(kind).items()})
+        if not isinstance(value, dict):
+            raise TypeError(f"meta.json has a {type(value).__name__} in place of {kind.__name__}")
+        names = (name for name in _hints(kind) if name in value or name in _ALWAYS.get(kind, ()))
+        return kind(**{name: _parse(_hints(kind)[name], value[name]) for name in names})
     if origin is tuple and isinstance(value, list):
         return tuple(_parse(arguments[0], item) for item in value)
     if origin is dict and isinstance(value, dict):

@@ -82,6 +82,10 @@ cabs:
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
         dtype: str
+      clip:
+        info: 'Leave out samples that lie this many standard deviations from their neighbours in time
+          and frequency; 6 is usual. Default: count them, and keep them.'
+        dtype: float
       bands:
         info: 'Split the selected channels into this many sub-bands, each with its own measurements
           and image. Default: 1.'
@@ -253,6 +257,10 @@ cabs:
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
         dtype: str
+      clip:
+        info: 'Leave out samples that lie this many standard deviations from their neighbours in time
+          and frequency; 6 is usual. Default: count them, and keep them.'
+        dtype: float
       bands:
         info: 'Split the selected channels into this many sub-bands, each with its own measurements
           and image. Default: 1.'
@@ -410,6 +418,10 @@ cabs:
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
         dtype: str
+      clip:
+        info: 'Leave out samples that lie this many standard deviations from their neighbours in time
+          and frequency; 6 is usual. Default: count them, and keep them.'
+        dtype: float
       bands:
         info: 'Split the selected channels into this many sub-bands, each with its own measurements
           and image. Default: 1.'

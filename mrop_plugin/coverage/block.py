@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
-from numba import njit
 
+from mrop_plugin.jit import njit
 from mrop_plugin.ordering import stable_order
 
 
@@ -39,7 +39,7 @@ class Block:
         if len(rows) == 0:
             return None
         layers, layer = np.unique(self.layer[rows], return_inverse=True)
-        values = self.visibilities
+        data = (self.visibilities, self.differences)
         kept = Block(
             self.times[layers],
             layer.astype(np.int32),
@@ -48,7 +48,7 @@ class Block:
             self.uvw[rows],
             self.frequencies,
             weights[rows],
-            None if values is None else np.where(samples, values, 0)[rows],
+            *(None if values is None else np.where(samples, values, 0)[rows] for values in data),
         )
         return _without_empty_channels(kept)
 

@@ -9,9 +9,9 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from numba import njit
 
 from mrop_plugin.coverage.block import Block
+from mrop_plugin.jit import njit
 
 # Powers are counted by the top bits of their float32 form: 64 bins to an octave.
 _SHIFT = 17
@@ -85,7 +85,7 @@ def _count(
         inside = 0 < row < rows - 1 and baseline[row - 1] == baseline[row + 1]
         lean = _lean(times[row - 1], times[row], times[row + 1]) if inside else -1.0
         for c in range(channels):
-            # Exact zeros are a correlator's drop-outs, and say nothing of the noise.
+            # Exact zeros say nothing of the noise.
             if weights[row, c] == 0 or values[row, c] == 0:
                 continue
             if lean >= 0:

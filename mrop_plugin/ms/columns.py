@@ -1,124 +1,140 @@
-"""Writing model visibilities into one column of a Measurement Set, through dask-ms's proxy.
+"""Writing model visibilities into one column of a Measurement Set.
 
-A new column is filled under another name and renamed when whole. An existing one is written in
-place, since it may hold other fields' rows, or share its storage with other columns.
+A new column is filled under another name and renamed when whole, in each of the set's plain tables.
+An existing one is written in place, since it may hold other fields' rows, or share its storage
+with other columns.
 """
 
 import os
 import re
 import shutil
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from casacore import tables
-from daskms.table_proxy import NOLOCK, TableProxy
 
 from mrop_plugin import progress
 from mrop_plugin.errors import OptionError, OutputError
-from mrop_plugin.ms.metadata import Setup
+from mrop_plugin.ms.index import read_runs
+from mrop_plugin.ms.leftovers import LEFT_OVER, UNFINISHED
+from mrop_plugin.ms.metadata import Setup, read_setup
+from mrop_plugin.ms.parts import Part, read_parts
 from mrop_plugin.ms.table import open_table
 from mrop_plugin.ms.target import Target
+from mrop_plugin.ms.writing import Run, writable
 from mrop_plugin.units import format_bytes
-
-UNFINISHED = "MROP_UNFINISHED"
 
 _BLOCK_VALUES = 2**24
 _BLOCK_ROWS = 2**19
 _TILE_VALUES = 2**15
-_LOCK_SECONDS = 3
 
 # From UVW (row, 3) and frequencies (channel,) to Stokes I (row, channel).
 Predictor = Callable[[np.ndarray, np.ndarray], np.ndarray]
-# Calls a function on the casacore table, in the thread that dask-ms keeps for it.
-_Run = Callable[..., Any]
 
 
 def check_column(target: Target, column: str, overwrite: bool) -> bool:
     """Refuse now a column that could not or must not be written. Returns whether it is new."""
     path = target.path
-    if not re.fullmatch(r"[A-Za-z]\w{0,63}", column, re.ASCII) or column == UNFINISHED:
+    if not re.fullmatch(r"[A-Za-z]\w{0,63}", column, re.ASCII) or column in (UNFINISHED, LEFT_OVER):
         raise OptionError(
             f"--column cannot be '{column}': use letters, digits and underscores, as in MODEL_DATA."
         )
-    if not all(os.access(part, os.W_OK) for part in (path, *path.glob("table.*"))):
-        raise OutputError(f"{path} is read-only: make it writable, or predict into a copy.")
-    with open_table(path) as main:
-        description = main.describe(column) if column in main.columns else None
-    if description is None:
-        _check_space(target, column)
-    elif description["valueType"] not in ("complex", "dcomplex") or "ndim" not in description:
-        raise OutputError(f"{column} of {path} is not for visibilities: choose another --column.")
-    elif "dysco" in description["dataManagerType"].lower():
-        raise OutputError(f"{column} of {path} is compressed by Dysco: choose another --column.")
-    elif not overwrite:
-        raise OutputError(
-            f"{path} already has a column {column}: choose another --column, or add --overwrite."
-        )
-    return description is None
+    # A reference table shows only the columns that its parent had when it was made.
+    holders = [path, *(part.path for part in read_parts(path))]
+    for own in holders:
+        if not all(os.access(part, os.W_OK) for part in (own, *own.glob("table.*"))):
+            raise OutputError(f"{own} is read-only: make it writable, or predict into a copy.")
+    for own in holders:
+        if description := _description(own, column):
+            _check_existing(own, column, description, overwrite)
+            return False
+    _check_space(target, column, holders[1:])
+    return True
 
 
 def write_column(target: Target, column: str, predictor: Predictor) -> None:
     """Give the parallel hands of the target's rows the model, and their cross hands zero."""
-    with _writable(target.path) as run:
-        run(_discard_unfinished)
-        if column in run(tables.table.colnames):
-            _fill(run, target, column, predictor, zero_others=False)
+    path, parts = target.path, read_parts(target.path)
+    if not _description(path, column):
+        lacking = [part for part in parts if not _description(part.path, column)]
+        _create(target, column, lacking, predictor)
+        if parts[0].rows is not None:
+            with writable(path) as run:
+                run(_show, tables.makecoldesc(column, _description(parts[0].path, column)))
+        if lacking == parts:
             return
+    with writable(path) as run:
+        _fill(run, target, column, predictor, target.setups)
+
+
+def _description(path: Path, column: str) -> dict[str, Any] | None:
+    with open_table(path) as main:
+        return main.describe(column) if column in main.columns else None
+
+
+def _check_existing(path: Path, column: str, description: dict[str, Any], overwrite: bool) -> None:
+    if description["valueType"] not in ("complex", "dcomplex") or "ndim" not in description:
+        raise OutputError(f"{column} of {path} is not for visibilities: choose another --column.")
+    if "dysco" in description["dataManagerType"].lower():
+        raise OutputError(f"{column} of {path} is compressed by Dysco: choose another --column.")
+    if not overwrite:
+        raise OutputError(
+            f"{path} already has a column {column}: choose another --column, or add --overwrite."
+        )
+
+
+def _create(target: Target, column: str, parts: list[Part], predictor: Predictor) -> None:
+    """The parts of a multi-MS must keep the same columns, so none is renamed until all are full."""
+    setups = _contents(target, [part.path for part in parts])[0]
+    with ExitStack() as stack:
+        runs = [stack.enter_context(writable(part.path)) for part in parts]
         try:
-            run(_add_unfinished, column, list(target.setups.values()))
-            _fill(run, target, UNFINISHED, predictor, zero_others=True)
-            run(tables.table.flush)
-            run(tables.table.renamecol, UNFINISHED, column)
-        finally:
-            # Whatever is left is removed by the next run, and the first error matters more.
-            with suppress(RuntimeError):
+            for run in runs:
                 run(_discard_unfinished)
+                run(_add_unfinished, column, list(setups.values()))
+                run(tables.table.flush)
+            for run, part in zip(runs, parts, strict=True):
+                _fill(run, target, UNFINISHED, predictor, setups, part)
+                run(tables.table.flush)
+            for run in runs:
+                run(tables.table.renamecol, UNFINISHED, column)
+        finally:
+            for run in runs:
+                # Whatever is left is removed by the next run, and the first error matters more.
+                with suppress(RuntimeError):
+                    run(_discard_unfinished)
+
+
+def _contents(target: Target, paths: list[Path]) -> tuple[dict[int, Setup], int]:
+    """The setups of all the rows of the tables at `paths`, and the bytes of a column of them."""
+    setups, size = {}, 0
+    for runs in map(read_runs, paths):
+        for number in map(int, np.unique(runs.description)):
+            setups[number] = setup = target.setups.get(number) or read_setup(target.path, number)
+            size += 8 * int(runs.length[runs.description == number].sum() * np.prod(_shape(setup)))
+    return setups, size
 
 
 def _shape(setup: Setup) -> tuple[int, int]:
     return len(setup.frequencies), len(setup.correlations)
 
 
-def _check_space(target: Target, column: str) -> None:
-    needed = sum(
-        8 * rows * int(np.prod(_shape(target.setups[d]))) for d, rows in target.rows.items()
-    )
-    if needed > (free := shutil.disk_usage(target.path).free):
+def _check_space(target: Target, column: str, paths: list[Path]) -> None:
+    needed = _contents(target, paths)[1]
+    if needed > (free := shutil.disk_usage(paths[0]).free):
         raise OutputError(
             f"{column} would add {format_bytes(needed)} to {target.path}, and its disk has "
             f"{format_bytes(free)} free: free some space."
         )
 
 
-@contextmanager
-def _writable(path: Path) -> Iterator[_Run]:
-    # dask-ms shares proxies that have equal arguments; a new `partial` keeps this one ours.
-    # Locking is automatic because selecting rows drops a lock that was taken by hand.
-    opener = partial(tables.table, str(path.resolve()), ack=False, lockoptions="autonoread")
-    try:
-        proxy = TableProxy(opener, readonly=False, __executor_key__="mrop")
-
-        def run(function: Callable[..., Any], *args: Any) -> Any:
-            return proxy.submit(function, NOLOCK, *args).result()
-
-        try:
-            run(tables.table.lock, True, _LOCK_SECONDS)
-            if not run(tables.table.haslock, True):
-                raise OutputError(f"Another program has locked {path}: close it there first.")
-            yield run
-            run(tables.table.flush)
-        finally:
-            run(tables.table.close)
-    except RuntimeError as error:
-        raise OutputError(
-            f"Cannot write into {path} ({' '.join(str(error).split())}): check its disk and "
-            "permissions, or choose a new --column."
-        ) from None
+def _show(reference: Any, description: dict[str, Any]) -> None:
+    """Add to a reference table a column that its parent has."""
+    reference.addcols(tables.maketabdesc(description), addtoparent=False)
 
 
 def _discard_unfinished(table: Any) -> None:
@@ -149,9 +165,17 @@ def _add_unfinished(table: Any, column: str, setups: list[Setup]) -> None:
     table.addcols(tables.maketabdesc(description), manager)
 
 
-def _fill(run: _Run, target: Target, column: str, predictor: Predictor, zero_others: bool) -> None:
-    widest = max(int(np.prod(_shape(setup))) for setup in target.setups.values())
-    total = sum(target.rows.values())
+def _fill(
+    run: Run,
+    target: Target,
+    column: str,
+    predictor: Predictor,
+    setups: dict[int, Setup],
+    new_in: Part | None = None,
+) -> None:
+    """If the column is new in a part, the rows there that are not the target's get zeros."""
+    widest = max(int(np.prod(_shape(setup))) for setup in setups.values())
+    total, zero_others = run(tables.table.nrows), new_in is not None
     starts = range(0, total, min(_BLOCK_ROWS, max(1, _BLOCK_VALUES // widest)))
     for start in progress.track(starts, "Predicting", len(starts)):
         descriptions, fields, uvw = (
@@ -159,7 +183,9 @@ def _fill(run: _Run, target: Target, column: str, predictor: Predictor, zero_oth
             for name in ("DATA_DESC_ID", "FIELD_ID", "UVW")
         )
         chosen = np.isin(fields, list(target.centres))
-        for description, setup in target.setups.items():
+        if new_in and new_in.rows is not None:
+            chosen &= new_in.rows[start : start + len(chosen)]
+        for description, setup in setups.items():
             rows = np.flatnonzero((descriptions == description) & (chosen | zero_others))
             if not rows.size:
                 continue

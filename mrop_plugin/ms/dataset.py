@@ -5,7 +5,8 @@ that nothing later depends on how the observation was stored.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -15,21 +16,14 @@ from mrop_plugin.errors import DataError, OptionError
 from mrop_plugin.geometry import Direction
 from mrop_plugin.limits import MAX_ANTENNAS
 from mrop_plugin.ms import metadata
-from mrop_plugin.ms.frames import separation
-from mrop_plugin.ms.index import Runs, read_runs
-from mrop_plugin.ms.selection import (
-    Selection,
-    Term,
-    choose_channels,
-    choose_fields,
-    parse_scans,
-    parse_spw,
-)
+from mrop_plugin.ms.centres import Pointing, read_pointing, require_one_centre
+from mrop_plugin.ms.choice import File, check_terms, contents, open_file, select
+from mrop_plugin.ms.feeds import check_feeds
+from mrop_plugin.ms.index import Runs
+from mrop_plugin.ms.selection import Selection, choose_channels
+from mrop_plugin.ms.spelling import Term, parse_spw
 from mrop_plugin.ms.table import open_table
-from mrop_plugin.units import ARCSEC
-
-# Programs round a phase centre differently; this is far inside any beam but VLBI's.
-SAME_CENTRE = 1e-3 * ARCSEC
+from mrop_plugin.ms.tally import Tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +33,7 @@ class Source:
     path: Path  # as given
     location: Path  # absolute, since a worker may run in another folder
     column: str
+    weights: str  # WEIGHT or SIGMA
     setup: metadata.Setup
     channels: np.ndarray  # the chosen ones, by rising frequency
     antennas: np.ndarray  # the observation's number for each of the file's
@@ -55,6 +50,7 @@ class Dataset:
     selection: Selection
     centre: Direction
     field: str
+    moves: bool
     telescope: str
     antennas: list[str]
     positions: np.ndarray
@@ -84,46 +80,55 @@ class Dataset:
         return sum(n * size for n, size in zip(self._samples(), sizes, strict=True))
 
     def bands(self, count: int) -> list[Band]:
-        return split_bands(
-            np.concatenate([source.frequencies for source in self.sources]),
-            np.concatenate([source.setup.widths[source.channels] for source in self.sources]),
-            count,
-        )
+        return split_bands(*_channels_of(self.sources), count)
+
+    def used(self, tally: Tally, band: int | None = None) -> list[Source]:
+        """The sources that gave a usable sample, to that `band` or to any."""
+        windows = {(path, window) for own, path, window in tally.windows if band in (None, own)}
+        return [s for s in self.sources if (s.location, s.setup.window) in windows]
+
+    def as_used(self, band: Band, number: int, tally: Tally) -> Band:
+        """`band` with the edges of the windows that gave it a sample. A blank one keeps its own."""
+        if not (sources := self.used(tally, number)):
+            return band
+        frequencies, widths = _channels_of(sources)
+        own = np.isin(frequencies, band.frequencies)
+        (used,) = split_bands(frequencies[own], widths[own], 1)
+        return replace(band, low=used.low, high=used.high)
 
     def _samples(self) -> list[int]:
         pairs = zip(self.sources, self.runs, strict=True)
         return [int(runs.length.sum()) * len(source.channels) for source, runs in pairs]
 
 
-@dataclass(frozen=True, eq=False)
-class _File:
-    path: Path
-    runs: Runs
-    setups: dict[int, metadata.Setup]
-    fields: dict[int, str]
-
-
-def open_dataset(paths: Sequence[Path], selection: Selection, check_data: bool = True) -> Dataset:
+def open_dataset(
+    paths: Sequence[Path], selection: Selection, check_data: bool = True, check_items: bool = True
+) -> Dataset:
     """Apply `selection`, and refuse what cannot make one Stokes I image.
 
-    Without `check_data` the data column is not touched, and may be empty or absent.
+    Without `check_data` the data column is not touched, and may be empty or absent. Without
+    `check_items` an item of the selection may match nothing, as in some archives' it does.
     """
     if len({path.resolve() for path in paths}) < len(paths):
         raise OptionError("A Measurement Set is named twice, which would double it: name it once.")
-    files = [_open_file(path) for path in paths]
-    _check_terms(files, selection)
-    chosen = [(file, runs) for file in files if len(runs := _select(file, selection))]
+    files = [open_file(path) for path in paths]
+    if check_items:
+        check_terms(files, selection)
+    chosen = [(file, runs) for file in files if len(runs := select(file, selection))]
     if not chosen:
-        raise DataError(f"The selection leaves no rows. {_contents(files)} Choose among those.")
+        raise DataError(f"The selection leaves no rows. {contents(files)} Choose among those.")
+    selected = [file for file, _ in chosen]
+    warnings = [f"The selection leaves nothing of {f.path}." for f in files if f not in selected]
+    chosen = _with_baselines(chosen, warnings)
     used = [file for file, _ in chosen]
-    warnings = [f"The selection leaves nothing of {f.path}." for f in files if f not in used]
-    centre, field = _common_centre(chosen, warnings)
+    pointing = _common_pointing(chosen, warnings)
     antennas, positions, numbers = _common_antennas([file.path for file in used])
 
     sources, source_runs, spw = [], [], parse_spw(selection.spw)
     for (file, runs), renumbering in zip(chosen, numbers, strict=True):
         row = int(runs.start[0]) if check_data else None
         column = _data_column(file.path, selection.data_column, row)
+        weights = _weight_column(file.path, column, int(runs.start[0]), warnings)
         for description in np.unique(runs.description):
             setup, own = file.setups[description], runs[runs.description == description]
             sources.append(
@@ -131,6 +136,7 @@ def open_dataset(paths: Sequence[Path], selection: Selection, check_data: bool =
                     file.path,
                     file.path.absolute(),
                     column,
+                    weights,
                     setup,
                     _channels(spw, setup),
                     renumbering,
@@ -142,8 +148,9 @@ def open_dataset(paths: Sequence[Path], selection: Selection, check_data: bool =
         [sources[i] for i in usable],
         [source_runs[i] for i in usable],
         selection,
-        centre,
-        field,
+        pointing.centre,
+        pointing.name,
+        bool(pointing.motion),
         metadata.read_telescope(used[0].path),
         antennas,
         positions,
@@ -151,72 +158,56 @@ def open_dataset(paths: Sequence[Path], selection: Selection, check_data: bool =
     )
 
 
-def _open_file(path: Path) -> _File:
-    metadata.check_main_table(path)
-    runs, names = read_runs(path), dict(enumerate(metadata.read_field_names(path)))
-    if not np.isfinite(runs.time).all():
-        raise DataError(f"{path} has rows whose TIME is not a number: export the set again.")
-    setups = {int(d): metadata.read_setup(path, int(d)) for d in np.unique(runs.description)}
-    return _File(path, runs, setups, {int(f): names.get(f, "") for f in np.unique(runs.field)})
-
-
-def _check_terms(files: list[_File], selection: Selection) -> None:
-    """A slip in one item of a list must not pass as a smaller selection."""
-    windows = [(s.window, s.name) for file in files for s in file.setups.values()]
-    scans = [(int(scan), "") for file in files for scan in np.unique(file.runs.scan)]
-    for option, terms, present in (
-        ("--spw", parse_spw(selection.spw), windows),
-        ("--scan", parse_scans(selection.scan), scans),
-    ):
-        for term in terms:
-            if not any(term.matches(*item) for item in present):
-                raise DataError(
-                    f"{option} {term.text} selects nothing. {_contents(files)} Choose among those."
-                )
-
-
-def _select(file: _File, selection: Selection) -> Runs:
-    runs, scans, spw = file.runs, parse_scans(selection.scan), parse_spw(selection.spw)
-    keep = np.isin(runs.field, choose_fields(selection.field, file.fields))
-    keep &= np.isin(runs.description, [d for d, s in file.setups.items() if len(_channels(spw, s))])
-    if scans:
-        wanted = [s for s in np.unique(runs.scan) if any(term.matches(s) for term in scans)]
-        keep &= np.isin(runs.scan, wanted)
-    fields = {int(f): file.fields[f] for f in np.unique(runs.field[keep])}
-    if not selection.field and len(set(fields.values())) > 1:
-        raise DataError(
-            f"{file.path} holds {len(fields)} fields ({_field_list(fields)}): "
-            "choose one with --field."
-        )
-    return runs[keep]
+def _channels_of(sources: list[Source]) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies and the widths of all their chosen channels."""
+    widths = [source.setup.widths[source.channels] for source in sources]
+    return np.concatenate([source.frequencies for source in sources]), np.concatenate(widths)
 
 
 def _channels(spw: list[Term], setup: metadata.Setup) -> np.ndarray:
-    channels = choose_channels(spw, setup.window, setup.name, setup.frequencies)
+    channels = choose_channels(spw, setup.spectrum)
     return channels[np.argsort(setup.frequencies[channels], kind="stable")]
 
 
-def _common_centre(chosen: list[tuple[_File, Runs]], warnings: list[str]) -> tuple[Direction, str]:
-    found = [
-        (file, int(number), metadata.read_phase_centre(file.path, int(number)))
+def _with_baselines(
+    chosen: list[tuple[File, Runs]], warnings: list[str]
+) -> list[tuple[File, Runs]]:
+    """Without the windows that hold only autocorrelations, as a water-vapour radiometer's does."""
+    kept, notes = [], []
+    for file, runs in chosen:
+        for description in np.unique(runs.description):
+            if not _has_baselines(file.path, runs[own := runs.description == description]):
+                where = f"Window {file.setups[description].window} of {file.path}"
+                notes.append(f"{where} holds only autocorrelations: it is left out.")
+                runs = runs[~own]
+        kept += [(file, runs)] * bool(len(runs))
+    warnings.extend(notes)
+    return kept or chosen
+
+
+def _has_baselines(path: Path, runs: Runs) -> bool:
+    with open_table(path) as main:
+        batches = chain([runs[:1].rows()[0]], runs.row_batches())
+        return any(
+            (main.take("ANTENNA1", own) != main.take("ANTENNA2", own)).any() for own in batches
+        )
+
+
+def _common_pointing(chosen: list[tuple[File, Runs]], warnings: list[str]) -> Pointing:
+    pointings = [
+        read_pointing(file.path, int(number), file.fields[number])
         for file, runs in chosen
         for number in np.unique(runs.field)
     ]
-    first, number, centre = found[0]
-    if any(separation(centre, other) > SAME_CENTRE for _, _, other in found):
-        listed = "; ".join(f"{f.path} field {n} {f.fields[n]} at {c}" for f, n, c in found)
-        raise DataError(
-            f"The phase centres differ ({listed}): choose one with --field, compress the sets "
-            "apart, or rephase them to one centre."
-        )
-    if any((other.frame == "B1950") != (centre.frame == "B1950") for _, _, other in found):
-        raise DataError("The sets mix B1950 with J2000 coordinates: rephase them all to J2000.")
-    if metadata.field_moves(first.path, number):
+    require_one_centre(pointings)
+    for file, runs in chosen:
+        check_feeds(file.path, runs, file.setups)
+    if pointings[0].motion:
         warnings.append(
             "The phase centre moves with time. The image follows it, so its coordinates are only "
             "good as offsets from the centre."
         )
-    return centre, first.fields[number]
+    return pointings[0]
 
 
 def _common_antennas(paths: list[Path]) -> tuple[list[str], np.ndarray, list[np.ndarray]]:
@@ -253,6 +244,20 @@ def _data_column(path: Path, wanted: str, row: int | None) -> str:
     return column
 
 
+def _weight_column(path: Path, column: str, row: int, warnings: list[str]) -> str:
+    """Calibration scales WEIGHT to suit CORRECTED_DATA, and leaves SIGMA for DATA, as in CASA."""
+    with open_table(path) as main:
+        if column != "DATA" or main.cell("CORRECTED_DATA", row) is None:
+            return "WEIGHT"
+        # Programs that keep no SIGMA leave it empty, or zero.
+        if (sigma := main.cell("SIGMA", row)) is None or not np.nan_to_num(sigma).any():
+            return "WEIGHT"
+    warnings.append(
+        f"DATA of {path} is weighted by SIGMA, as in CASA: its WEIGHT is for CORRECTED_DATA."
+    )
+    return "SIGMA"
+
+
 _CASA_COLUMNS = {
     spelling: column
     for column in ("DATA", "CORRECTED_DATA", "MODEL_DATA")
@@ -280,19 +285,3 @@ def _with_stokes_i(sources: list[Source], warnings: list[str]) -> list[int]:
         notes.append(f"Different columns are read: {', '.join(columns)}.")
     warnings.extend(dict.fromkeys(notes))
     return usable
-
-
-def _field_list(fields: dict[int, str]) -> str:
-    return ", ".join(f"{number} {name}" for number, name in fields.items())
-
-
-def _contents(files: list[_File]) -> str:
-    def windows(file: _File) -> str:
-        sizes = {setup.window: len(setup.frequencies) for setup in file.setups.values()}
-        return ", ".join(f"{window}:0~{size - 1}" for window, size in sorted(sizes.items()))
-
-    return " ".join(
-        f"{file.path} has rows for fields {_field_list(file.fields)}; windows {windows(file)}; "
-        f"scans {', '.join(map(str, np.unique(file.runs.scan)))}."
-        for file in files
-    )

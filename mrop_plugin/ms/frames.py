@@ -14,6 +14,19 @@ _ASTROPY = {
     "SUPERGAL": "supergalactic",
     "ECLIPTIC": "barycentricmeanecliptic",
 }
+_NOT_EQUATORIAL = ("GALACTIC", "SUPERGAL", "ECLIPTIC", "MECLIPTIC", "TECLIPTIC")
+
+_FRAMES = (
+    "J2000", "JMEAN", "JTRUE", "APP", "B1950", "B1950_VLA", "BMEAN", "BTRUE", "GALACTIC", "HADEC",
+    "AZEL", "AZELSW", "AZELGEO", "AZELSWGEO", "JNAT", "ECLIPTIC", "MECLIPTIC", "TECLIPTIC",
+    "SUPERGAL", "ITRF", "TOPO", "ICRS",
+)  # fmt: skip
+_BODIES = (
+    "MERCURY", "VENUS", "MARS", "JUPITER", "SATURN", "URANUS", "NEPTUNE", "PLUTO", "SUN", "MOON",
+    "COMET",
+)  # fmt: skip
+#: casacore's MDirection::Types.
+FRAME_CODES = dict(enumerate(_FRAMES)) | dict(enumerate(_BODIES, 32))
 
 
 def image_centre(
@@ -25,7 +38,7 @@ def image_centre(
     equatorial. `time` is in MS seconds.
     """
     frame = _EQUATORIAL.get(frame, frame)
-    if frame not in (*_ASTROPY, "APP") or uvw_frame in ("GALACTIC", "SUPERGAL", "ECLIPTIC"):
+    if frame not in (*_ASTROPY, "APP") or uvw_frame.startswith((*_NOT_EQUATORIAL, "AZEL")):
         raise DataError(
             f"The phase centre is in the frame {frame} and the UVW in {uvw_frame}, which an "
             "equatorial image cannot follow: rephase the set to J2000, as CASA's phaseshift does."

@@ -1,5 +1,6 @@
 """Which rows of a Measurement Set hold which integration, without holding a value for each row."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,6 +34,11 @@ class Runs:
         before = np.cumsum(runs.length) - runs.length
         numbers = np.repeat(runs.start - before, runs.length) + np.arange(runs.length.sum())
         return numbers, np.repeat(runs.time, runs.length)
+
+    def row_batches(self) -> Iterator[np.ndarray]:
+        """The rows' numbers, in ascending batches that are small enough to hold."""
+        batch = np.cumsum(self.length) // _ROWS_AT_ONCE
+        return (self[batch == number].rows()[0] for number in np.unique(batch))
 
 
 def read_runs(path: Path) -> Runs:

@@ -1,14 +1,15 @@
 """What a Measurement Set's subtables say: fields, spectral windows, correlations and antennas."""
 
 from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from mrop_plugin.errors import DataError
-from mrop_plugin.geometry import Direction
-from mrop_plugin.ms.frames import image_centre
+from mrop_plugin.ms.selection import Window
 from mrop_plugin.ms.table import Table, open_table
 
 # casacore's Stokes codes, from 1.
@@ -19,6 +20,7 @@ PARALLEL_HANDS = ("RR", "LL", "XX", "YY")
 _SPECTRAL_FRAMES = (
     "SOURCE", "LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC", "LOCALGRP", "CMBDIPOL"
 )  # fmt: skip
+_OTHER_UNITS = ("deg", "arcmin", "arcsec", "km", "cm", "mm", "ns", "lambda", "kHz", "MHz", "GHz")
 _MAIN_COLUMNS = ("TIME", "ANTENNA1", "ANTENNA2", "UVW", "DATA_DESC_ID", "FIELD_ID")
 
 
@@ -32,6 +34,10 @@ class Setup:
     widths: np.ndarray
     spectral_frame: str | None
     correlations: tuple[str, ...]
+
+    @property
+    def spectrum(self) -> Window:
+        return Window(self.window, self.name, self.frequencies, self.widths)
 
     @property
     def hands(self) -> tuple[int, ...]:
@@ -54,14 +60,15 @@ def check_main_table(path: Path) -> None:
 
 def read_setup(path: Path, description: int) -> Setup:
     with open_table(path, "DATA_DESCRIPTION") as table:
-        _check_row(path, "DATA_DESCRIPTION", table, description)
-        window = int(table.cell("SPECTRAL_WINDOW_ID", description))
-        polarisation = int(table.cell("POLARIZATION_ID", description))
+        check_row(path, "DATA_DESCRIPTION", table, description)
+        window = int(table.column("SPECTRAL_WINDOW_ID", description, 1)[0])
+        polarisation = int(table.column("POLARIZATION_ID", description, 1)[0])
     with open_table(path, "POLARIZATION") as table:
-        _check_row(path, "POLARIZATION", table, polarisation)
+        check_row(path, "POLARIZATION", table, polarisation)
         codes = table.column("CORR_TYPE", polarisation, 1)[0]
     with open_table(path, "SPECTRAL_WINDOW") as table:
-        _check_row(path, "SPECTRAL_WINDOW", table, window)
+        check_row(path, "SPECTRAL_WINDOW", table, window)
+        check_unit(path, table, "CHAN_FREQ")
         frequencies = table.column("CHAN_FREQ", window, 1)[0].astype(float)
         widths = np.abs(table.column("CHAN_WIDTH", window, 1)[0]).astype(float)
         name, frame = table.cell("NAME", window), table.cell("MEAS_FREQ_REF", window)
@@ -80,28 +87,6 @@ def read_setup(path: Path, description: int) -> Setup:
 def read_field_names(path: Path) -> list[str]:
     with open_table(path, "FIELD") as table:
         return _texts(table, "NAME")
-
-
-def read_phase_centre(path: Path, field: int) -> Direction:
-    with open_table(path) as main:
-        uvw_frame = main.describe("UVW")["keywords"].get("MEASINFO", {}).get("Ref", "ITRF")
-        time = main.cell("TIME", 0)
-    with open_table(path, "FIELD") as table:
-        _check_row(path, "FIELD", table, field)
-        longitude, latitude = table.column("PHASE_DIR", field, 1).ravel()[:2]
-        frame = _direction_frame(table, field)
-    if not (np.isfinite(longitude) and abs(latitude) <= np.pi / 2 + 1e-9):
-        raise DataError(f"Field {field} of {path} has no valid PHASE_DIR: correct its FIELD table.")
-    return image_centre(float(longitude), float(latitude), frame, uvw_frame.upper(), time)
-
-
-def field_moves(path: Path, field: int) -> bool:
-    """Whether the phase centre follows a polynomial or an ephemeris."""
-    with open_table(path, "FIELD") as table:
-        ephemeris = table.cell("EPHEMERIS_ID", field)
-        rates = table.column("PHASE_DIR", field, 1).ravel()[2:]
-        attached = ephemeris is not None and ephemeris >= 0 and any(path.glob("FIELD/EPHEM*"))
-        return bool(rates.any() or attached)
 
 
 def read_antennas(path: Path) -> tuple[list[str], np.ndarray]:
@@ -127,17 +112,24 @@ def read_telescope(path: Path) -> str:
         return next(iter(_texts(table, "TELESCOPE_NAME")), "")
 
 
-def _direction_frame(table: Table, field: int) -> str:
-    info = table.describe("PHASE_DIR")["keywords"].get("MEASINFO", {})
-    if "VarRefCol" not in info:
-        return info.get("Ref", "J2000").upper()
-    code = table.cell(info["VarRefCol"], field)
-    if isinstance(code, str):
-        return code.upper()
-    # Without a table of its own, the column holds casacore's MDirection codes.
-    known = {0: "J2000", 3: "APP", 4: "B1950", 5: "B1950_VLA", 8: "GALACTIC", 21: "ICRS"}
-    listed = dict(zip(info.get("TabRefCodes", ()), info.get("TabRefTypes", ()), strict=False))
-    return (listed or known).get(code, f"number {code}")
+def has_virtual_model(path: Path, fields: Iterable[int]) -> bool:
+    """Whether CASA holds a model of one of `fields` that it computes as it reads."""
+    with open_table(path) as main:
+        keywords = set(main.keywords)
+    if "SOURCE" in keywords:
+        with suppress(DataError), open_table(path, "SOURCE") as table:
+            keywords |= set(table.keywords)
+    return any(f"definedmodel_field_{field}" in keywords for field in fields)
+
+
+def check_unit(path: Path, table: Table, column: str) -> None:
+    """Refuse a column that declares another unit than the standard's. Odd spellings pass."""
+    units = np.atleast_1d(table.describe(column)["keywords"].get("QuantumUnits", ""))
+    if other := [unit for unit in map(str, units) if unit in _OTHER_UNITS]:
+        raise DataError(
+            f"{column} of {path} is in {other[0]}: convert it to metres, radians or hertz, and "
+            "correct its QuantumUnits."
+        )
 
 
 def _texts(table: Table, column: str) -> list[str]:
@@ -150,7 +142,7 @@ def _texts(table: Table, column: str) -> list[str]:
     return texts
 
 
-def _check_row(path: Path, name: str, table: Table, row: int) -> None:
+def check_row(path: Path, name: str, table: Table, row: int) -> None:
     if not 0 <= row < table.rows:
         raise DataError(
             f"{path} refers to row {row} of its {name} table, which has {table.rows} rows: "

@@ -1,19 +1,23 @@
 """Reading an observation a span of time at a time, as blocks of plain arrays."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from mrop_plugin.coverage.band import Band
 from mrop_plugin.coverage.block import Block, Rows, assemble, with_channels
+from mrop_plugin.coverage.outliers import SIGMAS, Outliers, find_outliers
 from mrop_plugin.errors import DataError
+from mrop_plugin.ms.cells import read_cells
 from mrop_plugin.ms.dataset import Dataset, Source
 from mrop_plugin.ms.index import Runs
-from mrop_plugin.ms.selection import parse_uvrange
+from mrop_plugin.ms.spelling import parse_uvrange
 from mrop_plugin.ms.stokes import drop_by_position, stokes_i
-from mrop_plugin.ms.table import Table, open_table
+from mrop_plugin.ms.table import open_table
+from mrop_plugin.ms.tally import Tally
+from mrop_plugin.units import LIGHT_SPEED
 
 # Peak bytes while a block is read, coded and measured.
 _BYTES_PER_ROW = 160
@@ -32,24 +36,6 @@ class Span:
 
     parts: list[tuple[Source, Runs]]
     bytes: int
-
-
-@dataclass(frozen=True)
-class Tally:
-    """Counts of samples, which add up over spans."""
-
-    usable: tuple[int, ...]  # in each band
-    not_finite: int = 0
-    beyond_grid: int = 0
-    reach: float = 0.0  # the largest usable |u| or |v|, in wavelengths
-
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
-            tuple(a + b for a, b in zip(self.usable, other.usable, strict=True)),
-            self.not_finite + other.not_finite,
-            self.beyond_grid + other.beyond_grid,
-            max(self.reach, other.reach),
-        )
 
 
 def plan_spans(dataset: Dataset, block_bytes: float) -> list[Span]:
@@ -90,16 +76,32 @@ def plan_spans(dataset: Dataset, block_bytes: float) -> list[Span]:
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """Turns a span into one block for each band. It holds no open file, so it can travel."""
+    """Turns a span into one block for each band. It holds no open file, so it can travel.
+
+    Placeholders are unflagged samples whose value or UVW is exactly zero. With `clip`, outliers
+    from that many standard deviations are left out wherever the data are read.
+    """
 
     bands: list[Band]
     uvrange: str = ""
     uv_limit: float = math.inf  # wavelengths: the edge of the image's uv grid
+    keep_placeholders: bool = False
+    clip: float | None = None
 
     def read(self, span: Span, with_data: bool) -> tuple[list[Block | None], Tally]:
         """A band with nothing usable in the span gives None."""
         parts, tally = self._read_rows(span, with_data)
-        return [assemble(rows) for rows in parts], tally
+        blocks = [assemble(rows) for rows in parts]
+        if not with_data:
+            return blocks, tally
+        usable, outliers = list(tally.usable), list(tally.outliers)
+        for number, block in enumerate(blocks):
+            if block:
+                far, outliers[number] = find_outliers(block, self.clip or SIGMAS)
+                if self.clip and outliers[number].count:
+                    blocks[number] = block.keeping(~far)
+                    usable[number] -= outliers[number].count
+        return blocks, replace(tally, usable=tuple(usable), outliers=tuple(outliers))
 
     def count(self, span: Span) -> Tally:
         return self._read_rows(span, with_data=False)[1]
@@ -108,17 +110,32 @@ class Reader:
         ranges = [(r.low, r.high, r.physical) for r in parse_uvrange(self.uvrange)]
         limits = np.array(ranges, float).reshape(-1, 3), self.uv_limit
         parts: list[list[Rows]] = [[] for _ in self.bands]
-        usable, not_finite, beyond, reach = [0] * len(self.bands), 0, 0, 0.0
+        total = blank = Tally((0,) * len(self.bands), (Outliers(),) * len(self.bands))
+        usable, windows, start = list(blank.usable), set(), math.inf
         for source, runs in span.parts:
-            rows, wanted, invalid = _read_source(source, runs, with_data)
-            not_finite += invalid
+            rows, wanted, invalid, zeros = _read_source(
+                source, runs, with_data, self.keep_placeholders
+            )
+            nowhere = wanted & ~rows.uvw.any(axis=1)
+            lost, matched = int(np.count_nonzero(rows.weights[nowhere])), _matched(rows, ranges)
+            total += replace(blank, not_finite=invalid, zeros=zeros, zero_uvw=lost, ranges=matched)
+            if not self.keep_placeholders:
+                wanted &= ~nowhere
             for number, band in enumerate(self.bands):
-                part = _within(rows, band)
-                counts = drop_by_position(part.weights, wanted, part.uvw, part.frequencies, *limits)
-                parts[number].append(part)
-                usable[number] += counts[0]
-                beyond, reach = beyond + counts[1], max(reach, counts[2])
-        return parts, Tally(tuple(usable), not_finite, beyond, reach)
+                parts[number].append(part := _within(rows, band))
+                left, beyond, reach = drop_by_position(
+                    part.weights, wanted, part.uvw, part.frequencies, *limits
+                )
+                usable[number] += left
+                total = replace(
+                    total, beyond_grid=total.beyond_grid + beyond, reach=max(total.reach, reach)
+                )
+                if left:
+                    windows.add((number, source.location, source.setup.window))
+                    start = min(start, float(part.time[part.weights.any(axis=1)].min()))
+        return parts, replace(
+            total, usable=tuple(usable), windows=frozenset(windows), start_time=start
+        )
 
 
 def _within(rows: Rows, band: Band) -> Rows:
@@ -127,8 +144,23 @@ def _within(rows: Rows, band: Band) -> Rows:
     return with_channels(rows, slice(start, stop))
 
 
-def _read_source(source: Source, runs: Runs, with_data: bool) -> tuple[Rows, np.ndarray, int]:
-    """The rows; which are cross-correlations; how many unflagged samples were not finite."""
+def _matched(rows: Rows, ranges: list[tuple[float, float, bool]]) -> frozenset[int]:
+    """The `ranges` that some baseline reaches into, flagged or not."""
+    if not ranges:
+        return frozenset()
+    metres = np.hypot(*rows.uvw[rows.antenna1 != rows.antenna2, :2].T)
+    scales = {False: (1.0, 1.0), True: tuple(rows.frequencies[[0, -1]] / LIGHT_SPEED)}
+    return frozenset(
+        number
+        for number, (low, high, physical) in enumerate(ranges)
+        if ((metres * scales[physical][0] <= high) & (metres * scales[physical][1] >= low)).any()
+    )
+
+
+def _read_source(
+    source: Source, runs: Runs, with_data: bool, keep_zeros: bool
+) -> tuple[Rows, np.ndarray, int, int]:
+    """The rows; which are wanted; how many unflagged samples were not finite, and how many zero."""
     numbers, time = runs.rows()
     with open_table(source.location) as main:
         first, second = main.take("ANTENNA1", numbers), main.take("ANTENNA2", numbers)
@@ -147,59 +179,16 @@ def _read_source(source: Source, runs: Runs, with_data: bool) -> tuple[Rows, np.
     values, differences = (np.empty(weights.shape if with_data else (0, 0), "c8") for _ in range(2))
     cut = slice(int(source.channels.min()), int(source.channels.max()) + 1)
     step = max(1, _RAW_VALUES // ((cut.stop - cut.start) * len(source.setup.correlations)))
-    hands, channels, invalid = np.array(source.setup.hands), source.channels - cut.start, 0
+    hands, channels = np.array(source.setup.hands), source.channels - cut.start
+    counts = np.zeros(2, int)
     for start in range(0, len(numbers), step):
         rows = slice(start, start + step)
         with open_table(source.location) as main:
-            data, flags, given = _read_cells(main, source, numbers[rows], cut, with_data)
+            data, flags, given = read_cells(main, source, numbers[rows], cut, with_data)
         flags[~wanted[rows]] = True
         outputs = values[rows], differences[rows], weights[rows]
-        invalid += stokes_i(data, flags, given, hands, channels, *outputs)
+        counts += stokes_i(data, flags, given, hands, channels, keep_zeros, *outputs)
     antennas = source.antennas[first], source.antennas[second]
     read = (values, differences) if with_data else (None, None)
-    return Rows(time, *antennas, uvw, source.frequencies, weights, *read), wanted, invalid
-
-
-def _read_cells(
-    main: Table, source: Source, rows: np.ndarray, cut: slice, with_data: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Data, flags and weights, as (row, channel, correlation); the weights may have one channel."""
-    stored, correlations = len(source.setup.frequencies), len(source.setup.correlations)
-    shape = (len(rows), cut.stop - cut.start, correlations)
-
-    def take(column: str, chosen: np.ndarray) -> np.ndarray:
-        cells = main.take(column, chosen, None if shape[1] == stored else cut)
-        if cells.shape[1:] != shape[1:]:
-            raise DataError(
-                f"The {column} cells of {source.path} do not have the {stored} channels and "
-                f"{correlations} correlations that its subtables give: export the set again."
-            )
-        return cells
-
-    def spectrum() -> tuple[np.ndarray | None, np.ndarray]:
-        """WEIGHT_SPECTRUM's cells that hold values, if any do, and which rows those are."""
-        column = "WEIGHT_SPECTRUM"
-        filled = np.full(len(rows), column in main.columns)
-        try:
-            return (take(column, rows) if filled[0] else None), filled
-        except (RuntimeError, DataError):
-            filled = main.filled(column, rows, stored * correlations)
-            return (take(column, rows[filled]) if filled.any() else None), filled
-
-    flags = take("FLAG", rows) if "FLAG" in main.columns else np.zeros(shape, bool)
-    by_channel, filled = spectrum()
-    if by_channel is not None and filled.all():
-        weights = by_channel
-    else:
-        weights = main.take("WEIGHT", rows)[:, None]
-        if weights.shape != (len(rows), 1, correlations):
-            raise DataError(f"WEIGHT in {source.path} has the wrong shape: run CASA's initweights.")
-        if by_channel is not None:
-            weights = weights.repeat(shape[1], axis=1)
-            weights[filled] = by_channel
-    data = take(source.column, rows) if with_data else np.empty((0, 0, 0))
-    return (
-        np.ascontiguousarray(data, np.complex64),
-        np.ascontiguousarray(flags, bool),
-        np.ascontiguousarray(weights, np.float32),
-    )
+    found = Rows(time, *antennas, uvw, source.frequencies, weights, *read)
+    return found, wanted, int(counts[0]), int(counts[1])

@@ -1,8 +1,8 @@
 """Stokes I and its weight from correlations, as WSClean forms them."""
 
 import numpy as np
-from numba import njit
 
+from mrop_plugin.jit import njit
 from mrop_plugin.units import LIGHT_SPEED
 
 
@@ -13,21 +13,22 @@ def stokes_i(
     weights: np.ndarray,
     hands: np.ndarray,
     channels: np.ndarray,
+    keep_zeros: bool,
     values_out: np.ndarray,
     differences_out: np.ndarray,
     weights_out: np.ndarray,
-) -> int:
+) -> tuple[int, int]:
     """Fill (row, channel) outputs from (row, stored channel, correlation) inputs.
 
     Stokes I is the mean of the `hands`, weighted by the smaller of their weights, and dropped if
-    either is flagged or not finite. `weights` may have one channel, and `data` may have no rows.
-    Half the hands' difference has the same noise, and none of the unpolarised sky.
-    Returns how many unflagged samples were not finite.
+    either is flagged, not finite or a placeholder. `weights` may have one channel, and `data` may
+    have no rows. Half the hands' difference has the same noise, and none of the unpolarised sky.
+    Returns how many unflagged samples were not finite, and how many were placeholders.
     """
     a, b = hands[0], hands[-1]
     # One hand has twice the variance of the mean of two.
     share = np.float32(1.0 if a != b else 0.5)
-    invalid = 0
+    invalid, zeros = 0, 0
     for row in range(len(flags)):
         for place, channel in enumerate(channels):
             own = channel if weights.shape[1] > 1 else 0
@@ -41,12 +42,30 @@ def stokes_i(
                 if not np.isfinite(weight_a + weight_b + value.real + value.imag):
                     weight, value = np.float32(0), np.complex64(0)
                     invalid += 1
+                elif len(data) and _is_placeholder(data, row, channel, a, b):
+                    zeros += 1
+                    if not keep_zeros:
+                        weight, value = np.float32(0), np.complex64(0)
             weights_out[row, place] = weight
             if len(data):
                 values_out[row, place] = value
                 first, second = data[row, channel, a], data[row, channel, b]
                 differences_out[row, place] = _half_difference(first, second) if weight else 0
-    return invalid
+    return invalid, zeros
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _is_placeholder(data: np.ndarray, row: int, channel: int, a: int, b: int) -> bool:
+    """Whether both hands are exactly zero, or one is and so is the next channel's, if there is one.
+
+    A correlator's integers are zero by chance in one hand of about one sample in a thousand.
+    """
+    first, second = data[row, channel, a] == 0, data[row, channel, b] == 0
+    if first == second:
+        return first
+    hand, last = (a if first else b), data.shape[1] - 1
+    before = channel > 0 and data[row, channel - 1, hand] == 0
+    return last == 0 or before or (channel < last and data[row, channel + 1, hand] == 0)
 
 
 @njit(cache=True, nogil=True, inline="always")

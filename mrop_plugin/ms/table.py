@@ -7,7 +7,8 @@ never drops a missing column in silence.
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +22,22 @@ from mrop_plugin.errors import DataError
 _ONE_AT_A_TIME = threading.RLock()
 
 
+def open_proxy(name: str, readonly: bool) -> TableProxy:
+    """Raises casacore's RuntimeError if the table does not open."""
+    # A process has one lock for each table, so locking by hand would also be forced on a caller
+    # that holds the table open; and selecting rows drops such a lock. dask-ms shares proxies that
+    # have equal arguments, and a new `partial` keeps this one ours.
+    opener = partial(tables.table, name, ack=False, readonly=readonly, lockoptions="autonoread")
+    # It is tried here first, since dask-ms prints on stdout when a table has failed to open.
+    with opener():
+        return TableProxy(opener, __executor_key__="mrop")
+
+
 class Table:
     """A table that is open for reading."""
 
     def __init__(self, name: str) -> None:
-        self._proxy = TableProxy(
-            tables.table, name, ack=False, lockoptions="usernoread", __executor_key__="mrop"
-        )
+        self._proxy = open_proxy(name, readonly=True)
 
     def close(self) -> None:
         del self._proxy
@@ -43,6 +53,24 @@ class Table:
     @property
     def keywords(self) -> dict[str, Any]:
         return self._call("getkeywords")
+
+    @property
+    def folder(self) -> Path:
+        return Path(self._call("name"))
+
+    @property
+    def members(self) -> list[Path]:
+        """The tables that this one joins or selects from, or else itself."""
+        return list(map(Path, self._call("partnames", False)))
+
+    @property
+    def parts(self) -> list[Path]:
+        """The plain tables that hold its rows in the end."""
+        return list(map(Path, self._call("partnames", True)))
+
+    def root_rows(self) -> np.ndarray:
+        """For a reference table, its rows' numbers in the table that it selects from."""
+        return np.array(self._call("rownumbers"), int)
 
     def describe(self, column: str) -> dict[str, Any]:
         """The column's description, with its `valueType` and `keywords`."""
@@ -65,6 +93,10 @@ class Table:
         """Which of `rows` hold an array of `size` values."""
         return self._proxy.submit(_filled, NOLOCK, column, rows, size).result()
 
+    def any_row(self, condition: str) -> bool:
+        """Whether a row meets a condition in TaQL."""
+        return self._proxy.submit(_any_row, NOLOCK, condition).result()
+
     def _call(self, method: str, *args: Any) -> Any:
         return self._proxy.submit(lambda table: getattr(table, method)(*args), NOLOCK).result()
 
@@ -77,9 +109,10 @@ def open_table(path: Path, subtable: str = "") -> Iterator[Table]:
     if not (path / "table.dat").is_file():
         raise DataError(f"{path} is not a Measurement Set: give the folder that holds table.dat.")
     with _ONE_AT_A_TIME:
-        table = Table(f"{path.resolve()}::{subtable}" if subtable else str(path.resolve()))
         try:
-            yield table
+            name = f"{path.resolve()}::{subtable}" if subtable else str(path.resolve())
+            with closing(Table(name)) as table:
+                yield table
         except RuntimeError as error:
             part = f"its {subtable} table" if subtable else "it"
             cause = " ".join(str(error).split())
@@ -87,12 +120,12 @@ def open_table(path: Path, subtable: str = "") -> Iterator[Table]:
                 f"{path} is damaged or not a Measurement Set: casacore cannot read {part} "
                 f"({cause}). Copy or export the set again."
             ) from None
-        finally:
-            table.close()
 
 
 def _take(table: Any, column: str, rows: np.ndarray, channels: slice | None) -> np.ndarray:
     start, count = int(rows[0]), len(rows)
+    if _may_have_gaps(table, column) and not _filled(table, column, rows).all():
+        raise RuntimeError(f"{column} has no values in some of rows {start} to {rows[-1]}")
     if rows[-1] - start + 1 != count:
         table, start = table.selectrows(rows), 0
     if channels is None:
@@ -101,10 +134,23 @@ def _take(table: Any, column: str, rows: np.ndarray, channels: slice | None) -> 
     return table.getcolslice(column, first, last, [], start, count)
 
 
-def _filled(table: Any, column: str, rows: np.ndarray, size: int) -> np.ndarray:
-    query = (
-        f"SELECT ROWID() AS ROW FROM $1 WHERE ISDEFINED({column}) && NELEMENTS({column})=={size}"
-    )
+def _any_row(table: Any, condition: str) -> bool:
+    return tables.taql(f"SELECT FROM $1 WHERE {condition} LIMIT 1", tables=[table]).nrows() > 0
+
+
+def _may_have_gaps(table: Any, column: str) -> bool:
+    """Whether it is tiled and may have empty cells: casacore crashes on reading across one."""
+    manager = table.getdminfo(column)
+    if manager["TYPE"] != "TiledShapeStMan" or "shape" in table.getcoldesc(column):
+        return False
+    cubes = [cube["CubeShape"] for cube in manager["SPEC"]["HYPERCUBES"].values()]
+    is_plain = table.partnames(True) == [table.name()]
+    return not is_plain or sum(shape[-1] for shape in cubes if len(shape)) != table.nrows()
+
+
+def _filled(table: Any, column: str, rows: np.ndarray, size: int | None = None) -> np.ndarray:
+    query = f"SELECT ROWID() AS ROW FROM $1 WHERE ISDEFINED({column})"
+    query += f" && NELEMENTS({column})=={size}" * (size is not None)
     found = tables.taql(query, tables=[table.selectrows(rows)])
     filled = np.zeros(len(rows), bool)
     if found.nrows():

@@ -8,17 +8,18 @@ import numpy as np
 from mrop_plugin.errors import DataError
 from mrop_plugin.geometry import Direction
 from mrop_plugin.ms import metadata
+from mrop_plugin.ms.centres import read_pointing, require_one_centre
+from mrop_plugin.ms.feeds import check_feeds
 from mrop_plugin.ms.index import read_runs
 from mrop_plugin.ms.selection import choose_fields
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """`setups` and `rows` cover the whole set, by DATA_DESC_ID; the rest, the chosen fields."""
+    """`setups` covers the whole set, by DATA_DESC_ID; the rest, the chosen fields."""
 
     path: Path
     setups: dict[int, metadata.Setup]
-    rows: dict[int, int]
     centres: dict[int, Direction]
     field: str
     visibilities: int
@@ -51,11 +52,13 @@ def open_target(path: Path, field: str) -> Target:
             raise DataError(
                 f"Window {setup.window} of {path} has no valid CHAN_FREQ: split out the others."
             )
+    pointings = [read_pointing(path, number, present[number]) for number in fields]
+    require_one_centre(pointings)
+    check_feeds(path, chosen, setups)
     return Target(
         path,
         setups,
-        {d: int(runs.length[runs.description == d].sum()) for d in setups},
-        {number: metadata.read_phase_centre(path, number) for number in fields},
+        {own.field: own.centre for own in pointings},
         present[fields[0]],
         sum(int(counts[d]) * len(setup.frequencies) for d, setup in used.items()),
     )

@@ -1,6 +1,6 @@
 """The second pass over an observation: its visibilities, through the stages."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,11 @@ import numpy as np
 from mrop_plugin.archive.blocks import ExactBlock, StoredBlock, block_name
 from mrop_plugin.archive.container import Writer
 from mrop_plugin.coverage.block import Block
+from mrop_plugin.coverage.outliers import Outliers
 from mrop_plugin.coverage.scatter import Scatter
 from mrop_plugin.gridding.wgridder import WGridder
-from mrop_plugin.ms.reader import Reader, Span, Tally
+from mrop_plugin.ms.reader import Reader, Span
+from mrop_plugin.ms.tally import Tally
 from mrop_plugin.pipeline.chunk import make_chunk
 from mrop_plugin.pipeline.engine import Context, Job
 from mrop_plugin.pipeline.operators import sense
@@ -34,6 +36,7 @@ class Sums:
     measurements: Any = 0
     scatter: Scatter | None = None
     natural_total: float = 0.0
+    outliers: Outliers = field(default_factory=Outliers)
 
     def __add__(self, other: "Sums") -> "Sums":
         if self.scatter is None or other.scatter is None:
@@ -42,6 +45,7 @@ class Sums:
             self.measurements + other.measurements,
             self.scatter + other.scatter,
             self.natural_total + other.natural_total,
+            self.outliers + other.outliers,
         )
 
 
@@ -51,6 +55,17 @@ class _Item:
     numbers: list[int | None]
     tally: Tally
     held: list[Block | None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Found:
+    """A band's block of that `number`, as it was read, and on its decoded coverage."""
+
+    context: Context
+    number: int
+    block: Block
+    decoded: Block
+    outliers: Outliers
 
 
 def measure(
@@ -95,16 +110,16 @@ def _work(
     return items, workers.share((scope.reader, contexts)), width
 
 
-def _read(
-    item: _Item, shared: tuple[Reader, list[Context | None]]
-) -> list[tuple[Context, int, Block, Block] | None]:
-    """For each band with data: its context, the block's number, and the block read and decoded."""
+def _read(item: _Item, shared: tuple[Reader, list[Context | None]]) -> list[_Found | None]:
+    """For each band, what the span holds of it, if anything."""
     reader, contexts = shared
-    found: list[tuple[Context, int, Block, Block] | None] = []
+    found: list[_Found | None] = []
     blocks, tally = (item.held, item.tally) if item.held else reader.read(item.span, True)
     if tally != item.tally:
         raise SurveyOutdated
-    for block, number, context in zip(blocks, item.numbers, contexts, strict=True):
+    for block, number, context, outliers in zip(
+        blocks, item.numbers, contexts, tally.outliers, strict=True
+    ):
         if block is None and number is None:
             found.append(None)
             continue
@@ -114,15 +129,16 @@ def _read(
         if not np.array_equal(decoded.weights > 0, block.weights > 0):
             raise SurveyOutdated
         decoded = replace(decoded, visibilities=block.visibilities, differences=block.differences)
-        found.append((context, number, block, decoded))
+        found.append(_Found(context, number, block, decoded, outliers))
     return found
 
 
 def _measure_span(item: _Item, shared: tuple[Reader, list[Context | None]]) -> np.ndarray:
-    return np.array([_measure_block(*found) if found else Sums() for found in _read(item, shared)])
+    return np.array([_measure_block(found) if found else Sums() for found in _read(item, shared)])
 
 
-def _measure_block(context: Context, number: int, _: Block, decoded: Block) -> Sums:
+def _measure_block(found: _Found) -> Sums:
+    context, number, decoded = found.context, found.number, found.decoded
     assert decoded.visibilities is not None
     chunk = make_chunk(context.sampling, context.model, [number], [decoded])
     values = chunk.average(decoded.visibilities)
@@ -132,16 +148,17 @@ def _measure_block(context: Context, number: int, _: Block, decoded: Block) -> S
         geometry = context.sampling.layout.geometry
         gridder = WGridder(geometry.shape, geometry.cell, _DIRTY_ACCURACY)
         measurements = chunk.grid(gridder, values, context.threads).ravel()
-    return Sums(measurements, Scatter.of(decoded))
+    return Sums(measurements, Scatter.of(decoded), outliers=found.outliers)
 
 
 def _keep_span(
     item: _Item, shared: tuple[Reader, list[Context | None]]
 ) -> list[tuple[Sums, Block | None]]:
-    return [_keep_block(*found) if found else (Sums(), None) for found in _read(item, shared)]
+    return [_keep_block(found) if found else (Sums(), None) for found in _read(item, shared)]
 
 
-def _keep_block(context: Context, number: int, block: Block, _: Block) -> tuple[Sums, Block | None]:
+def _keep_block(found: _Found) -> tuple[Sums, Block | None]:
+    context, number, block = found.context, found.number, found.block
     assert isinstance(context.model, SampleModel)
     kept = context.model.keep(block, context.sampling.batches(number, block))
-    return Sums(0, Scatter.of(block), float(block.weights.sum(dtype=float))), kept
+    return Sums(0, Scatter.of(block), float(block.weights.sum(dtype=float)), found.outliers), kept

@@ -17,11 +17,15 @@ from mrop_plugin.products.sources import write_sources
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """A band's residual against the uncompressed data, and the rms that noise would leave."""
+    """A band's residual against the uncompressed data, and the rms that noise would leave.
+
+    `placeholders` counts, in all bands, the zeros that the archive took for data without a word.
+    """
 
     residual: np.ndarray
     expected_rms: float
     visibilities: int
+    placeholders: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +63,8 @@ def mfs_plane(planes: Sequence[Plane]) -> Plane:
     noise = in_quadrature([record.image_noise for record in records])
     uncompressed = in_quadrature([record.image_noise / record.noise_factor for record in records])
     record = BandRecord(
-        min(plane.record.low for plane in planes),
-        max(plane.record.high for plane in planes),
+        min(record.low for record in records),
+        max(record.high for record in records),
         settings=replace(records[0].settings, measurements=sum(r.measurements for r in records)),
         visibilities=sum(record.visibilities for record in records),
         noise_factor=noise / uncompressed if uncompressed else math.nan,

@@ -57,8 +57,10 @@ def forecast(dataset: Dataset, recipe: Recipe, workers: Workers) -> Forecast:
     # The coverage is really coded, since nothing else tells its size.
     beside = Path(tempfile.gettempdir(), "mrop-plan")
     with files.writing(beside), files.scratch(beside) as path, Writer(path) as writer:
-        found = survey(scope, recipe, writer, workers)
-        described = json.dumps(dataclasses.asdict(observation_record(dataset))).encode()
+        found = survey(scope, recipe, writer, workers, with_data=bool(recipe.clip))
+        described = json.dumps(
+            dataclasses.asdict(observation_record(dataset, found.tally))
+        ).encode()
         overhead = path.stat().st_size + len(zlib.compress(described)) + _FIXED_BYTES
         overhead += _BAND_BYTES * recipe.bands + 2 * _ENTRY_BYTES * len(writer.entries)
     samplings = [sampling for sampling in found.samplings if sampling]

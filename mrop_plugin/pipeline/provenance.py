@@ -6,20 +6,32 @@ import math
 import numpy as np
 
 from mrop_plugin.archive.metadata import BandRecord, Metadata, Observation, Origin
+from mrop_plugin.coverage.outliers import SIGMAS, Outliers
 from mrop_plugin.ms.dataset import Dataset
-from mrop_plugin.ms.reader import Tally
+from mrop_plugin.ms.reader import Reader
+from mrop_plugin.ms.tally import Tally
 from mrop_plugin.pipeline.recipe import Recipe
-from mrop_plugin.pipeline.sealing import SOFTWARE, band_label, noise_warnings
+from mrop_plugin.pipeline.sealing import (
+    SOFTWARE,
+    noise_warnings,
+    outlier_warnings,
+    placeholder_warnings,
+)
 from mrop_plugin.pipeline.sizing import Choice, advice
 from mrop_plugin.pipeline.survey import Scope, Survey
 from mrop_plugin.sensing.registry import provider
+from mrop_plugin.warning_texts import across_bands
 
 _USUAL_SPECTRAL_INDEX = -0.7
 _WIDEST_BAND = 0.25
 
 
 def describe(
-    scope: Scope, recipe: Recipe, found: Survey, choice: Choice, records: list[BandRecord]
+    scope: Scope,
+    recipe: Recipe,
+    found: Survey,
+    choice: Choice,
+    bands: list[tuple[BandRecord, Outliers]],
 ) -> Metadata:
     dataset, tally = scope.dataset, found.tally
     origin = Origin(
@@ -30,26 +42,33 @@ def describe(
         dataset.data_bytes,
         tally.not_finite,
         tally.beyond_grid,
+        tally.zeros,
+        tally.zero_uvw,
+        scope.reader.keep_placeholders,
+        recipe.clip,
     )
-    warnings = reading_warnings(scope, found)
-    for number, (record, sampling, model) in enumerate(
-        zip(records, found.samplings, choice.models, strict=True)
+    each_band: list[list[str]] = [[] for _ in bands]
+    for own, (record, outliers), sampling, model in zip(
+        each_band, bands, found.samplings, choice.models, strict=True
     ):
         if sampling and model:
-            own = advice(model, sampling, record.noise_factor) + noise_warnings(record)
-            warnings += [band_label(number, len(records)) + warning for warning in own]
+            own += advice(model, sampling, record.noise_factor) + noise_warnings(record)
+            if not recipe.clip:
+                own += outlier_warnings(record, outliers, f"flag them, or add --clip {SIGMAS:g}")
+    warnings = reading_warnings(scope, found) + across_bands(each_band)
     sensing = choice.name, provider(choice.name), choice.reason, recipe.seed
-    settings = scope.geometry, recipe.weighting, observation_record(dataset), origin
-    return Metadata(SOFTWARE, *sensing, *settings, tuple(records), tuple(warnings))
+    settings = scope.geometry, recipe.weighting, observation_record(dataset, tally), origin
+    records = tuple(dataclasses.replace(own, outliers=far.count) for own, far in bands)
+    return Metadata(SOFTWARE, *sensing, *settings, records, tuple(warnings))
 
 
-def observation_record(dataset: Dataset) -> Observation:
-    frames = {source.setup.spectral_frame for source in dataset.sources}
+def observation_record(dataset: Dataset, tally: Tally) -> Observation:
+    frames = {source.setup.spectral_frame for source in dataset.used(tally)}
     return Observation(
         dataset.centre,
         dataset.field,
         dataset.telescope,
-        min(float(runs.time[0]) for runs in dataset.runs),
+        tally.start_time,
         frames.pop() if len(frames) == 1 else None,
         tuple(dataset.antennas),
         tuple(map(tuple, np.nan_to_num(dataset.positions, posinf=0, neginf=0).round(3).tolist())),
@@ -58,18 +77,23 @@ def observation_record(dataset: Dataset) -> Observation:
 
 def reading_warnings(scope: Scope, found: Survey) -> list[str]:
     """What was left out of the observation, and what limits an image of it."""
-    warnings, bands = [*scope.dataset.warnings, *_losses(found.tally)], scope.reader.bands
-    for number, sampling in enumerate(found.samplings):
-        if sampling is None:
-            own = ["Everything in it is flagged or unusable, so its image is blank."]
-        else:
-            own = _too_wide(np.concatenate([start.frequencies for start in sampling.starts]))
-        warnings += [band_label(number, len(bands)) + warning for warning in own]
-    return warnings
+    each_band = [
+        _too_wide(np.concatenate([start.frequencies for start in sampling.starts]))
+        if sampling
+        else ["Everything in it is flagged or unusable, so its image is blank."]
+        for sampling in found.samplings
+    ]
+    return [*scope.dataset.warnings, *_losses(found.tally, scope.reader), *across_bands(each_band)]
 
 
-def _losses(tally: Tally) -> list[str]:
-    losses = []
+def _losses(tally: Tally, reader: Reader) -> list[str]:
+    if reader.keep_placeholders:
+        losses = ["Every unflagged sample is exactly zero in one hand or both: the zeros are kept."]
+    else:
+        losses = placeholder_warnings(tally.zeros, tally.zero_uvw)
+    if reader.clip and (count := sum(outliers.count for outliers in tally.outliers)):
+        share = count / (count + sum(tally.usable))
+        losses.append(f"--clip {reader.clip:g} left out {count:,} outliers ({share:.3%}).")
     if tally.not_finite:
         losses.append(
             f"{tally.not_finite:,} unflagged samples were not finite (NaN), and were dropped."

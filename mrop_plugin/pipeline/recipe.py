@@ -32,6 +32,7 @@ class Recipe:
     settings: SensingSettings
     max_noise: float | None
     seed: int
+    clip: float | None
 
     @classmethod
     def of(
@@ -52,6 +53,7 @@ class Recipe:
         average: float | None = None,
         normalise_batches: bool = False,
         seed: int | None = None,
+        clip: float | None = None,
     ) -> "Recipe":
         """From the options of a command, where None means the default."""
         scheme, sensing = weighting or "briggs", sensing or "auto"
@@ -69,6 +71,7 @@ class Recipe:
             SensingSettings(d, p, m, modulation, average),
             max_noise and float(max_noise),
             int(seed or 0),
+            clip and float(clip),
         )
         Geometry(recipe.size, recipe.cell if recipe.cell is not None else 1e-9)
         recipe._check_sensing(model)

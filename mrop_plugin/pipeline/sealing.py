@@ -9,12 +9,16 @@ from mrop_plugin.archive.blocks import CodedBlock
 from mrop_plugin.archive.container import Writer
 from mrop_plugin.archive.metadata import BandRecord
 from mrop_plugin.coverage.band import Band
+from mrop_plugin.coverage.outliers import Outliers
 from mrop_plugin.errors import DataError
 from mrop_plugin.pipeline.probe import probe
 from mrop_plugin.pipeline.sampling import Sampling
 from mrop_plugin.sensing.model import Model
 
 SOFTWARE = f"mrop-plugin {__version__}"
+
+# A rise in the noise by less is not worth a warning: it is 4% of the observing time.
+_WORTH_CLIPPING = 1.02
 
 
 def write_band(writer: Writer, number: int, band: Band, measurements: np.ndarray | None) -> None:
@@ -68,5 +72,24 @@ def noise_warnings(record: BandRecord) -> list[str]:
     ]
 
 
-def band_label(number: int, bands: int) -> str:
-    return f"Band {number}: " if bands > 1 else ""
+def outlier_warnings(record: BandRecord, outliers: Outliers, remedy: str) -> list[str]:
+    """For outliers that are in the measurements."""
+    if not record.noise_measured:
+        return []
+    factor = outliers.noise_factor(record.noise, record.visibilities)
+    if factor < _WORTH_CLIPPING:
+        return []
+    return [
+        f"Outliers, such as interference leaves, raise the image's noise about "
+        f"{factor:,.2f} times ({outliers.count:,} of {record.visibilities:,} samples). An archive "
+        f"keeps them for good: {remedy}."
+    ]
+
+
+def placeholder_warnings(zeros: int, zero_uvw: int) -> list[str]:
+    """For placeholders that were left out."""
+    counted = (
+        (zeros, "were exactly zero, as from a dead antenna or a drop-out"),
+        (zero_uvw, "had a UVW of zero, as placeholders for lost integrations do"),
+    )
+    return [f"{n:,} unflagged samples {cause}, and were dropped." for n, cause in counted if n]

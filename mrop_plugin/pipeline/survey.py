@@ -13,7 +13,9 @@ from mrop_plugin.errors import DataError
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.limits import require_memory
 from mrop_plugin.ms.dataset import Dataset
-from mrop_plugin.ms.reader import Reader, Span, Tally, plan_spans
+from mrop_plugin.ms.reader import Reader, Span, plan_spans
+from mrop_plugin.ms.spelling import parse_uvrange
+from mrop_plugin.ms.tally import Tally
 from mrop_plugin.pipeline.recipe import Recipe
 from mrop_plugin.pipeline.sampling import Coverage, Sampling, analyse
 from mrop_plugin.pipeline.workers import Workers
@@ -24,6 +26,10 @@ from mrop_plugin.units import format_angle
 SUPER_RESOLUTION = 1.5
 # Larger blocks are no quicker, and share out worse among threads.
 LARGEST_BLOCK_BYTES = 100e6
+
+
+class OnlyZeros(DataError):
+    """Nothing is left once the zeros are dropped, as in an empty model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +66,10 @@ def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers, fixed_blocks:
         tally = workers.total(_count, spans, reader, width=width, label="Finding the resolution")
         _require_samples(dataset, tally, None)
         if tally.reach == 0:
-            raise DataError(f"All UVW in {dataset.label} are zero: compute them, as fixvis does.")
+            raise _without_uvw(dataset)
         cell = 1 / (2 * SUPER_RESOLUTION * tally.reach)
-    return Scope(dataset, Geometry(recipe.size, cell), Reader(bands, uvrange, 0.5 / cell), spans)
+    reader = Reader(bands, uvrange, 0.5 / cell, clip=recipe.clip)
+    return Scope(dataset, Geometry(recipe.size, cell), reader, spans)
 
 
 def survey(
@@ -73,7 +80,7 @@ def survey(
     with_data: bool = False,
     hold: bool = False,
 ) -> Survey:
-    """Without the data, a visibility that is not finite passes for usable."""
+    """Without the data, a visibility that is zero or not finite passes for usable."""
     bands, antennas = scope.reader.bands, scope.dataset.antennas
     coders = [
         Coder(band.frequencies, uvw_step(scope.geometry, band.frequencies[-1]), len(antennas))
@@ -95,6 +102,8 @@ def survey(
         tallies.append(counted)
         held.append(blocks)
     tally = sum(tallies[1:], tallies[0])
+    if tally.zeros and not any(tally.usable) and not scope.reader.keep_placeholders:
+        raise OnlyZeros(f"All the unflagged visibilities of {scope.dataset.label} are zero.")
     _require_samples(scope.dataset, tally, scope.geometry)
 
     def sampling(band: int) -> Sampling:
@@ -122,9 +131,21 @@ def _encode(
     return coded, tally, blocks if hold else []
 
 
+def _without_uvw(dataset: Dataset) -> DataError:
+    return DataError(f"All UVW in {dataset.label} are zero: compute them, as fixvis does.")
+
+
 def _require_samples(dataset: Dataset, tally: Tally, geometry: Geometry | None) -> None:
+    for number, item in enumerate(parse_uvrange(dataset.selection.uvrange)):
+        if any(tally.usable) and number not in tally.ranges:
+            raise DataError(
+                f"--uvrange {item.text} selects nothing: no baseline of {dataset.label} has such a "
+                "length. Correct it, or leave it out."
+            )
     if any(tally.usable):
         return
+    if tally.zero_uvw and not (tally.beyond_grid or dataset.selection.uvrange):
+        raise _without_uvw(dataset)
     if tally.beyond_grid and geometry:
         raise DataError(
             f"All {tally.beyond_grid:,} usable visibilities of {dataset.label} lie beyond the uv "

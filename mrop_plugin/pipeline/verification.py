@@ -14,7 +14,8 @@ from mrop_plugin.coverage.scatter import Scatter
 from mrop_plugin.coverage.weighting import Density, ImagingWeights, over_natural
 from mrop_plugin.errors import DataError
 from mrop_plugin.gridding.wgridder import WGridder
-from mrop_plugin.ms.dataset import SAME_CENTRE, open_dataset
+from mrop_plugin.ms.centres import SAME_CENTRE, turned
+from mrop_plugin.ms.dataset import open_dataset
 from mrop_plugin.ms.frames import separation
 from mrop_plugin.ms.reader import Reader, plan_spans
 from mrop_plugin.ms.selection import Selection
@@ -31,6 +32,7 @@ class Original:
 
     def __init__(self, paths: Sequence[Path], contents: Contents, workers: Workers) -> None:
         self._scope = _open(paths, contents, workers)
+        self._metadata = contents.metadata
         self._weighting = replace(contents.metadata.weighting, normalise_batches=False)
 
     def check(self, models: Sequence[np.ndarray], threads: int) -> list[Check]:
@@ -44,16 +46,25 @@ class Original:
 
         gridder = WGridder(scope.geometry.shape, scope.geometry.cell, _ACCURACY)
         sums = [_Residual(gridder, *pair, threads) for pair in zip(densities, models, strict=True)]
-        usable = np.zeros(len(models), int)
+        tallies = []
         for span in track(scope.spans, "Checking against the original", len(scope.spans)):
             blocks, tally = scope.reader.read(span, True)
-            usable += tally.usable
+            tallies.append(tally)
             for own, block in zip(sums, blocks, strict=True):
                 if block:
                     own.add(block)
-        if not usable.any():
+        tally = sum(tallies[1:], tallies[0])
+        if not any(tally.usable):
             raise DataError(f"{scope.dataset.label} has no usable visibilities to check against.")
-        return [own.check(int(count)) for own, count in zip(sums, usable, strict=True)]
+        counts = list(tally.usable)
+        if scope.reader.clip:
+            # The blocks here have other edges than compress had, so a few samples are judged anew.
+            clipped = zip(counts, tally.outliers, self._metadata.bands, strict=True)
+            counts = [usable + far.count - band.outliers for usable, far, band in clipped]
+        # Archives that were made before placeholders were counted hold them without saying so.
+        unsaid = self._metadata.origin.placeholders_kept and not self._metadata.origin.zeros
+        placeholders = (tally.zeros + tally.zero_uvw) * unsaid
+        return [own.check(count, placeholders) for own, count in zip(sums, counts, strict=True)]
 
 
 def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
@@ -62,11 +73,16 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
     selection = Selection(**metadata.origin.selection)
     if len(columns := set(metadata.origin.columns)) == 1:
         selection = replace(selection, data_column=columns.pop())
-    dataset, centre = open_dataset(paths, selection), metadata.observation.centre
-    if separation(centre, dataset.centre) > SAME_CENTRE:
+    dataset, centre = open_dataset(paths, selection, check_items=False), metadata.observation.centre
+    if separation(centre, dataset.centre) > SAME_CENTRE or turned(centre, dataset.centre):
         raise DataError(
             f"{dataset.label} is centred on {dataset.centre}, but the archive on {centre}: "
             "give --against the set that it was made from."
+        )
+    if dataset.moves and dataset.field != metadata.observation.field:
+        raise DataError(
+            f"{dataset.label} follows {dataset.field}, but the archive is of "
+            f"{metadata.observation.field}: give --against the set that it was made from."
         )
     bands = [Band(contents.frequencies(n), b.low, b.high) for n, b in enumerate(metadata.bands)]
     archived = np.concatenate([band.frequencies for band in bands])
@@ -75,7 +91,8 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
             f"{dataset.label} has channels that the archive lacks: "
             "give --against the set that it was made from."
         )
-    reader = Reader(bands, selection.uvrange, 0.5 / metadata.geometry.cell)
+    origin, limit = metadata.origin, 0.5 / metadata.geometry.cell
+    reader = Reader(bands, selection.uvrange, limit, origin.placeholders_kept, origin.clip)
     return Scope(dataset, metadata.geometry, reader, plan_spans(dataset, workers.memory / 2))
 
 
@@ -96,7 +113,7 @@ class _Residual:
         self._power += over_natural(weights**2, block.weights).sum()
         self._scatter += Scatter.of(block)
 
-    def check(self, visibilities: int) -> Check:
+    def check(self, visibilities: int, placeholders: int) -> Check:
         total = self._total or 1
         expected = (self._scatter.noise() or 1) * math.sqrt(self._power / 2) / total
-        return Check((self._image / total).astype(np.float32), expected, visibilities)
+        return Check((self._image / total).astype(np.float32), expected, visibilities, placeholders)

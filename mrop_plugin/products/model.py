@@ -21,6 +21,16 @@ from mrop_plugin.units import FREQUENCY_UNITS
 _ACCURACY = 1e-7
 _BYTES_PER_PIXEL = 100
 _UNITS = ("JY/PIXEL", "JY/PIX", "JY", "JYPIXEL-1", "JYPIX-1", "")
+# Cards that would give the pixels other directions, with the values at which they do not.
+_USUAL: dict[str, tuple[object, ...]] = {
+    "CUNIT1": ("", "deg", "DEG", "degree", "degrees", "Degree", "DEGREE", "DEGREES"),
+    "PV1_1": (0,),
+    "PV1_2": (90,),
+    "PROJP1": (0,),
+    "PROJP2": (0,),
+}
+_USUAL["CUNIT2"] = _USUAL["CUNIT1"]
+_DISTORTION = re.compile(r"(C[PQ]DIS|D2IMDIS)[12]")
 _REGRID = "regrid it, as CASA's imregrid does"
 
 
@@ -140,8 +150,21 @@ def _centre(path: Path, header: Header) -> Direction:
         raise DataError(
             f"{path} has axes {kinds[0]}, {kinds[1]}, not plain RA---SIN, DEC--SIN: {_REGRID}."
         )
-    system = header.get("RADESYS", "")
-    old = system == "FK4" or (not system and header.get("EQUINOX", header.get("EPOCH")) == 1950)
+    system = header.get("RADESYS", header.get("RADECSYS", ""))
+    equinox = header.get("EQUINOX", header.get("EPOCH"))
+    equinox = float(str(equinox).lstrip("JB")) if equinox else None
+    old = system == "FK4" or (not system and equinox == 1950)
+    unusual = [f"RADESYS = {system}"] * (system not in ("", "FK4", "FK5", "ICRS"))
+    if system != "ICRS" and equinox not in (None, 1950 if old else 2000):
+        unusual.append(f"EQUINOX = {equinox:g}")
+    unusual += [
+        f"{key} = {header[key]}"
+        for key, usual in _USUAL.items()
+        if header.get(key) not in (None, *usual)
+    ]
+    unusual += [f"a distortion, {key}" for key in header if _DISTORTION.fullmatch(key)]
+    if unusual:
+        raise DataError(f"{path} has {unusual[0]}, which moves its pixels on the sky: {_REGRID}.")
     ra, dec = (math.radians(header[f"CRVAL{axis}"]) for axis in (1, 2))
     return Direction(ra, dec, "B1950" if old else "ICRS" if system == "ICRS" else "J2000")
 
@@ -149,9 +172,9 @@ def _centre(path: Path, header: Header) -> Direction:
 def _on_our_grid(path: Path, image: FitsImage) -> tuple[np.ndarray, float]:
     """The pixels with east to the left, padded to put the reference pixel in the middle."""
     header = image.header
-    steps = [_step(header, axis) for axis in (2, 1)]
+    steps = [_step(header, axis) * _pole_sign(path, header) for axis in (2, 1)]
     cell = math.radians(abs(steps[0]))
-    skew = [header.get(key, 0) for key in ("CROTA2", "PC1_2", "PC2_1", "PC01_02", "PC02_01")]
+    skew = [header.get("CROTA2", 0), _matrix(header, 1, 2), _matrix(header, 2, 1)]
     skew += [header.get(key, 0) / (steps[0] or 1) for key in ("CD1_2", "CD2_1")]
     square = cell > 0 and math.isclose(abs(steps[0]), abs(steps[1]), rel_tol=1e-8)
     if not square or max(map(abs, skew)) > 1e-8:
@@ -176,14 +199,29 @@ def _on_our_grid(path: Path, image: FitsImage) -> tuple[np.ndarray, float]:
 def _step(header: Header, axis: int) -> float:
     if f"CD{axis}_{axis}" in header:
         return float(header[f"CD{axis}_{axis}"])
-    return float(header[f"CDELT{axis}"] * header.get(f"PC{axis}_{axis}", 1))
+    return float(header[f"CDELT{axis}"] * _matrix(header, axis, axis))
+
+
+def _matrix(header: Header, i: int, j: int) -> float:
+    """An element of the PC matrix, in any of the spellings that it has had."""
+    keys = f"PC{i}_{j}", f"PC{i:02}_{j:02}", f"PC{i:03}{j:03}"
+    return next((float(header[key]) for key in keys if key in header), float(i == j))
+
+
+def _pole_sign(path: Path, header: Header) -> int:
+    """−1 if LONPOLE turns the image by half a turn, as its default does at the north pole."""
+    default = 0 if header["CRVAL2"] >= 90 else 180
+    angle = header.get("PV1_3", header.get("LONPOLE", default))
+    if abs(math.remainder(angle, 180)) > 1e-6:
+        raise DataError(f"{path} has LONPOLE = {angle:g}, which rotates it on the sky: {_REGRID}.")
+    return -1 if abs(math.remainder(angle, 360)) < 90 else 1
 
 
 def _plane(header: Header, kind: str, default: float) -> tuple[float, float]:
     """The value and step of the image's one plane along the axis `kind`."""
     for axis in range(3, 8):
         if str(header.get(f"CTYPE{axis}", "")).upper().startswith(kind):
-            step = header.get(f"CDELT{axis}", 0)
+            step = _step(header, axis) if {f"CDELT{axis}", f"CD{axis}_{axis}"} & {*header} else 0
             value = header[f"CRVAL{axis}"] + (1 - header.get(f"CRPIX{axis}", 1)) * step
             scales = {unit.upper(): scale for unit, scale in FREQUENCY_UNITS.items()}
             scale = scales.get(str(header.get(f"CUNIT{axis}")).upper(), 1)

@@ -102,6 +102,7 @@ def image(
     spw: options.Spw = None,
     scan: options.Scan = None,
     uvrange: options.UvRange = None,
+    clip: options.Clip = None,
     bands: options.Bands = None,
     threads: options.Threads = None,
     memory: options.Memory = "2GB",

@@ -12,7 +12,6 @@ from mrop_plugin.archive.contents import Contents
 from mrop_plugin.archive.metadata import Metadata
 from mrop_plugin.pipeline.imaging import BandImages
 from mrop_plugin.pipeline.outputs import Check, Plane, Written, mfs_plane, write_plane
-from mrop_plugin.pipeline.sealing import band_label
 from mrop_plugin.products.picture import Painter, Picture
 from mrop_plugin.tasks.image_result import BandResult, ImageResult
 from mrop_plugin.tasks.image_warnings import band_warnings
@@ -20,6 +19,7 @@ from mrop_plugin.tasks.info import describe
 from mrop_plugin.units import ARCSEC
 from mrop_plugin.usara import SolverSettings
 from mrop_plugin.usara.gauge import limited_by_errors, robust_rms
+from mrop_plugin.warning_texts import across_bands
 
 
 def write_products(
@@ -52,9 +52,9 @@ def write_products(
 
     warnings = [*metadata.warnings, *_left_over(prefix, count)]
     warnings += ["There was no checkpoint to resume from, so it started afresh."] * (resumed == 0)
-    for number, (plane, band) in enumerate(zip(planes, bands, strict=True)):
-        label = band_label(number, count)
-        warnings += [label + text for text in band_warnings(plane, band, solver)]
+    warnings += across_bands(
+        [band_warnings(*own, solver) for own in zip(planes, bands, strict=True)]
+    )
     overall = replace(
         overall,
         paths={**overall.paths, "summary": summary},

@@ -71,6 +71,11 @@ def _of_the_check(plane: Plane, result: BandResult) -> Iterator[str]:
             f"The set given to --against has {check.visibilities:,} usable visibilities, but "
             f"the archive was made from {record.visibilities:,}: they are not the same data."
         )
+    if check and check.placeholders:
+        yield (
+            f"The archive took {check.placeholders:,} samples for data whose value or UVW is "
+            "exactly zero, which biases the image: compress the set again before deleting it."
+        )
     if check and result.against_rms_jy and result.residual_rms_jy is not None:
         usual = max(result.residual_rms_jy, record.image_noise, check.expected_rms)
         if result.against_rms_jy > 2 * usual:

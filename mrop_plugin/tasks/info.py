@@ -44,6 +44,10 @@ class ArchiveInfo(Result):
     visibilities: int
     not_finite: int
     beyond_grid: int
+    zeros: int
+    zero_uvw: int
+    outliers: int
+    clip: float | None
     noise_factor: float
     corner_noise_factor: float
     bytes: int
@@ -78,6 +82,7 @@ class ArchiveInfo(Result):
         ratio = f"{self.compression:,.1f}, against {column} in the data column"
         cell = format_angle(self.cell_arcsec * ARCSEC)
         corner = f" ({self.corner_noise_factor:.2f} in the corners)" if self.average else ""
+        fate = f"left out, from {self.clip:g} standard deviations" if self.clip else "kept"
         return [
             ("Archive", f"{self.path} (format {self.format_version}, {self.software})"),
             ("From", ", ".join(read) or "an accumulator"),
@@ -91,6 +96,7 @@ class ArchiveInfo(Result):
                 "Measurements",
                 f"{self.measurements:,}, from {self.visibilities:,} usable visibilities",
             ),
+            *[("Outliers", f"{self.outliers:,} {fate}")] * bool(self.outliers or self.clip),
             ("Size", f"{format_bytes(self.bytes)} ({parts})"),
             ("Compression", ratio),
             ("Noise factor", f"{self.noise_factor:.2f}{corner}"),
@@ -160,6 +166,10 @@ def describe(contents: "Contents") -> ArchiveInfo:
         visibilities=sum(band.visibilities for band in live),
         not_finite=origin.not_finite,
         beyond_grid=origin.beyond_grid,
+        zeros=origin.zeros,
+        zero_uvw=origin.zero_uvw,
+        outliers=sum(band.outliers for band in metadata.bands),
+        clip=origin.clip,
         noise_factor=metadata.noise_factor,
         corner_noise_factor=max(band.corner_noise_factor for band in live),
         bytes=size,

@@ -68,6 +68,16 @@ Scan = Annotated[str | int | None, Option("text", "Scans as in CASA, such as 1,3
 UvRange = Annotated[
     str | None, Option("text", "Baseline lengths as in CASA, such as 0~5km or >2klambda.")
 ]
+Clip = Annotated[
+    float | None,
+    Option(
+        "float",
+        "Leave out samples that lie this many standard deviations from their neighbours in time "
+        "and frequency; 6 is usual. Default: count them, and keep them.",
+        minimum=2,
+        maximum=1e6,
+    ),
+]
 
 # Sensing
 Sensing = Annotated[

@@ -84,6 +84,7 @@ def plan(
     spw: options.Spw = None,
     scan: options.Scan = None,
     uvrange: options.UvRange = None,
+    clip: options.Clip = None,
     bands: options.Bands = None,
     threads: options.Threads = None,
     memory: options.Memory = "2GB",
@@ -91,8 +92,8 @@ def plan(
 ) -> PlanResult:
     """Tabulate archive size against noise for a range of D, and recommend one.
 
-    It reads UVW, flags and weights, but no visibilities. The recommendation is the smallest
-    archive with a noise factor of at most 1.1, or --max-noise, and enough measurements.
+    It reads UVW, flags and weights, and visibilities only for --clip. The recommendation is the
+    smallest archive with a noise factor of at most 1.1, or --max-noise, and enough measurements.
     """
     given = dict(locals())
     from mrop_plugin.ms.dataset import open_dataset
@@ -104,7 +105,7 @@ def plan(
     recipe = Recipe.of(**pick(given, Recipe.of))
     selection = Selection.of(**pick(given, Selection))
     with start_workers(threads, memory, scheduler) as workers:
-        dataset = open_dataset(as_paths(ms), selection, check_data=False)
+        dataset = open_dataset(as_paths(ms), selection, check_data=bool(clip))
         found = forecast(dataset, recipe, workers)
     rows = tuple(
         PlanRow(

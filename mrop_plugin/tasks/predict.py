@@ -67,6 +67,8 @@ def predict(
     cross hands zero. Rows of other fields keep their values, or are zero in a new column.
     """
     from mrop_plugin.ms.columns import check_column, write_column
+    from mrop_plugin.ms.leftovers import clear_leftovers
+    from mrop_plugin.ms.metadata import has_virtual_model
     from mrop_plugin.ms.target import open_target
     from mrop_plugin.products.model import read_model
     from mrop_plugin.threads import usable_cores
@@ -75,6 +77,12 @@ def predict(
     target = open_target(as_path(ms), "" if field is None else str(field).strip())
     _check_centres(sky, target)
     created = check_column(target, str(column), overwrite)
+    warnings = [*sky.warnings, *clear_leftovers(target.path)]
+    if column == "MODEL_DATA" and has_virtual_model(target.path, target.centres):
+        warnings.append(
+            f"{target.path} also has a virtual model of this field, which CASA uses in place of "
+            "MODEL_DATA: remove it with CASA's delmod(otf=True, scr=False)."
+        )
     write_column(target, column, partial(sky.visibilities, threads=threads or usable_cores()))
     return PredictResult(
         path=target.path,
@@ -84,18 +92,22 @@ def predict(
         models=tuple(band.path for band in sky.bands),
         fluxes_jy=tuple(float(band.pixels.sum(dtype=float)) for band in sky.bands),
         visibilities=target.visibilities,
-        warnings=sky.warnings,
+        warnings=tuple(warnings),
     )
 
 
 def _check_centres(sky: "SkyModel", target: "Target") -> None:
+    from mrop_plugin.ms.centres import turned
+
     for band in sky.bands:
         for number, centre in target.centres.items():
             # B1950's north is not J2000's, so the same centre in the other frame will not do.
-            turned = (band.centre.frame == "B1950") != (centre.frame == "B1950")
+            other_frame = (band.centre.frame == "B1950") != (centre.frame == "B1950")
             offset = band.centre.separation(centre)
-            if turned or offset > _SAME_CENTRE * band.cell:
-                apart = "in another frame" if turned else f"{format_angle(offset)} away"
+            away = offset > _SAME_CENTRE * band.cell
+            if other_frame or away or turned(band.centre, centre):
+                apart = f"{format_angle(offset)} away" if away else "with another north"
+                apart = "in another frame" if other_frame else apart
                 raise DataError(
                     f"{band.path} is centred on {band.centre}, and field {number} of {target.path} "
                     f"on {centre}, {apart}: give a model of this field, or choose another --field."

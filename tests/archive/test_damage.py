@@ -128,6 +128,41 @@ def test_repacking_alone_does_no_harm(small_archive, copy):
     assert mrop_plugin.info(copy).bands == mrop_plugin.info(small_archive).bands
 
 
+def test_a_later_key_may_be_absent_or_unknown(small_archive, copy):
+    def change(meta, _):
+        del meta["origin"]["clip"], meta["bands"][0]["outliers"]
+        meta["observation"]["weather"] = "fine"
+
+    found = mrop_plugin.info(rewrite(small_archive, copy, change, reseal=True))
+    assert (found.clip, found.outliers) == (None, 0)
+
+
+@pytest.mark.parametrize("key", ["low", "noise", "settings"])
+def test_a_key_of_the_first_format_may_not_be_absent(key, small_archive, copy):
+    rewrite(small_archive, copy, lambda meta, _: meta["bands"][0].pop(key), reseal=True)
+    with pytest.raises(ArchiveError, match="damaged"):
+        mrop_plugin.info(copy)
+
+
+def test_the_check_finds_zeros_that_an_older_archive_took_for_data(observed, tmp_path, copy):
+    def as_first_released(meta, _):
+        for key in ("zeros", "zero_uvw", "placeholders_kept", "clip"):
+            del meta["origin"][key]
+
+    dead = (observed.antenna1 == 0)[:, None]
+    faint, zero = (
+        sets.write(
+            tmp_path / f"{value}.ms",
+            sets.replace(observed, data=np.where(dead, value, observed.data)),
+        )
+        for value in (1e-20, 0)
+    )
+    archive = mrop_plugin.compress(faint, out=tmp_path / "x.mrop", **sets.IMAGE).path
+    rewrite(archive, copy, as_first_released, reseal=True)
+    said = " ".join(mrop_plugin.image(copy, out=tmp_path / "x", against=zero).warnings)
+    assert f"took {np.sum(dead & ~observed.flag)} samples" in said and "not the same" not in said
+
+
 def test_a_newer_format_asks_for_an_upgrade(small_archive, copy):
     rewrite(small_archive, copy, lambda meta, _: meta.update(format_version=2))
     with pytest.raises(ArchiveError, match=r"version 2, newer .* upgrade"):

@@ -85,6 +85,28 @@ def nan_in_place_of_flags(seen, path):
     return write(path, replace(seen, data=data, flag=np.zeros_like(seen.flag)))
 
 
+def zeros_in_place_of_flags(seen, path):
+    data = np.where(seen.flag, 0, seen.data)
+    return write(path, replace(seen, data=data, flag=np.zeros_like(seen.flag)))
+
+
+def rows_with_one_dead_hand(seen, path):
+    with edit(write(path, junk_rows(seen).plus(seen))) as main:
+        main.putcol("DATA", main.getcol("DATA", 0, len(seen.time)) * [0, 1], 0, len(seen.time))
+    return path
+
+
+def rows_with_zero_uvw(seen, path):
+    return write(path, junk_rows(seen, uvw=0 * seen.uvw).plus(seen))
+
+
+def antennas_with_feeds_of_their_own(seen, path):
+    with edit(write(path, seen)) as main:
+        main.putcol("FEED1", seen.antenna1 % 2)
+        main.putcol("FEED2", seen.antenna2 % 2)
+    return path
+
+
 def bad_weights_in_place_of_flags(seen, path):
     bad = RNG.choice([0, -1, np.nan, np.inf], seen.flag.shape)
     weight = np.where(seen.flag, bad, seen.weight)
@@ -160,6 +182,10 @@ FORMS = [
     one_hand_heavier,
     nan_under_flags,
     nan_in_place_of_flags,
+    zeros_in_place_of_flags,
+    rows_with_one_dead_hand,
+    rows_with_zero_uvw,
+    antennas_with_feeds_of_their_own,
     bad_weights_in_place_of_flags,
     weights_in_other_units,
     channels_descending,
@@ -269,7 +295,12 @@ def test_antennas_that_share_a_name_stay_apart(observed, tmp_path):
 
 @pytest.mark.parametrize(
     ("form", "words"),
-    [(single_hand, "single parallel hand LL"), (nan_in_place_of_flags, "not finite")],
+    [
+        (single_hand, "single parallel hand LL"),
+        (nan_in_place_of_flags, "not finite"),
+        (zeros_in_place_of_flags, "exactly zero"),
+        (rows_with_zero_uvw, "UVW of zero"),
+    ],
 )
 def test_what_was_assumed_or_dropped_is_said(form, words, observed, tmp_path):
     ms = form(observed, tmp_path / "a.ms")

@@ -178,10 +178,17 @@ def test_a_set_that_this_process_has_open_can_be_written(ms, model):
     [
         ({"BUNIT": "Jy/beam"}, "JY/PIXEL"),
         ({"CRVAL2": 40.01}, "36 arcsec away"),
-        ({"RADESYS": "FK4"}, "another frame"),
+        ({"RADESYS": "FK4", "EQUINOX": 1950.0}, "another frame"),
         ({"CRVAL4": 2}, "Stokes I"),
         ({"CTYPE1": "RA---TAN"}, "regrid"),
         ({"CROTA2": 5}, "rotated"),
+        ({"PC001002": 0.1}, "rotated"),
+        ({"LONPOLE": 170}, "LONPOLE"),
+        ({"PV1_3": 170}, "LONPOLE"),
+        ({"PV1_2": 45}, "PV1_2"),
+        ({"CUNIT1": "arcsec"}, "CUNIT1"),
+        ({"EQUINOX": 1975.0}, "EQUINOX"),
+        ({"RADESYS": "GAPPT"}, "RADESYS"),
         ({"CDELT2": 1}, "not square"),
         ({"CRPIX1": 16.5}, "between pixels"),
         ({"CDELT1": "none"}, "lacks sky coordinates"),
@@ -211,7 +218,7 @@ def test_bad_options_are_refused(ms, model, options, error, message):
 
 
 def test_a_set_that_another_program_has_locked_is_refused(ms, model, monkeypatch):
-    monkeypatch.setattr(columns, "_LOCK_SECONDS", 1)
+    monkeypatch.setattr("mrop_plugin.ms.writing._LOCK_SECONDS", 1)
     script = (
         "import sys; from casacore.tables import table\n"
         "held = table(sys.argv[1], readonly=False, ack=False, lockoptions='permanent')\n"

@@ -1,0 +1,232 @@
+"""Samples that lie far from their neighbours on one baseline, as interference does.
+
+A sample is judged against the median of those around it in time and frequency. Its unit is the
+scatter of those neighbours or of the whole baseline, whichever is larger. That is the noise for a
+faint sky, and grows where a bright sky changes from one sample to the next.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrop_plugin.coverage.block import Block
+from mrop_plugin.jit import njit
+
+#: Outliers are counted from this many standard deviations, unless the user gives another number.
+SIGMAS = 6.0
+
+# Neighbours on each side: along one axis alone, and along time and frequency where there are both.
+_ALONE, _TIMES, _CHANNELS = 8, 2, 3
+# With fewer neighbours, their own scatter is too uncertain to judge by.
+_FEWEST = 4
+# A baseline's scatter comes from this many pairs on each axis, which gives it to about 13%.
+_PAIRS = 31
+# Rows further apart than this many of the baseline's usual steps are in different scans.
+_GAP = 4.0
+# Data without noise scatter by rounding alone. Under this part of the signal, nothing is far.
+_ROUNDING = 1e-3
+# A neighbour follows a sample if it has gone this part of the way. Noise seldom takes it so far.
+_FOLLOWS = 0.25
+# The power of complex Gaussian noise is exponential, with its median at ln 2 of its mean.
+_MEDIAN = math.log(2)
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """How many there are, and the sum of their natural weights times their squared distances."""
+
+    count: int = 0
+    power: float = 0.0
+
+    def __add__(self, other: "Outliers") -> "Outliers":
+        return Outliers(self.count + other.count, self.power + other.power)
+
+    def noise_factor(self, noise: float, samples: int) -> float:
+        """What they multiply the noise of a naturally weighted image by, among `samples` in all."""
+        return math.sqrt(1 + self.power / (samples * noise**2))
+
+
+def find_outliers(block: Block, sigmas: float = SIGMAS) -> tuple[np.ndarray, Outliers]:
+    """Which (row, channel) samples lie over `sigmas` complex standard deviations away."""
+    assert block.visibilities is not None
+    far, baseline = np.zeros(block.weights.shape, bool), block.baseline
+    cuts = np.flatnonzero(np.r_[True, baseline[1:] != baseline[:-1], True])
+    power = _mark(cuts, block.times[block.layer], block.weights, block.visibilities, sigmas, far)
+    return far, Outliers(int(np.count_nonzero(far)), power)
+
+
+@njit(cache=True, nogil=True)
+def _mark(
+    cuts: np.ndarray,
+    times: np.ndarray,
+    weights: np.ndarray,
+    values: np.ndarray,
+    sigmas: float,
+    far: np.ndarray,
+) -> float:
+    """Set `far` (row, channel) for the baselines whose rows lie between `cuts`."""
+    power, work = 0.0, np.empty((4, max(_PAIRS, (2 * _ALONE + 1) * (2 * _CHANNELS + 1))))
+    for number in range(len(cuts) - 1):
+        first, last = cuts[number], cuts[number + 1]
+        variance = _scatter(weights[first:last], values[first:last], work[0])
+        longest = _GAP * _usual_step(times[first:last], work[0])
+        start = first
+        for stop in range(first + 1, last + 1):
+            if stop == last or times[stop] - times[stop - 1] > longest:
+                scan = weights[start:stop], values[start:stop], far[start:stop]
+                power += _mark_scan(*scan, variance, sigmas, work)
+                start = stop
+    return power
+
+
+@njit(cache=True, nogil=True)
+def _mark_scan(
+    weights: np.ndarray,
+    values: np.ndarray,
+    far: np.ndarray,
+    variance: float,
+    sigmas: float,
+    work: np.ndarray,
+) -> float:
+    rows, channels = weights.shape
+    down, across = _TIMES, (_CHANNELS if rows > _TIMES else _ALONE)
+    if channels <= _CHANNELS and rows > _FEWEST:
+        # Among so few, the median would be that of one channel, and the sky differs between them.
+        down, across = _ALONE, 0
+    # Medians are slow, so a sample that is near one neighbour on each axis is let pass.
+    near, power = sigmas**2 * variance / 4, 0.0
+    for row in range(rows):
+        for c in range(channels):
+            if weights[row, c] == 0:
+                continue
+            in_time = rows == 1 or _is_near(weights, values, row, c, down, 0, near)
+            if in_time and (not across or _is_near(weights, values, row, c, 0, across, near)):
+                continue
+            centre, local, amplitude = _neighbours(weights, values, row, c, down, across, work)
+            distance = weights[row, c] * abs(values[row, c] - centre) ** 2
+            beyond = distance > sigmas**2 * max(local, variance)
+            # The sky moves by no more than twice its amplitude, and smoothly in time or frequency.
+            within_sky = abs(values[row, c] - centre) < 2 * amplitude
+            if beyond and not (within_sky and _is_followed(weights, values, row, c, centre)):
+                far[row, c] = True
+                power += distance
+    return power
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _is_near(
+    weights: np.ndarray,
+    values: np.ndarray,
+    row: int,
+    channel: int,
+    down: int,
+    across: int,
+    near: float,
+) -> bool:
+    """Whether it is `near` the sample at that offset, or failing that one, at the opposite."""
+    rows, channels = weights.shape
+    other = min(row + down, rows - 1), min(channel + across, channels - 1)
+    power = _apart(weights, values, (row, channel), other)
+    if power < 0:
+        other = max(row - down, 0), max(channel - across, 0)
+        power = _apart(weights, values, (row, channel), other)
+    return 0 <= power <= near
+
+
+@njit(cache=True, nogil=True)
+def _neighbours(
+    weights: np.ndarray,
+    values: np.ndarray,
+    row: int,
+    channel: int,
+    down: int,
+    across: int,
+    work: np.ndarray,
+) -> tuple[complex, float, float]:
+    """The median of a sample's neighbours, their variance at a weight of 1, and their amplitude."""
+    real, imaginary, own, spare, count = work[0], work[1], work[2], work[3], 0
+    for r in range(max(row - down, 0), min(row + down + 1, len(weights))):
+        for c in range(max(channel - across, 0), min(channel + across + 1, weights.shape[1])):
+            if weights[r, c] > 0 and (r != row or c != channel):
+                real[count], imaginary[count] = values[r, c].real, values[r, c].imag
+                own[count] = weights[r, c]
+                count += 1
+    if count < _FEWEST:
+        return 0j, np.inf, 0.0
+    spare[:count] = real[:count]
+    x = _median(spare, count)
+    spare[:count] = imaginary[:count]
+    y = _median(spare, count)
+    for n in range(count):
+        spare[n] = own[n] * ((real[n] - x) ** 2 + (imaginary[n] - y) ** 2)
+    local = _median(spare, count) / _MEDIAN
+    weight = weights[row, channel]
+    # A heavy sample among light ones is far from their median by that median's own error.
+    uncertain = 2 * local * weight / own[:count].sum()
+    rounding = weight * _ROUNDING**2 * (x**2 + y**2)
+    for n in range(count):
+        spare[n] = real[n] ** 2 + imaginary[n] ** 2
+    return complex(x, y), local + uncertain + rounding, _median(spare, count) ** 0.5
+
+
+@njit(cache=True, nogil=True)
+def _is_followed(
+    weights: np.ndarray, values: np.ndarray, row: int, channel: int, centre: complex
+) -> bool:
+    """Whether a near neighbour has left `centre` the same way, as in a quickening fringe."""
+    (rows, channels), move = weights.shape, values[row, channel] - centre
+    for step in (-2, -1, 1, 2):
+        for r, c in ((row + step, channel), (row, channel + step)):
+            usable = 0 <= r < rows and 0 <= c < channels and weights[r, c] > 0
+            if usable and ((values[r, c] - centre) / move).real > _FOLLOWS:
+                return True
+    return False
+
+
+@njit(cache=True, nogil=True)
+def _scatter(weights: np.ndarray, values: np.ndarray, powers: np.ndarray) -> float:
+    """A baseline's variance at a weight of 1, from adjacent samples on its quieter axis; or 0."""
+    (rows, channels), least = weights.shape, np.inf
+    for down, across in ((1, 0), (0, 1)):
+        pairs, count = (rows - down) * (channels - across), 0
+        for n in range(min(pairs, _PAIRS)):
+            row, c = divmod(n * pairs // min(pairs, _PAIRS), channels - across)
+            powers[count] = _apart(weights, values, (row, c), (row + down, c + across))
+            count += powers[count] >= 0
+        if count > _FEWEST:
+            least = min(least, _median(powers, count) / _MEDIAN)
+    return least if least < np.inf else 0.0
+
+
+@njit(cache=True, nogil=True)
+def _usual_step(times: np.ndarray, steps: np.ndarray) -> float:
+    count = min(len(times) - 1, _PAIRS)
+    for n in range(count):
+        steps[n] = times[n + 1] - times[n]
+    step = _median(steps, count) if count else 0.0
+    return step if step > 0 else np.inf
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _apart(
+    weights: np.ndarray, values: np.ndarray, one: tuple[int, int], other: tuple[int, int]
+) -> float:
+    """The squared difference over its variance at a weight of 1, or −1 if they are no pair."""
+    a, b = np.float64(weights[one]), np.float64(weights[other])
+    if one == other or a == 0 or b == 0:
+        return -1.0
+    difference = np.complex128(values[one] - values[other])
+    return (difference.real**2 + difference.imag**2) * a * b / (a + b)
+
+
+@njit(cache=True, nogil=True)
+def _median(values: np.ndarray, count: int) -> float:
+    """The upper median of the first `count` values, which it sorts. NumPy's would allocate."""
+    for n in range(1, count):
+        value, place = values[n], n
+        while place and values[place - 1] > value:
+            values[place] = values[place - 1]
+            place -= 1
+        values[place] = value
+    return values[count // 2]

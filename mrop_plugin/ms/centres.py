@@ -1,0 +1,95 @@
+"""Where the fields of Measurement Sets point, and whether they make one image."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mrop_plugin.errors import DataError
+from mrop_plugin.geometry import Direction
+from mrop_plugin.ms.frames import FRAME_CODES, image_centre, separation
+from mrop_plugin.ms.metadata import check_row, check_unit
+from mrop_plugin.ms.table import Table, open_table
+from mrop_plugin.units import ARCSEC
+
+# Programs round a phase centre differently; this is far inside any beam but VLBI's.
+SAME_CENTRE = 1e-3 * ARCSEC
+# Axes that are turned by this angle move the edge of the largest image by a third of a pixel.
+_SAME_NORTH = 1e-5
+
+
+@dataclass(frozen=True)
+class Pointing:
+    """A field's stored centre. `motion` says what it follows, or is empty if it stands still."""
+
+    path: Path
+    field: int
+    name: str
+    centre: Direction
+    motion: str
+
+    def __str__(self) -> str:
+        moving = f", following {self.motion}" * bool(self.motion)
+        return f"{self.path} field {self.field} {self.name} at {self.centre}{moving}"
+
+
+def read_pointing(path: Path, field: int, name: str) -> Pointing:
+    with open_table(path) as main:
+        check_unit(path, main, "UVW")
+        uvw_frame = main.describe("UVW")["keywords"].get("MEASINFO", {}).get("Ref", "ITRF")
+        time = main.cell("TIME", 0)
+    with open_table(path, "FIELD") as table:
+        check_row(path, "FIELD", table, field)
+        check_unit(path, table, "PHASE_DIR")
+        terms = table.column("PHASE_DIR", field, 1).ravel()
+        frame, motion = _frame(table, field), _motion(table, field, terms[2:])
+    if not (len(terms) >= 2 and np.isfinite(terms[0]) and abs(terms[1]) <= np.pi / 2 + 1e-9):
+        raise DataError(f"Field {field} of {path} has no valid PHASE_DIR: correct its FIELD table.")
+    centre = image_centre(float(terms[0]), float(terms[1]), frame, uvw_frame.upper(), time)
+    return Pointing(path, field, name, centre, motion)
+
+
+def require_one_centre(pointings: Sequence[Pointing]) -> None:
+    first = pointings[0]
+    if any((own.centre.frame == "B1950") != (first.centre.frame == "B1950") for own in pointings):
+        raise DataError("The sets mix B1950 with J2000 coordinates: rephase them all to J2000.")
+    for own in pointings:
+        apart = separation(first.centre, own.centre) > SAME_CENTRE
+        if apart or turned(first.centre, own.centre) or own.motion != first.motion:
+            raise DataError(
+                f"The phase centres differ ({'; '.join(map(str, pointings))}): choose one with "
+                "--field, compress the sets apart, or rephase them to one centre."
+            )
+
+
+def turned(first: Direction, second: Direction) -> bool:
+    """Whether north differs at two centres that coincide. At a pole, right ascension sets it."""
+    return abs(math.remainder(first.ra - second.ra, math.tau) * math.sin(first.dec)) > _SAME_NORTH
+
+
+def _motion(table: Table, field: int, rates: np.ndarray) -> str:
+    """With an ephemeris, PHASE_DIR is only an offset from the body, and usually (0, 0)."""
+    number = table.cell("EPHEMERIS_ID", field)
+    # casacore's name for one is EPHEM<id>_<body>_<first MJD>.tab.
+    for path in sorted(table.folder.glob(f"EPHEM{number}_*")):
+        body = re.sub(r"^EPHEM\d+_|(_[\d.]+)?\.tab$", "", path.name)
+        return f"the ephemeris of {body.title()}"
+    if rates.any():
+        listed = ", ".join(f"{rate:.6g}" for rate in rates)
+        return f"a polynomial ({listed}) from time {table.cell('TIME', field)}"
+    return ""
+
+
+def _frame(table: Table, field: int) -> str:
+    info = table.describe("PHASE_DIR")["keywords"].get("MEASINFO", {})
+    if "VarRefCol" not in info:
+        return info.get("Ref", "J2000").upper()
+    code = table.cell(info["VarRefCol"], field)
+    if isinstance(code, str):
+        return code.upper()
+    # Without a table of its own, the column holds casacore's codes.
+    listed = dict(zip(info.get("TabRefCodes", ()), info.get("TabRefTypes", ()), strict=False))
+    return (listed or FRAME_CODES).get(code, f"number {code}")

@@ -1,0 +1,64 @@
+"""Each thing is said once, and a read-only installation works."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import mrop_plugin
+from mrop_plugin import progress
+from mrop_plugin.warning_texts import across_bands
+from tests import sets
+
+
+def test_bands_share_a_warning_with_the_range_of_its_figures():
+    fits = [[f"χ² {value} in 3C286 at 1,400 MHz."] for value in ("2.5", "1.2e+03", "11", "9")]
+    assert across_bands([fits[0], fits[1], [*fits[2], "Blank."], [], fits[3]]) == [
+        "Bands 0~2, 4: χ² 2.5…1.2e+03 in 3C286 at 1,400 MHz.",
+        "Band 2: Blank.",
+    ]
+
+
+def test_compress_warns_once_for_all_bands(small_set, tmp_path):
+    options = {"sensing": "mrop", "measurements": 20, "bands": 4, **sets.IMAGE}
+    warnings = mrop_plugin.compress(small_set, out=tmp_path / "x.mrop", **options).warnings
+    assert 0 < len(warnings) < 4 and all(text.startswith("Bands 0~3: ") for text in warnings)
+
+
+def test_a_log_has_one_line_for_a_step_that_each_band_repeats(monkeypatch):
+    lines, clock = [], [0.0]
+    monkeypatch.setattr(progress.time, "monotonic", lambda: clock[0])
+    with progress.listening(progress.LogLines(lines.append)):
+        for label, steps in (("Counting", 1), ("Counting", 1), ("Reading", 3)):
+            for _ in progress.track(range(steps), label, steps):
+                clock[0] += 6
+            clock[0] += 60
+    assert lines == ["Counting", "Reading", "Reading: 2 of 3"]
+
+
+def test_kernels_compile_where_nothing_but_a_temporary_folder_can_be_written(tmp_path):
+    package = Path(mrop_plugin.__file__).parent
+    ignored = shutil.ignore_patterns("__pycache__")
+    copy = shutil.copytree(package, tmp_path / "site" / package.name, ignore=ignored)
+    # File modes do not bind the superuser, but nobody can make a folder where a file is.
+    for folder in [copy, *(path for path in copy.rglob("*") if path.is_dir())]:
+        (folder / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    kept = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
+    environment = kept | {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
+    code = """
+import numpy, mrop_plugin.pipeline.planning
+from mrop_plugin.ordering import stable_order
+print(stable_order(numpy.arange(5000)[::-1] % 7)[0])
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=copy.parent,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout == "1\n", done.stderr
+    (cache,) = tmp_path.glob("mrop-numba-*")
+    assert cache.stat().st_mode & 0o777 == 0o700 and list(cache.rglob("*.nbc"))
