@@ -26,6 +26,8 @@ _PAIRS = 31
 _GAP = 4.0
 # Data without noise scatter by rounding alone. Under this part of the signal, nothing is far.
 _ROUNDING = 1e-3
+# The sky moves smoothly, and seldom by more than this many times its median amplitude.
+_SWING = 3.0
 # A neighbour follows a sample if it has gone this part of the way. Noise seldom takes it so far.
 _FOLLOWS = 0.25
 # The power of complex Gaussian noise is exponential, with its median at ln 2 of its mean.
@@ -94,44 +96,56 @@ def _mark_scan(
     if channels <= _CHANNELS and rows > _FEWEST:
         # Among so few, the median would be that of one channel, and the sky differs between them.
         down, across = _ALONE, 0
-    # Medians are slow, so a sample that is near one neighbour on each axis is let pass.
-    near, power = sigmas**2 * variance / 4, 0.0
+    # Medians are slow, so only the samples that differ from a neighbour on some axis are judged.
+    if rows > 1:
+        _suspect(weights, values, down, 0, sigmas**2 * variance / 4, far)
+    if across and channels > 1:
+        _suspect(weights, values, 0, across, sigmas**2 * variance / 4, far)
+    power = 0.0
     for row in range(rows):
         for c in range(channels):
-            if weights[row, c] == 0:
-                continue
-            in_time = rows == 1 or _is_near(weights, values, row, c, down, 0, near)
-            if in_time and (not across or _is_near(weights, values, row, c, 0, across, near)):
+            if not far[row, c]:
                 continue
             centre, local, amplitude = _neighbours(weights, values, row, c, down, across, work)
             distance = weights[row, c] * abs(values[row, c] - centre) ** 2
             beyond = distance > sigmas**2 * max(local, variance)
-            # The sky moves by no more than twice its amplitude, and smoothly in time or frequency.
-            within_sky = abs(values[row, c] - centre) < 2 * amplitude
-            if beyond and not (within_sky and _is_followed(weights, values, row, c, centre)):
-                far[row, c] = True
-                power += distance
+            within_sky = abs(values[row, c] - centre) < _SWING * amplitude
+            far[row, c] = beyond and not (
+                within_sky and _is_followed(weights, values, row, c, centre)
+            )
+            power += distance * far[row, c]
     return power
 
 
-@njit(cache=True, nogil=True, inline="always")
-def _is_near(
-    weights: np.ndarray,
-    values: np.ndarray,
-    row: int,
-    channel: int,
-    down: int,
-    across: int,
-    near: float,
-) -> bool:
-    """Whether it is `near` the sample at that offset, or failing that one, at the opposite."""
+@njit(cache=True, nogil=True)
+def _suspect(
+    weights: np.ndarray, values: np.ndarray, down: int, across: int, near: float, out: np.ndarray
+) -> None:
+    """Mark the samples that are not `near` the one at that offset, or else at the opposite.
+
+    A bright fringe that has moved less than its amplitude need only be near the next sample.
+    """
     rows, channels = weights.shape
-    other = min(row + down, rows - 1), min(channel + across, channels - 1)
-    power = _apart(weights, values, (row, channel), other)
-    if power < 0:
-        other = max(row - down, 0), max(channel - across, 0)
-        power = _apart(weights, values, (row, channel), other)
-    return 0 <= power <= near
+    for row in range(rows):
+        for c in range(channels):
+            own, value, way = weights[row, c], values[row, c], 1
+            if own == 0:
+                continue
+            r, k = row + down, c + across
+            if r >= rows or k >= channels or weights[r, k] == 0:
+                r, k, way = max(row - down, 0), max(c - across, 0), -1
+            apart = _squared(value - values[r, k])
+            if (r == row and k == c) or weights[r, k] == 0:
+                out[row, c] = True
+            elif apart > near / own + near / weights[r, k]:
+                beside = values[row + way * (r != row), c + way * (k != c)]
+                smooth = _squared(value - beside) <= 2 * near / own
+                out[row, c] |= not smooth or apart > _squared(values[r, k])
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _squared(value: complex) -> float:
+    return np.float64(value.real) ** 2 + np.float64(value.imag) ** 2
 
 
 @njit(cache=True, nogil=True)
@@ -216,8 +230,7 @@ def _apart(
     a, b = np.float64(weights[one]), np.float64(weights[other])
     if one == other or a == 0 or b == 0:
         return -1.0
-    difference = np.complex128(values[one] - values[other])
-    return (difference.real**2 + difference.imag**2) * a * b / (a + b)
+    return _squared(values[one] - values[other]) * a * b / (a + b)
 
 
 @njit(cache=True, nogil=True)

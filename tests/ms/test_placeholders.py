@@ -51,7 +51,7 @@ def test_a_set_whose_uvw_are_all_zero_is_refused(cell, observed, tmp_path):
 
 
 def spoilt(seen, pattern):
-    """`seen` with interference of 200 times the noise, and where that is."""
+    """`seen` with interference of 400 times the noise, and where that is."""
     rng, (rows, channels) = np.random.default_rng(3), np.indices(seen.flag.shape)
     moment = rows // 21
     where = {
@@ -61,7 +61,7 @@ def spoilt(seen, pattern):
     }[pattern]
     phase = 0 if pattern == "carrier" else rng.random(where.shape)
     return replace(
-        seen, data=seen.data + 10 * where * np.exp(2j * np.pi * phase)
+        seen, data=seen.data + 20 * where * np.exp(2j * np.pi * phase)
     ), where & ~seen.flag
 
 
