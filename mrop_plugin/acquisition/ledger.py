@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, fields
 
 from mrop_plugin.archive.metadata import Origin
-from mrop_plugin.pipeline.sealing import placeholder_warnings
+from mrop_plugin.pipeline.sealing import dropped_warnings
 
 # Above the rounding of single precision.
 _INEXACT = 1e-6
@@ -52,15 +52,11 @@ class Ledger:
         return Origin((), (), {}, self.samples, size, *lost, placeholders_kept=False)
 
     def warnings(self, rank: int | None) -> list[str]:
-        warnings = placeholder_warnings(self.zeros, self.zero_uvw)
+        warnings = dropped_warnings(self.not_finite, self.zeros, self.zero_uvw)
         if 0 < self.kept_zeros < self.usable:
             warnings.append(
                 f"The first {self.kept_zeros:,} visibilities were exactly zero, and count as data, "
                 "which lowers the fluxes: flag the batches that come before the signal."
-            )
-        if self.not_finite:
-            warnings.append(
-                f"{self.not_finite:,} unflagged samples were not finite (NaN), and were dropped."
             )
         if self.beyond_grid:
             share = self.beyond_grid / (self.beyond_grid + self.usable)

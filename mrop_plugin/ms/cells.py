@@ -12,7 +12,9 @@ def read_cells(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Data, flags and weights, as (row, channel, correlation); the weights may have one channel."""
     shape = (len(rows), cut.stop - cut.start, len(source.setup.correlations))
-    flags = _take(main, source, "FLAG", rows, cut) if "FLAG" in main.columns else np.zeros(shape)
+    flags = (
+        _take(main, source, "FLAG", rows, cut) if "FLAG" in main.columns else np.zeros(shape, bool)
+    )
     data = _take(main, source, source.column, rows, cut) if with_data else np.empty((0, 0, 0))
     weights = np.ascontiguousarray(_weights(main, source, rows, cut), np.float32)
     if source.weights == "SIGMA":

@@ -16,7 +16,7 @@ from mrop_plugin.ms.table import Table, open_table
 from mrop_plugin.units import ARCSEC
 
 # Programs round a phase centre differently; this is far inside any beam but VLBI's.
-SAME_CENTRE = 1e-3 * ARCSEC
+_SAME_CENTRE = 1e-3 * ARCSEC
 # Axes that are turned by this angle move the edge of the largest image by a third of a pixel.
 _SAME_NORTH = 1e-5
 
@@ -57,12 +57,15 @@ def require_one_centre(pointings: Sequence[Pointing]) -> None:
     if any((own.centre.frame == "B1950") != (first.centre.frame == "B1950") for own in pointings):
         raise DataError("The sets mix B1950 with J2000 coordinates: rephase them all to J2000.")
     for own in pointings:
-        apart = separation(first.centre, own.centre) > SAME_CENTRE
-        if apart or turned(first.centre, own.centre) or own.motion != first.motion:
+        if not same_centre(first.centre, own.centre) or own.motion != first.motion:
             raise DataError(
                 f"The phase centres differ ({'; '.join(map(str, pointings))}): choose one with "
                 "--field, compress the sets apart, or rephase them to one centre."
             )
+
+
+def same_centre(first: Direction, second: Direction) -> bool:
+    return separation(first, second) <= _SAME_CENTRE and not turned(first, second)
 
 
 def turned(first: Direction, second: Direction) -> bool:

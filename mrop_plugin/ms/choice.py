@@ -23,8 +23,6 @@ class File:
 def open_file(path: Path) -> File:
     metadata.check_main_table(path)
     runs, names = read_runs(path), dict(enumerate(metadata.read_field_names(path)))
-    if not np.isfinite(runs.time).all():
-        raise DataError(f"{path} has rows whose TIME is not a number: export the set again.")
     setups = {int(d): metadata.read_setup(path, int(d)) for d in np.unique(runs.description)}
     return File(path, runs, setups, {int(f): names.get(f, "") for f in np.unique(runs.field)})
 
@@ -56,13 +54,13 @@ def select(file: File, selection: Selection) -> Runs:
     fields = {int(f): file.fields[f] for f in np.unique(runs.field[keep])}
     if not selection.field and len(set(fields.values())) > 1:
         raise DataError(
-            f"{file.path} holds {len(fields)} fields ({_field_list(fields)}): "
+            f"{file.path} holds {len(fields)} fields ({field_list(fields)}): "
             "choose one with --field."
         )
     return runs[keep]
 
 
-def _field_list(fields: dict[int, str]) -> str:
+def field_list(fields: dict[int, str]) -> str:
     return ", ".join(f"{number} {name}" for number, name in fields.items())
 
 
@@ -72,7 +70,7 @@ def contents(files: list[File]) -> str:
         return ", ".join(f"{window}:0~{size - 1}" for window, size in sorted(sizes.items()))
 
     return " ".join(
-        f"{file.path} has rows for fields {_field_list(file.fields)}; windows {windows(file)}; "
+        f"{file.path} has rows for fields {field_list(file.fields)}; windows {windows(file)}; "
         f"scans {', '.join(map(str, np.unique(file.runs.scan)))}."
         for file in files
     )

@@ -19,10 +19,9 @@ from casacore import tables
 
 from mrop_plugin import progress
 from mrop_plugin.errors import OptionError, OutputError
-from mrop_plugin.ms.index import read_runs
 from mrop_plugin.ms.leftovers import LEFT_OVER, UNFINISHED
-from mrop_plugin.ms.metadata import Setup, read_setup
-from mrop_plugin.ms.parts import Part, read_parts
+from mrop_plugin.ms.metadata import Setup
+from mrop_plugin.ms.parts import Part
 from mrop_plugin.ms.table import open_table
 from mrop_plugin.ms.target import Target
 from mrop_plugin.ms.writing import Run, writable
@@ -44,7 +43,7 @@ def check_column(target: Target, column: str, overwrite: bool) -> bool:
             f"--column cannot be '{column}': use letters, digits and underscores, as in MODEL_DATA."
         )
     # A reference table shows only the columns that its parent had when it was made.
-    holders = [path, *(part.path for part in read_parts(path))]
+    holders = [path, *(part.path for part in target.parts)]
     for own in holders:
         if not all(os.access(part, os.W_OK) for part in (own, *own.glob("table.*"))):
             raise OutputError(f"{own} is read-only: make it writable, or predict into a copy.")
@@ -52,13 +51,16 @@ def check_column(target: Target, column: str, overwrite: bool) -> bool:
         if description := _description(own, column):
             _check_existing(own, column, description, overwrite)
             return False
-    _check_space(target, column, holders[1:])
+    _check_space(target, column)
     return True
 
 
 def write_column(target: Target, column: str, predictor: Predictor) -> None:
-    """Give the parallel hands of the target's rows the model, and their cross hands zero."""
-    path, parts = target.path, read_parts(target.path)
+    """Give the parallel hands of the target's rows the model, and their cross hands zero.
+
+    `clear_leftovers` comes first.
+    """
+    path, parts = target.path, target.parts
     if not _description(path, column):
         lacking = [part for part in parts if not _description(part.path, column)]
         _create(target, column, lacking, predictor)
@@ -68,7 +70,7 @@ def write_column(target: Target, column: str, predictor: Predictor) -> None:
         if lacking == parts:
             return
     with writable(path) as run:
-        _fill(run, target, column, predictor, target.setups)
+        _fill(run, target, column, predictor)
 
 
 def _description(path: Path, column: str) -> dict[str, Any] | None:
@@ -89,16 +91,14 @@ def _check_existing(path: Path, column: str, description: dict[str, Any], overwr
 
 def _create(target: Target, column: str, parts: list[Part], predictor: Predictor) -> None:
     """The parts of a multi-MS must keep the same columns, so none is renamed until all are full."""
-    setups = _contents(target, [part.path for part in parts])[0]
     with ExitStack() as stack:
         runs = [stack.enter_context(writable(part.path)) for part in parts]
         try:
             for run in runs:
-                run(_discard_unfinished)
-                run(_add_unfinished, column, list(setups.values()))
+                run(_add_unfinished, column, list(target.setups.values()))
                 run(tables.table.flush)
             for run, part in zip(runs, parts, strict=True):
-                _fill(run, target, UNFINISHED, predictor, setups, part)
+                _fill(run, target, UNFINISHED, predictor, part)
                 run(tables.table.flush)
             for run in runs:
                 run(tables.table.renamecol, UNFINISHED, column)
@@ -109,23 +109,15 @@ def _create(target: Target, column: str, parts: list[Part], predictor: Predictor
                     run(_discard_unfinished)
 
 
-def _contents(target: Target, paths: list[Path]) -> tuple[dict[int, Setup], int]:
-    """The setups of all the rows of the tables at `paths`, and the bytes of a column of them."""
-    setups, size = {}, 0
-    for runs in map(read_runs, paths):
-        for number in map(int, np.unique(runs.description)):
-            setups[number] = setup = target.setups.get(number) or read_setup(target.path, number)
-            size += 8 * int(runs.length[runs.description == number].sum() * np.prod(_shape(setup)))
-    return setups, size
-
-
 def _shape(setup: Setup) -> tuple[int, int]:
     return len(setup.frequencies), len(setup.correlations)
 
 
-def _check_space(target: Target, column: str, paths: list[Path]) -> None:
-    needed = _contents(target, paths)[1]
-    if needed > (free := shutil.disk_usage(paths[0]).free):
+def _check_space(target: Target, column: str) -> None:
+    needed = sum(
+        8 * rows * int(np.prod(_shape(target.setups[d]))) for d, rows in target.rows.items()
+    )
+    if needed > (free := shutil.disk_usage(target.parts[0].path).free):
         raise OutputError(
             f"{column} would add {format_bytes(needed)} to {target.path}, and its disk has "
             f"{format_bytes(free)} free: free some space."
@@ -166,15 +158,10 @@ def _add_unfinished(table: Any, column: str, setups: list[Setup]) -> None:
 
 
 def _fill(
-    run: Run,
-    target: Target,
-    column: str,
-    predictor: Predictor,
-    setups: dict[int, Setup],
-    new_in: Part | None = None,
+    run: Run, target: Target, column: str, predictor: Predictor, new_in: Part | None = None
 ) -> None:
     """If the column is new in a part, the rows there that are not the target's get zeros."""
-    widest = max(int(np.prod(_shape(setup))) for setup in setups.values())
+    widest = max(int(np.prod(_shape(setup))) for setup in target.setups.values())
     total, zero_others = run(tables.table.nrows), new_in is not None
     starts = range(0, total, min(_BLOCK_ROWS, max(1, _BLOCK_VALUES // widest)))
     for start in progress.track(starts, "Predicting", len(starts)):
@@ -185,7 +172,7 @@ def _fill(
         chosen = np.isin(fields, list(target.centres))
         if new_in and new_in.rows is not None:
             chosen &= new_in.rows[start : start + len(chosen)]
-        for description, setup in setups.items():
+        for description, setup in target.setups.items():
             rows = np.flatnonzero((descriptions == description) & (chosen | zero_others))
             if not rows.size:
                 continue

@@ -112,6 +112,11 @@ def open_dataset(
     if len({path.resolve() for path in paths}) < len(paths):
         raise OptionError("A Measurement Set is named twice, which would double it: name it once.")
     files = [open_file(path) for path in paths]
+    for file in files:
+        if not np.isfinite(file.runs.time).all():
+            raise DataError(
+                f"{file.path} has rows whose TIME is not a number: export the set again."
+            )
     if check_items:
         check_terms(files, selection)
     chosen = [(file, runs) for file in files if len(runs := select(file, selection))]

@@ -4,8 +4,9 @@ from pathlib import Path
 
 from casacore import tables
 
-from mrop_plugin.ms.parts import read_parts, references_naming, storage_of
+from mrop_plugin.ms.parts import references_naming, storage_of
 from mrop_plugin.ms.table import open_table
+from mrop_plugin.ms.target import Target
 from mrop_plugin.ms.writing import writable
 
 #: A new column's name while it is filled. No reference table is ever given it.
@@ -16,14 +17,13 @@ UNFINISHED = "MROP_PARTIAL"
 LEFT_OVER = "MROP_UNFINISHED"
 
 
-def clear_leftovers(path: Path) -> list[str]:
+def clear_leftovers(target: Target) -> list[str]:
     """Remove them where nothing can be using them. Returns warnings of those that stay."""
-    parts, kind = [part.path for part in read_parts(path)], storage_of(path)
     warnings = []
-    for part in parts:
+    for part in (own.path for own in target.parts):
         with open_table(part) as main:
             names = [name for name in (UNFINISHED, LEFT_OVER) if name in main.columns]
-        if LEFT_OVER in names and (user := _user(path, part, kind == "ConcatTable")):
+        if LEFT_OVER in names and (user := _user(target.path, part)):
             names.remove(LEFT_OVER)
             warnings.append(
                 f"{part} has a column {LEFT_OVER} from an earlier prediction. It is kept, since "
@@ -35,7 +35,7 @@ def clear_leftovers(path: Path) -> list[str]:
     return warnings
 
 
-def _user(path: Path, part: Path, in_multi_ms: bool) -> str:
+def _user(path: Path, part: Path) -> str:
     """What may be using the column, or nothing."""
     folders = {path.resolve().parent, part.parent, Path.cwd()}
     for reference in references_naming(LEFT_OVER, folders):
@@ -43,6 +43,7 @@ def _user(path: Path, part: Path, in_multi_ms: bool) -> str:
             if part in main.parts:
                 return f"the reference table {reference}"
     # A reference may lie anywhere, so values are given up only where their cause is known.
+    in_multi_ms = storage_of(path) == "ConcatTable"
     return "" if in_multi_ms or not _holds_values(part) else "a reference table"
 
 

@@ -110,31 +110,38 @@ class Reader:
         ranges = [(r.low, r.high, r.physical) for r in parse_uvrange(self.uvrange)]
         limits = np.array(ranges, float).reshape(-1, 3), self.uv_limit
         parts: list[list[Rows]] = [[] for _ in self.bands]
-        total = blank = Tally((0,) * len(self.bands), (Outliers(),) * len(self.bands))
-        usable, windows, start = list(blank.usable), set(), math.inf
+        usable, windows, matched = [0] * len(self.bands), set(), frozenset[int]()
+        not_finite, beyond, zero_uvw, zeros, reach, start = 0, 0, 0, 0, 0.0, math.inf
         for source, runs in span.parts:
-            rows, wanted, invalid, zeros = _read_source(
+            rows, wanted, invalid, blank = _read_source(
                 source, runs, with_data, self.keep_placeholders
             )
+            not_finite, zeros = not_finite + invalid, zeros + blank
+            matched |= _matched(rows, ranges)
             nowhere = wanted & ~rows.uvw.any(axis=1)
-            lost, matched = int(np.count_nonzero(rows.weights[nowhere])), _matched(rows, ranges)
-            total += replace(blank, not_finite=invalid, zeros=zeros, zero_uvw=lost, ranges=matched)
+            zero_uvw += int(np.count_nonzero(rows.weights[nowhere]))
             if not self.keep_placeholders:
                 wanted &= ~nowhere
             for number, band in enumerate(self.bands):
-                parts[number].append(part := _within(rows, band))
-                left, beyond, reach = drop_by_position(
-                    part.weights, wanted, part.uvw, part.frequencies, *limits
-                )
-                usable[number] += left
-                total = replace(
-                    total, beyond_grid=total.beyond_grid + beyond, reach=max(total.reach, reach)
-                )
-                if left:
+                part = _within(rows, band)
+                counts = drop_by_position(part.weights, wanted, part.uvw, part.frequencies, *limits)
+                parts[number].append(part)
+                usable[number] += counts[0]
+                beyond, reach = beyond + counts[1], max(reach, counts[2])
+                if counts[0]:
                     windows.add((number, source.location, source.setup.window))
                     start = min(start, float(part.time[part.weights.any(axis=1)].min()))
-        return parts, replace(
-            total, usable=tuple(usable), windows=frozenset(windows), start_time=start
+        return parts, Tally(
+            usable=tuple(usable),
+            outliers=(Outliers(),) * len(self.bands),
+            not_finite=not_finite,
+            beyond_grid=beyond,
+            zero_uvw=zero_uvw,
+            zeros=zeros,
+            reach=reach,
+            start_time=start,
+            windows=frozenset(windows),
+            ranges=matched,
         )
 
 

@@ -140,8 +140,11 @@ def _any_row(table: Any, condition: str) -> bool:
 
 def _may_have_gaps(table: Any, column: str) -> bool:
     """Whether it is tiled and may have empty cells: casacore crashes on reading across one."""
+    description = table.getcoldesc(column)
+    if "ndim" not in description or "shape" in description:
+        return False
     manager = table.getdminfo(column)
-    if manager["TYPE"] != "TiledShapeStMan" or "shape" in table.getcoldesc(column):
+    if manager["TYPE"] != "TiledShapeStMan":
         return False
     cubes = [cube["CubeShape"] for cube in manager["SPEC"]["HYPERCUBES"].values()]
     is_plain = table.partnames(True) == [table.name()]

@@ -1,5 +1,6 @@
 """The rows of a Measurement Set that a model is predicted for."""
 
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,17 +10,21 @@ from mrop_plugin.errors import DataError
 from mrop_plugin.geometry import Direction
 from mrop_plugin.ms import metadata
 from mrop_plugin.ms.centres import read_pointing, require_one_centre
+from mrop_plugin.ms.choice import field_list, open_file
 from mrop_plugin.ms.feeds import check_feeds
 from mrop_plugin.ms.index import read_runs
+from mrop_plugin.ms.parts import Part, read_parts
 from mrop_plugin.ms.selection import choose_fields
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """`setups` covers the whole set, by DATA_DESC_ID; the rest, the chosen fields."""
+    """`setups` and `rows` cover all its `parts`, by DATA_DESC_ID; the rest, the chosen fields."""
 
     path: Path
+    parts: list[Part]
     setups: dict[int, metadata.Setup]
+    rows: dict[int, int]
     centres: dict[int, Direction]
     field: str
     visibilities: int
@@ -27,17 +32,15 @@ class Target:
 
 def open_target(path: Path, field: str) -> Target:
     """Choose the field, and refuse a set that could not hold a Stokes I model of it."""
-    metadata.check_main_table(path)
-    runs, names = read_runs(path), dict(enumerate(metadata.read_field_names(path)))
-    present = {int(number): names.get(number, "") for number in np.unique(runs.field)}
-    listed = ", ".join(f"{number} {name}" for number, name in present.items())
+    file = open_file(path)
+    runs, present, setups = file.runs, file.fields, dict(file.setups)
+    listed = field_list(present)
     fields = choose_fields(field, present)
     if not fields:
         raise DataError(f"{path} has no rows for --field {field}: choose among {listed}.")
     if not field and len(set(present.values())) > 1:
         raise DataError(f"{path} holds {len(present)} fields ({listed}): choose one with --field.")
 
-    setups = {int(d): metadata.read_setup(path, int(d)) for d in np.unique(runs.description)}
     chosen = runs[np.isin(runs.field, fields)]
     counts = np.bincount(chosen.description, chosen.length)
     used = {int(d): setups[d] for d in np.unique(chosen.description) if setups[d].hands}
@@ -55,9 +58,18 @@ def open_target(path: Path, field: str) -> Target:
     pointings = [read_pointing(path, number, present[number]) for number in fields]
     require_one_centre(pointings)
     check_feeds(path, chosen, setups)
+
+    parts, rows = read_parts(path), Counter[int]()
+    # A reference table's parent has more rows, and perhaps more windows.
+    for own in [runs] if parts[0].rows is None else (read_runs(part.path) for part in parts):
+        for d in map(int, np.unique(own.description)):
+            rows[d] += int(own.length[own.description == d].sum())
+    setups |= {d: metadata.read_setup(path, d) for d in rows if d not in setups}
     return Target(
         path,
+        parts,
         setups,
+        rows,
         {own.field: own.centre for own in pointings},
         present[fields[0]],
         sum(int(counts[d]) * len(setup.frequencies) for d, setup in used.items()),

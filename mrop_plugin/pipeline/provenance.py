@@ -13,9 +13,9 @@ from mrop_plugin.ms.tally import Tally
 from mrop_plugin.pipeline.recipe import Recipe
 from mrop_plugin.pipeline.sealing import (
     SOFTWARE,
+    dropped_warnings,
     noise_warnings,
     outlier_warnings,
-    placeholder_warnings,
 )
 from mrop_plugin.pipeline.sizing import Choice, advice
 from mrop_plugin.pipeline.survey import Scope, Survey
@@ -89,15 +89,12 @@ def reading_warnings(scope: Scope, found: Survey) -> list[str]:
 def _losses(tally: Tally, reader: Reader) -> list[str]:
     if reader.keep_placeholders:
         losses = ["Every unflagged sample is exactly zero in one hand or both: the zeros are kept."]
+        losses += dropped_warnings(tally.not_finite)
     else:
-        losses = placeholder_warnings(tally.zeros, tally.zero_uvw)
+        losses = dropped_warnings(tally.not_finite, tally.zeros, tally.zero_uvw)
     if reader.clip and (count := sum(outliers.count for outliers in tally.outliers)):
         share = count / (count + sum(tally.usable))
         losses.append(f"--clip {reader.clip:g} left out {count:,} outliers ({share:.3%}).")
-    if tally.not_finite:
-        losses.append(
-            f"{tally.not_finite:,} unflagged samples were not finite (NaN), and were dropped."
-        )
     if tally.beyond_grid:
         share = tally.beyond_grid / (tally.beyond_grid + sum(tally.usable))
         losses.append(

@@ -86,10 +86,11 @@ def outlier_warnings(record: BandRecord, outliers: Outliers, remedy: str) -> lis
     ]
 
 
-def placeholder_warnings(zeros: int, zero_uvw: int) -> list[str]:
-    """For placeholders that were left out."""
+def dropped_warnings(not_finite: int, zeros: int = 0, zero_uvw: int = 0) -> list[str]:
+    """For unflagged samples that held no measurement."""
     counted = (
         (zeros, "were exactly zero, as from a dead antenna or a drop-out"),
         (zero_uvw, "had a UVW of zero, as placeholders for lost integrations do"),
+        (not_finite, "were not finite (NaN)"),
     )
     return [f"{n:,} unflagged samples {cause}, and were dropped." for n, cause in counted if n]

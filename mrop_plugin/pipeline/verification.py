@@ -14,9 +14,8 @@ from mrop_plugin.coverage.scatter import Scatter
 from mrop_plugin.coverage.weighting import Density, ImagingWeights, over_natural
 from mrop_plugin.errors import DataError
 from mrop_plugin.gridding.wgridder import WGridder
-from mrop_plugin.ms.centres import SAME_CENTRE, turned
+from mrop_plugin.ms.centres import same_centre
 from mrop_plugin.ms.dataset import open_dataset
-from mrop_plugin.ms.frames import separation
 from mrop_plugin.ms.reader import Reader, plan_spans
 from mrop_plugin.ms.selection import Selection
 from mrop_plugin.pipeline.outputs import Check
@@ -74,7 +73,7 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
     if len(columns := set(metadata.origin.columns)) == 1:
         selection = replace(selection, data_column=columns.pop())
     dataset, centre = open_dataset(paths, selection, check_items=False), metadata.observation.centre
-    if separation(centre, dataset.centre) > SAME_CENTRE or turned(centre, dataset.centre):
+    if not same_centre(centre, dataset.centre):
         raise DataError(
             f"{dataset.label} is centred on {dataset.centre}, but the archive on {centre}: "
             "give --against the set that it was made from."

@@ -65,8 +65,6 @@ class SkyModel:
     def visibilities(self, uvw: np.ndarray, frequencies: np.ndarray, threads: int) -> np.ndarray:
         """Stokes I, (row, channel), for channels in any order; zero where UVW is not finite."""
         values = np.zeros((len(uvw), len(frequencies)), np.complex64)
-        located = np.isfinite(uvw).all(axis=1, keepdims=True)
-        uvw = np.where(located, uvw, 0)
         owners = self.band_of(frequencies)
         for number in np.unique(owners):
             band, channels = self.bands[number], np.flatnonzero(owners == number)
@@ -75,7 +73,6 @@ class SkyModel:
             values[:, channels] = gridder.degrid(
                 band.pixels, uvw, frequencies[channels], threads=threads
             )
-        values[~located[:, 0]] = 0
         return values
 
 

@@ -77,7 +77,7 @@ def predict(
     target = open_target(as_path(ms), "" if field is None else str(field).strip())
     _check_centres(sky, target)
     created = check_column(target, str(column), overwrite)
-    warnings = [*sky.warnings, *clear_leftovers(target.path)]
+    warnings = [*sky.warnings, *clear_leftovers(target)]
     if column == "MODEL_DATA" and has_virtual_model(target.path, target.centres):
         warnings.append(
             f"{target.path} also has a virtual model of this field, which CASA uses in place of "
