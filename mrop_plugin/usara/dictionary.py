@@ -7,7 +7,6 @@ import numpy as np
 import pywt
 
 from mrop_plugin.usara import wavelets
-from mrop_plugin.usara.lanes import LANES
 
 WAVELETS = tuple(f"db{order}" for order in range(1, 9))
 LEVELS = 4
@@ -18,13 +17,13 @@ SCALE = 1 / 3
 
 def aligned_zeros(size: int) -> np.ndarray:
     """Flat float32 zeros that start on a vector's boundary, so that no load straddles two lines."""
-    spare = np.zeros(size + LANES, np.float32)
-    start = -(spare.ctypes.data // spare.itemsize) % LANES
+    spare = np.zeros(size + wavelets.VECTOR, np.float32)
+    start = -(spare.ctypes.data // spare.itemsize) % wavelets.VECTOR
     return spare[start : start + size]
 
 
-def _pitch(width: int) -> int:
-    return -(-width // LANES) * LANES
+def _stride(width: int) -> int:
+    return -(-width // wavelets.VECTOR) * wavelets.VECTOR
 
 
 @dataclass(frozen=True)
@@ -47,10 +46,10 @@ class Basis:
         levels = np.zeros((LEVELS + 1, 5), np.int64)
         height, width = shape
         for level in levels:
-            level[: wavelets.DETAILS] = height, width, _pitch(width)
+            level[: wavelets.DETAILS] = height, width, _stride(width)
             height, width = (height + len(low) - 1) // 2, (width + len(low) - 1) // 2
 
-        bands = levels[1:, wavelets.HEIGHT] * levels[1:, wavelets.PITCH]
+        bands = levels[1:, wavelets.HEIGHT] * levels[1:, wavelets.STRIDE]
         ends = np.cumsum([0, *(3 * bands), *bands[::-1]])
         levels[1:, wavelets.DETAILS] = ends[:LEVELS]
         levels[:0:-1, wavelets.APPROXIMATION] = ends[LEVELS:-1]
@@ -59,11 +58,11 @@ class Basis:
     def bands(self, buffer: np.ndarray) -> list[np.ndarray]:
         """Views of the coefficients in `buffer`, in the order of `pywt.wavedec2`."""
         views: list[np.ndarray] = []
-        for height, width, pitch, details, approximation in self.levels[:0:-1]:
-            band = height * pitch
+        for height, width, stride, details, approximation in self.levels[:0:-1]:
+            band = height * stride
             starts = [details, details + band, details + 2 * band]
             for start in starts if views else [approximation, *starts]:
-                views.append(buffer[start : start + band].reshape(height, pitch)[:, :width])
+                views.append(buffer[start : start + band].reshape(height, stride)[:, :width])
         return views
 
 
@@ -76,7 +75,7 @@ class SaraDictionary:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
-        self.pitch = _pitch(shape[1])
+        self.pitch = _stride(shape[1])
         self.bases = tuple(Basis.plan(name, shape) for name in WAVELETS)
 
     def plane(self) -> np.ndarray:
