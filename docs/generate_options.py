@@ -3,8 +3,8 @@
 from pathlib import Path
 
 import mrop_plugin
+from mrop_plugin.options.declaration import Option, Parameter, description, parameters
 from mrop_plugin.tasks import COMMANDS
-from mrop_plugin.tasks.declaration import Option, Parameter, description, parameters
 
 PATH = Path(__file__).with_name("options.md")
 

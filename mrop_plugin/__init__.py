@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from mrop_plugin.acquisition.accumulator import Accumulator
+    from mrop_plugin.compression.acquisition.accumulator import Accumulator
     from mrop_plugin.errors import (
         ArchiveError,
         DataError,
@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from mrop_plugin.gridding.direct import DirectGridder
     from mrop_plugin.gridding.protocol import Gridder
     from mrop_plugin.gridding.wgridder import WGridder
-    from mrop_plugin.pipeline.opening import Archive, open_archive
-    from mrop_plugin.pipeline.operators import Operator
-    from mrop_plugin.pipeline.reconstruction import reconstruct
+    from mrop_plugin.imaging.reconstruction import reconstruct
+    from mrop_plugin.operators.opening import Archive, open_archive
+    from mrop_plugin.operators.public import Operator
     from mrop_plugin.sensing.model import SensingModel, SensingSettings, Windows
     from mrop_plugin.simulation.metrics import log_snr, relative_error, snr
     from mrop_plugin.simulation.voltages import simulate_voltages
@@ -72,14 +72,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Accumulator": "acquisition.accumulator",
-    "Archive": "pipeline.opening",
+    "Accumulator": "compression.acquisition.accumulator",
+    "Archive": "operators.opening",
     "ArchiveError": "errors",
     "DataError": "errors",
     "DirectGridder": "gridding.direct",
     "Gridder": "gridding.protocol",
     "MropError": "errors",
-    "Operator": "pipeline.operators",
+    "Operator": "operators.public",
     "OptionError": "errors",
     "OutputError": "errors",
     "ResourceError": "errors",
@@ -93,10 +93,10 @@ _HOMES = {
     "image": "tasks.image",
     "info": "tasks.info",
     "log_snr": "simulation.metrics",
-    "open_archive": "pipeline.opening",
+    "open_archive": "operators.opening",
     "plan": "tasks.plan",
     "predict": "tasks.predict",
-    "reconstruct": "pipeline.reconstruction",
+    "reconstruct": "imaging.reconstruction",
     "relative_error": "simulation.metrics",
     "simulate": "tasks.simulate",
     "simulate_voltages": "simulation.voltages",

@@ -16,9 +16,9 @@ import click
 import mrop_plugin
 from mrop_plugin import progress
 from mrop_plugin.errors import MropError, OptionError
+from mrop_plugin.options.declaration import Parameter, description, parameters
+from mrop_plugin.options.result import Result
 from mrop_plugin.tasks import COMMANDS
-from mrop_plugin.tasks.declaration import Parameter, description, parameters
-from mrop_plugin.tasks.result import Result
 from mrop_plugin.text import printable
 
 _TYPES = {"int": click.INT, "float": click.FLOAT, "text": click.STRING, "path": click.Path()}

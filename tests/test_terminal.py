@@ -48,7 +48,7 @@ def test_kernels_compile_where_nothing_but_a_temporary_folder_can_be_written(tmp
     kept = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
     environment = kept | {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
     code = """
-import numpy, mrop_plugin.pipeline.planning
+import numpy, mrop_plugin.compression.planning
 from mrop_plugin.ordering import stable_order
 print(stable_order(numpy.arange(5000)[::-1] % 7)[0])
 """

@@ -34,7 +34,7 @@ class Contents:
     def measurements(self, band: int) -> np.ndarray:
         return self.entries[f"band{band}/measurements"].read()
 
-    def planned_gains(self, band: int) -> np.ndarray | None:
+    def planned_factors(self, band: int) -> np.ndarray | None:
         """Imaging weights that were fixed before the coverage was known, if they were."""
         entry = self.entries.get(f"band{band}/gains")
         return entry.read() if entry else None

@@ -7,7 +7,7 @@ import yaml
 
 import mrop_plugin
 from mrop_plugin.cabs.outputs import outputs, wranglers
-from mrop_plugin.tasks.declaration import Parameter, description, parameters
+from mrop_plugin.options.declaration import Parameter, description, parameters
 
 PATH = Path(__file__).with_name("mrop.yml")
 CABS = ("compress", "image", "plan", "predict", "simulate")

@@ -49,25 +49,25 @@ class Density:
     def weights(self) -> "ImagingWeights":
         sums, weighting = self.sums, self._weighting
         if weighting.scheme == "natural":
-            gains = np.ones((1, 2))
+            factors = np.ones((1, 2))
         elif weighting.scheme == "uniform":
-            gains = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
+            factors = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
         else:
             f_squared = (5 * 10**-weighting.robust) ** 2 * sums.sum() / np.square(sums).sum()
-            gains = 1 / (1 + sums * f_squared)
-        return ImagingWeights(gains, self._cells_per_wavelength, weighting.normalise_batches)
+            factors = 1 / (1 + sums * f_squared)
+        return ImagingWeights(factors, self._cells_per_wavelength, weighting.normalise_batches)
 
 
 @dataclass(frozen=True, eq=False)
 class ImagingWeights:
     """What each cell multiplies natural weights by."""
 
-    gains: np.ndarray
+    factors: np.ndarray
     cells_per_wavelength: float
     normalise_batches: bool
 
     def at(self, uvw: np.ndarray, frequencies: np.ndarray, natural: np.ndarray) -> np.ndarray:
-        return _apply(self.gains, uvw, _per_metre(frequencies, self.cells_per_wavelength), natural)
+        return _apply(self.factors, uvw, _per_metre(frequencies, self.cells_per_wavelength), natural)
 
     def of(self, block: Block) -> np.ndarray:
         """(row, channel) imaging weights, not yet scaled to sum to 1."""
@@ -107,13 +107,13 @@ def _accumulate(sums: np.ndarray, uvw: np.ndarray, scales: np.ndarray, weights: 
 
 @njit(cache=True, nogil=True)
 def _apply(
-    gains: np.ndarray, uvw: np.ndarray, scales: np.ndarray, natural: np.ndarray
+    factors: np.ndarray, uvw: np.ndarray, scales: np.ndarray, natural: np.ndarray
 ) -> np.ndarray:
     weights = np.empty(natural.shape)
     for row in range(len(uvw)):
         for channel, scale in enumerate(scales):
-            y, x = _cell(uvw[row, 0] * scale, uvw[row, 1] * scale, len(gains))
-            weights[row, channel] = natural[row, channel] * gains[y, x]
+            y, x = _cell(uvw[row, 0] * scale, uvw[row, 1] * scale, len(factors))
+            weights[row, channel] = natural[row, channel] * factors[y, x]
     return weights
 
 

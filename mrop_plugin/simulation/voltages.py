@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrop_plugin import units
-from mrop_plugin.acquisition.arguments import checked_array, checked_uvw
+from mrop_plugin.arguments import checked_array, checked_uvw
 from mrop_plugin.errors import OptionError
+from mrop_plugin.execution.threads import one_blas_thread
 from mrop_plugin.limits import require_memory
-from mrop_plugin.threads import one_blas_thread
 
 _PHASES_AT_ONCE = 2**18
 _BYTES_PER_VALUE = 32

@@ -3,41 +3,41 @@
 from dataclasses import replace
 from typing import Annotated
 
-from mrop_plugin.tasks import options
-from mrop_plugin.tasks.declaration import Option, PathLike, as_path, as_paths, command, pick
+from mrop_plugin.options import shared
+from mrop_plugin.options.declaration import Option, PathLike, as_path, as_paths, command, pick
 from mrop_plugin.tasks.info import ArchiveInfo, describe
 
 
 @command
 def compress(
-    ms: options.MeasurementSets,
+    ms: shared.MeasurementSets,
     *,
     out: Annotated[PathLike, Option("path", "The archive to write, such as obs.mrop.")],
-    size: options.Size = None,
-    cell: options.Cell = None,
-    sensing: options.Sensing = None,
-    measurements: options.Measurements = None,
-    max_noise: options.MaxNoise = None,
-    projections: options.Projections = None,
-    modulations: options.Modulations = None,
-    modulation: options.Modulation = None,
-    average: options.Average = None,
-    normalise_batches: options.NormaliseBatches = False,
-    seed: options.Seed = None,
-    weighting: options.WeightingScheme = None,
-    robust: options.Robust = None,
-    weight_grid: options.WeightGrid = None,
-    data_column: options.DataColumn = None,
-    field: options.Field = None,
-    spw: options.Spw = None,
-    scan: options.Scan = None,
-    uvrange: options.UvRange = None,
-    clip: options.Clip = None,
-    bands: options.Bands = None,
-    threads: options.Threads = None,
-    memory: options.Memory = "2GB",
-    scheduler: options.Scheduler = None,
-    overwrite: options.Overwrite = False,
+    size: shared.Size = None,
+    cell: shared.Cell = None,
+    sensing: shared.Sensing = None,
+    measurements: shared.Measurements = None,
+    max_noise: shared.MaxNoise = None,
+    projections: shared.Projections = None,
+    modulations: shared.Modulations = None,
+    modulation: shared.Modulation = None,
+    average: shared.Average = None,
+    normalise_batches: shared.NormaliseBatches = False,
+    seed: shared.Seed = None,
+    weighting: shared.WeightingScheme = None,
+    robust: shared.Robust = None,
+    weight_grid: shared.WeightGrid = None,
+    data_column: shared.DataColumn = None,
+    field: shared.Field = None,
+    spw: shared.Spw = None,
+    scan: shared.Scan = None,
+    uvrange: shared.UvRange = None,
+    clip: shared.Clip = None,
+    bands: shared.Bands = None,
+    threads: shared.Threads = None,
+    memory: shared.Memory = "2GB",
+    scheduler: shared.Scheduler = None,
+    overwrite: shared.Overwrite = False,
 ) -> ArchiveInfo:
     """Compress Measurement Sets into one archive, which is enough to image them.
 
@@ -47,11 +47,11 @@ def compress(
     given = dict(locals())
     from mrop_plugin import files
     from mrop_plugin.archive.contents import read_contents
+    from mrop_plugin.compression.recipe import Recipe
+    from mrop_plugin.compression.run import write_archive
+    from mrop_plugin.execution.workers import start_workers
     from mrop_plugin.ms.dataset import open_dataset
     from mrop_plugin.ms.selection import Selection
-    from mrop_plugin.pipeline.compression import write_archive
-    from mrop_plugin.pipeline.recipe import Recipe
-    from mrop_plugin.pipeline.workers import start_workers
 
     paths, archive = as_paths(ms), as_path(out)
     recipe = Recipe.of(**pick(given, Recipe.of))

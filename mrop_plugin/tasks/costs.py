@@ -5,6 +5,8 @@ from typing import Annotated
 
 from mrop_plugin.errors import OptionError
 from mrop_plugin.limits import MAX_MEASUREMENTS, MAX_SIZE
+from mrop_plugin.options.declaration import Option, command
+from mrop_plugin.options.result import Result, Table
 from mrop_plugin.simulation.costs import (
     NEIGHBOURS,
     PAPER,
@@ -15,8 +17,6 @@ from mrop_plugin.simulation.costs import (
     disagreements,
     imaging_costs,
 )
-from mrop_plugin.tasks.declaration import Option, command
-from mrop_plugin.tasks.result import Result, Table
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from mrop_plugin.files import writing
-from mrop_plugin.tasks import options
+from mrop_plugin.imaging.result import ImageResult
+from mrop_plugin.options import shared
+from mrop_plugin.options.declaration import Option, PathLike, as_path, command
+from mrop_plugin.options.result import Result, html_picture
 from mrop_plugin.tasks.compress import compress
-from mrop_plugin.tasks.declaration import Option, PathLike, as_path, command
 from mrop_plugin.tasks.image import image
-from mrop_plugin.tasks.image_result import ImageResult
 from mrop_plugin.tasks.info import ArchiveInfo
-from mrop_plugin.tasks.result import Result, html_picture
 from mrop_plugin.tasks.simulate import SimulateResult, simulate
 
 
@@ -42,7 +42,7 @@ def demo(
     out: Annotated[
         PathLike, Option("path", "Folder for the demo's files, which replace an earlier demo's.")
     ] = "mrop-demo",
-    threads: options.Threads = None,
+    threads: shared.Threads = None,
 ) -> DemoResult:
     """Simulate a radio galaxy with the VLA, compress it with MROP, and image the archive."""
     from mrop_plugin.simulation.metrics import snr

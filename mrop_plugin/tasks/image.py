@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from mrop_plugin.errors import OptionError
-from mrop_plugin.tasks import options
-from mrop_plugin.tasks.declaration import (
+from mrop_plugin.imaging.result import ImageResult
+from mrop_plugin.options import shared
+from mrop_plugin.options.declaration import (
     Option,
     PathLike,
     Paths,
@@ -17,13 +18,12 @@ from mrop_plugin.tasks.declaration import (
     flag,
     pick,
 )
-from mrop_plugin.tasks.image_result import ImageResult
 from mrop_plugin.usara.settings import SolverSettings
 
 if TYPE_CHECKING:
     from mrop_plugin.archive.contents import Contents
-    from mrop_plugin.pipeline.verification import Original
-    from mrop_plugin.pipeline.workers import Workers
+    from mrop_plugin.execution.workers import Workers
+    from mrop_plugin.imaging.verification import Original
     from mrop_plugin.products.picture import Painter
 
 _SOLVER = SolverSettings()
@@ -83,30 +83,30 @@ def image(
     prox_iterations: Annotated[
         int, Option("int", "The most steps of the prox in each iteration.", minimum=1)
     ] = _SOLVER.prox_iterations,
-    size: options.Size = None,
-    cell: options.Cell = None,
-    sensing: options.Sensing = None,
-    measurements: options.Measurements = None,
-    max_noise: options.MaxNoise = None,
-    projections: options.Projections = None,
-    modulations: options.Modulations = None,
-    modulation: options.Modulation = None,
-    average: options.Average = None,
-    normalise_batches: options.NormaliseBatches = False,
-    seed: options.Seed = None,
-    weighting: options.WeightingScheme = None,
-    robust: options.Robust = None,
-    weight_grid: options.WeightGrid = None,
-    data_column: options.DataColumn = None,
-    field: options.Field = None,
-    spw: options.Spw = None,
-    scan: options.Scan = None,
-    uvrange: options.UvRange = None,
-    clip: options.Clip = None,
-    bands: options.Bands = None,
-    threads: options.Threads = None,
-    memory: options.Memory = "2GB",
-    scheduler: options.Scheduler = None,
+    size: shared.Size = None,
+    cell: shared.Cell = None,
+    sensing: shared.Sensing = None,
+    measurements: shared.Measurements = None,
+    max_noise: shared.MaxNoise = None,
+    projections: shared.Projections = None,
+    modulations: shared.Modulations = None,
+    modulation: shared.Modulation = None,
+    average: shared.Average = None,
+    normalise_batches: shared.NormaliseBatches = False,
+    seed: shared.Seed = None,
+    weighting: shared.WeightingScheme = None,
+    robust: shared.Robust = None,
+    weight_grid: shared.WeightGrid = None,
+    data_column: shared.DataColumn = None,
+    field: shared.Field = None,
+    spw: shared.Spw = None,
+    scan: shared.Scan = None,
+    uvrange: shared.UvRange = None,
+    clip: shared.Clip = None,
+    bands: shared.Bands = None,
+    threads: shared.Threads = None,
+    memory: shared.Memory = "2GB",
+    scheduler: shared.Scheduler = None,
     overwrite: Annotated[bool, Option("flag", "No effect: images are always replaced.")] = False,
 ) -> ImageResult:
     """Reconstruct the sky with uSARA, and write FITS images and a summary picture.
@@ -115,8 +115,8 @@ def image(
     for compression. An archive has fixed them already.
     """
     given = dict(locals())
+    from mrop_plugin.execution.threads import usable_cores
     from mrop_plugin.products.picture import painter
-    from mrop_plugin.threads import usable_cores
 
     # First of all, so that Matplotlib loads there while numba loads here.
     with painter(threads or usable_cores()) as paint:
@@ -124,12 +124,12 @@ def image(
 
 
 def _run(given: dict[str, Any], paint: "Painter") -> ImageResult:
+    from mrop_plugin.execution.workers import start_workers
     from mrop_plugin.files import check_writable
-    from mrop_plugin.pipeline.checkpoint import Checkpoints
-    from mrop_plugin.pipeline.imaging import Job, image_bands
-    from mrop_plugin.pipeline.workers import start_workers
+    from mrop_plugin.imaging.bands import Job, image_bands
+    from mrop_plugin.imaging.checkpoint import Checkpoints
+    from mrop_plugin.imaging.report import write_products
     from mrop_plugin.products.mask import Mask
-    from mrop_plugin.tasks.image_report import write_products
 
     out, against = given["out"], given["against"]
     dirty_only, resume = given["dirty_only"], given["resume"]
@@ -174,7 +174,7 @@ def _original(paths: list[Path], contents: "Contents", workers: "Workers") -> "O
     if not paths:
         return None
     # Imported only here: imaging an archive need not wait for dask-ms to load.
-    from mrop_plugin.pipeline.verification import Original
+    from mrop_plugin.imaging.verification import Original
 
     return Original(paths, contents, workers)
 
@@ -186,9 +186,9 @@ def _archive(
     """The archive that was named, or a temporary one of the Measurement Sets."""
     from mrop_plugin import files
     from mrop_plugin.archive.contents import read_contents
+    from mrop_plugin.compression.recipe import Recipe
+    from mrop_plugin.imaging.bands import check_memory
     from mrop_plugin.ms.selection import Selection
-    from mrop_plugin.pipeline.imaging import check_memory
-    from mrop_plugin.pipeline.recipe import Recipe
 
     choices, selection = pick(given, Recipe.of), pick(given, Selection)
     solving = not given["dirty_only"]
@@ -212,8 +212,8 @@ def _archive(
         yield contents
         return
 
+    from mrop_plugin.compression.run import write_archive
     from mrop_plugin.ms.dataset import open_dataset
-    from mrop_plugin.pipeline.compression import write_archive
 
     if all(choices[name] is None for name in ("sensing", *_ASKS_FOR_COMPRESSION)):
         choices["sensing"] = "classical"

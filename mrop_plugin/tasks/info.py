@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from mrop_plugin.tasks.declaration import Option, PathLike, as_path, command
-from mrop_plugin.tasks.result import Result, Table
+from mrop_plugin.options.declaration import Option, PathLike, as_path, command
+from mrop_plugin.options.result import Result, Table
 from mrop_plugin.units import ARCSEC, format_angle, format_bytes
 
 if TYPE_CHECKING:

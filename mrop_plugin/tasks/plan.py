@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from mrop_plugin.tasks import options
-from mrop_plugin.tasks.declaration import as_paths, command, pick
-from mrop_plugin.tasks.result import Result, Table
+from mrop_plugin.options import shared
+from mrop_plugin.options.declaration import as_paths, command, pick
+from mrop_plugin.options.result import Result, Table
 from mrop_plugin.units import ARCSEC, format_angle, format_bytes
 
 
@@ -66,29 +66,29 @@ class PlanResult(Result):
 
 @command
 def plan(
-    ms: options.MeasurementSets,
+    ms: shared.MeasurementSets,
     *,
-    size: options.Size = None,
-    cell: options.Cell = None,
-    sensing: options.Sensing = None,
-    measurements: options.Measurements = None,
-    max_noise: options.MaxNoise = None,
-    modulation: options.Modulation = None,
-    average: options.Average = None,
-    seed: options.Seed = None,
-    weighting: options.WeightingScheme = None,
-    robust: options.Robust = None,
-    weight_grid: options.WeightGrid = None,
-    data_column: options.DataColumn = None,
-    field: options.Field = None,
-    spw: options.Spw = None,
-    scan: options.Scan = None,
-    uvrange: options.UvRange = None,
-    clip: options.Clip = None,
-    bands: options.Bands = None,
-    threads: options.Threads = None,
-    memory: options.Memory = "2GB",
-    scheduler: options.Scheduler = None,
+    size: shared.Size = None,
+    cell: shared.Cell = None,
+    sensing: shared.Sensing = None,
+    measurements: shared.Measurements = None,
+    max_noise: shared.MaxNoise = None,
+    modulation: shared.Modulation = None,
+    average: shared.Average = None,
+    seed: shared.Seed = None,
+    weighting: shared.WeightingScheme = None,
+    robust: shared.Robust = None,
+    weight_grid: shared.WeightGrid = None,
+    data_column: shared.DataColumn = None,
+    field: shared.Field = None,
+    spw: shared.Spw = None,
+    scan: shared.Scan = None,
+    uvrange: shared.UvRange = None,
+    clip: shared.Clip = None,
+    bands: shared.Bands = None,
+    threads: shared.Threads = None,
+    memory: shared.Memory = "2GB",
+    scheduler: shared.Scheduler = None,
 ) -> PlanResult:
     """Tabulate archive size against noise for a range of D, and recommend one.
 
@@ -96,11 +96,11 @@ def plan(
     smallest archive with a noise factor of at most 1.1, or --max-noise, and enough measurements.
     """
     given = dict(locals())
+    from mrop_plugin.compression.planning import forecast
+    from mrop_plugin.compression.recipe import Recipe
+    from mrop_plugin.execution.workers import start_workers
     from mrop_plugin.ms.dataset import open_dataset
     from mrop_plugin.ms.selection import Selection
-    from mrop_plugin.pipeline.planning import forecast
-    from mrop_plugin.pipeline.recipe import Recipe
-    from mrop_plugin.pipeline.workers import start_workers
 
     recipe = Recipe.of(**pick(given, Recipe.of))
     selection = Selection.of(**pick(given, Selection))

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from mrop_plugin.errors import DataError
-from mrop_plugin.tasks import options
-from mrop_plugin.tasks.declaration import Option, PathLike, Paths, as_path, as_paths, command
-from mrop_plugin.tasks.result import Result
+from mrop_plugin.options import shared
+from mrop_plugin.options.declaration import Option, PathLike, Paths, as_path, as_paths, command
+from mrop_plugin.options.result import Result
 from mrop_plugin.units import format_angle
 
 if TYPE_CHECKING:
@@ -55,8 +55,8 @@ def predict(
         ),
     ],
     column: Annotated[str, Option("text", "The column to write.")] = "MODEL_DATA",
-    field: options.Field = None,
-    threads: options.Threads = None,
+    field: shared.Field = None,
+    threads: shared.Threads = None,
     overwrite: Annotated[
         bool, Option("flag", "Replace the field's rows of the column if it exists.")
     ] = False,
@@ -66,12 +66,12 @@ def predict(
     Each channel takes the band that holds it, or the nearest. Parallel hands get Stokes I, and
     cross hands zero. Rows of other fields keep their values, or are zero in a new column.
     """
+    from mrop_plugin.execution.threads import usable_cores
     from mrop_plugin.ms.columns import check_column, write_column
     from mrop_plugin.ms.leftovers import clear_leftovers
     from mrop_plugin.ms.metadata import has_virtual_model
     from mrop_plugin.ms.target import open_target
     from mrop_plugin.products.model import read_model
-    from mrop_plugin.threads import usable_cores
 
     sky = read_model(as_paths(model))
     target = open_target(as_path(ms), "" if field is None else str(field).strip())

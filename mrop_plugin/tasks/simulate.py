@@ -10,9 +10,9 @@ from mrop_plugin import progress, units
 from mrop_plugin.errors import OptionError, OutputError
 from mrop_plugin.geometry import Direction, Geometry
 from mrop_plugin.limits import MAX_SIZE, MIN_SIZE, require_memory
-from mrop_plugin.tasks import options
-from mrop_plugin.tasks.declaration import Option, PathLike, as_path, command
-from mrop_plugin.tasks.result import NOT_JSON, Result
+from mrop_plugin.options import shared
+from mrop_plugin.options.declaration import Option, PathLike, as_path, command
+from mrop_plugin.options.result import NOT_JSON, Result
 from mrop_plugin.units import Measure
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def simulate(
             maximum=MAX_SIZE,
         ),
     ] = None,
-    cell: options.Cell = None,
+    cell: shared.Cell = None,
     declination: Annotated[
         Measure | None,
         Option(
@@ -137,15 +137,15 @@ def simulate(
         float,
         Option("float", "Fraction of samples to flag and fill with junk.", minimum=0, maximum=1),
     ] = 0.0,
-    seed: options.Seed = None,
-    threads: options.Threads = None,
-    overwrite: options.Overwrite = False,
+    seed: shared.Seed = None,
+    threads: shared.Threads = None,
+    overwrite: shared.Overwrite = False,
 ) -> SimulateResult:
     """Observe a sky with an array, and write a Measurement Set."""
+    from mrop_plugin.execution.threads import usable_cores
     from mrop_plugin.ms import create
     from mrop_plugin.simulation import arrays, skies, tracks
     from mrop_plugin.simulation.observation import Observation, observe
-    from mrop_plugin.threads import usable_cores
 
     path = as_path(out)
     _check_inputs(path, sky=sky, array=array)

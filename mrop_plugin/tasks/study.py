@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.limits import MAX_SIZE, MIN_SIZE
-from mrop_plugin.simulation.study.cases import MODELS
-from mrop_plugin.tasks import options
-from mrop_plugin.tasks.declaration import Option, PathLike, Paths, as_path, command
-from mrop_plugin.tasks.result import Result, Table
+from mrop_plugin.options import shared
+from mrop_plugin.options.declaration import Option, PathLike, Paths, as_path, command
+from mrop_plugin.options.result import Result, Table
+from mrop_plugin.studies.cases import MODELS
 
 if TYPE_CHECKING:
-    from mrop_plugin.simulation.study.summary import Point
+    from mrop_plugin.studies.summary import Point
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -120,20 +120,20 @@ def study(
             maximum=10_000_000,
         ),
     ] = None,
-    seed: options.Seed = None,
-    threads: options.Threads = None,
+    seed: shared.Seed = None,
+    threads: shared.Threads = None,
 ) -> StudyResult:
     """Run the paper's simulations: image quality and cost of each sensing model against D/N.
 
     Give the same command again to go on after an interruption.
     """
-    from mrop_plugin.pipeline.imaging import check_memory
-    from mrop_plugin.simulation.study.design import PRESETS, Design, Sky, Telescope
-    from mrop_plugin.simulation.study.figures import write_figures
-    from mrop_plugin.simulation.study.folder import claim
-    from mrop_plugin.simulation.study.records import recover
-    from mrop_plugin.simulation.study.runner import run
-    from mrop_plugin.simulation.study.summary import summarise
+    from mrop_plugin.imaging.bands import check_memory
+    from mrop_plugin.studies.design import PRESETS, Design, Sky, Telescope
+    from mrop_plugin.studies.figures import write_figures
+    from mrop_plugin.studies.folder import claim
+    from mrop_plugin.studies.records import recover
+    from mrop_plugin.studies.runner import run
+    from mrop_plugin.studies.summary import summarise
 
     usual = PRESETS[preset]
     size, integrations = int(size or usual.size), integrations or usual.integrations

@@ -21,7 +21,7 @@ NORM_TOLERANCE = 1e-4
 NORM_ITERATIONS = 40
 
 # What divides by the root of the response takes it to be at least this.
-LEAST_GAIN = 0.1
+LEAST_FALLOFF = 0.1
 
 # Rows that lie a power of two apart compete for the same lines of the cache.
 _SPARE_COLUMNS = 8
@@ -61,7 +61,7 @@ class PsfConvolution:
             )
         self.shape, self._team = shape, team
         self._grid = [fft.good_size(n) for n in shape]
-        self.gain = np.full(shape, np.sqrt(response), np.float32)
+        self.falloff = np.full(shape, np.sqrt(response), np.float32)
         self._aside = np.zeros(shape, np.float32)  # the second thread's part of a result
         #: The part of the PSF that the image can reach, with odd sides.
         self.kernel = _kernel(psf, shape)
@@ -74,10 +74,10 @@ class PsfConvolution:
         kernel = np.pad(self.kernel, [(n, n) for n in spare]) if any(spare) else self.kernel
         return PsfConvolution(kernel, shape, team)
 
-    def with_gain(self, gain: np.ndarray) -> "PsfConvolution":
+    def with_falloff(self, falloff: np.ndarray) -> "PsfConvolution":
         """One with another √response, that shares this one's working space."""
         other = copy(self)
-        other.gain = np.ascontiguousarray(gain)
+        other.falloff = np.ascontiguousarray(falloff)
         return other
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
@@ -125,12 +125,12 @@ class PsfConvolution:
         self, half: _Half, image: np.ndarray, factor: np.float32, out: np.ndarray, team: Team
     ) -> None:
         ny, grid = self.shape[0], half.work[:, : self._grid[1]]
-        team.slabs(_twist, (image, self.gain, half.down, half.work[:ny]), half.across)
+        team.slabs(_twist, (image, self.falloff, half.down, half.work[:ny]), half.across)
         half.work[ny:] = 0
         fft.c2c(grid, out=grid, nthreads=team.size)
         team.slabs(_scale, (half.work, half.transfer))
         fft.c2c(grid, forward=False, out=grid, nthreads=team.size)
-        team.slabs(_untwist, (out, self.gain, half.down, half.work[:ny]), half.across, factor)
+        team.slabs(_untwist, (out, self.falloff, half.down, half.work[:ny]), half.across, factor)
 
     def _half(self, kernel: np.ndarray, sign: int) -> _Half:
         (ny, nx), (gy, gx) = self.shape, self._grid
@@ -191,12 +191,12 @@ def _wrapped(side: int, period: int) -> list[tuple[slice, slice]]:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _twist(
-    image: np.ndarray, gain: np.ndarray, down: np.ndarray, work: np.ndarray, across: np.ndarray
+    image: np.ndarray, falloff: np.ndarray, down: np.ndarray, work: np.ndarray, across: np.ndarray
 ) -> None:
     for y in range(len(work)):
         row, turn = work[y], down[y]
         for x in range(len(across)):
-            phase, value = turn * across[x], image[y, x] * gain[y, x]
+            phase, value = turn * across[x], image[y, x] * falloff[y, x]
             row[x] = complex(value * phase.real, value * phase.imag)
         for x in range(len(across), len(row)):
             row[x] = 0
@@ -212,7 +212,7 @@ def _scale(work: np.ndarray, transfer: np.ndarray) -> None:
 @njit(cache=True, nogil=True, fastmath=True)
 def _untwist(
     out: np.ndarray,
-    gain: np.ndarray,
+    falloff: np.ndarray,
     down: np.ndarray,
     work: np.ndarray,
     across: np.ndarray,
@@ -222,4 +222,6 @@ def _untwist(
         turn = down[y]
         for x in range(len(across)):
             phase, value = turn * across[x], work[y, x]
-            out[y, x] += factor * gain[y, x] * (value.real * phase.real + value.imag * phase.imag)
+            out[y, x] += (
+                factor * falloff[y, x] * (value.real * phase.real + value.imag * phase.imag)
+            )

@@ -29,7 +29,7 @@ class Draft:
         step = model - self.model
         if step.any():
             self.residual = self.residual - self._problem.convolution(step)
-        self.model, self.even = model, self.residual / self._problem.gain
+        self.model, self.even = model, self.residual / self._problem.falloff
 
     def heights(self) -> np.ndarray:
         """What the model could take of `even`."""

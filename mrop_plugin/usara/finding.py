@@ -58,15 +58,15 @@ class Finder:
             found = found[found[:, 2] > self._gauge.lopsided * holes[tiling.holding(found)]]
         significance = found[:, 2] / level
         found = peaks.centred(draft.even, found)
-        gain = problem.gain[tuple(np.rint(found[:, :2]).astype(int).T)]
+        falloff = problem.falloff[tuple(np.rint(found[:, :2]).astype(int).T)]
         # Averaging widens a point's image where it lowers the response.
-        needed = np.maximum(_SHARP - _BLUR / significance, _LEAST_SHARP) * gain**3
+        needed = np.maximum(_SHARP - _BLUR / significance, _LEAST_SHARP) * falloff**3
         point = peaks.sharpness(draft.even, found, np.zeros(len(found))) > needed
         point &= ~inside[tiling.holding(found)] & (peaks.nearest(found, draft.points) > _APART)
         point[point] = ~peaks.crowded(found[point], _APART)
-        extended, found, gain = found[~point], found[point], gain[point]
+        extended, found, falloff = found[~point], found[point], falloff[point]
         own = peaks.distinct(found)
-        found[:, 2] /= gain * peaks.psf_peak
+        found[:, 2] /= falloff * peaks.psf_peak
         return found[own], extended
 
     def review(self, draft: Draft, inside: np.ndarray, level: float) -> None:
@@ -150,7 +150,7 @@ class Finder:
 
     def _view(self, draft: Draft, inside: np.ndarray) -> np.ndarray:
         """The residual, with the pixels of the tiles `inside` restored."""
-        view = draft.even / self._problem.gain
+        view = draft.even / self._problem.falloff
         for box in self._tiling.boxes(inside):
             view[box] += self._peaks.restored(draft.pixels[box])
         return view

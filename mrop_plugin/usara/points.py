@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from mrop_plugin.usara.convolution import LEAST_GAIN, PsfConvolution
+from mrop_plugin.usara.convolution import LEAST_FALLOFF, PsfConvolution
 from mrop_plugin.usara.stamps import Basis, Stamps
 
 # The most points whose normal equations are solved as one dense system.
@@ -45,15 +45,17 @@ class Normal:
             diagonal = np.diag_indices_from(gram)
             # A stamp of one pixel has no slopes.
             gram[diagonal] += _RIDGE * gram[diagonal] + 1e-9 * gram.max()
-            gain = np.maximum(convolution.gain[tuple(basis.middles[members].T)], LEAST_GAIN)
-            groups.append((members, _factored(gram), gain[:, None].astype(float)))
+            falloff = np.maximum(
+                convolution.falloff[tuple(basis.middles[members].T)], LEAST_FALLOFF
+            )
+            groups.append((members, _factored(gram), falloff[:, None].astype(float)))
         return cls(basis, groups)
 
     def solve(self, slopes: np.ndarray) -> np.ndarray:
         amounts = np.zeros_like(slopes)
-        for members, factor, gain in self.groups:
-            own = cho_solve(factor, (slopes[members] / gain).ravel(), check_finite=False)
-            amounts[members] = own.reshape(-1, 3) / gain
+        for members, factor, falloff in self.groups:
+            own = cho_solve(factor, (slopes[members] / falloff).ravel(), check_finite=False)
+            amounts[members] = own.reshape(-1, 3) / falloff
         return amounts
 
     def fit(self, residual: np.ndarray, convolution: PsfConvolution) -> np.ndarray:

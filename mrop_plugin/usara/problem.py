@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mrop_plugin.usara.convolution import LEAST_GAIN, PsfConvolution
+from mrop_plugin.usara.convolution import LEAST_FALLOFF, PsfConvolution
 from mrop_plugin.usara.settings import SolverSettings
 from mrop_plugin.usara.team import Team
 
@@ -30,9 +30,9 @@ class Problem:
         return self.settings.signed
 
     @cached_property
-    def gain(self) -> np.ndarray:
+    def falloff(self) -> np.ndarray:
         """The root of the response, kept from 0 so that it can divide."""
-        return np.maximum(self.convolution.gain, LEAST_GAIN)
+        return np.maximum(self.convolution.falloff, LEAST_FALLOFF)
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,7 @@ class SaraProx:
     def __init__(self, dictionary: SaraDictionary, team: Team = ALONE) -> None:
         self._dictionary, self._team = dictionary, team
         turns = _deal(dictionary.bases, _TURNS)
-        self._gain = np.float32(1 / (1 + len(turns[0])))
+        self._step = np.float32(1 / (1 + len(turns[0])))
         hands = [_deal(bases, min(team.size, len(bases))) for bases in turns]
         self._shares = [_Share(dictionary, own) for own in zip(*hands, strict=True)]
         self._dual, self._weights = dictionary.plane(), dictionary.plane()
@@ -80,10 +80,10 @@ class SaraProx:
             # Cleared by its own thread, since passing a plane between cores is slow.
             if share is not first:
                 share.synthesis[:] = 0
-            share.ascend(self._turn, image, self._gain, bound)
+            share.ascend(self._turn, image, self._step, bound)
             if share is first:
                 dirac = self._dual, image, self._weights, first.synthesis
-                _ascend_dirac(*dirac, self._gain, bound)
+                _ascend_dirac(*dirac, self._step, bound)
 
         team.each(ascend, self._shares)
         self._turn = (self._turn + 1) % _TURNS
@@ -117,12 +117,12 @@ class _Share:
             wavelets.analyse(image, basis.low, basis.high, basis.levels, self._buffer, self._lines)
             _weigh(self._buffer, weights, theta)
 
-    def ascend(self, turn: int, image: np.ndarray, gain: np.float32, bound: np.float32) -> None:
+    def ascend(self, turn: int, image: np.ndarray, step: np.float32, bound: np.float32) -> None:
         buffer, lines = self._buffer, self._lines
         for basis, dual, weights in self._turns[turn]:
             plan = basis.low, basis.high, basis.levels
             wavelets.analyse(image, *plan, buffer, lines)
-            _ascend_wavelet(dual, buffer, weights, gain, bound)
+            _ascend_wavelet(dual, buffer, weights, step, bound)
             wavelets.synthesise(buffer, *plan, self.synthesis, buffer, lines)
 
 
@@ -139,13 +139,13 @@ def _ascend_wavelet(
     dual: np.ndarray,
     coefficients: np.ndarray,
     weights: np.ndarray,
-    gain: np.float32,
+    step: np.float32,
     bound: np.float32,
 ) -> None:
     """Leaves the change in `dual` in place of the `coefficients`."""
     for i in range(len(dual)):
         old, limit = dual[i], bound * weights[i]
-        dual[i] = new = min(max(old + gain * coefficients[i], -limit), limit)
+        dual[i] = new = min(max(old + step * coefficients[i], -limit), limit)
         coefficients[i] = new - old
 
 
@@ -155,12 +155,12 @@ def _ascend_dirac(
     image: np.ndarray,
     weights: np.ndarray,
     synthesis: np.ndarray,
-    gain: np.float32,
+    step: np.float32,
     bound: np.float32,
 ) -> None:
     for i in range(len(dual)):
         old, limit = dual[i], bound * weights[i]
-        dual[i] = new = min(max(old + gain * image[i], -limit), limit)
+        dual[i] = new = min(max(old + step * image[i], -limit), limit)
         synthesis[i] += new - old
 
 

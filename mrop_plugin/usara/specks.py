@@ -53,12 +53,12 @@ class Specks:
         if not len(draft.specks):
             return
         places = draft.specks[:, :2].astype(int)
-        gain = self._problem.gain[tuple(places.T)]
-        # Fluxes times the gain, and the residual over it, leave the bare PSF between the two.
-        flux, slopes = draft.specks[:, 2] * gain, draft.even[tuple(places.T)]
+        falloff = self._problem.falloff[tuple(places.T)]
+        # Fluxes times the falloff, and the residual over it, leave the bare PSF between the two.
+        flux, slopes = draft.specks[:, 2] * falloff, draft.even[tuple(places.T)]
         left = self._gauge.scale * _LEFT * level
         _descend(places, self._problem.convolution.kernel, left, flux, slopes)
-        draft.specks = np.column_stack([places, flux / gain])[flux != 0]
+        draft.specks = np.column_stack([places, flux / falloff])[flux != 0]
         draft.update()
 
 

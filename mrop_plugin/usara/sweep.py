@@ -49,7 +49,7 @@ class Sweep:
         waiting = 0
         for box in boxes:
             convolution, minor = self._solver(draft.pixels[box].shape)
-            convolution = convolution.with_gain(problem.convolution.gain[box])
+            convolution = convolution.with_falloff(problem.convolution.falloff[box])
             within, normal = self._points(draft.points, box, convolution)
             allowed = self._tiling.pixels(tiles, box) & problem.allowed[box]
             own = draft.pixels[box], draft.residual[box], draft.momentum[box]

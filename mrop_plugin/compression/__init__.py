@@ -1,0 +1,1 @@
+"""From an observation to an archive: survey, size, measure and seal."""

@@ -1,0 +1,120 @@
+"""Forecasts of size and noise, from the coverage alone."""
+
+import dataclasses
+import json
+import tempfile
+import zlib
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from mrop_plugin import files
+from mrop_plugin.archive.container import Writer
+from mrop_plugin.compression.provenance import observation_record, reading_warnings
+from mrop_plugin.compression.recipe import Recipe, sized_as
+from mrop_plugin.compression.sizing import NOISE_GOAL, smallest_model
+from mrop_plugin.compression.survey import make_scope, survey
+from mrop_plugin.errors import OptionError
+from mrop_plugin.execution.workers import Workers
+from mrop_plugin.geometry import Geometry
+from mrop_plugin.ms.dataset import Dataset
+from mrop_plugin.operators.sampling import Sampling
+from mrop_plugin.sensing.model import SampleModel, SensingSettings
+from mrop_plugin.sensing.registry import load_model
+
+_SHARES_OF_PIXELS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
+# What meta.json and the ZIP's own records add: in all, for each band, and for each entry.
+_FIXED_BYTES, _BAND_BYTES, _ENTRY_BYTES = 700, 700, 80
+
+
+@dataclass(frozen=True)
+class Offer:
+    bytes: int
+    name: str
+    measurements: int
+    noise_factor: float
+    enough: bool
+
+
+@dataclass(frozen=True)
+class Forecast:
+    geometry: Geometry
+    visibilities: int
+    occupied_cells: int
+    offers: list[Offer]
+    recommended: int
+    reason: str
+    warnings: list[str]
+
+
+def forecast(dataset: Dataset, recipe: Recipe, workers: Workers) -> Forecast:
+    name = sized_as(recipe.sensing)
+    if issubclass(load_model(name), SampleModel):
+        raise OptionError(
+            f"{name} keeps visibilities, so there is nothing to plan: leave out --sensing."
+        )
+    scope = make_scope(dataset, recipe, workers, fixed_blocks=False)
+    # The coverage is really coded, since nothing else tells its size.
+    beside = Path(tempfile.gettempdir(), "mrop-plan")
+    with files.writing(beside), files.scratch(beside) as path, Writer(path) as writer:
+        found = survey(scope, recipe, writer, workers, with_data=bool(recipe.clip))
+        described = json.dumps(
+            dataclasses.asdict(observation_record(dataset, found.tally))
+        ).encode()
+        overhead = path.stat().st_size + len(zlib.compress(described)) + _FIXED_BYTES
+        overhead += _BAND_BYTES * recipe.bands + 2 * _ENTRY_BYTES * len(writer.entries)
+    samplings = [sampling for sampling in found.samplings if sampling]
+    occupied = max(sampling.occupied_cells for sampling in samplings)
+
+    goal = recipe.max_noise or NOISE_GOAL
+    offers = {
+        _offer(name, recipe, size, samplings, overhead)
+        for size in _sizes(name, recipe, samplings, goal)
+    }
+    if recipe.sensing in ("auto", "mrop"):
+        offers.add(
+            _offer(
+                "averaged",
+                replace(recipe, settings=SensingSettings(average=recipe.average)),
+                None,
+                samplings,
+                overhead,
+            )
+        )
+    listed = sorted(filter(None, offers), key=lambda offer: (offer.bytes, offer.noise_factor))
+    if not listed:
+        raise OptionError(f"--sensing {name} accepts no size for these data: use --sensing auto.")
+    allowed = [o for o in listed if recipe.sensing in ("auto", o.name)] or listed
+    good = [offer for offer in allowed if offer.enough and offer.noise_factor <= goal]
+    best = good[0] if good else min(allowed, key=lambda offer: offer.noise_factor)
+    reason = f"the smallest with a noise factor of at most {goal:g}" if good else "the least noisy"
+    usable, warnings = sum(found.tally.usable), reading_warnings(scope, found)
+    return Forecast(scope.geometry, usable, occupied, listed, listed.index(best), reason, warnings)
+
+
+def _sizes(name: str, recipe: Recipe, samplings: list[Sampling], goal: float) -> set[int | None]:
+    kind, pixels = load_model(name), samplings[0].layout.geometry.pixels
+    if "measurements" not in kind.accepts:
+        return {None}
+    meeting = [smallest_model(kind, s.layout, recipe.settings, goal) for s in samplings]
+    enough = max(2 * sampling.occupied_cells for sampling in samplings)
+    least = max(enough, *(model.measurements if model else 0 for model in meeting))
+    shares = (int(share * pixels) for share in _SHARES_OF_PIXELS)
+    return {least, recipe.settings.measurements or least, *shares}
+
+
+def _offer(
+    name: str, recipe: Recipe, size: int | None, samplings: list[Sampling], overhead: int
+) -> Offer | None:
+    """None if the model refuses that size."""
+    kind, settings = load_model(name), replace(recipe.settings, measurements=size)
+    with suppress(OptionError):
+        models = [kind(sampling.layout, settings) for sampling in samplings]
+        return Offer(
+            overhead + sum(model.measurements * model.bytes_each for model in models),
+            name,
+            max(model.measurements for model in models),
+            max(model.noise_factor() for model in models),
+            size is None or all(size >= 2 * sampling.occupied_cells for sampling in samplings),
+        )
+    return None

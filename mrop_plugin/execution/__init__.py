@@ -1,0 +1,1 @@
+"""Where work runs: this machine's threads, or a Dask cluster."""

@@ -1,0 +1,98 @@
+"""Where block-by-block work runs: on this machine's threads, or on a Dask cluster."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from mrop_plugin import units
+from mrop_plugin.errors import OptionError
+from mrop_plugin.execution.threads import one_blas_thread, threaded_map, usable_cores
+from mrop_plugin.limits import machine_memory
+from mrop_plugin.progress import track
+
+_LEAST_MEMORY = 1e6
+
+
+@dataclass(frozen=True)
+class Workers:
+    """This machine's threads, with a budget of `memory` bytes for blocks and caches.
+
+    Each method calls `function(item, *arguments)` for every item, at most `width` at once. An
+    item or an argument may be what `hold` or `share` returned.
+    """
+
+    threads: int
+    memory: float
+
+    @property
+    def local(self) -> bool:
+        return True
+
+    @property
+    def machines(self) -> int:
+        """How many times over the budget is there."""
+        return 1
+
+    @property
+    def own_threads(self) -> int:
+        """Threads for work that stays in this process."""
+        return self.threads
+
+    def width(self, item_bytes: float) -> int:
+        """How many items of that size may be in hand at once, within half of the budget."""
+        return max(1, min(self.threads, int(self.memory / 2 / max(item_bytes, 1))))
+
+    def share(self, value: Any) -> Any:
+        """Make a large argument available to every worker, once."""
+        return value
+
+    def each(
+        self, function: Callable[..., Any], items: Sequence[Any], *arguments: Any, width: int
+    ) -> Iterator[Any]:
+        """The results, in order."""
+        return threaded_map(lambda item: function(item, *arguments), items, min(width, len(items)))
+
+    def hold(
+        self, function: Callable[..., Any], items: Sequence[Any], *arguments: Any, width: int
+    ) -> list[Any]:
+        """The results, left where they were made."""
+        return list(self.each(function, items, *arguments, width=width))
+
+    def total(
+        self,
+        function: Callable[..., Any],
+        items: Sequence[Any],
+        *arguments: Any,
+        width: int,
+        label: str = "",
+    ) -> Any:
+        """The sum of the results. A `label` asks for progress reports."""
+        results = self.each(function, items, *arguments, width=width)
+        return functools.reduce(
+            operator.add, track(results, label, len(items)) if label else results
+        )
+
+
+def local_workers(threads: int | None, memory: units.Measure) -> Workers:
+    budget = units.parse(memory, units.BYTE_UNITS, "--memory")
+    if budget < _LEAST_MEMORY:
+        raise OptionError(f"--memory {memory} is under 1 MB: give a unit, as in 500MB.")
+    return Workers(int(threads or usable_cores()), min(budget, machine_memory() / 2))
+
+
+@contextmanager
+def start_workers(
+    threads: int | None, memory: units.Measure, scheduler: str | None = None
+) -> Iterator[Workers]:
+    workers = local_workers(threads, memory)
+    with one_blas_thread():
+        if scheduler is None:
+            yield workers
+        else:
+            from mrop_plugin.execution.cluster import connect
+
+            with connect(scheduler, workers) as cluster:
+                yield cluster

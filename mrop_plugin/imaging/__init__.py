@@ -1,0 +1,1 @@
+"""From measurements to images: pose the problem, solve it, check the model and write the files."""

@@ -1,0 +1,136 @@
+"""What `mrop image` returns."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mrop_plugin.options.result import NOT_JSON, Result, Table, html_picture
+from mrop_plugin.products.picture import Picture
+from mrop_plugin.tasks.info import ArchiveInfo
+from mrop_plugin.units import format_bytes
+
+if TYPE_CHECKING:
+    import numpy as np
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class BandResult(Result):
+    """The images of one band, as float32 arrays [y, x], and figures for them.
+
+    `paths` maps dirty, psf, model, residual, image, against and sources to their files. With
+    `dirty_only`, whatever needs a model is None. The beam's widths are FWHM.
+
+    `points` counts the sources that were fitted as points. `error_level_jy` is the rms at which
+    the threshold stopped falling, and `limited_by_errors` says whether the residual is well above
+    the noise. Both are None with `plain`.
+    """
+
+    paths: dict[str, Path]
+    frequency_hz: float
+    flux_jy: float | None
+    peak_jy: float
+    residual_rms_jy: float | None
+    expected_rms_jy: float
+    against_rms_jy: float | None
+    against_expected_rms_jy: float | None
+    reduced_chi2: float | None
+    noise_factor: float
+    converged: bool | None
+    cycles: int
+    points: int | None
+    error_level_jy: float | None
+    limited_by_errors: bool | None
+    beam_major_arcsec: float
+    beam_minor_arcsec: float
+    beam_angle_deg: float
+    dirty: "np.ndarray" = field(metadata=NOT_JSON)
+    psf: "np.ndarray" = field(metadata=NOT_JSON)
+    model: "np.ndarray | None" = field(metadata=NOT_JSON)
+    residual: "np.ndarray | None" = field(metadata=NOT_JSON)
+    image: "np.ndarray | None" = field(metadata=NOT_JSON)
+    against: "np.ndarray | None" = field(metadata=NOT_JSON)
+
+    def _lines(self) -> list[tuple[str, str]]:
+        beam = f"{self.beam_major_arcsec:.3g} × {self.beam_minor_arcsec:.3g} arcsec"
+        lines = [("Beam", f"{beam} at {self.beam_angle_deg:.0f} deg")]
+        expected = f"expected noise {self.expected_rms_jy:.3g}"
+        if self.flux_jy is None:
+            return [*lines, ("Dirty peak", f"{self.peak_jy:.5g} Jy/beam; {expected}")]
+        ending = "converged" if self.converged else "did not converge"
+        lines += [
+            ("uSARA", f"{ending} in {self.cycles} major cycles"),
+            ("Flux", f"{self.flux_jy:.4g} Jy; peak {self.peak_jy:.4g} Jy/beam"),
+            *self._threshold_lines(),
+            ("Residual", f"rms {self.residual_rms_jy:.3g} Jy/beam; {expected}"),
+            ("Fit", f"reduced χ² {self.reduced_chi2:.2f}"),
+        ]
+        if self.against_rms_jy is not None:
+            check = f"rms {self.against_rms_jy:.3g} Jy/beam against the uncompressed data"
+            lines += [("Check", f"{check}; expected noise {self.against_expected_rms_jy:.3g}")]
+        return lines
+
+    def _threshold_lines(self) -> list[tuple[str, str]]:
+        if self.error_level_jy is None:
+            return []
+        limit = "errors, not by noise" if self.limited_by_errors else "noise"
+        stop = f"stopped at an rms of {self.error_level_jy:.3g} Jy/beam"
+        return [("Points", f"{self.points:,}"), ("Threshold", f"{stop}; limited by {limit}")]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ImageResult(BandResult):
+    """The images of the only band, or else the MFS ones; `bands` has each band's.
+
+    `paths` also has the summary picture, which `figure` draws.
+    """
+
+    archive: ArchiveInfo
+    bands: tuple[BandResult, ...]
+    resumed_cycles: int
+    _picture: Picture = field(metadata=NOT_JSON)
+
+    @cached_property
+    def figure(self) -> "Figure":
+        return self._picture.figure()
+
+    def _lines(self) -> list[tuple[str, str]]:
+        archive = self.archive
+        sizes = f"{archive.measurements:,} measurements from {archive.visibilities:,} visibilities"
+        ratio = f"{format_bytes(archive.bytes)}, compression {archive.compression:,.1f}"
+        prefix = str(self.paths["dirty"]).removesuffix("dirty.fits")
+        kinds = ",".join(kind for kind, path in self.paths.items() if path.suffix == ".fits")
+        return [
+            ("Data", f"{archive.sensing}: {sizes}"),
+            ("Size", f"{ratio}, noise factor {archive.noise_factor:.2f}"),
+            *[("Resumed", f"after {self.resumed_cycles} major cycles")] * bool(self.resumed_cycles),
+            *super()._lines(),
+            ("Images", f"{prefix}{{{kinds}}}.fits"),
+            *([("Sources", str(self.paths["sources"]))] if "sources" in self.paths else []),
+            ("Picture", str(self.paths["summary"])),
+        ]
+
+    def _tables(self) -> list[Table]:
+        header = ("Band", "MHz", "Flux, Jy", "Residual rms", "Expected", "Reduced χ²")
+        rows = tuple(
+            (
+                str(number),
+                f"{band.frequency_hz / 1e6:.2f}",
+                *(
+                    "" if value is None or math.isnan(value) else f"{value:.4g}"
+                    for value in (
+                        band.flux_jy,
+                        band.residual_rms_jy,
+                        band.expected_rms_jy,
+                        band.reduced_chi2,
+                    )
+                ),
+            )
+            for number, band in enumerate(self.bands)
+        )
+        return [Table("Bands", header, rows)] if len(rows) > 1 else []
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + html_picture(self.figure)

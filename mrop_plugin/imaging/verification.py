@@ -1,0 +1,118 @@
+"""A model's residual against the uncompressed data: the check to make before deleting them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mrop_plugin.archive.contents import Contents
+from mrop_plugin.compression.survey import Scope
+from mrop_plugin.coverage.band import Band
+from mrop_plugin.coverage.block import Block
+from mrop_plugin.coverage.scatter import Scatter
+from mrop_plugin.coverage.weighting import Density, ImagingWeights, over_natural
+from mrop_plugin.errors import DataError
+from mrop_plugin.execution.workers import Workers
+from mrop_plugin.gridding.wgridder import WGridder
+from mrop_plugin.imaging.outputs import Check
+from mrop_plugin.ms.centres import same_centre
+from mrop_plugin.ms.dataset import open_dataset
+from mrop_plugin.ms.reader import Reader, plan_spans
+from mrop_plugin.ms.selection import Selection
+from mrop_plugin.progress import track
+
+_ACCURACY = 1e-7
+
+
+class Original:
+    """The sets that an archive was made from. Opening them refuses another observation."""
+
+    def __init__(self, paths: Sequence[Path], contents: Contents, workers: Workers) -> None:
+        self._scope = _open(paths, contents, workers)
+        self._metadata = contents.metadata
+        self._weighting = replace(contents.metadata.weighting, normalise_batches=False)
+
+    def check(self, models: Sequence[np.ndarray], threads: int) -> list[Check]:
+        """Two passes, with no scratch file: one for the imaging weights, one for the residuals."""
+        scope, weighting = self._scope, self._weighting
+        densities = [Density(scope.geometry, weighting) for _ in models]
+        for span in track(scope.spans, "Weighting the original", len(scope.spans)):
+            for density, block in zip(densities, scope.reader.read(span, True)[0], strict=True):
+                if block:
+                    density.add(block.uvw, block.frequencies, block.weights)
+
+        gridder = WGridder(scope.geometry.shape, scope.geometry.cell, _ACCURACY)
+        sums = [_Residual(gridder, *pair, threads) for pair in zip(densities, models, strict=True)]
+        tallies = []
+        for span in track(scope.spans, "Checking against the original", len(scope.spans)):
+            blocks, tally = scope.reader.read(span, True)
+            tallies.append(tally)
+            for own, block in zip(sums, blocks, strict=True):
+                if block:
+                    own.add(block)
+        tally = sum(tallies[1:], tallies[0])
+        if not any(tally.usable):
+            raise DataError(f"{scope.dataset.label} has no usable visibilities to check against.")
+        counts = list(tally.usable)
+        if scope.reader.clip:
+            # The blocks here have other edges than compress had, so a few samples are judged anew.
+            clipped = zip(counts, tally.outliers, self._metadata.bands, strict=True)
+            counts = [usable + far.count - band.outliers for usable, far, band in clipped]
+        # Archives that were made before placeholders were counted hold them without saying so.
+        unsaid = self._metadata.origin.placeholders_kept and not self._metadata.origin.zeros
+        placeholders = (tally.zeros + tally.zero_uvw) * unsaid
+        return [own.check(count, placeholders) for own, count in zip(sums, counts, strict=True)]
+
+
+def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
+    """The sets, under the archive's own selection."""
+    metadata = contents.metadata
+    selection = Selection(**metadata.origin.selection)
+    if len(columns := set(metadata.origin.columns)) == 1:
+        selection = replace(selection, data_column=columns.pop())
+    dataset, centre = open_dataset(paths, selection, check_items=False), metadata.observation.centre
+    if not same_centre(centre, dataset.centre):
+        raise DataError(
+            f"{dataset.label} is centred on {dataset.centre}, but the archive on {centre}: "
+            "give --against the set that it was made from."
+        )
+    if dataset.moves and dataset.field != metadata.observation.field:
+        raise DataError(
+            f"{dataset.label} follows {dataset.field}, but the archive is of "
+            f"{metadata.observation.field}: give --against the set that it was made from."
+        )
+    bands = [Band(contents.frequencies(n), b.low, b.high) for n, b in enumerate(metadata.bands)]
+    archived = np.concatenate([band.frequencies for band in bands])
+    if not np.isin(dataset.bands(1)[0].frequencies, archived).all():
+        raise DataError(
+            f"{dataset.label} has channels that the archive lacks: "
+            "give --against the set that it was made from."
+        )
+    origin, limit = metadata.origin, 0.5 / metadata.geometry.cell
+    reader = Reader(bands, selection.uvrange, limit, origin.placeholders_kept, origin.clip)
+    return Scope(dataset, metadata.geometry, reader, plan_spans(dataset, workers.memory / 2))
+
+
+class _Residual:
+    def __init__(self, gridder: WGridder, density: Density, model: np.ndarray, threads: int):
+        self._gridder, self._model, self._threads = gridder, model, threads
+        self._weights: ImagingWeights | None = density.weights() if density.sums.any() else None
+        self._image, self._total, self._power = np.zeros(model.shape), 0.0, 0.0
+        self._scatter = Scatter()
+
+    def add(self, block: Block) -> None:
+        assert self._weights is not None and block.visibilities is not None
+        weights = self._weights.of(block)
+        where = block.uvw, block.frequencies, weights > 0, self._threads
+        left = block.visibilities - self._gridder.degrid(self._model, *where)
+        self._image += self._gridder.grid(weights * left, *where)
+        self._total += weights.sum()
+        self._power += over_natural(weights**2, block.weights).sum()
+        self._scatter += Scatter.of(block)
+
+    def check(self, visibilities: int, placeholders: int) -> Check:
+        total = self._total or 1
+        expected = (self._scatter.noise() or 1) * math.sqrt(self._power / 2) / total
+        return Check((self._image / total).astype(np.float32), expected, visibilities, placeholders)

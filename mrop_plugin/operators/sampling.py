@@ -1,0 +1,205 @@
+"""What must be known of a band's whole coverage before any one block can be weighted or averaged.
+
+Two passes over the blocks find it. The first counts density and follows each baseline's runs; the
+second sums the imaging weights of each window. Compressing and imaging both start here.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrop_plugin.archive.blocks import StoredBlock
+from mrop_plugin.coverage.block import Block, occupied_batches
+from mrop_plugin.coverage.weighting import (
+    Density,
+    ImagingWeights,
+    Weighting,
+    over_natural,
+    weight_sums,
+)
+from mrop_plugin.execution.threads import threaded_map
+from mrop_plugin.execution.workers import Workers
+from mrop_plugin.geometry import Geometry
+from mrop_plugin.limits import require_memory
+from mrop_plugin.operators.response import Moments, Response
+from mrop_plugin.operators.windows import OpenRuns, WindowRule
+from mrop_plugin.progress import track
+from mrop_plugin.sensing.model import Layout
+from mrop_plugin.sensing.streams import Streams
+
+_BYTES_PER_WINDOW = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """A band's blocks, and the settings that turn them into windows."""
+
+    geometry: Geometry
+    weighting: Weighting
+    average: float
+    streams: Streams
+    frequencies: np.ndarray
+    blocks: Sequence[StoredBlock]
+    planned_factors: np.ndarray | None = None
+
+    @property
+    def rule(self) -> WindowRule:
+        return WindowRule.of(self.geometry, self.frequencies, self.average)
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """What a block needs of the blocks before it, and which channels it has."""
+
+    samples: int
+    batches: int
+    runs: OpenRuns | None
+    frequencies: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class WindowTable:
+    """The windows of all baselines, empty ones too, numbered `first[baseline]` + rank."""
+
+    first: np.ndarray
+    weights: np.ndarray  # ΣW
+    powers: np.ndarray  # s = ΣW²σ² / ΣW
+    index: np.ndarray  # the place among those that are not empty
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    coverage: Coverage
+    starts: list[Start]
+    imaging: ImagingWeights
+    imaging_total: float  # the sum of imaging weights, before they are scaled to sum to 1
+    natural_total: float
+    occupied_cells: int
+    layout: Layout
+    table: WindowTable | None
+    response: Response | None
+
+    def weights(self, block: Block) -> np.ndarray:
+        """(row, channel) imaging weights W."""
+        weights = self.imaging.of(block)
+        weights /= self.imaging_total
+        return weights
+
+    def batches(self, number: int, block: Block) -> np.ndarray:
+        """(row, channel): the batch of each usable sample of block `number`, without averaging."""
+        return _batch_numbers(block)[block.layer] + self.starts[number].batches
+
+    def runs(self, number: int, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """The rank and the pitch of each row of block `number`, with averaging."""
+        return _runs(self.coverage, self.starts[number], block)
+
+
+def block_bytes(shape: Sequence[int]) -> int:
+    """The peak memory of working on a block, gridding included."""
+    rows, channels = shape
+    return rows * (110 + 90 * channels)
+
+
+def analyse(coverage: Coverage, workers: Workers) -> Sampling:
+    largest = max(block_bytes(block.shape) for block in coverage.blocks)
+    width = min(workers.own_threads, workers.width(largest), len(coverage.blocks))
+    density, starts, end, counts = _first_pass(coverage, width)
+    imaging = density.weights()
+    if coverage.planned_factors is not None:
+        imaging = replace(imaging, factors=coverage.planned_factors)
+
+    first, size = np.cumsum(counts) - counts, int(counts.sum()) if coverage.average else end.batches
+    require_memory(
+        size * _BYTES_PER_WINDOW,
+        f"Keeping track of {size:,} windows",
+        "use more --bands, a smaller image or a larger --average",
+    )
+    weights, squares, moments = _second_pass(coverage, starts, imaging, first, size, width)
+    total = float(weights.sum())
+    weights /= total
+    squares /= total**2
+    table, response, none = None, None, np.zeros(0)
+    if coverage.average:
+        image_power, powers = float(squares[0].sum()), over_natural(squares[0], weights)
+        index = np.cumsum(weights > 0) - 1
+        table = WindowTable(first, weights.astype(np.float32), powers.astype(np.float32), index)
+        sums = int(index[-1]) + 1, image_power, float(powers.sum()), none, none
+        response = moments.response()
+    else:
+        powers = squares[1] * total
+        sums = end.samples, float(squares[0].sum()), float(powers.sum()), weights, powers
+    windows, baselines = sums[0], int(np.count_nonzero(counts))
+    layout = Layout(coverage.geometry, coverage.streams, end.samples, windows, baselines, *sums[1:])
+    natural, occupied = float(density.sums.sum()), density.occupied_cells()
+    return Sampling(coverage, starts, imaging, total, natural, occupied, layout, table, response)
+
+
+def _first_pass(coverage: Coverage, width: int) -> tuple[Density, list[Start], Start, np.ndarray]:
+    """The density; each block's start; the end; each baseline's windows (1 with no averaging)."""
+    antennas = len(coverage.streams.antennas)
+    density, starts = Density(coverage.geometry, coverage.weighting), []
+    runs = OpenRuns.none(antennas * (antennas - 1) // 2)
+    samples = batches = 0
+    loaded = threaded_map(lambda stored: stored.load(), coverage.blocks, width)
+    for block in _tracked(loaded, "Counting density", coverage):
+        baseline = block.baseline
+        present = baseline[np.flatnonzero(np.diff(baseline, prepend=-1))]
+        before = runs[present] if coverage.average else None
+        starts.append(Start(samples, batches, before, block.frequencies))
+        density.add(block.uvw, block.frequencies, block.weights)
+        samples += int(np.count_nonzero(block.weights))
+        if before is None:
+            batches += int(_batch_numbers(block)[-1, -1]) + 1
+            runs.windows[present] = 1
+        else:
+            runs[present] = coverage.rule.follow(before, baseline, block.uvw)[0]
+    return density, starts, Start(samples, batches, None, coverage.frequencies), runs.windows
+
+
+def _second_pass(
+    coverage: Coverage,
+    starts: list[Start],
+    imaging: ImagingWeights,
+    first: np.ndarray,
+    size: int,
+    width: int,
+) -> tuple[np.ndarray, np.ndarray, Moments]:
+    """ΣW, and ΣW²σ² (with ΣWσ² below it), for each window, or with no averaging each batch."""
+    moments = Moments(size if coverage.average else 1)
+
+    def block_sums(number: int) -> tuple[np.ndarray, np.ndarray, tuple | None]:
+        block = coverage.blocks[number].load()
+        weights = imaging.of(block)
+        if not coverage.average:
+            labels = _batch_numbers(block)[block.layer]
+            places = starts[number].batches + np.arange(labels.max() + 1)
+            return places, weight_sums(labels, weights, block.weights, len(places)), None
+        baseline, runs = block.baseline, _runs(coverage, starts[number], block)
+        labels, rows, ranks = coverage.rule.label(baseline, *runs, block.frequencies, weights > 0)
+        places = first[baseline[rows]] + ranks
+        sums = weight_sums(labels, weights, block.weights, len(places))
+        return places, sums, moments.of(labels, places, block.uvw, block.frequencies, weights)
+
+    totals = np.zeros((2 if coverage.average else 3, size))
+    parts = threaded_map(block_sums, range(len(starts)), width)
+    for places, sums, own_moments in _tracked(parts, "Weighting", coverage):
+        totals[:, places] += sums[: len(totals)]
+        if own_moments:
+            moments.add(*own_moments)
+    return totals[0], totals[1:], moments
+
+
+def _runs(coverage: Coverage, start: Start, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    assert start.runs is not None
+    return coverage.rule.follow(start.runs, block.baseline, block.uvw)[1:]
+
+
+def _batch_numbers(block: Block) -> np.ndarray:
+    """(layer, channel): batches counted by time and then frequency, leaving out empty ones."""
+    occupied = occupied_batches(block.layer, block.weights, len(block.times))
+    return np.cumsum(occupied).reshape(occupied.shape) - 1
+
+
+def _tracked(items: Iterable, label: str, coverage: Coverage) -> Iterable:
+    return track(items, label, len(coverage.blocks))

@@ -1,1 +1,0 @@
-"""The steps that commands share, from a Measurement Set to an archive to an image."""

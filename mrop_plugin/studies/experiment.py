@@ -1,0 +1,134 @@
+"""One inverse problem: observe it, and then compress, image and score it with each model."""
+
+import math
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrop_plugin.archive.contents import read_contents
+from mrop_plugin.gridding.wgridder import WGridder
+from mrop_plugin.operators.opening import open_archive
+from mrop_plugin.simulation import metrics
+from mrop_plugin.simulation.skies import load_sky
+from mrop_plugin.studies.cases import Case
+from mrop_plugin.studies.design import Problem
+from mrop_plugin.studies.records import Record
+from mrop_plugin.tasks.compress import compress
+from mrop_plugin.tasks.image import image
+from mrop_plugin.tasks.info import ArchiveInfo
+from mrop_plugin.tasks.simulate import SimulateResult, simulate
+from mrop_plugin.usara import spectral_norm
+
+_PSF_ACCURACY = 1e-4
+_TIMINGS = 3
+
+
+@dataclass(frozen=True)
+class Experiment:
+    problem: Problem
+    scratch: Path
+    threads: int | None
+
+    def noise(self) -> float:
+        """The paper's τ = √(2L) / d in Jy, which leaves noise of 1/d of the peak in the model.
+
+        L is the norm of Re Φ*Φ where all weights are equal. With imaging weights it is
+        ‖Re Φ*WΦ‖² / ‖Re Φ*W²Φ‖, which is the same in that case and keeps that promise in all.
+        """
+        problem, size = self.problem, self.problem.size
+        point = self._simulate(sky="point", noise=0)
+        archive = open_archive(self._compress(point, {"sensing": "classical"}).path)
+        # Twice the size, so that the PSF reaches from any pixel to any other.
+        gridder = WGridder((2 * size, 2 * size), archive.cell, _PSF_ACCURACY, w_term=False)
+        operator = archive.operator(gridder=gridder, threads=self.threads)
+        # The visibilities of 1 Jy at the phase centre are all 1, so these are √W.
+        roots = operator.measurements
+        norm, noise_norm = (spectral_norm(operator.dirty(roots**n), (size, size)) for n in (1, 3))
+        peak = float(load_sky(problem.sky.source, size).max())
+        return _rounded(peak * math.sqrt(2 * norm**2 / noise_norm) / problem.dynamic_range)
+
+    def observe(self, noise: float) -> SimulateResult:
+        problem = self.problem
+        return self._simulate(
+            sky=problem.sky.source, noise=noise, dynamic_range=problem.dynamic_range
+        )
+
+    def solve(self, observed: SimulateResult, case: Case) -> tuple[Record, dict[str, np.ndarray]]:
+        """The case's scores, and its dirty image, model, residual and relative error."""
+        problem, truth = self.problem, observed.sky
+        archive = self._compress(observed, case.options)
+        start = time.process_time()
+        imaged = image(archive.path, out=self.scratch / "sky", plain=True, threads=self.threads)
+        imaging_time = time.process_time() - start
+        assert imaged.model is not None and imaged.residual is not None
+        record = Record(
+            *problem.key,
+            dynamic_range=problem.dynamic_range,
+            declination_deg=problem.declination_deg,
+            noise_jy=observed.noise_jy,
+            model=case.model,
+            case=case.name,
+            pixels=truth.size,
+            visibilities=observed.visibilities,
+            measurements=archive.measurements,
+            snr_db=round(metrics.snr(imaged.model, truth), 3),
+            log_snr_db=round(metrics.log_snr(imaged.model, truth, problem.dynamic_range), 3),
+            noise_factor=_rounded(archive.noise_factor),
+            # The simulator's weights are 1/τ², so the noise at a weight of 1 is in units of τ.
+            noise_estimate=_rounded(read_contents(archive.path).metadata.bands[0].noise),
+            cycles=imaged.cycles,
+            converged=bool(imaged.converged),
+            operator_cpu_s=_rounded(self._operator_time(archive.path, truth)),
+            imaging_cpu_s=_rounded(imaging_time),
+        )
+        error = metrics.relative_error(imaged.model, truth, problem.dynamic_range)
+        images = {"dirty": imaged.dirty, "model": imaged.model, "residual": imaged.residual}
+        return record, {**images, "error": error.astype(np.float32), "peak": truth.max()}
+
+    def _simulate(self, **sky: Any) -> SimulateResult:
+        problem, telescope = self.problem, self.problem.telescope
+        return simulate(
+            out=self.scratch / "sky.ms",
+            array=telescope.source,
+            size=problem.size,
+            declination=problem.declination_deg,
+            integrations=telescope.integrations,
+            integration_time=telescope.track_seconds / telescope.integrations,
+            seed=problem.seed,
+            threads=self.threads,
+            overwrite=True,
+            **sky,
+        )
+
+    def _compress(self, observed: SimulateResult, options: dict[str, Any]) -> ArchiveInfo:
+        return compress(
+            observed.path,
+            out=self.scratch / "sky.mrop",
+            size=observed.size,
+            cell=observed.cell_arcsec,
+            weighting="uniform",
+            weight_grid=2,
+            seed=self.problem.seed,
+            threads=self.threads,
+            overwrite=True,
+            **options,
+        )
+
+    def _operator_time(self, path: Path, sky: np.ndarray) -> float:
+        """CPU seconds for a forward and an adjoint, with the gridder that `image` starts with."""
+        archive = open_archive(path)
+        operator = archive.operator(gridder=WGridder(sky.shape, archive.cell), threads=self.threads)
+        times = []
+        for _ in range(_TIMINGS):
+            start = time.process_time()
+            operator.dirty(operator.model(sky))
+            times.append(time.process_time() - start)
+        # The first fills caches, and other work on the machine can only add.
+        return min(times)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.4g}")

@@ -1,0 +1,65 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import mrop_plugin
+from mrop_plugin.archive.contents import read_contents
+from mrop_plugin.execution.workers import local_workers
+from mrop_plugin.operators.engine import Context
+from mrop_plugin.operators.opening import open_band
+from tests import sets
+from tests.sets import IMAGE, difference
+
+
+@pytest.mark.parametrize("sensing", ["averaged", "mrop"])
+def test_a_source_in_the_corner_keeps_its_flux(sensing, tmp_path):
+    seen = sets.observe(12, 120, 12, interval=120, noise=0.02, sources=[(0, 0, 1.0)])
+    ms = sets.write(tmp_path / "a.ms", seen)
+    whole = mrop_plugin.image(ms, out=tmp_path / "a", **IMAGE)
+    found = mrop_plugin.image(ms, out=tmp_path / "a", sensing=sensing, **IMAGE)
+    assert found.archive.measurements < whole.archive.measurements / 20
+    assert found.flux_jy == pytest.approx(whole.flux_jy, rel=0.01)
+    assert found.flux_jy == pytest.approx(1, rel=0.01)
+    if sensing == "averaged":
+        assert found.image[0, 0] == pytest.approx(whole.image[0, 0], rel=0.01)
+        # With even noise, the source's dirty peak shows the sensitivity that is lost there.
+        assert found.dirty[0, 0] < 0.9
+        assert 1 / found.dirty[0, 0] == pytest.approx(found.archive.corner_noise_factor, rel=0.02)
+
+
+def gaps(seen, rng):
+    return seen.rows((seen.time - 5e9) % 900 < 500)
+
+
+def jitter(seen, rng):
+    return replace(seen, uvw=seen.uvw * rng.normal(1, 1e-3, seen.uvw.shape))
+
+
+def flagged_channels(seen, rng):
+    return replace(seen, flag=seen.flag | (rng.random(seen.flag.shape[1]) < 0.4))
+
+
+def repeated_times(seen, rng):
+    return replace(seen, time=seen.time - (seen.time - 5e9) % 60)
+
+
+@pytest.mark.parametrize("change", [None, gaps, jitter, flagged_channels, repeated_times])
+def test_nodes_stand_in_for_the_samples_of_a_wide_field(change, tmp_path):
+    rng, out = np.random.default_rng(2), tmp_path / "x.mrop"
+    seen = sets.observe(antennas=5, times=300, channels=40, interval=20, width=1e6)
+    seen = replace(seen, uvw=seen.uvw / 100)
+    ms = sets.write(tmp_path / "a.ms", change(seen, rng) if change else seen)
+    mrop_plugin.compress(ms, out=out, sensing="averaged", size=32, cell=2000, memory="20MB")
+
+    band = open_band(read_contents(out), 0, local_workers(1, "1GB"))
+    blocks = range(len(band.sampling.starts))
+    samples, nodes = (Context(band.sampling, band.model, 1, a).chunk(blocks) for a in (0, 1e-5))
+    assert nodes.labels.size < samples.labels.size / (
+        2 if change in (jitter, repeated_times) else 6
+    )
+    gridder = mrop_plugin.WGridder((32, 32), 2000 * sets.ARCSEC, 1e-9)
+    for y, x in ((0, 0), (0, 31), (31, 0), (31, 31), (9, 20)):
+        image = np.zeros((32, 32))
+        image[y, x] = 1
+        assert difference(nodes.degrid(gridder, image, 1), samples.degrid(gridder, image, 1)) < 1e-4
