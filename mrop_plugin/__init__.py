@@ -23,9 +23,9 @@ if TYPE_CHECKING:
     from mrop_plugin.gridding.protocol import Gridder
     from mrop_plugin.gridding.wgridder import WGridder
     from mrop_plugin.imaging.reconstruction import reconstruct
-    from mrop_plugin.operators.opening import Archive, open_archive
-    from mrop_plugin.operators.public import Operator
-    from mrop_plugin.sensing.model import SensingModel, SensingSettings, Windows
+    from mrop_plugin.operators.public import Archive, Operator, open_archive
+    from mrop_plugin.sensing.layout import Windows
+    from mrop_plugin.sensing.model import SensingModel, SensingSettings
     from mrop_plugin.simulation.metrics import log_snr, relative_error, snr
     from mrop_plugin.simulation.voltages import simulate_voltages
     from mrop_plugin.tasks.compress import compress
@@ -73,7 +73,7 @@ __all__ = [
 
 _HOMES = {
     "Accumulator": "compression.acquisition.accumulator",
-    "Archive": "operators.opening",
+    "Archive": "operators.public",
     "ArchiveError": "errors",
     "DataError": "errors",
     "DirectGridder": "gridding.direct",
@@ -86,14 +86,14 @@ _HOMES = {
     "SensingModel": "sensing.model",
     "SensingSettings": "sensing.model",
     "WGridder": "gridding.wgridder",
-    "Windows": "sensing.model",
+    "Windows": "sensing.layout",
     "compress": "tasks.compress",
     "costs": "tasks.costs",
     "demo": "tasks.demo",
     "image": "tasks.image",
     "info": "tasks.info",
     "log_snr": "simulation.metrics",
-    "open_archive": "operators.opening",
+    "open_archive": "operators.public",
     "plan": "tasks.plan",
     "predict": "tasks.predict",
     "reconstruct": "imaging.reconstruction",

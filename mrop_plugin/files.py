@@ -1,13 +1,25 @@
-"""Writing files so that a kill or a full disk never leaves half of one under its real name."""
+"""Paths as users give them, and writing so that a kill or a full disk never leaves half a file."""
 
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from mrop_plugin.errors import OutputError
+
+PathLike = str | os.PathLike[str]
+Paths = PathLike | Sequence[PathLike]
+
+
+def as_path(path: PathLike) -> Path:
+    return Path(os.path.expanduser(path))
+
+
+def as_paths(paths: Paths) -> list[Path]:
+    """One path or several, as a list."""
+    return [as_path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
 
 
 def check_writable(path: Path, overwrite: bool = True, inputs: Iterable[Path] = ()) -> None:

@@ -12,8 +12,35 @@ from mrop_plugin.units import format_angle
 
 
 @dataclass(frozen=True)
+class Field:
+    """A square of sky, and the finest detail in it, whatever the pixels of its image.
+
+    An archive's field decides its windows, its weights and the rounding of its UVW.
+    """
+
+    width: float  # radians. Its inverse, in wavelengths, is one uv cell.
+    reach: float  # wavelengths: the largest |u| or |v|
+
+    @property
+    def cells(self) -> int:
+        """The uv cells from -`reach` to `reach`."""
+        return round(2 * self.reach * self.width)
+
+    @property
+    def depth(self) -> float:
+        """Twice 1 - n at the corner: to w what the width is to u and v."""
+        corner = self.width * self.width / 2
+        return 2 * corner / (1 + math.sqrt(1 - corner))
+
+    @property
+    def extents(self) -> tuple[float, float, float]:
+        """What turns u, v and w, in wavelengths, into cells."""
+        return self.width, self.width, self.depth
+
+
+@dataclass(frozen=True)
 class Geometry:
-    """A square image of `size` pixels a side, each `cell` radians wide."""
+    """The grid of a square image: `size` pixels a side, each `cell` radians wide."""
 
     size: int
     cell: float
@@ -40,14 +67,17 @@ class Geometry:
 
     @property
     def field_of_view(self) -> float:
-        """The width in radians. Its inverse, in wavelengths, is one uv cell."""
+        """The width in radians."""
         return self.size * self.cell
 
     @property
     def depth(self) -> float:
-        """Twice 1 - n at the corner: to w what the field of view is to u and v."""
-        corner = self.field_of_view * self.field_of_view / 2
-        return 2 * corner / (1 + math.sqrt(1 - corner))
+        return self.field.depth
+
+    @property
+    def field(self) -> Field:
+        """The field that this grid spans and resolves."""
+        return Field(self.field_of_view, 0.5 / self.cell)
 
 
 @dataclass(frozen=True)

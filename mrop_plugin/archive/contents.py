@@ -14,7 +14,7 @@ from mrop_plugin.archive.metadata import Metadata, parse
 from mrop_plugin.coverage.coding import Coder
 from mrop_plugin.errors import ArchiveError
 from mrop_plugin.progress import track
-from mrop_plugin.sensing.model import Model, SampleModel, SensingModel
+from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.registry import load_model, model_names
 from mrop_plugin.text import printable
 
@@ -35,7 +35,7 @@ class Contents:
         return self.entries[f"band{band}/measurements"].read()
 
     def planned_factors(self, band: int) -> np.ndarray | None:
-        """Imaging weights that were fixed before the coverage was known, if they were."""
+        """Each weight cell's factor, if they were fixed before the coverage was known."""
         entry = self.entries.get(f"band{band}/gains")
         return entry.read() if entry else None
 
@@ -50,6 +50,21 @@ class Contents:
             ExactBlock({part: self.entries[f"{name}/{part}"] for part in parts}, antennas, shape)
             for name, shape in named
         ]
+
+
+def write_band(
+    writer: Writer,
+    band: int,
+    frequencies: np.ndarray,
+    measurements: np.ndarray | None,
+    planned_factors: np.ndarray | None,
+) -> None:
+    """The entries of a band, beyond its blocks."""
+    writer.add(f"band{band}/frequencies", frequencies, deflate=True)
+    if measurements is not None:
+        writer.add(f"band{band}/measurements", measurements)
+    if planned_factors is not None:
+        writer.add(f"band{band}/gains", planned_factors, deflate=True)
 
 
 def finish(writer: Writer, metadata: Metadata) -> None:
@@ -108,15 +123,14 @@ def _check_entries(metadata: Metadata, model: type[Model], entries: Mapping[str,
         if entry.dtype != dtype or entry.shape != (shape or entry.shape[:1]):
             raise ValueError(f"{name} does not have the size that its settings imply")
 
-    width = metadata.geometry.size * metadata.weighting.grid
+    storage, width = model.stored_as, metadata.field.cells * metadata.weighting.grid
     for number, band in enumerate(metadata.bands):
         expect(f"band{number}/frequencies", "<f8", None)
         if f"band{number}/gains" in entries:
             expect(f"band{number}/gains", "<f8", (width // 2, width))
-        if band.blocks and not issubclass(model, SampleModel):
-            dtype = "<c8" if issubclass(model, SensingModel) else "<f4"
-            expect(f"band{number}/measurements", dtype, (band.measurements,))
-        if band.blocks and issubclass(model, SampleModel) != (band.uvw_step is None):
+        if band.blocks and not storage.keeps_samples:
+            expect(f"band{number}/measurements", storage.dtype, (band.measurements,))
+        if band.blocks and storage.keeps_samples != (band.uvw_step is None):
             raise ValueError("its blocks do not suit its sensing model")
         for i, (rows, channels) in enumerate(band.blocks):
             if not (rows > 0 and channels > 0 and rows * channels <= limits.MAX_BLOCK_SAMPLES):

@@ -12,7 +12,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from mrop_plugin.coverage.weighting import Weighting
-from mrop_plugin.geometry import Direction, Geometry
+from mrop_plugin.geometry import Direction, Field, Geometry
 from mrop_plugin.sensing.model import SensingSettings
 
 T = TypeVar("T")
@@ -82,12 +82,16 @@ class Metadata:
     provider: str  # the distribution that registered the sensing model
     reason: str  # why that model
     seed: int
-    geometry: Geometry
+    geometry: Geometry  # the image that it was made for
     weighting: Weighting
     observation: Observation
     origin: Origin
     bands: tuple[BandRecord, ...]
     warnings: tuple[str, ...]
+
+    @property
+    def field(self) -> Field:
+        return self.geometry.field
 
     @property
     def noise_factor(self) -> float:

@@ -1,5 +1,6 @@
 """The second pass over an observation: its visibilities, through the stages."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from mrop_plugin.archive.blocks import ExactBlock, StoredBlock, block_name
 from mrop_plugin.archive.container import Writer
+from mrop_plugin.compression.sizing import Choice
 from mrop_plugin.compression.survey import Scope, Survey
 from mrop_plugin.coverage.block import Block
 from mrop_plugin.coverage.outliers import Outliers
@@ -15,11 +17,9 @@ from mrop_plugin.execution.workers import Workers
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.ms.reader import Reader, Span
 from mrop_plugin.ms.tally import Tally
-from mrop_plugin.operators.chunk import make_chunk
-from mrop_plugin.operators.engine import Context, Job
-from mrop_plugin.operators.public import sense
+from mrop_plugin.operators.part import ChunkPart, Context
 from mrop_plugin.progress import track
-from mrop_plugin.sensing.model import Model, SampleModel, SensingModel
+from mrop_plugin.sensing.model import Model
 
 # A dirty image that is kept for good should be as exact as float32 can hold it.
 _DIRTY_ACCURACY = 1e-7
@@ -37,6 +37,7 @@ class Sums:
     scatter: Scatter | None = None
     natural_total: float = 0.0
     outliers: Outliers = field(default_factory=Outliers)
+    kept: Sequence[StoredBlock] = ()
 
     def __add__(self, other: "Sums") -> "Sums":
         if self.scatter is None or other.scatter is None:
@@ -69,29 +70,23 @@ class _Found:
 
 
 def measure(
-    scope: Scope, found: Survey, models: list[Model | None], workers: Workers
+    scope: Scope, found: Survey, choice: Choice, writer: Writer, workers: Workers
 ) -> list[Sums]:
-    """Each band's measurements, for models that keep no visibilities."""
-    items, shared, width = _work(scope, found, models, workers)
-    return list(workers.total(_measure_span, items, shared, width=width, label="Compressing"))
+    """Each band's sums. A model that keeps samples has them written as they come."""
+    items, shared, width = _work(scope, found, choice.models, workers)
+    if not any(model and model.stored_as.keeps_samples for model in choice.models):
+        return list(workers.total(_measure_span, items, shared, width=width, label="Compressing"))
 
-
-def keep(
-    scope: Scope, found: Survey, models: list[Model | None], writer: Writer, workers: Workers
-) -> tuple[list[Sums], list[list[StoredBlock]]]:
-    """Write what each band's `SampleModel` keeps."""
-    items, shared, width = _work(scope, found, models, workers)
-    sums, antennas = [Sums() for _ in models], len(scope.dataset.antennas)
-    stored: list[list[StoredBlock]] = [[] for _ in models]
-    for results in track(
-        workers.each(_keep_span, items, shared, width=width), "Storing", len(items)
-    ):
+    sums, antennas = [Sums() for _ in choice.models], len(scope.dataset.antennas)
+    kept: list[list[StoredBlock]] = [[] for _ in sums]
+    spans = workers.each(_keep_span, items, shared, width=width)
+    for results in track(spans, "Storing", len(items)):
         for band, (own, block) in enumerate(results):
             sums[band] += own
             if block:
-                name = block_name(band, len(stored[band]))
-                stored[band].append(ExactBlock.write(writer, name, block, antennas))
-    return sums, stored
+                name = block_name(band, len(kept[band]))
+                kept[band].append(ExactBlock.write(writer, name, block, antennas))
+    return [replace(own, kept=blocks) for own, blocks in zip(sums, kept, strict=True)]
 
 
 def _work(
@@ -138,16 +133,12 @@ def _measure_span(item: _Item, shared: tuple[Reader, list[Context | None]]) -> n
 
 
 def _measure_block(found: _Found) -> Sums:
-    context, number, decoded = found.context, found.number, found.decoded
+    context, decoded, numbers = found.context, found.decoded, range(found.number, found.number + 1)
     assert decoded.visibilities is not None
-    chunk = make_chunk(context.sampling, context.model, [number], [decoded])
-    values = chunk.average(decoded.visibilities)
-    if isinstance(context.model, SensingModel):
-        measurements = sense(Job(context, range(number, number + 1), chunk), values)
-    else:
-        geometry = context.sampling.layout.geometry
-        gridder = WGridder(geometry.shape, geometry.cell, _DIRTY_ACCURACY)
-        measurements = chunk.grid(gridder, values, context.threads).ravel()
+    chunk, grid = context.chunk(numbers, [decoded]), context.model.layout.geometry
+    part = ChunkPart(context, numbers, chunk, WGridder(grid.shape, grid.cell, _DIRTY_ACCURACY))
+    values = chunk.average().forward(decoded.visibilities)
+    measurements = context.model.stored_as.measure(part, values)
     return Sums(measurements, Scatter.of(decoded), outliers=found.outliers)
 
 
@@ -159,6 +150,5 @@ def _keep_span(
 
 def _keep_block(found: _Found) -> tuple[Sums, Block | None]:
     context, number, block = found.context, found.number, found.block
-    assert isinstance(context.model, SampleModel)
     kept = context.model.keep(block, context.sampling.batches(number, block))
     return Sums(0, Scatter.of(block), float(block.weights.sum(dtype=float)), found.outliers), kept

@@ -10,8 +10,9 @@ from pathlib import Path
 
 from mrop_plugin import files
 from mrop_plugin.archive.container import Writer
-from mrop_plugin.compression.provenance import observation_record, reading_warnings
-from mrop_plugin.compression.recipe import Recipe, sized_as
+from mrop_plugin.compression.losses import reading_warnings
+from mrop_plugin.compression.provenance import observation_record
+from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.compression.sizing import NOISE_GOAL, smallest_model
 from mrop_plugin.compression.survey import make_scope, survey
 from mrop_plugin.errors import OptionError
@@ -19,7 +20,7 @@ from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.ms.dataset import Dataset
 from mrop_plugin.operators.sampling import Sampling
-from mrop_plugin.sensing.model import SampleModel, SensingSettings
+from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.registry import load_model
 
 _SHARES_OF_PIXELS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
@@ -34,6 +35,7 @@ class Offer:
     measurements: int
     noise_factor: float
     enough: bool
+    sized: bool
 
 
 @dataclass(frozen=True)
@@ -48,12 +50,12 @@ class Forecast:
 
 
 def forecast(dataset: Dataset, recipe: Recipe, workers: Workers) -> Forecast:
-    name = sized_as(recipe.sensing)
-    if issubclass(load_model(name), SampleModel):
+    name, kind = recipe.model_name, recipe.model
+    if kind.stored_as.keeps_samples:
         raise OptionError(
             f"{name} keeps visibilities, so there is nothing to plan: leave out --sensing."
         )
-    scope = make_scope(dataset, recipe, workers, fixed_blocks=False)
+    scope = make_scope(dataset, recipe, workers)
     # The coverage is really coded, since nothing else tells its size.
     beside = Path(tempfile.gettempdir(), "mrop-plan")
     with files.writing(beside), files.scratch(beside) as path, Writer(path) as writer:
@@ -67,20 +69,11 @@ def forecast(dataset: Dataset, recipe: Recipe, workers: Workers) -> Forecast:
     occupied = max(sampling.occupied_cells for sampling in samplings)
 
     goal = recipe.max_noise or NOISE_GOAL
-    offers = {
-        _offer(name, recipe, size, samplings, overhead)
-        for size in _sizes(name, recipe, samplings, goal)
-    }
-    if recipe.sensing in ("auto", "mrop"):
-        offers.add(
-            _offer(
-                "averaged",
-                replace(recipe, settings=SensingSettings(average=recipe.average)),
-                None,
-                samplings,
-                overhead,
-            )
-        )
+    sizes = _sizes(recipe, samplings, goal)
+    ways = [(name, replace(recipe.settings, measurements=size)) for size in sizes]
+    if kind.unprojected_twin:
+        ways.append((kind.unprojected_twin, SensingSettings(average=recipe.settings.average)))
+    offers = {_offer(*way, samplings, overhead) for way in ways}
     listed = sorted(filter(None, offers), key=lambda offer: (offer.bytes, offer.noise_factor))
     if not listed:
         raise OptionError(f"--sensing {name} accepts no size for these data: use --sensing auto.")
@@ -92,8 +85,8 @@ def forecast(dataset: Dataset, recipe: Recipe, workers: Workers) -> Forecast:
     return Forecast(scope.geometry, usable, occupied, listed, listed.index(best), reason, warnings)
 
 
-def _sizes(name: str, recipe: Recipe, samplings: list[Sampling], goal: float) -> set[int | None]:
-    kind, pixels = load_model(name), samplings[0].layout.geometry.pixels
+def _sizes(recipe: Recipe, samplings: list[Sampling], goal: float) -> set[int | None]:
+    kind, pixels = recipe.model, samplings[0].layout.geometry.pixels
     if "measurements" not in kind.accepts:
         return {None}
     meeting = [smallest_model(kind, s.layout, recipe.settings, goal) for s in samplings]
@@ -104,10 +97,10 @@ def _sizes(name: str, recipe: Recipe, samplings: list[Sampling], goal: float) ->
 
 
 def _offer(
-    name: str, recipe: Recipe, size: int | None, samplings: list[Sampling], overhead: int
+    name: str, settings: SensingSettings, samplings: list[Sampling], overhead: int
 ) -> Offer | None:
     """None if the model refuses that size."""
-    kind, settings = load_model(name), replace(recipe.settings, measurements=size)
+    kind, size = load_model(name), settings.measurements
     with suppress(OptionError):
         models = [kind(sampling.layout, settings) for sampling in samplings]
         return Offer(
@@ -116,5 +109,6 @@ def _offer(
             max(model.measurements for model in models),
             max(model.noise_factor() for model in models),
             size is None or all(size >= 2 * sampling.occupied_cells for sampling in samplings),
+            "measurements" in kind.accepts,
         )
     return None

@@ -7,9 +7,9 @@ from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.errors import OptionError, ResourceError
 from mrop_plugin.limits import MAX_MEASUREMENTS
 from mrop_plugin.operators.sampling import Sampling
-from mrop_plugin.sensing.averaged import Averaged
-from mrop_plugin.sensing.model import Layout, Model, SensingSettings
-from mrop_plugin.sensing.registry import load_model
+from mrop_plugin.sensing.layout import Layout
+from mrop_plugin.sensing.model import Model, SensingSettings
+from mrop_plugin.sensing.registry import DEFAULT, load_model, lossless
 from mrop_plugin.units import format_duration
 
 NOISE_WARNING, NOISE_GOAL = 1.2, 1.1
@@ -29,13 +29,13 @@ def choose(recipe: Recipe, samplings: Sequence[Sampling | None]) -> Choice:
     layouts = [sampling.layout if sampling else None for sampling in samplings]
     if recipe.sensing == "auto":
         return _choose_automatically(recipe, layouts)
-    models = _models(recipe.sensing, recipe, layouts)
+    models = _models(recipe, layouts)
     if models is None:
         raise OptionError(
             f"No size of {recipe.sensing} has a noise factor of {recipe.max_noise:g}: "
             "raise --max-noise, or use --sensing auto."
         )
-    return Choice(recipe.sensing, _cost(recipe.sensing, models), models)
+    return Choice(recipe.sensing, _cost(recipe, models), models)
 
 
 def smallest_model(
@@ -78,7 +78,7 @@ def advice(model: Model, sampling: Sampling, noise_factor: float) -> list[str]:
             else []
         )
         if not better or layout.windows < better.measurements:
-            name = "averaged" if sampling.table else "classical"
+            name = lossless(sampling.coverage.average)
             remedies.append(f"--sensing {name} keeps {layout.windows:,} values at a factor of 1")
         warnings.append(
             f"The noise factor is {noise_factor:.2f}: the image is that many times noisier than "
@@ -93,9 +93,9 @@ def advice(model: Model, sampling: Sampling, noise_factor: float) -> list[str]:
     return warnings
 
 
-def _models(name: str, recipe: Recipe, layouts: list[Layout | None]) -> list[Model | None] | None:
+def _models(recipe: Recipe, layouts: list[Layout | None]) -> list[Model | None] | None:
     """None if some band cannot meet --max-noise."""
-    kind = load_model(name)
+    kind = recipe.model
     if not recipe.max_noise:
         return [kind(layout, recipe.settings) if layout else None for layout in layouts]
     limit = recipe.max_noise
@@ -107,34 +107,35 @@ def _models(name: str, recipe: Recipe, layouts: list[Layout | None]) -> list[Mod
 
 
 def _choose_automatically(recipe: Recipe, layouts: list[Layout | None]) -> Choice:
-    settings, projected = recipe.settings, _models("mrop", recipe, layouts)
+    settings, projected = recipe.settings, _models(recipe, layouts)
+    name, twin = recipe.model_name, recipe.model.unprojected_twin
+    assert twin is not None
     windows = max(layout.windows for layout in layouts if layout)
     leaves = f"averaging leaves {windows:,} values" + " in a band" * (len(layouts) > 1)
     if projected:
         measurements = max(model.measurements for model in projected if model)
         if settings.projections or settings.modulations or settings.modulation:
-            return Choice("mrop", "chosen by auto: its own options were given", projected)
+            return Choice(name, "chosen by auto: its own options were given", projected)
         if windows > measurements:
             reason = f"chosen by auto: {leaves}, more than D = {measurements:,}"
-            return Choice("mrop", reason, projected)
+            return Choice(name, reason, projected)
         reason = f"chosen by auto: {leaves}, no more than D = {measurements:,}"
     else:
         reason = f"chosen by auto: {leaves}, and no projection meets --max-noise"
-    plain = SensingSettings(average=settings.average)
-    return Choice(
-        "averaged", reason, [Averaged(layout, plain) if layout else None for layout in layouts]
-    )
+    kind, plain = load_model(twin), SensingSettings(average=settings.average)
+    return Choice(twin, reason, [kind(layout, plain) if layout else None for layout in layouts])
 
 
-def _cost(name: str, models: list[Model | None]) -> str:
+def _cost(recipe: Recipe, models: list[Model | None]) -> str:
     """Refuses a model that would take too long to image."""
     seconds = _APPLICATIONS * sum(model.seconds() for model in models if model)
     if seconds > _HOPELESS_SECONDS:
         measurements = max(model.measurements for model in models if model)
+        most = max(1, int(measurements * _HOPELESS_SECONDS / seconds))
+        smaller = f", or at most --measurements {most}" * ("measurements" in recipe.model.accepts)
         raise ResourceError(
-            f"--sensing {name} with D = {measurements:,} would take an estimated "
+            f"--sensing {recipe.sensing} with D = {measurements:,} would take an estimated "
             f"{format_duration(seconds)} on one core to compress and image, and the limit is "
-            f"{format_duration(_HOPELESS_SECONDS)}: use --sensing mrop, or at most "
-            f"--measurements {max(1, int(measurements * _HOPELESS_SECONDS / seconds))}."
+            f"{format_duration(_HOPELESS_SECONDS)}: use --sensing {DEFAULT}{smaller}."
         )
     return f"an estimated {format_duration(seconds)} of projections to image" if seconds else ""

@@ -18,9 +18,8 @@ from mrop_plugin.ms.dataset import Dataset
 from mrop_plugin.ms.reader import Reader, Span, plan_spans
 from mrop_plugin.ms.spelling import parse_uvrange
 from mrop_plugin.ms.tally import Tally
-from mrop_plugin.operators.sampling import Coverage, Sampling, analyse
+from mrop_plugin.operators.sampling import Sampling, analyse
 from mrop_plugin.progress import track
-from mrop_plugin.sensing.streams import Streams
 from mrop_plugin.units import format_angle
 
 SUPER_RESOLUTION = 1.5
@@ -54,10 +53,12 @@ class Survey:
     held: list[list[Block | None]]  # for each span, its blocks as read; empty if not kept
 
 
-def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers, fixed_blocks: bool) -> Scope:
+def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers) -> Scope:
     # The size of a block owes nothing to the threads, so the archive does not depend on them.
     largest = LARGEST_BLOCK_BYTES * recipe.bands
-    spans = plan_spans(dataset, largest if fixed_blocks else min(largest, workers.memory / 8))
+    if not recipe.model.fixed_blocks:
+        largest = min(largest, workers.memory / 8)
+    spans = plan_spans(dataset, largest)
     peak = max(span.bytes for span in spans)
     require_memory(peak, "Reading one integration", "select fewer channels with --spw")
     bands, uvrange, cell = dataset.bands(recipe.bands), dataset.selection.uvrange, recipe.cell
@@ -68,8 +69,9 @@ def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers, fixed_blocks:
         if tally.reach == 0:
             raise _without_uvw(dataset)
         cell = 1 / (2 * SUPER_RESOLUTION * tally.reach)
-    reader = Reader(bands, uvrange, 0.5 / cell, clip=recipe.clip)
-    return Scope(dataset, Geometry(recipe.size, cell), reader, spans)
+    geometry = Geometry(recipe.size, cell)
+    reader = Reader(bands, uvrange, geometry.field.reach, clip=recipe.clip)
+    return Scope(dataset, geometry, reader, spans)
 
 
 def survey(
@@ -81,9 +83,9 @@ def survey(
     hold: bool = False,
 ) -> Survey:
     """Without the data, a visibility that is zero or not finite passes for usable."""
-    bands, antennas = scope.reader.bands, scope.dataset.antennas
+    bands, antennas, field = scope.reader.bands, scope.dataset.antennas, scope.geometry.field
     coders = [
-        Coder(band.frequencies, uvw_step(scope.geometry, band.frequencies[-1]), len(antennas))
+        Coder(band.frequencies, uvw_step(field, band.frequencies[-1]), len(antennas))
         for band in bands
     ]
     shared = workers.share((scope.reader, coders, with_data, hold))
@@ -107,9 +109,8 @@ def survey(
     _require_samples(scope.dataset, tally, scope.geometry)
 
     def sampling(band: int) -> Sampling:
-        settings = scope.geometry, recipe.weighting, recipe.average
-        streams = Streams.of(recipe.seed, band, antennas)
-        return analyse(Coverage(*settings, streams, bands[band].frequencies, stored[band]), workers)
+        coverage = recipe.coverage(field, band, antennas, bands[band].frequencies, stored[band])
+        return analyse(coverage, scope.geometry, workers)
 
     samplings = [sampling(band) if blocks else None for band, blocks in enumerate(stored)]
     return Survey(tally, tallies, samplings, numbers, held)

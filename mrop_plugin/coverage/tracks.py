@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrop_plugin.geometry import Geometry
+from mrop_plugin.geometry import Field
 from mrop_plugin.jit import njit
 from mrop_plugin.ordering import stable_order
 from mrop_plugin.units import LIGHT_SPEED
@@ -35,11 +35,10 @@ class Tracks:
     corrections: np.ndarray  # (row, 3) in units of _ROW_STEPS
 
 
-def uvw_step(geometry: Geometry, highest_frequency: float) -> tuple[float, float, float]:
+def uvw_step(field: Field, highest_frequency: float) -> tuple[float, float, float]:
     """The steps of u, v and w in metres."""
     step = LIGHT_SPEED / highest_frequency / _STEPS_PER_CELL
-    across = step / geometry.field_of_view
-    return across, across, step / geometry.depth
+    return step / field.width, step / field.width, step / field.depth
 
 
 def solve_tracks(

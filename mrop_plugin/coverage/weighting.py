@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrop_plugin.coverage.block import Block
-from mrop_plugin.geometry import Geometry
+from mrop_plugin.geometry import Field
 from mrop_plugin.jit import njit
 from mrop_plugin.units import LIGHT_SPEED
 
@@ -32,10 +32,10 @@ class Weighting:
 class Density:
     """The sum of natural weights in each cell of the half plane, added up block by block."""
 
-    def __init__(self, geometry: Geometry, weighting: Weighting) -> None:
+    def __init__(self, field: Field, weighting: Weighting) -> None:
         self._weighting = weighting
-        self._cells_per_wavelength = geometry.field_of_view * weighting.grid
-        width = geometry.size * weighting.grid
+        self._cells_per_wavelength = field.width * weighting.grid
+        width = field.cells * weighting.grid
         self.sums = np.zeros((width // 2, width))
 
     def add(self, uvw: np.ndarray, frequencies: np.ndarray, weights: np.ndarray) -> None:
@@ -62,12 +62,14 @@ class Density:
 class ImagingWeights:
     """What each cell multiplies natural weights by."""
 
-    factors: np.ndarray
+    factors: np.ndarray  # (v cell, u cell)
     cells_per_wavelength: float
     normalise_batches: bool
 
     def at(self, uvw: np.ndarray, frequencies: np.ndarray, natural: np.ndarray) -> np.ndarray:
-        return _apply(self.factors, uvw, _per_metre(frequencies, self.cells_per_wavelength), natural)
+        return _apply(
+            self.factors, uvw, _per_metre(frequencies, self.cells_per_wavelength), natural
+        )
 
     def of(self, block: Block) -> np.ndarray:
         """(row, channel) imaging weights, not yet scaled to sum to 1."""

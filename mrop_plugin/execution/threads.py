@@ -8,17 +8,10 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
 from typing import TypeVar
-
-from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
-
-# Finding the libraries takes longer than a small job does.
-_controller = cache(ThreadpoolController)
 
 
 def usable_cores() -> int:
@@ -43,10 +36,3 @@ def threaded_map(function: Callable[[T], R], items: Iterable[T], threads: int) -
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """BLAS's own threads would spin against ours, and would ignore --threads."""
-    with _controller().limit(limits=1, user_api="blas"):
-        yield

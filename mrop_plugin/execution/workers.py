@@ -1,19 +1,13 @@
-"""Where block-by-block work runs: on this machine's threads, or on a Dask cluster."""
+"""Block-by-block work on this machine's threads. `cluster` does the same through Dask."""
 
 import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from mrop_plugin import units
-from mrop_plugin.errors import OptionError
-from mrop_plugin.execution.threads import one_blas_thread, threaded_map, usable_cores
-from mrop_plugin.limits import machine_memory
+from mrop_plugin.execution.threads import threaded_map
 from mrop_plugin.progress import track
-
-_LEAST_MEMORY = 1e6
 
 
 @dataclass(frozen=True)
@@ -74,25 +68,3 @@ class Workers:
         return functools.reduce(
             operator.add, track(results, label, len(items)) if label else results
         )
-
-
-def local_workers(threads: int | None, memory: units.Measure) -> Workers:
-    budget = units.parse(memory, units.BYTE_UNITS, "--memory")
-    if budget < _LEAST_MEMORY:
-        raise OptionError(f"--memory {memory} is under 1 MB: give a unit, as in 500MB.")
-    return Workers(int(threads or usable_cores()), min(budget, machine_memory() / 2))
-
-
-@contextmanager
-def start_workers(
-    threads: int | None, memory: units.Measure, scheduler: str | None = None
-) -> Iterator[Workers]:
-    workers = local_workers(threads, memory)
-    with one_blas_thread():
-        if scheduler is None:
-            yield workers
-        else:
-            from mrop_plugin.execution.cluster import connect
-
-            with connect(scheduler, workers) as cluster:
-                yield cluster

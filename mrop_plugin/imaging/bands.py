@@ -1,4 +1,4 @@
-"""From one band of an archive to its images."""
+"""From the bands of an archive to their images, each solved alone."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -8,19 +8,14 @@ import numpy as np
 from mrop_plugin import progress
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.execution.workers import Workers
-from mrop_plugin.gridding.wgridder import SINGLE_PRECISION_LIMIT, WGridder
+from mrop_plugin.geometry import Geometry
 from mrop_plugin.imaging.checkpoint import Checkpoints
+from mrop_plugin.imaging.problem import pose
+from mrop_plugin.imaging.terms import band_term
 from mrop_plugin.limits import require_memory
-from mrop_plugin.operators.opening import OpenBand, open_band
-from mrop_plugin.operators.public import ImagingOperator
-from mrop_plugin.usara import Cycle, SolverSettings, SolverState, noise_level, solve, spectral_norm
+from mrop_plugin.operators.opening import open_band
+from mrop_plugin.usara import Cycle, SolverSettings, SolverState
 
-# A gridder errs by about a tenth of its accuracy times the dirty peak. Single precision serves
-# until that is a tenth of the noise, and a coarser gridder while it is under a hundredth.
-_SINGLE_PRECISION_RANGE, _OF_NOISE = 1e5, 0.1
-_DOUBLE_ACCURACY, _PSF_ACCURACY, _COARSEST_ACCURACY = 1e-8, 1e-4, 1e-3
-# L sets the step. L′ only sets the threshold, and by its root.
-_NORM_TOLERANCE, _NOISE_NORM_TOLERANCE = 1e-3, 1e-2
 # The solver's wavelets and padded transforms; the gridder alone; the products kept of each band.
 _SOLVER_BYTES, _GRIDDER_BYTES, _PRODUCT_BYTES = 320, 120, 28
 _BYTES_PER_MEASUREMENT = 64
@@ -53,6 +48,7 @@ class Job:
     """What all the bands share. Without a `solver`, only dirty images and PSFs are made."""
 
     contents: Contents
+    grid: Geometry
     solver: SolverSettings | None
     mask: np.ndarray | None
     checkpoints: Checkpoints
@@ -79,33 +75,15 @@ def image_bands(job: Job, workers: Workers) -> list[BandImages]:
 
 def _image_band(number: int, job: Job, workers: Workers) -> BandImages:
     contents, solver, checkpoints = job.contents, job.solver, job.checkpoints
-    geometry, record = contents.metadata.geometry, contents.metadata.bands[number]
+    record = contents.metadata.bands[number]
     if not record.blocks:
-        blank = np.zeros(geometry.shape, np.float32)
+        blank = np.zeros(job.grid.shape, np.float32)
         return BandImages(blank, blank, blank, blank, blank) if solver else BandImages(blank, blank)
 
     label = f" band {number}" if len(contents.metadata.bands) > 1 else ""
-    band = open_band(contents, number, workers)
-    progress.report(f"Gridding{label}", 0, 2)
-    operator = band.operator(WGridder(geometry.shape, geometry.cell), workers)
-    psf = operator.psf()
-    progress.report(f"Gridding{label}", 1, 2)
-    dirty = operator.solver_dirty()
-    highest = float(np.abs(dirty).max())
-    if highest > _SINGLE_PRECISION_RANGE * record.image_noise:
-        del operator  # and its caches
-        operator = band.operator(WGridder(geometry.shape, geometry.cell, _DOUBLE_ACCURACY), workers)
-        dirty = operator.solver_dirty()
-    elif highest:
-        accuracy = min(_OF_NOISE * record.image_noise / highest, _COARSEST_ACCURACY)
-        coarse = WGridder(geometry.shape, geometry.cell, max(accuracy, SINGLE_PRECISION_LIMIT))
-        operator = operator.with_gridder(coarse)
-    progress.report(f"Gridding{label}", 2, 2)
-
-    peak = psf[geometry.size // 2, geometry.size // 2]
-    response = band.sampling.response.image(geometry) if band.sampling.response else 1.0
-    taper = np.sqrt(response)
-    images = BandImages(_single(dirty / (peak * taper)), _single(psf / peak))
+    term = band_term(open_band(contents, number, workers), job.grid, workers, label)
+    peak, falloff = term.peak, np.sqrt(term.response)
+    images = BandImages(_single(term.dirty / (peak * falloff)), _single(term.psf / peak))
     if solver is None:
         return images
 
@@ -115,52 +93,22 @@ def _image_band(number: int, job: Job, workers: Workers) -> BandImages:
 
     progress.report(f"uSARA cycles{label}", 0, None)
     solver = replace(solver, threads=workers.own_threads)
-    kernel, norm, noise = _threshold(band, operator, solver.threads)
-    start = checkpoints.load(number)
-    response = np.clip(response, 0, 1)
-    solution = solve(
-        dirty,
-        kernel,
-        operator.solver_hessian,
-        noise,
-        solver,
-        each_cycle,
-        start,
-        psf_norm=norm,
-        response=response,
-        image_noise=record.image_noise * peak,
-        mask=job.mask,
-    )
+    problem = pose([term], solver.threads)
+    solution = problem.solve(solver, job.mask, each_cycle, checkpoints.load(number))
     level = solution.history[-1].level if solution.history else 0.0
-    misfit = operator.misfit(solution.model, solution.residual)
+    misfit = term.operator.misfit(solution.model, solution.residual)
     progress.report(f"uSARA cycles{label}", solution.cycles, solution.cycles)
     return replace(
         images,
         model=_single(solution.model),
-        residual=_single(solution.residual / (peak * taper)),
-        unmodelled=_single(solution.residual / (peak * taper**2)),
+        residual=_single(solution.residual / (peak * falloff)),
+        unmodelled=_single(solution.residual / (peak * falloff**2)),
         history=solution.history,
         converged=solution.converged,
         reduced_chi2=misfit / record.noise**2 if record.noise else math.nan,
         points=solution.points,
-        level=None if solver.plain else max(level / float(peak), record.image_noise),
+        level=None if solver.plain else max(level / peak, record.image_noise),
     )
-
-
-def _threshold(
-    band: OpenBand, operator: ImagingOperator, threads: int
-) -> tuple[np.ndarray, float, float]:
-    """The PSF for the minor cycles, its norm L, and the noise level h."""
-    geometry = band.sampling.layout.geometry
-    # Twice the size, so that it reaches from any pixel to any other. The w-term is left out: it
-    # differs from place to place, and its mean over the image is nil.
-    gridder = WGridder((2 * geometry.size,) * 2, geometry.cell, _PSF_ACCURACY, w_term=False)
-    kernel = operator.weight_image(gridder, noise=True)
-    noise_norm = spectral_norm(kernel, geometry.shape, threads, _NOISE_NORM_TOLERANCE)
-    kernel = operator.weight_image(gridder, noise=False)
-    norm = spectral_norm(kernel, geometry.shape, threads, _NORM_TOLERANCE)
-    noise = band.contents.metadata.bands[band.number].noise
-    return kernel, norm, noise * noise_level(norm, noise_norm, band.model.folded_power())
 
 
 def _single(image: np.ndarray) -> np.ndarray:

@@ -92,9 +92,11 @@ def mfs_plane(planes: Sequence[Plane]) -> Plane:
     return Plane(record, combined, check, is_mean=True)
 
 
-def write_plane(prefix: str, plane: Plane, metadata: Metadata, beam: Beam | None = None) -> Written:
+def write_plane(
+    prefix: str, plane: Plane, metadata: Metadata, cell: float, beam: Beam | None = None
+) -> Written:
     """`beam` is for a blank band, which has no PSF to fit."""
-    images, cell = plane.images, metadata.geometry.cell
+    images = plane.images
     beam = beam or fit_beam(images.psf, cell)
     arrays = {"dirty": images.dirty, "psf": images.psf}
     if images.model is not None and images.residual is not None and images.unmodelled is not None:
@@ -102,10 +104,8 @@ def write_plane(prefix: str, plane: Plane, metadata: Metadata, beam: Beam | None
         arrays |= {"model": images.model, "residual": images.residual, "image": restored}
     if plane.check:
         arrays["against"] = plane.check.residual
-    header, paths = (
-        _header(plane, metadata),
-        {kind: Path(f"{prefix}-{kind}.fits") for kind in arrays},
-    )
+    header = _header(plane, metadata, cell)
+    paths = {kind: Path(f"{prefix}-{kind}.fits") for kind in arrays}
     for kind, array in arrays.items():
         if kind == "model":
             write_image(paths[kind], array, header, "JY/PIXEL")
@@ -118,7 +118,7 @@ def write_plane(prefix: str, plane: Plane, metadata: Metadata, beam: Beam | None
     return Written(arrays, paths, beam)
 
 
-def _header(plane: Plane, metadata: Metadata) -> ImageHeader:
+def _header(plane: Plane, metadata: Metadata, cell: float) -> ImageHeader:
     record, images, observation = plane.record, plane.images, metadata.observation
     cards = (
         ("SENSING", metadata.sensing, "sensing model"),
@@ -133,7 +133,7 @@ def _header(plane: Plane, metadata: Metadata) -> ImageHeader:
         ("CHI2RED", images.reduced_chi2, "reduced chi-square of the model"),
     )
     return ImageHeader(
-        metadata.geometry.cell,
+        cell,
         observation.centre,
         record.frequency,
         record.high - record.low,

@@ -4,7 +4,11 @@ import numpy as np
 
 from mrop_plugin.errors import OptionError
 from mrop_plugin.gridding.protocol import Gridder
-from mrop_plugin.usara import Solution, SolverSettings, noise_level, solve, spectral_norm
+from mrop_plugin.imaging.problem import Term, pose
+from mrop_plugin.linear import Linear
+from mrop_plugin.operators.stages.degrid import Degrid
+from mrop_plugin.operators.stages.factor import Factor
+from mrop_plugin.usara import Solution, SolverSettings
 
 
 def reconstruct(
@@ -31,43 +35,29 @@ def reconstruct(
     if not usable.any():
         raise OptionError("No visibility is finite and has a positive weight: check the weights.")
     scaled = np.where(usable, weights, 0) / np.sum(weights, where=usable)
-    where = uvw, frequencies, usable, settings.threads
+    threads, roots = settings.threads, Factor(np.sqrt(scaled))
+    operator = roots @ Degrid(gridder, uvw, frequencies, usable, threads)
+    dirty = operator.adjoint(roots.forward(visibilities))
+    powers = np.where(usable, scaled**2 * variance, 0)
 
-    def grid(values: np.ndarray) -> np.ndarray:
-        return gridder.grid(np.where(usable, scaled * values, 0).astype(complex), *where)
+    def wide_psf(of_noise: bool) -> np.ndarray:
+        flat = Degrid(gridder, uvw * (1, 1, 0), frequencies, usable, threads)
+        return _wide_psf(Factor(np.sqrt(powers if of_noise else scaled)) @ flat, dirty.shape)
 
-    def hessian(image: np.ndarray) -> np.ndarray:
-        return grid(gridder.degrid(image, *where))
-
-    dirty = grid(visibilities)
-    psf, noise_psf = _wide_psfs(gridder, dirty.shape, (scaled, scaled**2 * variance), *where)
-    norm = spectral_norm(psf, dirty.shape)
-    level = noise_level(norm, spectral_norm(noise_psf, dirty.shape))
-    image_noise = float(np.sum(scaled**2 * variance, where=usable) / 2) ** 0.5
-    return solve(dirty, psf, hessian, level, settings, psf_norm=norm, image_noise=image_noise)
+    term = Term(operator, dirty, wide_psf, float(powers.sum() / 2) ** 0.5)
+    return pose([term], threads).solve(settings)
 
 
-def _wide_psfs(
-    gridder: Gridder,
-    shape: tuple[int, ...],
-    weights: tuple[np.ndarray, ...],
-    uvw: np.ndarray,
-    frequencies: np.ndarray,
-    usable: np.ndarray,
-    threads: int,
-) -> list[np.ndarray]:
-    """The PSF of each of `weights`, at twice the gridder's size and without the w-term.
+def _wide_psf(operator: Linear, shape: tuple[int, ...]) -> np.ndarray:
+    """The PSF at twice the size of the only images that a given gridder makes.
 
     A point in a corner shows one quadrant, and the PSF is the same when turned by half a turn.
     """
-    where, (ny, nx) = (uvw * (1, 1, 0), frequencies, usable, threads), shape
-    psfs = [np.zeros((2 * ny - 1, 2 * nx - 1)) for _ in weights]
+    ny, nx = shape
+    psf = np.zeros((2 * ny - 1, 2 * nx - 1))
     for x, columns in ((0, slice(nx - 1, None)), (nx - 1, slice(nx))):
         point = np.zeros(shape)
         point[0, x] = 1
-        fringes = gridder.degrid(point, *where)
-        for psf, own in zip(psfs, weights, strict=True):
-            psf[ny - 1 :, columns] = gridder.grid(np.where(usable, own * fringes, 0), *where)
-    for psf in psfs:
-        psf[: ny - 1] = psf[: ny - 1 : -1, ::-1]
-    return psfs
+        psf[ny - 1 :, columns] = operator.normal(point)
+    psf[: ny - 1] = psf[: ny - 1 : -1, ::-1]
+    return psf

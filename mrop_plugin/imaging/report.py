@@ -8,14 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from mrop_plugin import files
-from mrop_plugin.archive.contents import Contents
-from mrop_plugin.archive.metadata import Metadata
+from mrop_plugin.compression.description import describe
 from mrop_plugin.imaging.band_warnings import band_warnings
-from mrop_plugin.imaging.bands import BandImages
+from mrop_plugin.imaging.bands import BandImages, Job
 from mrop_plugin.imaging.outputs import Check, Plane, Written, mfs_plane, write_plane
 from mrop_plugin.imaging.result import BandResult, ImageResult
 from mrop_plugin.products.picture import Painter, Picture
-from mrop_plugin.tasks.info import describe
 from mrop_plugin.units import ARCSEC
 from mrop_plugin.usara import SolverSettings
 from mrop_plugin.usara.gauge import limited_by_errors, robust_rms
@@ -24,7 +22,7 @@ from mrop_plugin.warning_texts import across_bands
 
 def write_products(
     prefix: Path,
-    contents: Contents,
+    job: Job,
     solver: SolverSettings,
     images: Sequence[BandImages],
     checks: Sequence[Check | None] | None,
@@ -32,19 +30,18 @@ def write_products(
     paint: Painter,
 ) -> ImageResult:
     """`resumed` counts the cycles that checkpoints gave, if --resume asked for them."""
-    metadata, count = contents.metadata, len(images)
+    metadata, cell, count = job.contents.metadata, job.grid.cell, len(images)
     planes = list(map(Plane, metadata.bands, images, checks or [None] * count))
     mfs = mfs_plane(planes)
-    picture = _picture(metadata, mfs.images, images, solver.signed)
+    picture = _picture(job, mfs.images, images, solver.signed)
     png = paint(picture)
-    written = write_plane(f"{prefix}-MFS" if count > 1 else str(prefix), mfs, metadata)
+    written = write_plane(f"{prefix}-MFS" if count > 1 else str(prefix), mfs, metadata, cell)
     overall = _band_result(mfs, written)
     bands = [overall] if count == 1 else []
     for number, plane in enumerate(planes if count > 1 else ()):
         beam = None if plane.record.blocks else written.beam
-        bands.append(
-            _band_result(plane, write_plane(f"{prefix}-{number:04d}", plane, metadata, beam))
-        )
+        own = write_plane(f"{prefix}-{number:04d}", plane, metadata, cell, beam)
+        bands.append(_band_result(plane, own))
 
     summary = Path(f"{prefix}-summary.png")
     with files.atomic(summary) as temporary:
@@ -64,18 +61,17 @@ def write_products(
     )
     return ImageResult(
         **vars(overall),
-        archive=describe(contents),
+        archive=describe(job.contents),
         bands=tuple(bands),
         resumed_cycles=resumed or 0,
         _picture=picture,
     )
 
 
-def _picture(
-    metadata: Metadata, overall: BandImages, bands: Sequence[BandImages], signed: bool
-) -> Picture:
+def _picture(job: Job, overall: BandImages, bands: Sequence[BandImages], signed: bool) -> Picture:
+    metadata = job.contents.metadata
     method = f"{metadata.sensing}, noise factor {metadata.noise_factor:.2f}"
-    title, cell = f"{metadata.observation.field} ({method})", metadata.geometry.cell
+    title, cell = f"{metadata.observation.field} ({method})", job.grid.cell
     if overall.model is None or overall.residual is None:
         return Picture("dirty_figure", (overall.dirty, overall.psf, cell, title))
     histories = [band.history for band in bands]

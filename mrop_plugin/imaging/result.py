@@ -6,9 +6,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mrop_plugin.compression.description import ArchiveInfo
 from mrop_plugin.options.result import NOT_JSON, Result, Table, html_picture
 from mrop_plugin.products.picture import Picture
-from mrop_plugin.tasks.info import ArchiveInfo
 from mrop_plugin.units import format_bytes
 
 if TYPE_CHECKING:

@@ -15,12 +15,14 @@ from mrop_plugin.coverage.scatter import Scatter
 from mrop_plugin.coverage.weighting import Density, ImagingWeights, over_natural
 from mrop_plugin.errors import DataError
 from mrop_plugin.execution.workers import Workers
+from mrop_plugin.geometry import Geometry
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.imaging.outputs import Check
 from mrop_plugin.ms.centres import same_centre
 from mrop_plugin.ms.dataset import open_dataset
 from mrop_plugin.ms.reader import Reader, plan_spans
 from mrop_plugin.ms.selection import Selection
+from mrop_plugin.operators.stages.degrid import Degrid
 from mrop_plugin.progress import track
 
 _ACCURACY = 1e-7
@@ -34,16 +36,16 @@ class Original:
         self._metadata = contents.metadata
         self._weighting = replace(contents.metadata.weighting, normalise_batches=False)
 
-    def check(self, models: Sequence[np.ndarray], threads: int) -> list[Check]:
+    def check(self, models: Sequence[np.ndarray], grid: Geometry, threads: int) -> list[Check]:
         """Two passes, with no scratch file: one for the imaging weights, one for the residuals."""
         scope, weighting = self._scope, self._weighting
-        densities = [Density(scope.geometry, weighting) for _ in models]
+        densities = [Density(self._metadata.field, weighting) for _ in models]
         for span in track(scope.spans, "Weighting the original", len(scope.spans)):
             for density, block in zip(densities, scope.reader.read(span, True)[0], strict=True):
                 if block:
                     density.add(block.uvw, block.frequencies, block.weights)
 
-        gridder = WGridder(scope.geometry.shape, scope.geometry.cell, _ACCURACY)
+        gridder = WGridder(grid.shape, grid.cell, _ACCURACY)
         sums = [_Residual(gridder, *pair, threads) for pair in zip(densities, models, strict=True)]
         tallies = []
         for span in track(scope.spans, "Checking against the original", len(scope.spans)):
@@ -90,8 +92,9 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
             f"{dataset.label} has channels that the archive lacks: "
             "give --against the set that it was made from."
         )
-    origin, limit = metadata.origin, 0.5 / metadata.geometry.cell
-    reader = Reader(bands, selection.uvrange, limit, origin.placeholders_kept, origin.clip)
+    origin, limit = metadata.origin, metadata.field.reach
+    kept = origin.placeholders_kept
+    reader = Reader(bands, selection.uvrange, limit, kept, origin.clip, count_outliers=False)
     return Scope(dataset, metadata.geometry, reader, plan_spans(dataset, workers.memory / 2))
 
 
@@ -105,9 +108,8 @@ class _Residual:
     def add(self, block: Block) -> None:
         assert self._weights is not None and block.visibilities is not None
         weights = self._weights.of(block)
-        where = block.uvw, block.frequencies, weights > 0, self._threads
-        left = block.visibilities - self._gridder.degrid(self._model, *where)
-        self._image += self._gridder.grid(weights * left, *where)
+        degrid = Degrid(self._gridder, block.uvw, block.frequencies, weights > 0, self._threads)
+        self._image += degrid.adjoint(weights * (block.visibilities - degrid.forward(self._model)))
         self._total += weights.sum()
         self._power += over_natural(weights**2, block.weights).sum()
         self._scatter += Scatter.of(block)

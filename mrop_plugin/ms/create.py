@@ -2,24 +2,51 @@
 
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from casacore import tables
 
 from mrop_plugin import files
 from mrop_plugin.errors import OutputError
+from mrop_plugin.geometry import Direction
 from mrop_plugin.units import format_bytes
-
-if TYPE_CHECKING:
-    from mrop_plugin.simulation.observation import Observation, Rows
 
 _XX, _YY = 9, 12
 _TOPOCENTRIC = 5
 _TILE_SAMPLES = 2**15
+
+
+class Rows(NamedTuple):
+    """`data` is (row, channel, hand); `flags` and `weights` are (row, channel), for both hands."""
+
+    time: np.ndarray
+    antenna1: np.ndarray
+    antenna2: np.ndarray
+    uvw: np.ndarray
+    data: np.ndarray
+    flags: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """What a new set's subtables say; in metres, seconds and Hz."""
+
+    telescope: str
+    antennas: Sequence[str]
+    positions: np.ndarray  # (antenna, 3) ITRF
+    diameters: np.ndarray  # (antenna,)
+    field: str
+    centre: Direction
+    times: np.ndarray  # (integration,) midpoints
+    integration_time: float
+    frequencies: np.ndarray  # (channel,)
+    channel_width: float
 
 
 def check_destination(path: Path, overwrite: bool, needed_bytes: int) -> None:
@@ -54,21 +81,17 @@ def stored_bytes(rows: int, channels: int, weight_spectrum: bool) -> int:
 
 
 def create_set(
-    path: Path,
-    observation: "Observation",
-    blocks: Iterable["Rows"],
-    field: str,
-    weight_spectrum: bool = False,
+    path: Path, header: Header, blocks: Iterable[Rows], weight_spectrum: bool = False
 ) -> None:
     """Write `blocks` under a temporary name, then put the set in the place of any at `path`."""
     target = path.resolve()
     with files.writing(path), files.scratch(target) as temporary:
         try:
-            main = _empty_set(temporary, len(observation.frequencies), weight_spectrum)
+            main = _empty_set(temporary, len(header.frequencies), weight_spectrum)
             with _closed_or_dropped(main):
-                _describe(temporary, observation, field)
+                _describe(temporary, header)
                 for rows in blocks:
-                    _append(main, rows, observation.integration_time, weight_spectrum)
+                    _append(main, rows, header.integration_time, weight_spectrum)
         except RuntimeError as error:
             # casacore has this one exception for everything, a full disk included.
             raise OSError(str(error).strip()) from error
@@ -158,7 +181,7 @@ def _empty_set(path: Path, channels: int, weight_spectrum: bool) -> tables.table
     return tables.default_ms(str(path), description, layout)
 
 
-def _append(main: tables.table, rows: "Rows", interval: float, weight_spectrum: bool) -> None:
+def _append(main: tables.table, rows: Rows, interval: float, weight_spectrum: bool) -> None:
     start, count = main.nrows(), len(rows.time)
     main.addrows(count)
     if start == 0:
@@ -188,17 +211,17 @@ def _both_hands(values: np.ndarray) -> np.ndarray:
     return np.stack([values, values], axis=-1)
 
 
-def _describe(path: Path, observation: "Observation", field: str) -> None:
-    array, frequencies = observation.array, observation.frequencies
-    start = observation.times[0] - observation.integration_time / 2
-    end = observation.times[-1] + observation.integration_time / 2
-    widths = np.full(len(frequencies), observation.channel_width)
-    direction = np.array([[observation.centre.ra, observation.centre.dec]])
+def _describe(path: Path, header: Header) -> None:
+    frequencies = header.frequencies
+    start = header.times[0] - header.integration_time / 2
+    end = header.times[-1] + header.integration_time / 2
+    widths = np.full(len(frequencies), header.channel_width)
+    direction = np.array([[header.centre.ra, header.centre.dec]])
     antennas = [
         {"NAME": name, "STATION": name, "POSITION": position, "DISH_DIAMETER": float(diameter)}
         | {"TYPE": "GROUND-BASED", "MOUNT": "ALT-AZ", "OFFSET": np.zeros(3)}
         for name, position, diameter in zip(
-            array.antenna_names, array.positions, array.diameters, strict=True
+            header.antennas, header.positions, header.diameters, strict=True
         )
     ]
     feed = {
@@ -230,16 +253,16 @@ def _describe(path: Path, observation: "Observation", field: str) -> None:
     }
     pointing = dict.fromkeys(("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"), direction)
     session = {
-        "TELESCOPE_NAME": array.name,
+        "TELESCOPE_NAME": header.telescope,
         "TIME_RANGE": np.array([start, end]),
         "PROJECT": "mrop simulate",
     }
     _fill(path / "ANTENNA", antennas)
-    _fill(path / "FEED", [{"ANTENNA_ID": n, **feed} for n in range(array.antennas)])
+    _fill(path / "FEED", [{"ANTENNA_ID": n, **feed} for n in range(len(antennas))])
     _fill(path / "SPECTRAL_WINDOW", [window])
     _fill(path / "POLARIZATION", [hands])
     _fill(path / "DATA_DESCRIPTION", [{"SPECTRAL_WINDOW_ID": 0, "POLARIZATION_ID": 0}])
-    _fill(path / "FIELD", [{"NAME": field, "TIME": start, "SOURCE_ID": -1, **pointing}])
+    _fill(path / "FIELD", [{"NAME": header.field, "TIME": start, "SOURCE_ID": -1, **pointing}])
     _fill(path / "OBSERVATION", [session])
 
 

@@ -87,12 +87,13 @@ class Reader:
     uv_limit: float = math.inf  # wavelengths: the edge of the image's uv grid
     keep_placeholders: bool = False
     clip: float | None = None
+    count_outliers: bool = True  # even without `clip`
 
     def read(self, span: Span, with_data: bool) -> tuple[list[Block | None], Tally]:
         """A band with nothing usable in the span gives None."""
         parts, tally = self._read_rows(span, with_data)
         blocks = [assemble(rows) for rows in parts]
-        if not with_data:
+        if not (with_data and (self.clip or self.count_outliers)):
             return blocks, tally
         usable, outliers = list(tally.usable), list(tally.outliers)
         for number, block in enumerate(blocks):

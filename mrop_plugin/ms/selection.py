@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -28,9 +29,10 @@ class Selection:
     uvrange: str = ""
 
     @classmethod
-    def of(cls, **options: object) -> "Selection":
+    def of(cls, column: object, field: object, spw: object, scan: object, uvrange: object) -> Self:
         """From options as given, which may be None or numbers. Refuses what it cannot parse."""
-        selection = cls(**{k: "" if v is None else str(v).strip() for k, v in options.items()})
+        given = column, field, spw, scan, uvrange
+        selection = cls(*("" if value is None else str(value).strip() for value in given))
         parse_spw(selection.spw)
         parse_scans(selection.scan)
         parse_uvrange(selection.uvrange)

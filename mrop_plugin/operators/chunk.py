@@ -1,7 +1,4 @@
-"""A chunk: consecutive blocks made ready to weight, average and grid in one call.
-
-`Chunk.average` compresses the data and is applied to a model's visibilities alike.
-"""
+"""A chunk: consecutive blocks made ready to weight, average and grid in one call."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,12 +7,13 @@ from functools import reduce
 import numpy as np
 
 from mrop_plugin.coverage.block import Block
-from mrop_plugin.gridding.protocol import Gridder
+from mrop_plugin.geometry import Field
 from mrop_plugin.operators.nodes import find_nodes
 from mrop_plugin.operators.sampling import Sampling, WindowTable
-from mrop_plugin.operators.windows import gather, spread
+from mrop_plugin.operators.stages.average import Average
 from mrop_plugin.ordering import stable_order
-from mrop_plugin.sensing.model import Model, SensingModel, Windows
+from mrop_plugin.sensing.layout import Windows
+from mrop_plugin.sensing.model import SensingModel
 
 # A node costs the gridder more than a sample that shares its row with others.
 _WORTHWHILE_NODES = 0.6
@@ -23,12 +21,20 @@ _WORTHWHILE_NODES = 0.6
 _NODE_TOLERANCE = 10
 
 
+@dataclass(frozen=True)
+class Interpolation:
+    """Leave to use nodes, for a sky within `field` and a gridder of that `accuracy`."""
+
+    field: Field
+    accuracy: float
+
+
 @dataclass(frozen=True, eq=False)
 class Chunk:
     uvw: np.ndarray  # (row, 3)
     frequencies: np.ndarray  # (channel,)
-    labels: np.ndarray  # (row, channel) each sample's window in this chunk, or -1
-    factors: np.ndarray  # (row, channel) W / √ΣW, where the sum is over the whole window
+    labels: np.ndarray  # (row, channel) as `Average` takes them
+    factors: np.ndarray  # (row, channel) likewise
     weights: np.ndarray  # (window,) ΣW
     powers: np.ndarray  # (window,) the variance s of its value, for unit noise
     windows: Windows | None  # only for a model that projects them
@@ -38,52 +44,34 @@ class Chunk:
         arrays = [*vars(self).values(), *(vars(self.windows).values() if self.windows else ())]
         return sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
 
-    def average(self, visibilities: np.ndarray) -> np.ndarray:
-        """The windows' values, ΣWv / √ΣW."""
-        flat = self.labels.ravel(), self.factors.ravel(), visibilities.ravel()
-        return gather(*flat, len(self.weights))
-
-    def degrid(self, gridder: Gridder, image: np.ndarray, threads: int) -> np.ndarray:
-        """The windows' values for `image`."""
-        return self.average(gridder.degrid(image, self.uvw, self.frequencies, self._mask, threads))
-
-    def grid(self, gridder: Gridder, values: np.ndarray, threads: int) -> np.ndarray:
-        """The adjoint of `degrid`."""
-        single = getattr(gridder, "single_precision", False)
-        samples = np.empty(self.labels.shape, np.complex64 if single else np.complex128)
-        values = values.astype(complex, copy=False)
-        spread(self.labels.ravel(), self.factors.ravel(), values, samples.ravel())
-        return gridder.grid(samples, self.uvw, self.frequencies, self._mask, threads)
-
-    @property
-    def _mask(self) -> np.ndarray:
-        return self.labels >= 0
+    def average(self, single_precision: bool = False) -> Average:
+        return Average(self.labels, self.factors, len(self.weights), single_precision)
 
 
 def make_chunk(
     sampling: Sampling,
-    model: Model,
+    projector: SensingModel | None,
     numbers: Sequence[int],
     blocks: Sequence[Block],
-    accuracy: float = 0.0,
+    interpolation: Interpolation | None = None,
 ) -> Chunk:
     """The chunk of `blocks`, which have those `numbers` in the band.
 
-    Its rows are theirs, in turn. Given an `accuracy`, they may be interpolation nodes instead,
-    and the chunk then serves only for images.
+    Its rows are theirs, in turn. With `interpolation` they may be nodes instead, and the chunk
+    then serves only for images. For a `projector`, its windows come by rising batch.
     """
     frequencies = reduce(np.union1d, (block.frequencies for block in blocks))
     weights = side_by_side(blocks, [sampling.weights(block) for block in blocks], frequencies)
-    stack = _Stack(list(zip(numbers, blocks, strict=True)), frequencies, weights)
+    joined = _Joined(list(zip(numbers, blocks, strict=True)), frequencies, weights)
     if sampling.table is not None:
-        chunk = _averaging(sampling, sampling.table, stack, accuracy)
+        chunk = _averaging(sampling, sampling.table, joined, interpolation)
     else:
-        chunk = _plain(sampling, stack, isinstance(model, SensingModel))
-    if chunk.windows is None or not isinstance(model, SensingModel):
+        chunk = _plain(sampling, joined, projector is not None)
+    if chunk.windows is None or projector is None:
         return chunk
 
     windows = chunk.windows
-    batch = windows.batch + model.batch_offsets(windows.antenna1, windows.antenna2)
+    batch = windows.batch + projector.batch_offsets(windows.antenna1, windows.antenna2)
     order = stable_order(batch)
     # The spare last place keeps a label of -1 as it is.
     places = np.full(len(order) + 1, -1, np.int32)
@@ -99,7 +87,7 @@ def make_chunk(
 
 
 @dataclass(frozen=True, eq=False)
-class _Stack:
+class _Joined:
     """Numbered blocks, one below the other, with their imaging weights."""
 
     blocks: list[tuple[int, Block]]
@@ -118,48 +106,48 @@ class _Stack:
         return first.astype(np.int16)[rows], second.astype(np.int16)[rows]
 
 
-def _plain(sampling: Sampling, stack: _Stack, projected: bool) -> Chunk:
+def _plain(sampling: Sampling, joined: _Joined, projected: bool) -> Chunk:
     """Every usable sample is a window. Their indices follow the order of the batches."""
-    usable, windows = stack.weights > 0, None
+    usable, windows = joined.weights > 0, None
     labels = np.where(usable, np.cumsum(usable, dtype=np.int32).reshape(usable.shape) - 1, -1)
-    totals = stack.weights[usable]
-    powers = totals / stack.samples(lambda _, block: block.weights)[usable]
+    totals = joined.weights[usable]
+    powers = totals / joined.samples(lambda _, block: block.weights)[usable]
     if projected:
-        index = sampling.starts[stack.blocks[0][0]].samples + np.arange(len(totals))
-        batches = stack.samples(sampling.batches)[usable]
-        windows = Windows(*stack.antennas(np.nonzero(usable)[0]), batches, index)
+        index = sampling.starts[joined.blocks[0][0]].samples + np.arange(len(totals))
+        batches = joined.samples(sampling.batches)[usable]
+        windows = Windows(*joined.antennas(np.nonzero(usable)[0]), batches, index)
     factors, totals, powers = (
-        a.astype(np.float32) for a in (np.sqrt(stack.weights), totals, powers)
+        a.astype(np.float32) for a in (np.sqrt(joined.weights), totals, powers)
     )
-    uvw = stack.rows(lambda block: block.uvw)
-    return Chunk(uvw, stack.frequencies, labels, factors, totals, powers, windows)
+    uvw = joined.rows(lambda block: block.uvw)
+    return Chunk(uvw, joined.frequencies, labels, factors, totals, powers, windows)
 
 
-def _averaging(sampling: Sampling, table: WindowTable, stack: _Stack, accuracy: float) -> Chunk:
-    runs = [sampling.runs(number, block) for number, block in stack.blocks]
+def _averaging(
+    sampling: Sampling, table: WindowTable, joined: _Joined, interpolation: Interpolation | None
+) -> Chunk:
+    runs = [sampling.runs(number, block) for number, block in joined.blocks]
     rank, pitch = (_stacked(list(part)) for part in zip(*runs, strict=True))
-    baseline, uvw = stack.rows(lambda block: block.baseline), stack.rows(lambda block: block.uvw)
+    baseline, uvw = joined.rows(lambda block: block.baseline), joined.rows(lambda block: block.uvw)
     # By baseline, so that a window that spans several blocks is labelled once.
-    order, usable, frequencies = stable_order(baseline), stack.weights > 0, stack.frequencies
+    order, usable, frequencies = stable_order(baseline), joined.weights > 0, joined.frequencies
     labels, rows, ranks = sampling.coverage.rule.label(
         baseline, rank, pitch, frequencies, usable, order
     )
     number = table.first[baseline[rows]] + ranks
     totals, powers = table.weights[number], table.powers[number]
-    factors = (stack.weights * (totals**-0.5)[labels]).astype(np.float32)
-    windows = Windows(*stack.antennas(rows), ranks, table.index[number])
+    factors = (joined.weights * (totals**-0.5)[labels]).astype(np.float32)
+    windows = Windows(*joined.antennas(rows), ranks, table.index[number])
 
     most = int(_WORTHWHILE_NODES * np.count_nonzero(usable))
-    if accuracy and len(windows) < most / 2:
+    if interpolation and len(windows) < most / 2:
         starts = np.flatnonzero(
             np.diff((table.first[baseline] + rank)[order], prepend=-1, append=-1)
         )
-        times = stack.rows(lambda block: block.times[block.layer])
+        times = joined.rows(lambda block: block.times[block.layer])
         samples = times, uvw, frequencies, labels, factors
-        tolerance = _NODE_TOLERANCE * accuracy
-        if nodes := find_nodes(
-            sampling.layout.geometry, tolerance, (order, starts), *samples, most
-        ):
+        tolerance = _NODE_TOLERANCE * interpolation.accuracy
+        if nodes := find_nodes(interpolation.field, tolerance, (order, starts), *samples, most):
             uvw, labels, factors = nodes[0], nodes[1][:, None], nodes[2][:, None]
             frequencies = frequencies[-1:]
     return Chunk(uvw, frequencies, labels, factors, totals, powers, windows)

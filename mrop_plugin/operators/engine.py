@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
 from mrop_plugin.execution.workers import Workers
+from mrop_plugin.geometry import Geometry
 from mrop_plugin.gridding.protocol import Gridder
-from mrop_plugin.operators.chunk import Chunk, make_chunk, side_by_side
+from mrop_plugin.operators.chunk import Chunk, Interpolation
+from mrop_plugin.operators.part import ChunkPart, Context
 from mrop_plugin.operators.sampling import Sampling, block_bytes
 from mrop_plugin.sensing.model import Model
 
@@ -19,48 +21,23 @@ _SAMPLES_PER_PIXEL = 8
 _FEWEST_SAMPLES = 2**20
 
 
-@dataclass(frozen=True, eq=False)
-class Context:
-    """What every chunk of a band needs. `threads` is for the work within one chunk."""
-
-    sampling: Sampling
-    model: Model
-    threads: int
-    accuracy: float = 0.0
-
-    def chunk(self, numbers: range) -> Chunk:
-        blocks = [self.sampling.coverage.blocks[number].load() for number in numbers]
-        return make_chunk(self.sampling, self.model, numbers, blocks, self.accuracy)
-
-    def stored_values(self, numbers: range, chunk: Chunk) -> np.ndarray:
-        """The weighted visibilities of a chunk of a model that keeps them."""
-        blocks = [self.sampling.coverage.blocks[number].load(with_data=True) for number in numbers]
-        values = [block.visibilities for block in blocks if block.visibilities is not None]
-        return chunk.average(side_by_side(blocks, values, chunk.frequencies))
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """A chunk, with the numbers of its blocks."""
-
-    context: Context
-    numbers: range
-    chunk: Chunk
-
-
 class Engine:
-    """Keeps the chunks that fit in a quarter of the budget, and makes the rest at each use."""
+    """A band's chunks, as `sensing.storage.Parts`, for images on `grid` through `gridder`.
+
+    It keeps the chunks that fit in a quarter of the budget, and makes the rest at each use.
+    """
 
     def __init__(
-        self, sampling: Sampling, model: Model, workers: Workers, gridder: Gridder
+        self, sampling: Sampling, model: Model, grid: Geometry, gridder: Gridder, workers: Workers
     ) -> None:
-        self._workers = workers
-        groups = _group_blocks(sampling, workers)
+        self._workers, self._gridder = workers, gridder
+        groups = _group_blocks(sampling, grid, workers)
         self._width = min(len(groups), workers.width(max(size for _, size in groups)))
         threads = math.ceil(workers.threads / self._width) if workers.local else 1
         # Nodes may err as much as the gridder does. One that states no accuracy is exact.
         accuracy = getattr(gridder, "accuracy", 0.0)
-        self._context = workers.share(Context(sampling, model, threads, accuracy))
+        interpolation = Interpolation(grid.field, accuracy) if accuracy else None
+        self._context = workers.share(Context(sampling, model, threads, interpolation))
         self._items: list[Any] = [numbers for numbers, _ in groups]
 
         room = workers.memory / 4 * workers.machines
@@ -72,14 +49,27 @@ class Engine:
                 break
             self._items[wave] = held
 
+    def through(self, gridder: Gridder) -> Self:
+        """The same chunks and caches, through a `gridder` that is no more accurate."""
+        other = copy(self)
+        other._gridder = gridder
+        return other
+
+    def weight_image(self, noise: bool) -> np.ndarray:
+        """The PSF with no projection, or with `noise` the same for the weights W²σ²."""
+        return self.total(_grid_weights, noise)
+
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The sum over the chunks of `function(job, *arguments)`."""
-        shared = self._workers.share((function, arguments))
+        shared = self._workers.share((function, self._gridder, arguments))
         return self._workers.total(_run, self._items, self._context, shared, width=self._width)
 
     def each(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
-        shared = self._workers.share((function, arguments))
+        shared = self._workers.share((function, self._gridder, arguments))
         return self._workers.each(_run, self._items, self._context, shared, width=self._width)
+
+
+def _grid_weights(part: ChunkPart, noise: bool) -> np.ndarray:
+    return part.chain.adjoint(np.sqrt(part.chunk.weights) * (part.chunk.powers if noise else 1))
 
 
 def _make(numbers: range, context: Context) -> tuple[range, Chunk]:
@@ -91,15 +81,15 @@ def _bytes(held: tuple[range, Chunk]) -> int:
 
 
 def _run(item: range | tuple[range, Chunk], context: Context, call: tuple) -> Any:
-    function, arguments = call
+    function, gridder, arguments = call
     numbers, chunk = _make(item, context) if isinstance(item, range) else item
-    return function(Job(context, numbers, chunk), *arguments)
+    return function(ChunkPart(context, numbers, chunk, gridder), *arguments)
 
 
-def _group_blocks(sampling: Sampling, workers: Workers) -> list[tuple[range, int]]:
+def _group_blocks(sampling: Sampling, grid: Geometry, workers: Workers) -> list[tuple[range, int]]:
     """Consecutive blocks for each chunk, and the bytes that working on it takes."""
     blocks, layout = sampling.coverage.blocks, sampling.layout
-    wanted = max(_SAMPLES_PER_PIXEL * layout.geometry.pixels, _FEWEST_SAMPLES)
+    wanted = max(_SAMPLES_PER_PIXEL * grid.pixels, _FEWEST_SAMPLES)
     if not workers.local:
         wanted = min(wanted, layout.samples // workers.threads)
     # Small images are gridded a chunk to a thread, and large ones with all threads on one chunk.

@@ -11,7 +11,7 @@ choice is tested on sources in the image's corners, and a stretch that fails is 
 
 import numpy as np
 
-from mrop_plugin.geometry import Geometry
+from mrop_plugin.geometry import Field
 from mrop_plugin.jit import njit
 from mrop_plugin.units import LIGHT_SPEED
 
@@ -21,7 +21,7 @@ _TRIAL_STRIDE = 61
 
 
 def find_nodes(
-    geometry: Geometry,
+    field: Field,
     tolerance: float,
     runs: tuple[np.ndarray, np.ndarray],
     times: np.ndarray,
@@ -36,8 +36,7 @@ def find_nodes(
     `runs` is the rows in the order of their runs, and where each run starts and the last ends.
     A source in a corner is interpolated with an rms error of at most `tolerance` of its flux.
     """
-    half = np.pi / LIGHT_SPEED
-    reach = half * np.array([geometry.field_of_view, geometry.field_of_view, geometry.depth])
+    reach = np.pi / LIGHT_SPEED * np.array(field.extents)
     order, bounds = runs[0], np.stack([runs[1][:-1], runs[1][1:]], axis=1)
     nodes = np.empty((most, 3)), np.empty(most, np.int32), np.empty(most)
     samples = times, uvw, frequencies, labels, factors

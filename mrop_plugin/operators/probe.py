@@ -6,9 +6,9 @@ plugin make the same weights, windows and random numbers of them.
 
 import numpy as np
 
-from mrop_plugin.operators.engine import Context
+from mrop_plugin.operators.part import Context
 from mrop_plugin.operators.sampling import Sampling
-from mrop_plugin.sensing.model import Model, SensingModel
+from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.streams import PHASES, Purpose
 from mrop_plugin.units import LIGHT_SPEED
 
@@ -20,21 +20,22 @@ def probe(sampling: Sampling, model: Model) -> tuple[float, ...]:
     """The counts and powers of the whole band, then the response to a source in its last block."""
     layout = sampling.layout
     sums = float(layout.samples), float(layout.windows), layout.image_power, layout.window_power
-    if not isinstance(model, SensingModel):
+    context, last = Context(sampling, model), len(sampling.starts) - 1
+    if context.projector is None:
         return sums
-    last = len(sampling.starts) - 1
-    chunk = Context(sampling, model, 1).chunk(range(last, last + 1))
+    chunk = context.chunk(range(last, last + 1))
     assert chunk.windows is not None
     chosen = slice(None, None, -(-len(chunk.windows) // _WINDOWS))
     wanted = np.zeros(len(chunk.windows) + 1, bool)
     wanted[:-1][chosen] = True
     rows, channels = np.nonzero(wanted[chunk.labels])
 
-    offset = np.array([0.31, -0.17, 0]) * layout.geometry.field_of_view
+    offset = np.array([0.31, -0.17, 0]) * sampling.coverage.field.width
     visibilities = np.zeros(chunk.labels.shape, np.complex64)
     turns = chunk.uvw[rows] @ offset * chunk.frequencies[channels] / LIGHT_SPEED
     visibilities[rows, channels] = np.exp(2j * np.pi * turns)
-    response = model.forward(chunk.windows[chosen], chunk.average(visibilities)[chosen])
+    values = chunk.average().forward(visibilities)
+    response = context.projector.forward(chunk.windows[chosen], values[chosen])
 
     lit = np.flatnonzero(response)
     pattern = PHASES[layout.streams.draw(Purpose.PROBE, lit) % np.uint64(len(PHASES))]

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrop_plugin.geometry import Geometry
+from mrop_plugin.geometry import Field, Geometry
 from mrop_plugin.jit import njit
 from mrop_plugin.units import LIGHT_SPEED
 
@@ -25,13 +25,13 @@ class Response:
     mean: np.ndarray  # (6,) the windows' mean covariance of (u, v, w), as its upper triangle
     products: np.ndarray  # (6, 6) the mean products of those entries
 
-    def image(self, geometry: Geometry) -> np.ndarray:
-        offsets = (np.arange(geometry.size) - geometry.size // 2) * geometry.cell
+    def image(self, grid: Geometry) -> np.ndarray:
+        offsets = (np.arange(grid.size) - grid.size // 2) * grid.cell
         return np.stack([self.at(-offsets, np.full_like(offsets, m)) for m in offsets])
 
-    def worst(self, geometry: Geometry) -> float:
+    def worst(self, field: Field) -> float:
         """The lowest response, which is at a corner."""
-        corners = np.array([[1, 1, -1, -1], [1, -1, 1, -1]]) * geometry.field_of_view / 2
+        corners = np.array([[1, 1, -1, -1], [1, -1, 1, -1]]) * field.width / 2
         return float(self.at(*corners).min())
 
     def at(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:

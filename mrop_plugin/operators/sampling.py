@@ -20,12 +20,12 @@ from mrop_plugin.coverage.weighting import (
 )
 from mrop_plugin.execution.threads import threaded_map
 from mrop_plugin.execution.workers import Workers
-from mrop_plugin.geometry import Geometry
+from mrop_plugin.geometry import Field, Geometry
 from mrop_plugin.limits import require_memory
 from mrop_plugin.operators.response import Moments, Response
 from mrop_plugin.operators.windows import OpenRuns, WindowRule
 from mrop_plugin.progress import track
-from mrop_plugin.sensing.model import Layout
+from mrop_plugin.sensing.layout import Layout
 from mrop_plugin.sensing.streams import Streams
 
 _BYTES_PER_WINDOW = 40
@@ -35,7 +35,7 @@ _BYTES_PER_WINDOW = 40
 class Coverage:
     """A band's blocks, and the settings that turn them into windows."""
 
-    geometry: Geometry
+    field: Field
     weighting: Weighting
     average: float
     streams: Streams
@@ -45,7 +45,7 @@ class Coverage:
 
     @property
     def rule(self) -> WindowRule:
-        return WindowRule.of(self.geometry, self.frequencies, self.average)
+        return WindowRule.of(self.field, self.frequencies, self.average)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class Sampling:
         return _batch_numbers(block)[block.layer] + self.starts[number].batches
 
     def runs(self, number: int, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """The rank and the pitch of each row of block `number`, with averaging."""
+        """For each row of block `number`, its run's rank and pitch, as `WindowRule` has them."""
         return _runs(self.coverage, self.starts[number], block)
 
 
@@ -101,7 +101,8 @@ def block_bytes(shape: Sequence[int]) -> int:
     return rows * (110 + 90 * channels)
 
 
-def analyse(coverage: Coverage, workers: Workers) -> Sampling:
+def analyse(coverage: Coverage, made_for: Geometry, workers: Workers) -> Sampling:
+    """`made_for` decides nothing here: it is passed on to the model, for its default size."""
     largest = max(block_bytes(block.shape) for block in coverage.blocks)
     width = min(workers.own_threads, workers.width(largest), len(coverage.blocks))
     density, starts, end, counts = _first_pass(coverage, width)
@@ -130,7 +131,7 @@ def analyse(coverage: Coverage, workers: Workers) -> Sampling:
         powers = squares[1] * total
         sums = end.samples, float(squares[0].sum()), float(powers.sum()), weights, powers
     windows, baselines = sums[0], int(np.count_nonzero(counts))
-    layout = Layout(coverage.geometry, coverage.streams, end.samples, windows, baselines, *sums[1:])
+    layout = Layout(made_for, coverage.streams, end.samples, windows, baselines, *sums[1:])
     natural, occupied = float(density.sums.sum()), density.occupied_cells()
     return Sampling(coverage, starts, imaging, total, natural, occupied, layout, table, response)
 
@@ -138,7 +139,7 @@ def analyse(coverage: Coverage, workers: Workers) -> Sampling:
 def _first_pass(coverage: Coverage, width: int) -> tuple[Density, list[Start], Start, np.ndarray]:
     """The density; each block's start; the end; each baseline's windows (1 with no averaging)."""
     antennas = len(coverage.streams.antennas)
-    density, starts = Density(coverage.geometry, coverage.weighting), []
+    density, starts = Density(coverage.field, coverage.weighting), []
     runs = OpenRuns.none(antennas * (antennas - 1) // 2)
     samples = batches = 0
     loaded = threaded_map(lambda stored: stored.load(), coverage.blocks, width)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrop_plugin.geometry import Geometry
+from mrop_plugin.geometry import Field
 from mrop_plugin.jit import njit
 from mrop_plugin.units import LIGHT_SPEED
 
@@ -41,9 +41,8 @@ class WindowRule:
     scale: np.ndarray  # (3,) window lengths for each metre and hertz
 
     @classmethod
-    def of(cls, geometry: Geometry, frequencies: np.ndarray, average: float) -> "WindowRule":
-        widths = np.array([geometry.field_of_view, geometry.field_of_view, geometry.depth])
-        return cls(frequencies, widths / (LIGHT_SPEED * average))
+    def of(cls, field: Field, frequencies: np.ndarray, average: float) -> "WindowRule":
+        return cls(frequencies, np.array(field.extents) / (LIGHT_SPEED * average))
 
     def follow(
         self, runs: OpenRuns, baseline: np.ndarray, uvw: np.ndarray
@@ -73,23 +72,6 @@ class WindowRule:
         channels = np.searchsorted(self.frequencies, frequencies)
         order = np.arange(len(baseline)) if order is None else order
         return _label(order, baseline, rank, pitch, channels, self.frequencies, usable)
-
-
-@njit(cache=True, nogil=True)
-def gather(labels: np.ndarray, factors: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """Each window's sum of `factors` × `values`, over flat arrays of samples."""
-    sums = np.zeros(count, np.complex128)
-    for i, label in enumerate(labels):
-        if label >= 0:
-            sums[label] += factors[i] * values[i]
-    return sums
-
-
-@njit(cache=True, nogil=True)
-def spread(labels: np.ndarray, factors: np.ndarray, sums: np.ndarray, out: np.ndarray) -> None:
-    """The adjoint of `gather`, into `out`."""
-    for i, label in enumerate(labels):
-        out[i] = factors[i] * sums[label] if label >= 0 else 0
 
 
 @njit(cache=True, nogil=True, inline="always")

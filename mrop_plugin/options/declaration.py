@@ -1,8 +1,9 @@
 """How a command declares its options.
 
-A command is a function whose parameters are `Annotated` with an `Option`. The command line, the
-Stimela cabs, the reference page and the checks on Python arguments all come from that signature.
-Command modules import their heavy dependencies inside the function, so that `--help` is quick.
+A command is a function whose parameters are each `Annotated` with an `Option`, or are a `Group` of
+such options. Callers see the groups opened out into keywords. The command line, the Stimela cabs,
+the reference page and the checks on Python arguments all come from that signature. Command modules
+import their heavy dependencies inside the function, so that `--help` is quick.
 """
 
 import functools
@@ -10,19 +11,15 @@ import inspect
 import math
 import os
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
-from pathlib import Path
-from typing import Any, Literal, ParamSpec, TypeVar, get_type_hints
+from typing import Any, Literal, ParamSpec, TypeVar
 
 from mrop_plugin.errors import OptionError, ResourceError
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-PathLike = str | os.PathLike[str]
-Paths = PathLike | Sequence[PathLike]
 
 # "text" also takes numbers and quantities, which the command parses.
 Kind = Literal["int", "float", "flag", "text", "path"]
@@ -62,21 +59,38 @@ class Parameter:
         return f"{self.option.help} Default: {self.default}."
 
 
+class Group:
+    """The base of a frozen dataclass of options that travel together. Making one checks them."""
+
+    def __post_init__(self) -> None:
+        _check_given(type(self), vars(self))
+
+    def given(self) -> list[str]:
+        """The options that are set, here and in the groups within."""
+        return [
+            name
+            for own, value in vars(self).items()
+            for name in (value.given() if isinstance(value, Group) else [own])
+            if value is not None and value is not False
+        ]
+
+
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def parameters(function: Callable[..., Any]) -> list[Parameter]:
-    hints = get_type_hints(function, include_extras=True)
+def parameters(declarer: Callable[..., Any]) -> list[Parameter]:
+    """The options of a command or of a group, but for those in the groups that it holds."""
     return [
         Parameter(
-            name,
-            hints[name].__metadata__[0],
+            declared.name,
+            declared.annotation.__metadata__[0],
             None if declared.default is declared.empty else declared.default,
             required=declared.default is declared.empty,
-            positional=declared.kind is not declared.KEYWORD_ONLY,
+            positional=inspect.isfunction(declarer) and declared.kind is not declared.KEYWORD_ONLY,
         )
-        for name, declared in inspect.signature(function).parameters.items()
+        for declared in inspect.signature(declarer).parameters.values()
+        if not _is_group(declared)
     ]
 
 
@@ -87,39 +101,66 @@ def description(function: Callable[..., Any]) -> str:
 
 def command(function: Callable[P, R]) -> Callable[P, R]:
     """Check a command's arguments against their declarations, and add them to its docstring."""
-    declared = parameters(function)
-    signature = inspect.signature(function)
-
-    @functools.wraps(function)
-    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
-        given = signature.bind(*args, **kwargs).arguments
-        for parameter in declared:
-            if parameter.name in given:
-                _check(parameter, given[parameter.name])
-        try:
-            return function(*args, **kwargs)
-        except MemoryError as error:
-            raise ResourceError(
-                "Ran out of memory: lower --memory, --threads, --size or --measurements."
-            ) from error
-
-    entries = (f"{p.name}\n{_indented(p.help)}" for p in declared)
-    checked.__doc__ = "\n".join([description(function), "", "Parameters", "----------", *entries])
-    return checked
+    return command_with_groups()(function)
 
 
-def pick(given: dict[str, Any], target: Callable[..., Any]) -> dict[str, Any]:
-    """Those of a command's arguments that `target` takes."""
-    return {name: given[name] for name in inspect.signature(target).parameters if name in given}
+def command_with_groups(
+    without: Container[str] = (),
+) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """`command`, for one that takes groups. The options `without` keep their defaults."""
+
+    def decorate(function: Callable[..., R]) -> Callable[..., R]:
+        opened = [declared for declared in _opened(function) if declared.name not in without]
+        signature = inspect.signature(function).replace(parameters=opened)
+
+        @functools.wraps(function)
+        def checked(*args: Any, **kwargs: Any) -> R:
+            given = signature.bind(*args, **kwargs).arguments
+            _check_given(function, given)
+            try:
+                return function(**_gathered(function, given))
+            except MemoryError as error:
+                raise ResourceError(
+                    "Ran out of memory: lower --memory, --threads, --size or --measurements."
+                ) from error
+
+        vars(checked)["__signature__"] = signature
+        hints = {declared.name: declared.annotation for declared in opened}
+        checked.__annotations__ = hints | {"return": signature.return_annotation}
+        entries = (f"{p.name}\n{_indented(p.help)}" for p in parameters(checked))
+        checked.__doc__ = "\n".join([description(function), "", "Parameters", "-" * 10, *entries])
+        return checked
+
+    return decorate
 
 
-def as_paths(paths: Paths) -> list[Path]:
-    """One path or several, as a list."""
-    return [as_path(path) for path in _listed(paths)]
+def _is_group(declared: inspect.Parameter) -> bool:
+    return isinstance(declared.annotation, type) and issubclass(declared.annotation, Group)
 
 
-def as_path(path: PathLike) -> Path:
-    return Path(os.path.expanduser(path))
+def _opened(declarer: Callable[..., Any]) -> Iterator[inspect.Parameter]:
+    for declared in inspect.signature(declarer).parameters.values():
+        if _is_group(declared):
+            yield from (own.replace(kind=own.KEYWORD_ONLY) for own in _opened(declared.annotation))
+        else:
+            yield declared
+
+
+def _gathered(declarer: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `declarer`, with the `given` options put back in their groups."""
+    arguments = {}
+    for name, declared in inspect.signature(declarer).parameters.items():
+        if _is_group(declared):
+            arguments[name] = declared.annotation(**_gathered(declared.annotation, given))
+        elif name in given:
+            arguments[name] = given[name]
+    return arguments
+
+
+def _check_given(declarer: Callable[..., Any], given: Mapping[str, Any]) -> None:
+    for parameter in parameters(declarer):
+        if parameter.name in given:
+            _check(parameter, given[parameter.name])
 
 
 def _indented(text: str) -> str:

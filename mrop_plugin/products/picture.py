@@ -46,6 +46,10 @@ class Picture:
 Painter = Callable[[Picture], Callable[[], bytes]]
 
 
+def paint_here(picture: Picture) -> Callable[[], bytes]:
+    return picture.png
+
+
 @contextmanager
 def painter(threads: int) -> Iterator[Painter]:
     """A program that makes many images loads Matplotlib once, and starts no process for each."""
@@ -59,7 +63,7 @@ def painter(threads: int) -> Iterator[Painter]:
                 stderr=subprocess.DEVNULL,
             )
     if process is None:
-        yield lambda picture: picture.png
+        yield paint_here
         return
     with process:
         try:

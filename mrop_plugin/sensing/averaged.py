@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from mrop_plugin.errors import OptionError
-from mrop_plugin.sensing.model import SensingModel, SensingSettings, Windows
+from mrop_plugin.sensing.layout import Windows
+from mrop_plugin.sensing.model import SensingModel, SensingSettings
 
 
 class Averaged(SensingModel):

@@ -1,15 +1,44 @@
 """The dirty image as the measurements: N real numbers, with no loss for imaging.
 
-Its operator is the classical Hessian. The gridding is done by `pipeline.operators`, since a model
-sees only arrays. As the paper notes, such an archive can never be calibrated further.
+As the paper notes, such an archive can never be calibrated further.
 """
 
 from dataclasses import replace
 
+import numpy as np
+
 from mrop_plugin.sensing.model import Model, SensingSettings
+from mrop_plugin.sensing.storage import Part, Storage, Visibilities
+
+
+class DirtyImage(Storage):
+    """Φ is the classical Hessian, on the archive's own grid."""
+
+    dtype = "<f4"
+
+    @staticmethod
+    def measure(part: Part, values: np.ndarray) -> np.ndarray:
+        return part.chain.adjoint(values).ravel()
+
+    def adjoint(self, measurements: np.ndarray) -> np.ndarray:
+        return self.for_solver().normal(measurements.real.reshape(self.layout.geometry.shape))
+
+    def for_solver(self) -> Storage:
+        return _AlreadyGridded(self.parts, self.layout, self.load)
+
+
+class _AlreadyGridded(Visibilities):
+    """The classical operator, of whose measurements only the dirty image is left."""
+
+    def dirty(self) -> np.ndarray:
+        return self.load().reshape(self.layout.geometry.shape).astype(float)
+
+    def misfit(self, image: np.ndarray, residual: np.ndarray) -> float:
+        return float(np.mean(residual**2)) / (self.layout.image_power / 2)
 
 
 class Dirty(Model):
+    stored_as = DirtyImage
     accepts = frozenset()
     bytes_each = 4
 

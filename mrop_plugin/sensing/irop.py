@@ -1,5 +1,7 @@
 """IROP: D projections of every batch, summed over the batches. It costs D for every sample."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mrop_plugin.sensing.model import SensingSettings
@@ -10,6 +12,10 @@ _SECONDS_PER_PRODUCT, _SECONDS_PER_DRAW = 1e-9, 3e-9
 
 class Irop(RankOneModel):
     accepts = frozenset({"measurements", "projections"})
+
+    @classmethod
+    def check_settings(cls, settings: SensingSettings) -> None:
+        super().check_settings(replace(settings, modulations=1))
 
     def resolve(self, settings: SensingSettings) -> SensingSettings:
         measurements = settings.measurements or settings.projections

@@ -1,9 +1,4 @@
-"""What a sensing model is given, and what it must provide.
-
-By the time a model sees them, the samples have been weighted and gathered into windows, each with
-the value ΣWv / √ΣW, where the imaging weights W sum to 1. Without averaging, every usable sample
-is a window of its own. docs/adding-a-model.md has a complete example.
-"""
+"""What a sensing model must provide. docs/adding-a-model.md has a complete example."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,47 +8,10 @@ from typing import ClassVar
 import numpy as np
 
 from mrop_plugin.coverage.block import Block
-from mrop_plugin.geometry import Geometry
-from mrop_plugin.sensing.streams import Streams
-
-
-@dataclass(frozen=True, eq=False)
-class Windows:
-    """Some of a band's windows, by rising batch. All four arrays are (window,).
-
-    A window that spans a long time may come in several parts, in different calls.
-    """
-
-    antenna1: np.ndarray
-    antenna2: np.ndarray  # always the greater
-    batch: np.ndarray
-    index: np.ndarray  # from 0 to Layout.windows; the same however the data are cut into blocks
-
-    def __len__(self) -> int:
-        return len(self.batch)
-
-    def __getitem__(self, chosen: np.ndarray | slice) -> "Windows":
-        return Windows(*(values[chosen] for values in vars(self).values()))
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """A band's coverage in sum. Powers are for a noise of 1 at a natural weight of 1."""
-
-    geometry: Geometry
-    streams: Streams
-    samples: int
-    windows: int
-    baselines: int
-    image_power: float  # ΣW²σ²: the variance of the uncompressed dirty image, twice over
-    window_power: float  # Σs, the sum of the windows' variances
-    batch_weights: np.ndarray  # ΣW in each batch; empty with averaging
-    batch_powers: np.ndarray  # Σs in each batch; empty with averaging
-
-    @property
-    def batches(self) -> int:
-        """B: the integrations of one channel that hold a usable sample; 0 with averaging."""
-        return len(self.batch_weights)
+from mrop_plugin.errors import OptionError
+from mrop_plugin.limits import MAX_MEASUREMENTS
+from mrop_plugin.sensing.layout import Layout, Windows
+from mrop_plugin.sensing.storage import Projections, Storage, Visibilities
 
 
 @dataclass(frozen=True)
@@ -70,16 +28,34 @@ class SensingSettings:
 class Model:
     """What all sensing models have in common. Others' models derive from `SensingModel`."""
 
+    #: How its measurements are kept in the archive, and applied to an image.
+    stored_as: ClassVar[type[Storage]]
     #: The options of `compress` that apply. Giving any other is an error.
     accepts: ClassVar[frozenset[str]] = frozenset({"measurements"})
     #: `--average`, when it is not given.
     default_average: ClassVar[float] = 0.0
     #: Bytes of the archive for each measurement.
     bytes_each: ClassVar[int] = 8
+    #: Whether the result depends on where blocks end, so that `--memory` must not move them.
+    fixed_blocks: ClassVar[bool] = False
+    #: A model that keeps the same windows with no projection, for `plan` and `auto` to compare.
+    unprojected_twin: ClassVar[str | None] = None
 
     def __init__(self, layout: Layout, settings: SensingSettings) -> None:
         self.layout = layout
         self.settings = self.resolve(settings)
+
+    @classmethod
+    def check_settings(cls, settings: SensingSettings) -> None:
+        """Refuse, before any data are read, settings that are at odds with each other."""
+        product = (settings.projections or 0) * (settings.modulations or 0)
+        if product and settings.measurements not in (None, product):
+            raise OptionError(
+                f"--measurements {settings.measurements} is not --projections times "
+                f"--modulations, {product}: leave one out."
+            )
+        if product > MAX_MEASUREMENTS:
+            raise OptionError(f"D would be {product:,}, and the limit is {MAX_MEASUREMENTS:,}.")
 
     def resolve(self, settings: SensingSettings) -> SensingSettings:
         """`settings` with `measurements` filled in. Must leave its own result unchanged."""
@@ -107,12 +83,18 @@ class Model:
         """A rough time for one application on one core, if that may be long; else 0."""
         return 0.0
 
+    def keep(self, block: Block, batches: np.ndarray) -> Block | None:
+        """What to store of `block`, whose samples belong to `batches` (row, channel)."""
+        return None
+
 
 class SensingModel(Model, ABC):
     """A real-linear map from the values of all windows to D complex measurements.
 
     It must be scaled so that, on average over its random numbers, adjoint(forward(x)) = x.
     """
+
+    stored_as = Projections
 
     def batch_offsets(self, antenna1: np.ndarray, antenna2: np.ndarray) -> np.ndarray | int:
         """What to add to the batch of each baseline's windows."""
@@ -127,21 +109,16 @@ class SensingModel(Model, ABC):
         """The adjoint of `forward` under Re⟨·,·⟩: a complex value for each of `windows`."""
 
 
-class SampleModel(Model, ABC):
-    """A yardstick: it keeps visibilities, with their exact UVW and weights, and projects none."""
+class SampleModel(Model):
+    """A yardstick: it stores the visibilities that `keep` gives, and projects none."""
 
+    stored_as = Visibilities
     accepts: ClassVar[frozenset[str]] = frozenset()
     # A visibility and its weight; the UVW come on top.
     bytes_each = 12
-    #: Whether the result depends on where blocks end, so that `--memory` must not move them.
-    fixed_blocks: ClassVar[bool] = False
 
     def resolve(self, settings: SensingSettings) -> SensingSettings:
         return replace(settings, measurements=settings.measurements or self.layout.samples)
 
     def folded_power(self) -> float:
         return 0.0
-
-    @abstractmethod
-    def keep(self, block: Block, batches: np.ndarray) -> Block | None:
-        """What to store of `block`, whose samples belong to `batches` (row, channel)."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.rank_one import RankOneModel, add_rows, shared_out
-from mrop_plugin.sensing.streams import Purpose
+from mrop_plugin.sensing.streams import Purpose, Streams
 
 # Every sample pays for P without averaging. With it only windows do, so P can be larger, and a
 # window's noise folds back on itself as 1/P.
@@ -22,19 +22,11 @@ _FEWEST_WINDOWS_IN_SLOT = 8
 class Mrop(RankOneModel):
     accepts = frozenset({"measurements", "projections", "modulations", "modulation", "average"})
     default_average = 0.5
+    unprojected_twin = "averaged"
 
     def resolve(self, settings: SensingSettings) -> SensingSettings:
-        settings = replace(settings, modulation=settings.modulation or "sparse")
-        projections, modulations = settings.projections, settings.modulations
-        measurements = settings.measurements or self.layout.geometry.pixels
-        if projections and not settings.measurements:
-            modulations = modulations or max(1, measurements // projections)
-            measurements = projections * modulations
-        elif projections and not modulations:
-            modulations = -(-measurements // projections)
-        return shared_out(
-            settings, measurements, modulations or self._slots(settings, measurements)
-        )
+        layout = self.layout
+        return shaped(settings, layout.geometry.pixels, layout.batches, layout.windows)
 
     def batch_offsets(self, antenna1: np.ndarray, antenna2: np.ndarray) -> np.ndarray | int:
         # Without these, every baseline's first window would share one slot, and the last slots
@@ -46,15 +38,10 @@ class Mrop(RankOneModel):
         return (bits % np.uint64(self.shape[0])).astype(np.int64)
 
     def modulate(self, batches: np.ndarray, projected: np.ndarray, slots: np.ndarray) -> None:
-        if self._dense:
-            slots += (self._signs(batches).T @ projected.view(np.float32)).view(np.complex64)
-        else:
-            add_rows(slots, batches % len(slots), self._signs(batches).ravel(), projected)
+        Modulation(self.layout.streams, self.settings).add(batches, projected, slots)
 
     def demodulate(self, batches: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        if self._dense:
-            return (self._signs(batches) @ slots.view(np.float32)).view(np.complex64)
-        return self._signs(batches) * slots[batches % len(slots)]
+        return Modulation(self.layout.streams, self.settings).adjoint(batches, slots)
 
     def folded_power(self) -> float:
         layout, (slots, _) = self.layout, self.shape
@@ -80,19 +67,56 @@ class Mrop(RankOneModel):
         # Dense modulation passes over all the slots for each group of batches, so take many.
         return max(self.shape) // 8 + 1 if self._dense else self.shape[1]
 
-    def _signs(self, batches: np.ndarray) -> np.ndarray:
-        count = self.shape[0] if self._dense else 1
-        return self.layout.streams.signs(batches, count) * np.float32(count**-0.5)
 
-    def _slots(self, settings: SensingSettings, measurements: int) -> int:
-        projections = _AVERAGED_PROJECTIONS if settings.average else _PROJECTIONS
-        if settings.modulation == "dense":
-            # The paper takes P = M / 10.
-            projections = max(projections, round(math.sqrt(measurements / 10)))
-        slots = max(1, measurements // projections)
-        if settings.average:
-            return max(1, min(slots, self.layout.windows // _FEWEST_WINDOWS_IN_SLOT))
-        if settings.modulation == "dense" or not self.layout.batches:
-            return min(slots, self.layout.batches or slots)
-        # Equal numbers of batches in the slots: a fuller slot folds in more than its share.
-        return -(-self.layout.batches // -(-self.layout.batches // slots))
+class Modulation:
+    """The signs with which (batch,) `batches` join the (M, P) `slots`. It needs no coverage."""
+
+    def __init__(self, streams: Streams, settings: SensingSettings) -> None:
+        self._streams, self._dense = streams, settings.modulation == "dense"
+
+    def add(self, batches: np.ndarray, projected: np.ndarray, slots: np.ndarray) -> None:
+        signs = self._signs(batches, len(slots))
+        if self._dense:
+            slots += (signs.T @ projected.view(np.float32)).view(np.complex64)
+        else:
+            add_rows(slots, batches % len(slots), signs.ravel(), projected)
+
+    def adjoint(self, batches: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        signs = self._signs(batches, len(slots))
+        if self._dense:
+            return (signs @ slots.view(np.float32)).view(np.complex64)
+        return signs * slots[batches % len(slots)]
+
+    def _signs(self, batches: np.ndarray, slots: int) -> np.ndarray:
+        count = slots if self._dense else 1
+        return self._streams.signs(batches, count) * np.float32(count**-0.5)
+
+
+def shaped(
+    settings: SensingSettings, pixels: int, batches: int, windows: int = 0
+) -> SensingSettings:
+    """`settings` with D, P and M filled in. `batches` is 0 if they are not known."""
+    settings = replace(settings, modulation=settings.modulation or "sparse")
+    projections, modulations = settings.projections, settings.modulations
+    measurements = settings.measurements or pixels
+    if projections and not settings.measurements:
+        modulations = modulations or max(1, measurements // projections)
+        measurements = projections * modulations
+    elif projections and not modulations:
+        modulations = -(-measurements // projections)
+    slots = modulations or _slots(settings, measurements, batches, windows)
+    return shared_out(settings, measurements, slots)
+
+
+def _slots(settings: SensingSettings, measurements: int, batches: int, windows: int) -> int:
+    projections = _AVERAGED_PROJECTIONS if settings.average else _PROJECTIONS
+    if settings.modulation == "dense":
+        # The paper takes P = M / 10.
+        projections = max(projections, round(math.sqrt(measurements / 10)))
+    slots = max(1, measurements // projections)
+    if settings.average:
+        return max(1, min(slots, windows // _FEWEST_WINDOWS_IN_SLOT))
+    if settings.modulation == "dense" or not batches:
+        return min(slots, batches or slots)
+    # Equal numbers of batches in the slots: a fuller slot folds in more than its share.
+    return -(-batches // -(-batches // slots))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mrop_plugin.jit import njit
-from mrop_plugin.sensing.model import Windows
+from mrop_plugin.sensing.layout import Windows
 from mrop_plugin.sensing.streams import PHASES, Purpose, Streams, phase_bytes, word
 
 _TILE = 64

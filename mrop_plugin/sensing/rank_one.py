@@ -6,7 +6,8 @@ import numpy as np
 
 from mrop_plugin.errors import OptionError
 from mrop_plugin.jit import njit
-from mrop_plugin.sensing.model import SensingModel, SensingSettings, Windows
+from mrop_plugin.sensing.layout import Windows
+from mrop_plugin.sensing.model import SensingModel, SensingSettings
 from mrop_plugin.sensing.projection import in_batches
 
 

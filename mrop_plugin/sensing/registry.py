@@ -7,6 +7,14 @@ from mrop_plugin.sensing.model import Model
 
 GROUP = "mrop_plugin.operators"
 
+#: What `--sensing auto` uses, unless its twin with no projection is smaller.
+DEFAULT = "mrop"
+
+
+def lossless(average: float | None) -> str:
+    """The model that keeps all the windows, and so adds no noise."""
+    return "averaged" if average else "classical"
+
 
 def model_names() -> list[str]:
     return sorted(entry_points(group=GROUP).names)

@@ -2,33 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from mrop_plugin.geometry import Direction
 from mrop_plugin.gridding.wgridder import WGridder
+from mrop_plugin.ms.create import Header, Rows
 from mrop_plugin.simulation.arrays import Array
 from mrop_plugin.simulation.corruption import Interference, Noise
-from mrop_plugin.simulation.tracks import antenna_uvw
+from mrop_plugin.simulation.tracks import antenna_uvw, finest_fringe
 
 # Fixed, and not set by the machine, since each block has its own random stream.
 _BLOCK_SAMPLES = 2**22
 _BLOCK_ROWS = 2**19
 # As fine as the complex64 that is stored.
 _ACCURACY = 1e-7
-
-
-class Rows(NamedTuple):
-    """`data` is (row, channel, hand); `flags` and `weights` are (row, channel), for both hands."""
-
-    time: np.ndarray
-    antenna1: np.ndarray
-    antenna2: np.ndarray
-    uvw: np.ndarray
-    data: np.ndarray
-    flags: np.ndarray
-    weights: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +37,17 @@ class Observation:
     @property
     def visibilities(self) -> int:
         return self.rows * len(self.frequencies)
+
+    @property
+    def coarsest_cell(self) -> float:
+        """In radians: with a larger one, the longest baselines lie beyond the uv grid."""
+        return finest_fringe(self.array, self.times, self.centre, self.frequencies[-1]) / 2
+
+    def header(self, field: str) -> Header:
+        array = self.array
+        dishes = array.name, array.antenna_names, array.positions, array.diameters
+        sampled = self.times, self.integration_time, self.frequencies, self.channel_width
+        return Header(*dishes, field, self.centre, *sampled)
 
     @property
     def block_starts(self) -> range:

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from mrop_plugin import units
 from mrop_plugin.arguments import checked_array, checked_uvw
+from mrop_plugin.blas import one_blas_thread
 from mrop_plugin.errors import OptionError
-from mrop_plugin.execution.threads import one_blas_thread
 from mrop_plugin.limits import require_memory
 
 _PHASES_AT_ONCE = 2**18

@@ -1,8 +1,9 @@
 """The sensing models that the study compares, and their sizes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+
+from mrop_plugin.options.archive import SensingOptions
 
 MODELS = ("classical", "bda", "subsampled", "crop", "mrop-paper", "mrop")
 
@@ -20,14 +21,13 @@ class Case:
     """A model at one size. `options` go to `compress`."""
 
     model: str
-    options: dict[str, Any]
+    options: SensingOptions
 
     @property
     def name(self) -> str:
-        size = self.options.get("projections")
-        if size is not None:
-            return f"{self.model}-p{size}"
-        size = self.options.get("measurements")
+        if self.options.projections:
+            return f"{self.model}-p{self.options.projections}"
+        size = self.options.measurements
         return self.model if size is None else f"{self.model}-d{size}"
 
 
@@ -51,17 +51,17 @@ def rounds_of_cases(models: Sequence[str], size: int, batches: int) -> list[list
 def _cases(model: str, number: int, size: int, batches: int) -> list[Case]:
     scale = size / _PAPER_SIZE
     if model in ("classical", "bda"):
-        return [Case(model, {"sensing": model})] if number == 0 else []
+        return [Case(model, SensingOptions(model))] if number == 0 else []
     if model == "crop":
         counts = (_whole(p * scale**2 * _PAPER_BATCHES / batches) for p in _CROP[number])
-        crop = {"sensing": "crop", "normalise_batches": True}
-        return [Case(model, {**crop, "projections": count}) for count in counts]
+        crop = SensingOptions("crop", normalise_batches=True)
+        return [Case(model, replace(crop, projections=count)) for count in counts]
     shapes = [(_whole(p * scale), _whole(10 * p * scale)) for p in _MROP[number]]
     if model == "mrop-paper":
-        paper = {"sensing": "mrop", "modulation": "dense", "average": 0}
-        return [Case(model, {**paper, "projections": p, "modulations": m}) for p, m in shapes]
+        paper = SensingOptions("mrop", modulation="dense", average=0)
+        return [Case(model, replace(paper, projections=p, modulations=m)) for p, m in shapes]
     sizes = [size**2] if number == 0 else [p * m for p, m in shapes]
-    return [Case(model, {"sensing": model, "measurements": count}) for count in sizes]
+    return [Case(model, SensingOptions(model, measurements=count)) for count in sizes]
 
 
 def _whole(number: float) -> int:

@@ -2,28 +2,45 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from mrop_plugin.archive.contents import read_contents
+from mrop_plugin.compression.description import ArchiveInfo
+from mrop_plugin.compression.run import compress_sets
+from mrop_plugin.execution.threads import usable_cores
+from mrop_plugin.geometry import Direction
 from mrop_plugin.gridding.wgridder import WGridder
-from mrop_plugin.operators.opening import open_archive
-from mrop_plugin.simulation import metrics
+from mrop_plugin.imaging.run import make_images
+from mrop_plugin.ms.create import create_set
+from mrop_plugin.operators.public import open_archive
+from mrop_plugin.options.archive import ArchiveOptions, GridOptions, SensingOptions, WeightOptions
+from mrop_plugin.options.imaging import ImageOptions
+from mrop_plugin.options.shared import MachineOptions
+from mrop_plugin.simulation import metrics, tracks
+from mrop_plugin.simulation.arrays import load_array
+from mrop_plugin.simulation.observation import Observation, observe
 from mrop_plugin.simulation.skies import load_sky
 from mrop_plugin.studies.cases import Case
 from mrop_plugin.studies.design import Problem
 from mrop_plugin.studies.records import Record
-from mrop_plugin.tasks.compress import compress
-from mrop_plugin.tasks.image import image
-from mrop_plugin.tasks.info import ArchiveInfo
-from mrop_plugin.tasks.simulate import SimulateResult, simulate
-from mrop_plugin.usara import spectral_norm
+from mrop_plugin.units import ARCSEC
+from mrop_plugin.usara import SolverSettings, spectral_norm
 
+_FREQUENCY, _CHANNEL_WIDTH = 1.4e9, 1e6
 _PSF_ACCURACY = 1e-4
 _TIMINGS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    path: Path
+    sky: np.ndarray
+    cell: float
+    noise_jy: float
+    visibilities: int
 
 
 @dataclass(frozen=True)
@@ -39,8 +56,8 @@ class Experiment:
         ‖Re Φ*WΦ‖² / ‖Re Φ*W²Φ‖, which is the same in that case and keeps that promise in all.
         """
         problem, size = self.problem, self.problem.size
-        point = self._simulate(sky="point", noise=0)
-        archive = open_archive(self._compress(point, {"sensing": "classical"}).path)
+        point = self._simulate(load_sky("point", size), noise=0)
+        archive = open_archive(self._compress(point, SensingOptions("classical")).path)
         # Twice the size, so that the PSF reaches from any pixel to any other.
         gridder = WGridder((2 * size, 2 * size), archive.cell, _PSF_ACCURACY, w_term=False)
         operator = archive.operator(gridder=gridder, threads=self.threads)
@@ -50,18 +67,19 @@ class Experiment:
         peak = float(load_sky(problem.sky.source, size).max())
         return _rounded(peak * math.sqrt(2 * norm**2 / noise_norm) / problem.dynamic_range)
 
-    def observe(self, noise: float) -> SimulateResult:
+    def observe(self, noise: float) -> Observed:
         problem = self.problem
-        return self._simulate(
-            sky=problem.sky.source, noise=noise, dynamic_range=problem.dynamic_range
-        )
+        sky = load_sky(problem.sky.source, problem.size, problem.dynamic_range)
+        return self._simulate(sky, noise)
 
-    def solve(self, observed: SimulateResult, case: Case) -> tuple[Record, dict[str, np.ndarray]]:
+    def solve(self, observed: Observed, case: Case) -> tuple[Record, dict[str, np.ndarray]]:
         """The case's scores, and its dirty image, model, residual and relative error."""
         problem, truth = self.problem, observed.sky
         archive = self._compress(observed, case.options)
         start = time.process_time()
-        imaged = image(archive.path, out=self.scratch / "sky", plain=True, threads=self.threads)
+        asked, solver = ImageOptions(self.scratch / "sky"), SolverSettings(plain=True)
+        machine = MachineOptions(self.threads)
+        imaged = make_images([archive.path], asked, solver, ArchiveOptions(), machine)
         imaging_time = time.process_time() - start
         assert imaged.model is not None and imaged.residual is not None
         record = Record(
@@ -88,34 +106,28 @@ class Experiment:
         images = {"dirty": imaged.dirty, "model": imaged.model, "residual": imaged.residual}
         return record, {**images, "error": error.astype(np.float32), "peak": truth.max()}
 
-    def _simulate(self, **sky: Any) -> SimulateResult:
-        problem, telescope = self.problem, self.problem.telescope
-        return simulate(
-            out=self.scratch / "sky.ms",
-            array=telescope.source,
-            size=problem.size,
-            declination=problem.declination_deg,
-            integrations=telescope.integrations,
-            integration_time=telescope.track_seconds / telescope.integrations,
-            seed=problem.seed,
-            threads=self.threads,
-            overwrite=True,
-            **sky,
+    def _simulate(self, sky: np.ndarray, noise: float) -> Observed:
+        problem, telescope, path = self.problem, self.problem.telescope, self.scratch / "sky.ms"
+        array, interval = (
+            load_array(telescope.source),
+            telescope.track_seconds / telescope.integrations,
         )
+        centre = Direction(math.pi, math.radians(problem.declination_deg))
+        times = tracks.transit_times(array, centre, telescope.integrations, interval)
+        plan = Observation(array, centre, times, interval, np.array([_FREQUENCY]), _CHANNEL_WIDTH)
+        cell, threads = plan.coarsest_cell / tracks.SUPER_RESOLUTION, self.threads or usable_cores()
+        rows = observe(plan, sky, cell, noise=noise, seed=problem.seed, threads=threads)
+        create_set(path, plan.header(problem.sky.name), rows)
+        return Observed(path, sky, cell, noise, plan.visibilities)
 
-    def _compress(self, observed: SimulateResult, options: dict[str, Any]) -> ArchiveInfo:
-        return compress(
-            observed.path,
-            out=self.scratch / "sky.mrop",
-            size=observed.size,
-            cell=observed.cell_arcsec,
-            weighting="uniform",
-            weight_grid=2,
-            seed=self.problem.seed,
-            threads=self.threads,
-            overwrite=True,
-            **options,
+    def _compress(self, observed: Observed, sensing: SensingOptions) -> ArchiveInfo:
+        choices = ArchiveOptions(
+            GridOptions(self.problem.size, observed.cell / ARCSEC),
+            replace(sensing, seed=self.problem.seed),
+            WeightOptions("uniform", weight_grid=2),
         )
+        out, machine = self.scratch / "sky.mrop", MachineOptions(self.threads)
+        return compress_sets([observed.path], out, choices, machine, overwrite=True)
 
     def _operator_time(self, path: Path, sky: np.ndarray) -> float:
         """CPU seconds for a forward and an adjoint, with the gridder that `image` starts with."""

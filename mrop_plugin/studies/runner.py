@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mrop_plugin import files, progress
-from mrop_plugin.simulation.study import records
+from mrop_plugin.studies import records
 from mrop_plugin.studies.design import Design
 from mrop_plugin.studies.experiment import Experiment
 from mrop_plugin.studies.folder import Folder

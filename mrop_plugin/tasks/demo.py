@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from mrop_plugin.files import writing
+from mrop_plugin.compression.description import ArchiveInfo
+from mrop_plugin.files import PathLike, as_path, writing
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.options import shared
-from mrop_plugin.options.declaration import Option, PathLike, as_path, command
+from mrop_plugin.options.declaration import Option, command
 from mrop_plugin.options.result import Result, html_picture
 from mrop_plugin.tasks.compress import compress
 from mrop_plugin.tasks.image import image
-from mrop_plugin.tasks.info import ArchiveInfo
 from mrop_plugin.tasks.simulate import SimulateResult, simulate
 
 

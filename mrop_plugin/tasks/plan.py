@@ -1,10 +1,12 @@
 """`mrop plan`: size against noise, before compressing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from mrop_plugin.options import shared
-from mrop_plugin.options.declaration import as_paths, command, pick
-from mrop_plugin.options.result import Result, Table
+from mrop_plugin.files import as_paths
+from mrop_plugin.options.archive import ArchiveOptions
+from mrop_plugin.options.declaration import command_with_groups
+from mrop_plugin.options.result import NOT_JSON, Result, Table
+from mrop_plugin.options.shared import MachineOptions, MeasurementSets
 from mrop_plugin.units import ARCSEC, format_angle, format_bytes
 
 
@@ -18,12 +20,12 @@ class PlanRow:
     compression: float
     noise_factor: float
     enough: bool  # whether D is at least twice the occupied uv cells, or nothing is projected
+    sized: bool = field(default=True, metadata=NOT_JSON)  # whether the model takes a D
 
     @property
     def options(self) -> str:
         """What to give `mrop compress`."""
-        sized = self.sensing not in ("averaged", "classical", "dirty", "bda")
-        return f"--sensing {self.sensing}" + f" --measurements {self.measurements}" * sized
+        return f"--sensing {self.sensing}" + f" --measurements {self.measurements}" * self.sized
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -64,53 +66,25 @@ class PlanResult(Result):
         return [Table("Size against noise", header, rows)]
 
 
-@command
-def plan(
-    ms: shared.MeasurementSets,
-    *,
-    size: shared.Size = None,
-    cell: shared.Cell = None,
-    sensing: shared.Sensing = None,
-    measurements: shared.Measurements = None,
-    max_noise: shared.MaxNoise = None,
-    modulation: shared.Modulation = None,
-    average: shared.Average = None,
-    seed: shared.Seed = None,
-    weighting: shared.WeightingScheme = None,
-    robust: shared.Robust = None,
-    weight_grid: shared.WeightGrid = None,
-    data_column: shared.DataColumn = None,
-    field: shared.Field = None,
-    spw: shared.Spw = None,
-    scan: shared.Scan = None,
-    uvrange: shared.UvRange = None,
-    clip: shared.Clip = None,
-    bands: shared.Bands = None,
-    threads: shared.Threads = None,
-    memory: shared.Memory = "2GB",
-    scheduler: shared.Scheduler = None,
-) -> PlanResult:
+@command_with_groups(without=("projections", "modulations", "normalise_batches"))
+def plan(ms: MeasurementSets, *, choices: ArchiveOptions, machine: MachineOptions) -> PlanResult:
     """Tabulate archive size against noise for a range of D, and recommend one.
 
     It reads UVW, flags and weights, and visibilities only for --clip. The recommendation is the
     smallest archive with a noise factor of at most 1.1, or --max-noise, and enough measurements.
     """
-    given = dict(locals())
     from mrop_plugin.compression.planning import forecast
     from mrop_plugin.compression.recipe import Recipe
-    from mrop_plugin.execution.workers import start_workers
+    from mrop_plugin.execution.start import start_workers
     from mrop_plugin.ms.dataset import open_dataset
-    from mrop_plugin.ms.selection import Selection
 
-    recipe = Recipe.of(**pick(given, Recipe.of))
-    selection = Selection.of(**pick(given, Selection))
-    with start_workers(threads, memory, scheduler) as workers:
-        dataset = open_dataset(as_paths(ms), selection, check_data=bool(clip))
+    recipe = Recipe.of(choices)
+    with start_workers(machine) as workers:
+        dataset = open_dataset(as_paths(ms), recipe.selection, check_data=bool(recipe.clip))
         found = forecast(dataset, recipe, workers)
+    whole = dataset.data_bytes
     rows = tuple(
-        PlanRow(
-            o.name, o.measurements, o.bytes, dataset.data_bytes / o.bytes, o.noise_factor, o.enough
-        )
+        PlanRow(o.name, o.measurements, o.bytes, whole / o.bytes, o.noise_factor, o.enough, o.sized)
         for o in found.offers
     )
     return PlanResult(

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from mrop_plugin.errors import DataError
+from mrop_plugin.files import PathLike, Paths, as_path, as_paths
 from mrop_plugin.options import shared
-from mrop_plugin.options.declaration import Option, PathLike, Paths, as_path, as_paths, command
+from mrop_plugin.options.declaration import Option, command
 from mrop_plugin.options.result import Result
 from mrop_plugin.units import format_angle
 

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 
 from mrop_plugin import progress, units
 from mrop_plugin.errors import OptionError, OutputError
+from mrop_plugin.files import PathLike, as_path
 from mrop_plugin.geometry import Direction, Geometry
 from mrop_plugin.limits import MAX_SIZE, MIN_SIZE, require_memory
 from mrop_plugin.options import shared
-from mrop_plugin.options.declaration import Option, PathLike, as_path, command
+from mrop_plugin.options.declaration import Option, command
 from mrop_plugin.options.result import NOT_JSON, Result
 from mrop_plugin.units import Measure
 
@@ -165,7 +166,7 @@ def simulate(
 
     require_memory(_BYTES_PER_PIXEL * (size or 0) ** 2, "This sky", "lower --size")
     truth = skies.load_sky(sky, size, dynamic_range)
-    coarsest = tracks.finest_fringe(dishes, times, centre, frequencies[-1]) / 2
+    coarsest = observation.coarsest_cell
     geometry = Geometry(
         len(truth),
         coarsest / tracks.SUPER_RESOLUTION
@@ -190,7 +191,7 @@ def simulate(
         threads=threads or usable_cores(),
     )
     tracked = progress.track(blocks, "Simulating", len(observation.block_starts))
-    create.create_set(path, observation, tracked, Path(sky).stem, spectrum)
+    create.create_set(path, observation.header(Path(sky).stem), tracked, spectrum)
     return SimulateResult(
         path=path,
         sky=truth,

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+from mrop_plugin.files import PathLike, Paths, as_path
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.limits import MAX_SIZE, MIN_SIZE
 from mrop_plugin.options import shared
-from mrop_plugin.options.declaration import Option, PathLike, Paths, as_path, command
+from mrop_plugin.options.declaration import Option, command
 from mrop_plugin.options.result import Result, Table
 from mrop_plugin.studies.cases import MODELS
 

@@ -12,7 +12,7 @@ from mrop_plugin.coverage.tracks import uvw_step
 from mrop_plugin.geometry import Geometry
 from tests import sets
 
-GEOMETRY = Geometry(512, 20 * sets.ARCSEC)
+FIELD = Geometry(512, 20 * sets.ARCSEC).field
 
 
 @given(st.lists(st.lists(st.integers(-(2**63), 2**63 - 1) | st.integers(-3, 3)), min_size=1))
@@ -37,7 +37,7 @@ def coded(seen):
     weights = np.where(seen.flag, 0, seen.weight).astype(np.float32)
     pair = seen.antenna1.astype(np.int32), seen.antenna2.astype(np.int32)
     block = assemble([Rows(seen.time, *pair, seen.uvw, seen.frequencies, weights, None)])
-    coder = Coder(seen.frequencies, uvw_step(GEOMETRY, seen.frequencies[-1]), len(seen.names))
+    coder = Coder(seen.frequencies, uvw_step(FIELD, seen.frequencies[-1]), len(seen.names))
     packed = coder.encode(block)
     return block, coder.decode(packed, *block.weights.shape), packed
 
@@ -51,7 +51,7 @@ def test_decoded_uvw_move_no_phase_at_the_edge(scatter):
     block, decoded, _ = coded(replace(seen, uvw=seen.uvw * rng.normal(1, scatter, seen.uvw.shape)))
     for name in ("times", "layer", "antenna1", "antenna2", "frequencies", "weights"):
         assert np.array_equal(getattr(decoded, name), getattr(block, name))
-    edge = GEOMETRY.field_of_view / 2
+    edge = FIELD.width / 2
     reach = np.array([edge, edge, 1 - np.sqrt(1 - 2 * edge**2)])
     assert (
         2 * np.pi * np.abs(decoded.uvw - block.uvw) * reach * seen.frequencies[-1] / sets.C

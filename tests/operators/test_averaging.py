@@ -5,9 +5,10 @@ import pytest
 
 import mrop_plugin
 from mrop_plugin.archive.contents import read_contents
-from mrop_plugin.execution.workers import local_workers
-from mrop_plugin.operators.engine import Context
+from mrop_plugin.execution.start import local_workers
+from mrop_plugin.operators.chunk import Interpolation
 from mrop_plugin.operators.opening import open_band
+from mrop_plugin.operators.part import ChunkPart, Context
 from tests import sets
 from tests.sets import IMAGE, difference
 
@@ -54,12 +55,15 @@ def test_nodes_stand_in_for_the_samples_of_a_wide_field(change, tmp_path):
 
     band = open_band(read_contents(out), 0, local_workers(1, "1GB"))
     blocks = range(len(band.sampling.starts))
-    samples, nodes = (Context(band.sampling, band.model, 1, a).chunk(blocks) for a in (0, 1e-5))
+    exact = Context(band.sampling, band.model)
+    quick = replace(exact, interpolation=Interpolation(band.sampling.coverage.field, 1e-5))
+    samples, nodes = exact.chunk(blocks), quick.chunk(blocks)
     assert nodes.labels.size < samples.labels.size / (
         2 if change in (jitter, repeated_times) else 6
     )
     gridder = mrop_plugin.WGridder((32, 32), 2000 * sets.ARCSEC, 1e-9)
+    found, expected = (ChunkPart(exact, blocks, own, gridder).chain for own in (nodes, samples))
     for y, x in ((0, 0), (0, 31), (31, 0), (31, 31), (9, 20)):
         image = np.zeros((32, 32))
         image[y, x] = 1
-        assert difference(nodes.degrid(gridder, image, 1), samples.degrid(gridder, image, 1)) < 1e-4
+        assert difference(found.forward(image), expected.forward(image)) < 1e-4

@@ -146,10 +146,10 @@ def test_bad_options_leave_no_folder(tmp_path, bad):
 
 def test_full_sizes_are_the_papers():
     cases = [case for cases in rounds_of_cases(MODELS, 256, 2702) for case in cases]
-    crop = [case.options["projections"] for case in cases if case.model == "crop"]
+    crop = [case.options.projections for case in cases if case.model == "crop"]
     paper = [case.options for case in cases if case.model == "mrop-paper"]
     assert sorted(crop) == [1, 2, 3, 9, 24, 48]
-    assert sorted((o["projections"], o["modulations"]) for o in paper) == [
+    assert sorted((o.projections, o.modulations) for o in paper) == [
         (p, 10 * p) for p in (10, 20, 30, 50, 80)
     ]
 

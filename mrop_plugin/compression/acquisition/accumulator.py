@@ -13,6 +13,7 @@ from mrop_plugin import files
 from mrop_plugin.archive.container import Writer
 from mrop_plugin.archive.contents import read_contents
 from mrop_plugin.arguments import checked_uvw
+from mrop_plugin.blas import one_blas_thread
 from mrop_plugin.compression.acquisition.batch import (
     Batch,
     baseline_visibilities,
@@ -25,17 +26,17 @@ from mrop_plugin.compression.acquisition.instrument import Instrument
 from mrop_plugin.compression.acquisition.ledger import Ledger
 from mrop_plugin.compression.acquisition.planned_weights import PlannedWeights
 from mrop_plugin.compression.acquisition.recorder import Recorder
-from mrop_plugin.compression.acquisition.sealing import seal
-from mrop_plugin.compression.acquisition.settings import Settings, checked_settings
+from mrop_plugin.compression.acquisition.sealing import seal_acquisition
+from mrop_plugin.compression.acquisition.settings import AcquisitionOptions, Settings
+from mrop_plugin.compression.description import ArchiveInfo, describe
 from mrop_plugin.coverage.weighting import over_natural
 from mrop_plugin.errors import DataError, OptionError, OutputError
-from mrop_plugin.execution.threads import one_blas_thread
+from mrop_plugin.files import PathLike
 from mrop_plugin.limits import require_memory
-from mrop_plugin.options.declaration import PathLike, pick
-from mrop_plugin.sensing.model import Layout
-from mrop_plugin.sensing.mrop import Mrop
+from mrop_plugin.options.archive import ArchiveOptions, GridOptions, SensingOptions, WeightOptions
+from mrop_plugin.sensing.model import SensingSettings
+from mrop_plugin.sensing.mrop import Modulation, shaped
 from mrop_plugin.sensing.streams import Streams
-from mrop_plugin.tasks.info import ArchiveInfo, describe
 from mrop_plugin.units import Measure
 
 # α and β, with their copies in double precision.
@@ -104,17 +105,26 @@ class Accumulator:
         telescope: str = "",
         overwrite: bool = False,
     ) -> None:
-        self._settings = settings = checked_settings(**pick(dict(locals()), checked_settings))
-        self._instrument = instrument = Instrument.of(
-            settings.geometry, antennas, frequencies, channel_width
+        own = AcquisitionOptions(out, phase_centre, cell, rank, noise, field, telescope, overwrite)
+        # There is no averaging: a window's weight is not known until its last sample has come.
+        sensing = SensingOptions(
+            "mrop", measurements, None, projections, modulations, modulation, average=0, seed=seed
         )
+        weights = WeightOptions(weighting, robust, weight_grid)
+        choices = ArchiveOptions(GridOptions(size, cell), sensing, weights)
+        self._settings = settings = Settings(own, choices)
+        instrument = Instrument.of(settings.geometry.field, antennas, frequencies, channel_width)
+        self._instrument = instrument
         track, shape = None, ("integration", len(instrument.names), 3)
         if planned_uvw is not None:
             track = checked_uvw(planned_uvw, "planned_uvw", shape, OptionError)
         files.check_writable(settings.path, settings.overwrite)
-        self._model = _planned_model(settings, instrument, 0 if track is None else len(track))
+        batches = 0 if track is None else len(track) * len(instrument.band.frequencies)
+        self._sensing = shaped(settings.recipe.settings, settings.geometry.pixels, batches)
+        self._slots = _empty_slots(self._sensing, len(instrument.names))
+        # These have the antennas in the caller's order, and the archive's have them by name.
+        self._streams = Streams.of(settings.recipe.seed, 0, instrument.given_names)
         self._weights = PlannedWeights.of(instrument, settings.recipe.weighting, track)
-        self._slots = np.zeros(self._model.shape, complex)
         self._ledger = Ledger()
         self._result: ArchiveInfo | None = None
 
@@ -247,7 +257,7 @@ class Accumulator:
         files.check_writable(settings.path, settings.overwrite)
         with self._writing():
             coverage = self._instrument, self._recorder, ledger, self._weights.factors
-            seal(self._writer, settings, *coverage, self._model, self._slots)
+            seal_acquisition(self._writer, settings, *coverage, self._sensing, self._slots)
             result = describe(read_contents(self._writer.path))
             files.check_writable(settings.path, settings.overwrite)
             files.publish(self._writer.path, settings.path)
@@ -283,7 +293,7 @@ class Accumulator:
         return uvw, imaging, entry
 
     def _sketches(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._model.layout.streams.sketches(self._recorder.batches, self._model.shape[1])
+        return self._streams.sketches(self._recorder.batches, self._slots.shape[1])
 
     def _add(
         self,
@@ -297,7 +307,8 @@ class Accumulator:
         with self._writing():
             if projected is not None:
                 number = np.array([self._recorder.batches])
-                self._model.modulate(number, projected[None].astype(np.complex64), self._slots)
+                row = projected[None].astype(np.complex64)
+                Modulation(self._streams, self._sensing).add(number, row, self._slots)
             self._recorder.add(batch, uvw, visibilities)
             self._ledger += entry
 
@@ -317,18 +328,14 @@ class Accumulator:
             raise OutputError(f"The accumulator of {self._settings.path} {state}: make another.")
 
 
-def _planned_model(settings: Settings, instrument: Instrument, integrations: int) -> Mrop:
-    """The model before there is any coverage, with its antennas in the caller's order."""
-    streams = Streams.of(settings.recipe.seed, 0, instrument.given_names)
-    unknown = np.broadcast_to(0.0, integrations * len(instrument.band.frequencies))
-    layout = Layout(settings.geometry, streams, 0, 0, 0, 0.0, 0.0, unknown, unknown)
-    model = Mrop(layout, settings.recipe.settings)
+def _empty_slots(sensing: SensingSettings, antennas: int) -> np.ndarray:
+    assert sensing.modulations and sensing.projections
     require_memory(
-        model.shape[1] * len(instrument.names) * _BYTES_PER_SKETCH_ENTRY,
-        f"Making {model.shape[1]:,} projections of each batch",
+        sensing.projections * antennas * _BYTES_PER_SKETCH_ENTRY,
+        f"Making {sensing.projections:,} projections of each batch",
         "lower `projections`, or raise `modulations`",
     )
-    return model
+    return np.zeros((sensing.modulations, sensing.projections), complex)
 
 
 def _require_modest(values: np.ndarray, name: str) -> None:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, fields
 
 from mrop_plugin.archive.metadata import Origin
-from mrop_plugin.compression.sealing import dropped_warnings
+from mrop_plugin.compression.losses import dropped_warnings
 
 # Above the rounding of single precision.
 _INEXACT = 1e-6

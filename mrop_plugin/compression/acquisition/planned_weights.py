@@ -19,7 +19,7 @@ class PlannedWeights:
         cls, instrument: Instrument, weighting: Weighting, track: np.ndarray | None
     ) -> "PlannedWeights":
         """`track` is (integration, antenna, 3). It is taken to be unflagged, with weights of 1."""
-        density, frequencies = Density(instrument.geometry, weighting), instrument.band.frequencies
+        density, frequencies = Density(instrument.field, weighting), instrument.band.frequencies
         if weighting.scheme == "natural":
             return cls(density.weights(), None)
         if track is None:

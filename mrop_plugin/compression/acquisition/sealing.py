@@ -1,58 +1,50 @@
-"""Ending an acquisition: the measurements and the metadata that make it an ordinary archive."""
+"""Ending an acquisition: its sums and its ledger, handed over to be sealed as any archive is."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from mrop_plugin.archive.container import Writer
-from mrop_plugin.archive.contents import finish
-from mrop_plugin.archive.metadata import Metadata, Observation
+from mrop_plugin.archive.metadata import Observation
 from mrop_plugin.compression.acquisition.instrument import Instrument
 from mrop_plugin.compression.acquisition.ledger import Ledger
 from mrop_plugin.compression.acquisition.recorder import Recorder
 from mrop_plugin.compression.acquisition.settings import Settings
-from mrop_plugin.compression.sealing import (
-    SOFTWARE,
-    band_record,
-    noise_warnings,
-    outlier_warnings,
-    write_band,
-)
+from mrop_plugin.compression.sealing import Measured, Provenance, seal
 from mrop_plugin.compression.sizing import advice
-from mrop_plugin.execution.workers import local_workers
-from mrop_plugin.operators.sampling import Coverage, analyse
+from mrop_plugin.execution.start import local_workers
+from mrop_plugin.operators.sampling import analyse
+from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.mrop import Mrop
-from mrop_plugin.sensing.registry import provider
-from mrop_plugin.sensing.streams import Streams
 
 
-def seal(
+def seal_acquisition(
     writer: Writer,
     settings: Settings,
     instrument: Instrument,
     recorder: Recorder,
     ledger: Ledger,
-    factors: np.ndarray | None,
-    model: Mrop,
+    planned_factors: np.ndarray | None,
+    sensing: SensingSettings,
     slots: np.ndarray,
 ) -> None:
     """`slots` hold the modulated projections of √W·v, with W not yet scaled to sum to 1."""
     recipe, geometry, band = settings.recipe, settings.geometry, instrument.band
     recorder.flush()
-    streams = Streams.of(recipe.seed, 0, instrument.names)
-    sampled = streams, band.frequencies, recorder.blocks, factors
-    sampling = analyse(Coverage(geometry, recipe.weighting, 0, *sampled), local_workers(1, "2GB"))
-    model = Mrop(sampling.layout, model.settings)
-    write_band(writer, 0, band, model.flatten(slots) / np.sqrt(sampling.imaging_total))
-    if factors is not None:
-        writer.add("band0/gains", factors, deflate=True)
-
-    noise = ledger.noise(recorder.scatter.noise()) if settings.noise is None else settings.noise
-    record = band_record(band, sampling, model, ledger.usable, noise)
-    record = replace(record, outliers=recorder.outliers.count)
-    warnings = ledger.warnings(settings.rank) + _empty_slots(model)
-    warnings += advice(model, sampling, record.noise_factor) + noise_warnings(record)
-    warnings += outlier_warnings(record, recorder.outliers, "flag them as they arrive")
+    seen = recipe.coverage(geometry.field, 0, instrument.names, band.frequencies, recorder.blocks)
+    coverage = replace(seen, planned_factors=planned_factors)
+    sampling = analyse(coverage, geometry, local_workers(1, "2GB"))
+    model = Mrop(sampling.layout, sensing)
+    measured = Measured(
+        sampling,
+        model,
+        model.flatten(slots) / np.sqrt(sampling.imaging_total),
+        ledger.usable,
+        ledger.noise(recorder.scatter.noise()) if settings.noise is None else settings.noise,
+        model.noise_factor(),
+        recorder.outliers,
+        _empty_slots(model) + advice(model, sampling, model.noise_factor()),
+    )
     observation = Observation(
         centre=settings.centre,
         field=settings.field,
@@ -62,9 +54,9 @@ def seal(
         antennas=instrument.names,
         positions=((0.0, 0.0, 0.0),) * len(instrument.names),
     )
-    sensing = "mrop", provider("mrop"), "acquired batch by batch", recipe.seed
-    observed = geometry, recipe.weighting, observation, ledger.origin()
-    finish(writer, Metadata(SOFTWARE, *sensing, *observed, (record,), tuple(warnings)))
+    observed = geometry, observation, ledger.origin(), ledger.warnings(settings.rank)
+    source = Provenance("mrop", "acquired batch by batch", *observed, "flag them as they arrive")
+    seal(writer, recipe, source, [(band, measured)])
 
 
 def _empty_slots(model: Mrop) -> list[str]:

@@ -2,65 +2,40 @@
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated
 
 from mrop_plugin import units
 from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.errors import OptionError
+from mrop_plugin.files import PathLike, as_path
 from mrop_plugin.geometry import Direction, Geometry
 from mrop_plugin.options import shared
-from mrop_plugin.options.declaration import Option, PathLike, as_path, command, pick
+from mrop_plugin.options.archive import ArchiveOptions
+from mrop_plugin.options.declaration import Group, Option
 
 
 @dataclass(frozen=True)
+class AcquisitionOptions(Group):
+    out: Annotated[PathLike, Option("path", "The archive to write.")]
+    phase_centre: Annotated[tuple[units.Measure, units.Measure], Option("text", "RA and Dec.")]
+    cell: shared.Cell
+    rank: Annotated[int | None, Option("int", "R.", minimum=1)] = None
+    noise: Annotated[float | None, Option("float", "Jy, at a weight of 1.", minimum=0)] = None
+    field: Annotated[str, Option("text", "The field's name.")] = ""
+    telescope: Annotated[str, Option("text", "The telescope's name.")] = ""
+    overwrite: shared.Overwrite = False
+
+
 class Settings:
-    path: Path
-    overwrite: bool
-    recipe: Recipe
-    geometry: Geometry
-    centre: Direction
-    field: str
-    telescope: str
-    rank: int | None
-    noise: float | None
-
-
-@command
-def checked_settings(
-    *,
-    out: Annotated[PathLike, Option("path", "The archive to write.")],
-    phase_centre: Annotated[tuple[units.Measure, units.Measure], Option("text", "RA and Dec.")],
-    cell: shared.Cell,
-    size: shared.Size = None,
-    measurements: shared.Measurements = None,
-    projections: shared.Projections = None,
-    modulations: shared.Modulations = None,
-    modulation: shared.Modulation = None,
-    seed: shared.Seed = None,
-    weighting: shared.WeightingScheme,
-    robust: shared.Robust = None,
-    weight_grid: shared.WeightGrid = None,
-    rank: Annotated[int | None, Option("int", "R.", minimum=1)] = None,
-    noise: Annotated[float | None, Option("float", "Jy, at a weight of 1.", minimum=0)] = None,
-    field: Annotated[str, Option("text", "The field's name.")] = "",
-    telescope: Annotated[str, Option("text", "The telescope's name.")] = "",
-    overwrite: shared.Overwrite = False,
-) -> Settings:
-    """Averaging is left out: a window's weight is not known until its last sample has come."""
-    recipe = Recipe.of(**pick(dict(locals()), Recipe.of), sensing="mrop", average=0)
-    assert recipe.cell is not None
-    return Settings(
-        as_path(out).absolute(),
-        bool(overwrite),
-        recipe,
-        Geometry(recipe.size, recipe.cell),
-        _direction(phase_centre),
-        str(field),
-        str(telescope),
-        None if rank is None else int(rank),
-        None if noise is None else float(noise),
-    )
+    def __init__(self, own: AcquisitionOptions, choices: ArchiveOptions) -> None:
+        self.path, self.overwrite = as_path(own.out).absolute(), bool(own.overwrite)
+        self.recipe = Recipe.of(choices)
+        assert self.recipe.cell is not None
+        self.geometry = Geometry(self.recipe.size, self.recipe.cell)
+        self.centre = _direction(own.phase_centre)
+        self.field, self.telescope = str(own.field), str(own.telescope)
+        self.rank = None if own.rank is None else int(own.rank)
+        self.noise = None if own.noise is None else float(own.noise)
 
 
 def _direction(given: tuple[units.Measure, units.Measure]) -> Direction:

@@ -7,8 +7,8 @@ import pytest
 
 from mrop_plugin import DataError, OptionError, OutputError, compress, info, open_archive
 from mrop_plugin.archive.container import Writer
-from mrop_plugin.ms.create import create_set
-from mrop_plugin.simulation.observation import Observation, Rows
+from mrop_plugin.ms.create import Rows, create_set
+from mrop_plugin.simulation.observation import Observation
 from mrop_plugin.units import ARCSEC, LIGHT_SPEED
 
 ONES = np.ones((9, 9))
@@ -57,7 +57,7 @@ def test_measurements_are_those_of_compress(telescope, options, rough):
     pairs = np.tile(first, 270), np.tile(second, 270)
     rows = Rows(times.repeat(36), *pairs, uvw, np.stack([data, data], -1), flagged, weighted)
     observation = Observation(telescope.array, telescope.centre, times, 100.0, frequencies, 1e6)
-    create_set(telescope.folder / "x.ms", observation, [rows], "field", weight_spectrum=True)
+    create_set(telescope.folder / "x.ms", observation.header("field"), [rows], weight_spectrum=True)
     options = {"size": 32, "cell": "12arcsec", "projections": None, "modulations": None} | options
     out = telescope.folder / "set.mrop"
     expected = compress(telescope.folder / "x.ms", out=out, sensing="mrop", average=0, **options)

@@ -9,7 +9,8 @@ import pytest
 
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.sensing.crop import Crop
-from mrop_plugin.sensing.model import Layout, SensingSettings, Windows
+from mrop_plugin.sensing.layout import Layout, Windows
+from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.mrop import Mrop
 from mrop_plugin.sensing.streams import Streams
 from mrop_plugin.units import ARCSEC, LIGHT_SPEED

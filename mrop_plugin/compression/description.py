@@ -1,0 +1,179 @@
+"""What an archive holds and what it cost, as `compress`, `info` and the accumulator return it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mrop_plugin.options.result import Result, Table
+from mrop_plugin.units import ARCSEC, format_angle, format_bytes
+
+if TYPE_CHECKING:
+    from mrop_plugin.archive.contents import Contents
+
+
+@dataclass(frozen=True)
+class BandInfo:
+    """One band. A wholly flagged one has no measurements."""
+
+    frequency_hz: float
+    bandwidth_hz: float
+    visibilities: int
+    measurements: int
+    projections: int | None
+    modulations: int | None
+    occupied_cells: int
+    noise_factor: float
+    corner_noise_factor: float
+    image_noise_jy: float
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ArchiveInfo(Result):
+    """An archive. Counts are sums over its bands, and noise factors are the worst band's."""
+
+    path: Path
+    format_version: int
+    software: str
+    sensing: str
+    reason: str
+    modulation: str | None
+    average: float
+    seed: int
+    measurements: int
+    visibilities: int
+    not_finite: int
+    beyond_grid: int
+    zeros: int
+    zero_uvw: int
+    outliers: int
+    clip: float | None
+    noise_factor: float
+    corner_noise_factor: float
+    bytes: int
+    measurement_bytes: int
+    coverage_bytes: int
+    data_bytes: int
+    compression: float
+    size: int
+    cell_arcsec: float
+    weighting: str
+    field: str
+    telescope: str
+    phase_centre: str
+    sources: tuple[str, ...]
+    columns: tuple[str, ...]
+    selection: dict[str, str]
+    bands: tuple[BandInfo, ...]
+
+    def _lines(self) -> list[tuple[str, str]]:
+        read = [
+            f"{column} of {path}" for column, path in zip(self.columns, self.sources, strict=True)
+        ]
+        read += [
+            f"{name} {text}"
+            for name, text in self.selection.items()
+            if text and name != "data_column"
+        ]
+        values, coverage, column = map(
+            format_bytes, (self.measurement_bytes, self.coverage_bytes, self.data_bytes)
+        )
+        parts = f"measurements {values}, coverage {coverage}"
+        ratio = f"{self.compression:,.1f}, against {column} in the data column"
+        cell = format_angle(self.cell_arcsec * ARCSEC)
+        corner = f" ({self.corner_noise_factor:.2f} in the corners)" if self.average else ""
+        fate = f"left out, from {self.clip:g} standard deviations" if self.clip else "kept"
+        return [
+            ("Archive", f"{self.path} (format {self.format_version}, {self.software})"),
+            ("From", ", ".join(read) or "an accumulator"),
+            ("Field", f"{self.field} at {self.phase_centre}, {self.telescope}".strip(", ")),
+            ("Image", f"{self.size} pixels of {cell}, {self.weighting}"),
+            ("Sensing", self._sensing()),
+            (
+                "Measurements",
+                f"{self.measurements:,}, from {self.visibilities:,} usable visibilities",
+            ),
+            *[("Outliers", f"{self.outliers:,} {fate}")] * bool(self.outliers or self.clip),
+            ("Size", f"{format_bytes(self.bytes)} ({parts})"),
+            ("Compression", ratio),
+            ("Noise factor", f"{self.noise_factor:.2f}{corner}"),
+        ]
+
+    def _sensing(self) -> str:
+        words = [self.sensing]
+        words += [f"{self.modulation} modulation"] * bool(self.modulation)
+        words += [f"averaged over {self.average:g} uv cells"] * bool(self.average)
+        return ", ".join(words) + (f" ({self.reason})" if self.reason else "")
+
+    def _tables(self) -> list[Table]:
+        header = ("Band", "MHz", "Visibilities", "Measurements", "Noise factor", "Noise, Jy/beam")
+        rows = tuple(
+            (
+                str(number),
+                f"{band.frequency_hz / 1e6:.2f}",
+                f"{band.visibilities:,}",
+                f"{band.measurements:,}",
+                f"{band.noise_factor:.2f}",
+                f"{band.image_noise_jy:.3g}",
+            )
+            for number, band in enumerate(self.bands)
+        )
+        return [Table("Bands", header, rows)] if len(rows) > 1 else []
+
+
+def describe(contents: "Contents") -> ArchiveInfo:
+    metadata, size = contents.metadata, contents.path.stat().st_size
+    origin, observation = metadata.origin, metadata.observation
+    live = [band for band in metadata.bands if band.blocks]
+    values = ("/measurements", "/visibilities")
+    measured = sum(e.stored_bytes for name, e in contents.entries.items() if name.endswith(values))
+    bands = tuple(
+        BandInfo(
+            band.frequency,
+            band.high - band.low,
+            band.visibilities,
+            band.measurements,
+            band.settings.projections,
+            band.settings.modulations,
+            band.occupied_cells,
+            band.noise_factor,
+            band.corner_noise_factor,
+            band.image_noise,
+        )
+        for band in metadata.bands
+    )
+    return ArchiveInfo(
+        path=contents.path,
+        format_version=contents.format_version,
+        software=metadata.software,
+        sensing=metadata.sensing,
+        reason=metadata.reason,
+        modulation=live[0].settings.modulation,
+        average=live[0].settings.average or 0.0,
+        seed=metadata.seed,
+        measurements=sum(band.measurements for band in live),
+        visibilities=sum(band.visibilities for band in live),
+        not_finite=origin.not_finite,
+        beyond_grid=origin.beyond_grid,
+        zeros=origin.zeros,
+        zero_uvw=origin.zero_uvw,
+        outliers=sum(band.outliers for band in metadata.bands),
+        clip=origin.clip,
+        noise_factor=metadata.noise_factor,
+        corner_noise_factor=max(band.corner_noise_factor for band in live),
+        bytes=size,
+        measurement_bytes=measured,
+        coverage_bytes=size - measured,
+        data_bytes=origin.data_bytes,
+        compression=origin.data_bytes / size,
+        size=metadata.geometry.size,
+        cell_arcsec=metadata.geometry.cell / ARCSEC,
+        weighting=str(metadata.weighting),
+        field=observation.field,
+        telescope=observation.telescope,
+        phase_centre=str(observation.centre),
+        sources=origin.paths,
+        columns=origin.columns,
+        selection=origin.selection,
+        bands=bands,
+        warnings=metadata.warnings,
+    )

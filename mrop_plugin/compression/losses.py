@@ -1,0 +1,93 @@
+"""Warnings of what an archive has left out, or has kept and should not have."""
+
+import math
+
+import numpy as np
+
+from mrop_plugin.archive.metadata import BandRecord
+from mrop_plugin.compression.survey import Scope, Survey
+from mrop_plugin.coverage.outliers import Outliers
+from mrop_plugin.ms.reader import Reader
+from mrop_plugin.ms.tally import Tally
+from mrop_plugin.warning_texts import across_bands
+
+# A rise in the noise by less is not worth a warning: it is 4% of the observing time.
+_WORTH_CLIPPING = 1.02
+_USUAL_SPECTRAL_INDEX = -0.7
+_WIDEST_BAND = 0.25
+
+
+def noise_warnings(record: BandRecord) -> list[str]:
+    if record.noise_measured:
+        return []
+    return [
+        "Too few non-zero samples have neighbours in time or frequency to measure the noise, so "
+        "the weights are taken to be 1/σ². If they are lower, the model will stop short of faint "
+        "sources: then lower --reg-scale when imaging."
+    ]
+
+
+def outlier_warnings(record: BandRecord, outliers: Outliers, remedy: str) -> list[str]:
+    """For outliers that are in the measurements."""
+    if not record.noise_measured:
+        return []
+    factor = outliers.noise_factor(record.noise, record.visibilities)
+    if factor < _WORTH_CLIPPING:
+        return []
+    return [
+        f"Outliers, such as interference leaves, raise the image's noise about "
+        f"{factor:,.2f} times ({outliers.count:,} of {record.visibilities:,} samples). An archive "
+        f"keeps them for good: {remedy}."
+    ]
+
+
+def dropped_warnings(not_finite: int, zeros: int = 0, zero_uvw: int = 0) -> list[str]:
+    """For unflagged samples that held no measurement."""
+    counted = (
+        (zeros, "were exactly zero, as from a dead antenna or a drop-out"),
+        (zero_uvw, "had a UVW of zero, as placeholders for lost integrations do"),
+        (not_finite, "were not finite (NaN)"),
+    )
+    return [f"{n:,} unflagged samples {cause}, and were dropped." for n, cause in counted if n]
+
+
+def reading_warnings(scope: Scope, found: Survey) -> list[str]:
+    """What was left out of the observation, and what limits an image of it."""
+    each_band = [
+        _too_wide(np.concatenate([start.frequencies for start in sampling.starts]))
+        if sampling
+        else ["Everything in it is flagged or unusable, so its image is blank."]
+        for sampling in found.samplings
+    ]
+    return [*scope.dataset.warnings, *_losses(found.tally, scope.reader), *across_bands(each_band)]
+
+
+def _losses(tally: Tally, reader: Reader) -> list[str]:
+    if reader.keep_placeholders:
+        losses = ["Every unflagged sample is exactly zero in one hand or both: the zeros are kept."]
+        losses += dropped_warnings(tally.not_finite)
+    else:
+        losses = dropped_warnings(tally.not_finite, tally.zeros, tally.zero_uvw)
+    if reader.clip and (count := sum(outliers.count for outliers in tally.outliers)):
+        share = count / (count + sum(tally.usable))
+        losses.append(f"--clip {reader.clip:g} left out {count:,} outliers ({share:.3%}).")
+    if tally.beyond_grid:
+        share = tally.beyond_grid / (tally.beyond_grid + sum(tally.usable))
+        losses.append(
+            f"{tally.beyond_grid:,} visibilities ({share:.2%}) lie beyond the image's uv grid and "
+            "were dropped: a smaller --cell would keep them."
+        )
+    return losses
+
+
+def _too_wide(used: np.ndarray) -> list[str]:
+    low, high = used.min(), used.max()
+    if (high - low) / ((high + low) / 2) <= _WIDEST_BAND:
+        return []
+    change = 1 - (high / low) ** _USUAL_SPECTRAL_INDEX
+    needed = math.ceil((high - low) / low / _WIDEST_BAND)
+    return [
+        f"The band is wide ({low / 1e6:.0f} to {high / 1e6:.0f} MHz): a source of spectral index "
+        f"{_USUAL_SPECTRAL_INDEX} fades by {change:.0%} across it, which one image cannot fit, and "
+        f"that limits the dynamic range. Split it with at least {needed} times the --bands."
+    ]

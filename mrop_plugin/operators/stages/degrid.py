@@ -1,0 +1,25 @@
+"""From an image to its visibilities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrop_plugin.gridding.protocol import Gridder
+from mrop_plugin.linear import Linear
+
+
+@dataclass(frozen=True, eq=False)
+class Degrid(Linear):
+    """V = Σ I·exp(+2πi(ul + vm + w(n − 1))), from [y, x] to (row, channel), by any gridder."""
+
+    gridder: Gridder
+    uvw: np.ndarray  # (row, 3) metres
+    frequencies: np.ndarray  # (channel,) Hz
+    usable: np.ndarray  # (row, channel)
+    threads: int = 1
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        return self.gridder.degrid(image, self.uvw, self.frequencies, self.usable, self.threads)
+
+    def adjoint(self, samples: np.ndarray) -> np.ndarray:
+        return self.gridder.grid(samples, self.uvw, self.frequencies, self.usable, self.threads)

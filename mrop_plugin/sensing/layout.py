@@ -1,0 +1,52 @@
+"""What a sensing model is given: some windows at a time, and the band in sum.
+
+By the time a model sees them, the samples have been weighted and gathered into windows, each with
+the value ΣWv / √ΣW, where the imaging weights W sum to 1. Without averaging, every usable sample
+is a window of its own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrop_plugin.geometry import Geometry
+from mrop_plugin.sensing.streams import Streams
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Some of a band's windows, by rising batch. All four arrays are (window,).
+
+    A window that spans a long time may come in several parts, in different calls.
+    """
+
+    antenna1: np.ndarray
+    antenna2: np.ndarray  # always the greater
+    batch: np.ndarray
+    index: np.ndarray  # from 0 to Layout.windows; the same however the data are cut into blocks
+
+    def __len__(self) -> int:
+        return len(self.batch)
+
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Windows":
+        return Windows(*(values[chosen] for values in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A band's coverage in sum. Powers are for a noise of 1 at a natural weight of 1."""
+
+    geometry: Geometry  # the image that the archive was made for, which sets the default D
+    streams: Streams
+    samples: int
+    windows: int
+    baselines: int
+    image_power: float  # ΣW²σ²: the variance of the uncompressed dirty image, twice over
+    window_power: float  # Σs, the sum of the windows' variances
+    batch_weights: np.ndarray  # ΣW in each batch; empty with averaging
+    batch_powers: np.ndarray  # Σs in each batch; empty with averaging
+
+    @property
+    def batches(self) -> int:
+        """B: the integrations of one channel that hold a usable sample; 0 with averaging."""
+        return len(self.batch_weights)

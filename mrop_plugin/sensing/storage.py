@@ -1,0 +1,164 @@
+"""How a model's measurements are stored, and the operator Φ that goes with that.
+
+A model names one of these as its `stored_as`. Φ is a sum over the parts of a band, which the
+engine may spread over threads or a cluster, so what runs on a part is a function that can travel.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from mrop_plugin.linear import Linear
+from mrop_plugin.sensing.layout import Layout
+
+
+class Part(Protocol):
+    """Some of a band's windows."""
+
+    @property
+    def chain(self) -> Linear:
+        """From an image to the windows' values."""
+
+    @property
+    def projection(self) -> Linear:
+        """From the windows' values to what they add to the measurements."""
+
+    @property
+    def place(self) -> slice:
+        """Where its samples lie among the band's."""
+
+    def centre_values(self) -> np.ndarray:
+        """The windows' values for 1 Jy at the phase centre."""
+
+    def stored_values(self) -> np.ndarray:
+        """The windows' values, from the visibilities that the archive keeps."""
+
+
+class Parts(Protocol):
+    """All the parts of a band. `total` and `each` call `function(part, *arguments)` on each."""
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Any: ...
+
+    def each(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]: ...
+
+    def weight_image(self, noise: bool) -> np.ndarray: ...
+
+
+class Storage(Linear):
+    """Φ, from an image [y, x] to a band's (D,) measurements, which `load` reads."""
+
+    #: Of the measurements in the archive.
+    dtype: ClassVar[str] = "<c8"
+    #: Whether the archive's blocks hold visibilities and exact UVW, in place of measurements.
+    keeps_samples: ClassVar[bool] = False
+    #: Whether the model is a `SensingModel`, whose windows must come by rising batch.
+    projects: ClassVar[bool] = False
+
+    def __init__(self, parts: Parts, layout: Layout, load: Callable[[], np.ndarray]) -> None:
+        self.parts, self.layout, self.load = parts, layout, load
+
+    @staticmethod
+    def measure(part: Part, values: np.ndarray) -> np.ndarray:
+        """What a part's (window,) `values` give. It takes the data and a model alike."""
+        return values
+
+    @cached_property
+    def measurements(self) -> np.ndarray:
+        return self.load()
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        return self.parts.total(_measure_image, self.measure, image)
+
+    def dirty(self) -> np.ndarray:
+        return self.adjoint(self.measurements)
+
+    def psf(self) -> np.ndarray:
+        """The dirty image of 1 Jy at the phase centre."""
+        return self.parts.weight_image(noise=False)
+
+    def misfit(self, image: np.ndarray, residual: np.ndarray) -> float:
+        """The power left in the measurements by `image`, over what unit noise would leave."""
+        return _power(self.measurements - self.forward(image)) / self.layout.window_power
+
+    def for_solver(self) -> "Storage":
+        """The operator whose `dirty` and `normal` are the equations to solve."""
+        return self
+
+
+class Projections(Storage):
+    """Every part adds to all the measurements."""
+
+    projects = True
+
+    @staticmethod
+    def measure(part: Part, values: np.ndarray) -> np.ndarray:
+        return part.projection.forward(values)
+
+    def adjoint(self, measurements: np.ndarray) -> np.ndarray:
+        return self.parts.total(_back_project, measurements)
+
+    def psf(self) -> np.ndarray:
+        return self.adjoint(self.parts.total(_project_centre))
+
+
+class Visibilities(Storage):
+    """Each part has measurements of its own, so they need never be held all at once."""
+
+    keeps_samples = True
+
+    @cached_property
+    def measurements(self) -> np.ndarray:
+        return np.concatenate(list(self.parts.each(_stored_values)))
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        return np.concatenate(list(self.parts.each(_measure_image, self.measure, image)))
+
+    def adjoint(self, measurements: np.ndarray) -> np.ndarray:
+        return self.parts.total(_grid_share, measurements)
+
+    def normal(self, image: np.ndarray) -> np.ndarray:
+        return self.parts.total(_there_and_back, image)
+
+    def dirty(self) -> np.ndarray:
+        return self.parts.total(_grid_stored)
+
+    def misfit(self, image: np.ndarray, residual: np.ndarray) -> float:
+        return self.parts.total(_stored_misfit, image) / self.layout.window_power
+
+
+def _power(values: np.ndarray) -> float:
+    return float(np.vdot(values, values).real)
+
+
+def _measure_image(part: Part, measure: Callable[..., np.ndarray], image: np.ndarray) -> np.ndarray:
+    return measure(part, part.chain.forward(image))
+
+
+def _back_project(part: Part, measurements: np.ndarray) -> np.ndarray:
+    return (part.projection @ part.chain).adjoint(measurements)
+
+
+def _project_centre(part: Part) -> np.ndarray:
+    return part.projection.forward(part.centre_values())
+
+
+def _stored_values(part: Part) -> np.ndarray:
+    return part.stored_values()
+
+
+def _grid_share(part: Part, measurements: np.ndarray) -> np.ndarray:
+    return part.chain.adjoint(measurements[part.place])
+
+
+def _there_and_back(part: Part, image: np.ndarray) -> np.ndarray:
+    return part.chain.normal(image)
+
+
+def _grid_stored(part: Part) -> np.ndarray:
+    return part.chain.adjoint(part.stored_values())
+
+
+def _stored_misfit(part: Part, image: np.ndarray) -> float:
+    return _power(part.stored_values() - part.chain.forward(image))
