@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import mrop_plugin
-from mrop_plugin.options.declaration import Option, Parameter, description, parameters
+from mrop_plugin.options.declaration import Option, description, options
 from mrop_plugin.tasks import COMMANDS
 
 PATH = Path(__file__).with_name("options.md")
@@ -35,8 +35,8 @@ def render() -> str:
 
 def _section(name: str) -> str:
     function = getattr(mrop_plugin, name)
-    declared = parameters(function)
-    usage = ["mrop", name, *(_usage(parameter) for parameter in declared if parameter.required)]
+    declared = options(function)
+    usage = ["mrop", name, *(_usage(option) for option in declared if option.required)]
     return "\n".join(
         [
             f"## mrop {name}\n",
@@ -49,29 +49,30 @@ def _section(name: str) -> str:
     )
 
 
-def _usage(parameter: Parameter) -> str:
-    if parameter.positional:
-        return parameter.flag + "..." * parameter.option.many
-    return f"{parameter.flag} {parameter.name.upper()}"
+def _usage(option: Option) -> str:
+    if option.positional:
+        return option.flag + "..." * option.many
+    return f"{option.flag} {option.name.upper()}"
 
 
-def _row(parameter: Parameter) -> str:
-    cells = f"`{parameter.flag}`", _takes(parameter.option), parameter.help
+def _row(option: Option) -> str:
+    cells = f"`{option.flag}`", _takes(option), option.help
     # Markdown would take CASA's ranges, such as 0~3 and 10~50, for struck-out text.
     escaped = (cell.replace("|", r"\|").replace("~", r"\~") for cell in cells)
     return f"| {' | '.join(escaped)} |"
 
 
 def _takes(option: Option) -> str:
-    if option.choices:
-        return ", ".join(f"`{choice}`" for choice in option.choices)
+    accepts = option.accepts
+    if accepts.choices:
+        return ", ".join(f"`{choice}`" for choice in accepts.choices)
     words = [_KINDS[option.kind]]
-    if option.minimum is not None and option.maximum is not None:
-        words.append(f"{_number(option.minimum)} to {_number(option.maximum)}")
-    elif option.minimum is not None:
-        words.append(f"at least {_number(option.minimum)}")
-    elif option.maximum is not None:
-        words.append(f"at most {_number(option.maximum)}")
+    if accepts.minimum is not None and accepts.maximum is not None:
+        words.append(f"{_number(accepts.minimum)} to {_number(accepts.maximum)}")
+    elif accepts.minimum is not None:
+        words.append(f"at least {_number(accepts.minimum)}")
+    elif accepts.maximum is not None:
+        words.append(f"at most {_number(accepts.maximum)}")
     return ", ".join(words + ["one or more"] * option.many)
 
 

@@ -16,7 +16,7 @@ import click
 import mrop_plugin
 from mrop_plugin import progress
 from mrop_plugin.errors import MropError, OptionError
-from mrop_plugin.options.declaration import Parameter, description, parameters
+from mrop_plugin.options.declaration import Option, description, options
 from mrop_plugin.options.result import Result
 from mrop_plugin.tasks import COMMANDS
 from mrop_plugin.text import printable
@@ -70,22 +70,19 @@ def _command(name: str, function: Callable[..., Result]) -> click.Command:
         click.Option(["--json", "as_json"], is_flag=True, help="Print the result as JSON."),
         click.Option(["--quiet"], is_flag=True, help="Print only warnings and errors."),
     ]
-    declared = [_parameter(parameter) for parameter in parameters(function)]
+    declared = [_parameter(option) for option in options(function)]
     return click.Command(name, callback=run, params=declared + shared, help=description(function))
 
 
-def _parameter(parameter: Parameter) -> click.Parameter:
-    option = parameter.option
-    if parameter.positional:
-        return click.Argument([parameter.name], nargs=-1 if option.many else 1, required=True)
+def _parameter(option: Option) -> click.Parameter:
+    if option.positional:
+        return click.Argument([option.name], nargs=-1 if option.many else 1, required=True)
     if option.kind == "flag":
-        return click.Option([parameter.flag], is_flag=True, help=option.help)
+        return click.Option([option.flag], is_flag=True, help=option.meaning)
+    choices = option.accepts.choices
+    kind = click.Choice(choices) if choices else _TYPES[option.kind]
     return click.Option(
-        [parameter.flag],
-        type=click.Choice(option.choices) if option.choices else _TYPES[option.kind],
-        required=parameter.required,
-        multiple=option.many,
-        help=parameter.help,
+        [option.flag], type=kind, required=option.required, multiple=option.many, help=option.help
     )
 
 

@@ -7,7 +7,7 @@ import yaml
 
 import mrop_plugin
 from mrop_plugin.cabs.outputs import outputs, wranglers
-from mrop_plugin.options.declaration import Parameter, description, parameters
+from mrop_plugin.options.declaration import Option, description, options
 
 PATH = Path(__file__).with_name("mrop.yml")
 CABS = ("compress", "image", "plan", "predict", "simulate")
@@ -42,9 +42,9 @@ def _cab(command: str) -> dict[str, Any]:
     function = getattr(mrop_plugin, command)
     inputs: dict[str, Any] = {}
     written: dict[str, Any] = {}
-    for parameter in parameters(function):
-        section = written if f"{command}.{parameter.name}" in _WRITTEN else inputs
-        section[parameter.name.replace("_", "-")] = _schema(command, parameter)
+    for option in options(function):
+        section = written if f"{command}.{option.name}" in _WRITTEN else inputs
+        section[option.name.replace("_", "-")] = _schema(command, option)
     return {
         "name": f"mrop_{command}",
         "info": description(function).splitlines()[0],
@@ -55,24 +55,23 @@ def _cab(command: str) -> dict[str, Any]:
     }
 
 
-def _schema(command: str, parameter: Parameter) -> dict[str, Any]:
-    option = parameter.option
-    schema: dict[str, Any] = {"info": option.help}
+def _schema(command: str, option: Option) -> dict[str, Any]:
+    schema: dict[str, Any] = {"info": option.meaning}
     if option.kind == "path":
-        schema |= _PATHS[f"{command}.{parameter.name}"]
+        schema |= _PATHS[f"{command}.{option.name}"]
     else:
         schema["dtype"] = _DTYPES[option.kind]
-    if option.choices:
-        schema["choices"] = list(option.choices)
-    if parameter.required:
+    if option.accepts.choices:
+        schema["choices"] = list(option.accepts.choices)
+    if option.required:
         schema["required"] = True
-    if parameter.default is not None:
-        schema["default"] = parameter.default
-    if parameter.positional:
+    if option.default is not None:
+        schema["default"] = option.default
+    if option.positional:
         schema["policies"] = {"positional": True}
     if option.many:
         schema["dtype"] = f"List[{schema['dtype']}]"
-        schema.setdefault("policies", {})["repeat"] = "list" if parameter.positional else "repeat"
+        schema.setdefault("policies", {})["repeat"] = "list" if option.positional else "repeat"
     return schema
 
 

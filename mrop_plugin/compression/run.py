@@ -81,7 +81,7 @@ def _write(
         found = survey(scope, recipe, surveyed, workers, with_data, hold)
         choice = choose(recipe, found.samplings)
         bands = []
-        for number, sums in enumerate(measure(scope, found, choice, writer, workers)):
+        for number, sums in enumerate(measure(scope, found, choice.models, writer, workers)):
             band = scope.dataset.as_used(scope.reader.bands[number], number, found.tally)
             sampling, model = found.samplings[number], choice.models[number]
             usable = found.tally.usable[number]

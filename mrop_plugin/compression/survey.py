@@ -45,12 +45,18 @@ class Scope:
 
 
 @dataclass(frozen=True, eq=False)
+class SurveyedSpan:
+    span: Span
+    tally: Tally
+    numbers: list[int | None]  # for each band, its block's number in the band
+    held: list[Block | None]  # its blocks as read; empty if not kept
+
+
+@dataclass(frozen=True, eq=False)
 class Survey:
     tally: Tally
-    tallies: list[Tally]  # for each span
+    spans: list[SurveyedSpan]
     samplings: list[Sampling | None]  # for each band; None if it has nothing usable
-    numbers: list[list[int | None]]  # for each span and band, the block's number in the band
-    held: list[list[Block | None]]  # for each span, its blocks as read; empty if not kept
 
 
 def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers) -> Scope:
@@ -64,7 +70,8 @@ def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers) -> Scope:
     bands, uvrange, cell = dataset.bands(recipe.bands), dataset.selection.uvrange, recipe.cell
     if cell is None:
         reader, width = workers.share(Reader(bands, uvrange)), workers.width(peak)
-        tally = workers.total(_count, spans, reader, width=width, label="Finding the resolution")
+        label = "Finding the resolution"
+        tally = workers.total(lambda s, r: r.count(s), spans, reader, width=width, label=label)
         _require_samples(dataset, tally, None)
         if tally.reach == 0:
             raise _without_uvw(dataset)
@@ -92,18 +99,15 @@ def survey(
     results = workers.each(_encode, scope.spans, shared, width=scope.width(workers))
 
     stored: list[list[StoredBlock]] = [[] for _ in bands]
-    tallies, numbers, held = [], [], []
+    spans: list[SurveyedSpan] = []
     for coded, counted, blocks in track(results, "Reading", len(scope.spans)):
-        numbers.append(
-            [len(own) if code else None for code, own in zip(coded, stored, strict=True)]
-        )
+        numbers = [len(own) if code else None for code, own in zip(coded, stored, strict=True)]
+        spans.append(SurveyedSpan(scope.spans[len(spans)], counted, numbers, blocks))
         for band, code in enumerate(coded):
             if code:
                 entry = writer.add(block_name(band, len(stored[band])), code[0], deflate=True)
                 stored[band].append(CodedBlock(entry, coders[band], code[1]))
-        tallies.append(counted)
-        held.append(blocks)
-    tally = sum(tallies[1:], tallies[0])
+    tally = sum((own.tally for own in spans[1:]), spans[0].tally)
     if tally.zeros and not any(tally.usable) and not scope.reader.keep_placeholders:
         raise OnlyZeros(f"All the unflagged visibilities of {scope.dataset.label} are zero.")
     _require_samples(scope.dataset, tally, scope.geometry)
@@ -113,11 +117,7 @@ def survey(
         return analyse(coverage, scope.geometry, workers)
 
     samplings = [sampling(band) if blocks else None for band, blocks in enumerate(stored)]
-    return Survey(tally, tallies, samplings, numbers, held)
-
-
-def _count(span: Span, reader: Reader) -> Tally:
-    return reader.count(span)
+    return Survey(tally, spans, samplings)
 
 
 def _encode(

@@ -10,7 +10,7 @@ from mrop_plugin.archive.contents import Contents
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.imaging.checkpoint import Checkpoints
-from mrop_plugin.imaging.problem import pose
+from mrop_plugin.imaging.problem import Problem
 from mrop_plugin.imaging.terms import band_term
 from mrop_plugin.limits import require_memory
 from mrop_plugin.operators.opening import open_band
@@ -93,7 +93,7 @@ def _image_band(number: int, job: Job, workers: Workers) -> BandImages:
 
     progress.report(f"uSARA cycles{label}", 0, None)
     solver = replace(solver, threads=workers.own_threads)
-    problem = pose([term], solver.threads)
+    problem = Problem([term], solver.threads)
     solution = problem.solve(solver, job.mask, each_cycle, checkpoints.load(number))
     level = solution.history[-1].level if solution.history else 0.0
     misfit = term.operator.misfit(solution.model, solution.residual)

@@ -1,6 +1,6 @@
 """The inverse problem as a solver sees it: a dirty image, a Hessian, a PSF and the noise.
 
-Whatever the data are, they are first put as terms, and `pose` makes one problem of those.
+Whatever the data are, they are first put as terms, and those make one `Problem`.
 """
 
 import math
@@ -31,15 +31,21 @@ class Term:
     response: np.ndarray | float = 1.0  # Φ*Φ's peak in each pixel, over that at the centre
 
 
-@dataclass(frozen=True, eq=False)
 class Problem:
-    operator: Linear
-    dirty: np.ndarray
-    psf: np.ndarray
-    norm: float  # L
-    noise_level: float  # h, in Jy/pixel
-    image_noise: float
-    response: np.ndarray | float
+    """The `terms` together, weighted by `shares` that sum to 1."""
+
+    def __init__(self, terms: Sequence[Term], threads: int, shares: Sequence[float] = (1,)) -> None:
+        self.operator = stack = Stack([term.operator for term in terms], shares)
+        self.dirty = stack.weighted_sum(term.dirty for term in terms)
+        self.response = np.clip(stack.weighted_sum(term.response for term in terms), 0, 1)
+        self.image_noise = math.sqrt(stack.weighted_sum((t.image_noise**2 for t in terms), power=2))
+        folded = stack.weighted_sum((term.folded_power for term in terms), power=2)
+
+        self.psf = stack.weighted_sum((term.wide_psf(True) for term in terms), power=2)
+        noise_norm = usara.spectral_norm(self.psf, self.dirty.shape, threads, _NOISE_NORM_TOLERANCE)
+        self.psf = stack.weighted_sum(term.wide_psf(False) for term in terms)
+        self.norm = usara.spectral_norm(self.psf, self.dirty.shape, threads, _NORM_TOLERANCE)
+        self.noise_level = usara.noise_level(self.norm, noise_norm, folded)
 
     def solve(
         self,
@@ -62,18 +68,3 @@ class Problem:
             image_noise=self.image_noise,
             mask=mask,
         )
-
-
-def pose(terms: Sequence[Term], threads: int, shares: Sequence[float] = (1,)) -> Problem:
-    """The problem of the `terms` together, weighted by `shares` that sum to 1."""
-    stack = Stack([term.operator for term in terms], shares)
-    dirty = stack.weighted_sum(term.dirty for term in terms)
-    psf = stack.weighted_sum((term.wide_psf(True) for term in terms), power=2)
-    noise_norm = usara.spectral_norm(psf, dirty.shape, threads, _NOISE_NORM_TOLERANCE)
-    psf = stack.weighted_sum(term.wide_psf(False) for term in terms)
-    norm = usara.spectral_norm(psf, dirty.shape, threads, _NORM_TOLERANCE)
-    folded = stack.weighted_sum((term.folded_power for term in terms), power=2)
-    variance = stack.weighted_sum((term.image_noise**2 for term in terms), power=2)
-    response = np.clip(stack.weighted_sum(term.response for term in terms), 0, 1)
-    level = usara.noise_level(norm, noise_norm, folded)
-    return Problem(stack, dirty, psf, norm, level, math.sqrt(variance), response)

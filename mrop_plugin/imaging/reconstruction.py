@@ -4,7 +4,7 @@ import numpy as np
 
 from mrop_plugin.errors import OptionError
 from mrop_plugin.gridding.protocol import Gridder
-from mrop_plugin.imaging.problem import Term, pose
+from mrop_plugin.imaging.problem import Problem, Term
 from mrop_plugin.linear import Linear
 from mrop_plugin.operators.stages.degrid import Degrid
 from mrop_plugin.operators.stages.factor import Factor
@@ -45,7 +45,7 @@ def reconstruct(
         return _wide_psf(Factor(np.sqrt(powers if of_noise else scaled)) @ flat, dirty.shape)
 
     term = Term(operator, dirty, wide_psf, float(powers.sum() / 2) ** 0.5)
-    return pose([term], threads).solve(settings)
+    return Problem([term], threads).solve(settings)
 
 
 def _wide_psf(operator: Linear, shape: tuple[int, ...]) -> np.ndarray:

@@ -136,17 +136,8 @@ def open_dataset(
         weights = _weight_column(file.path, column, int(runs.start[0]), warnings)
         for description in np.unique(runs.description):
             setup, own = file.setups[description], runs[runs.description == description]
-            sources.append(
-                Source(
-                    file.path,
-                    file.path.absolute(),
-                    column,
-                    weights,
-                    setup,
-                    _channels(spw, setup),
-                    renumbering,
-                )
-            )
+            where, channels = (file.path, file.path.absolute()), _channels(spw, setup)
+            sources.append(Source(*where, column, weights, setup, channels, renumbering))
             source_runs.append(own[np.argsort(own.time, kind="stable")])
     usable = _with_stokes_i(sources, warnings)
     return Dataset(

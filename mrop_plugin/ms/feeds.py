@@ -17,8 +17,8 @@ _CENTRED = 0.1 * ARCSEC
 
 def check_feeds(path: Path, runs: Runs, setups: dict[int, Setup]) -> None:
     """An antenna must use one feed in each window of `runs`, and that feed must not be offset."""
+    offsets = _offsets(path)
     for description in np.unique(runs.description):
-        window = setups[description].window
         with open_table(path) as main:
             if not {"FEED1", "FEED2"} <= set(main.columns):
                 return
@@ -30,12 +30,14 @@ def check_feeds(path: Path, runs: Runs, setups: dict[int, Setup]) -> None:
                     f"{', '.join(map(str, sorted(own)))} (FEED1 and FEED2), which are different "
                     "pointings: split out one feed, as CASA's mstransform does with `feed`."
                 )
-        if (offset := _largest_offset(path, window, feeds)) > _CENTRED:
-            raise DataError(
-                f"A feed of {path} has a BEAM_OFFSET of {format_angle(offset)}, so its rows may be "
-                "phased to that beam and not to the field, as ASKAP's are: put the true phase "
-                "centre in PHASE_DIR, and set BEAM_OFFSET to 0."
-            )
+        for antenna, feed, window, offset in offsets:
+            used = feed in feeds.get(antenna, feeds.get(None, ()))
+            if used and window in (-1, setups[description].window):
+                raise DataError(
+                    f"A feed of {path} has a BEAM_OFFSET of {format_angle(offset)}, so its rows "
+                    "may be phased to that beam and not to the field, as ASKAP's are: put the "
+                    "true phase centre in PHASE_DIR, and set BEAM_OFFSET to 0."
+                )
 
 
 def _feeds_in_use(main: Table, runs: Runs) -> dict[int | None, set[int]]:
@@ -56,16 +58,13 @@ def _feeds_in_use(main: Table, runs: Runs) -> dict[int | None, set[int]]:
     return found
 
 
-def _largest_offset(path: Path, window: int, feeds: dict[int | None, set[int]]) -> float:
-    """In radians. Nothing else needs the FEED table, so a set may lack it."""
-    largest = 0.0
+def _offsets(path: Path) -> list[tuple[int, int, int, float]]:
+    """Antenna, feed, window and radians of each feed that is off centre. A set may lack FEED."""
+    found = []
     with suppress(DataError), open_table(path, "FEED") as table:
         keys = (table.column(name) for name in ("ANTENNA_ID", "FEED_ID", "SPECTRAL_WINDOW_ID"))
-        for row, (antenna, feed, own) in enumerate(zip(*keys, strict=True)):
-            if own not in (-1, window) or feed not in feeds.get(antenna, feeds.get(None, ())):
-                continue
-            offsets = table.cell("BEAM_OFFSET", row)
-            if offsets is not None and offsets.size:
+        for row, (antenna, feed, window) in enumerate(zip(*keys, strict=True)):
+            if (offsets := table.cell("BEAM_OFFSET", row)) is not None and offsets.size:
                 # A squint offsets the two hands in opposite directions, and leaves I centred.
-                largest = max(largest, float(np.linalg.norm(offsets.mean(axis=0))))
-    return largest
+                found.append((antenna, feed, window, float(np.linalg.norm(offsets.mean(axis=0)))))
+    return sorted((own for own in found if own[3] > _CENTRED), key=lambda own: -own[3])

@@ -44,7 +44,7 @@ class Engine:
         for start in range(0, len(groups), self._width):
             wave = slice(start, start + self._width)
             held = workers.hold(_make, self._items[wave], self._context, width=self._width)
-            room -= workers.total(_bytes, held, width=1)
+            room -= workers.total(lambda made: made[1].bytes, held, width=1)
             if room < 0:
                 break
             self._items[wave] = held
@@ -57,33 +57,25 @@ class Engine:
 
     def weight_image(self, noise: bool) -> np.ndarray:
         """The PSF with no projection, or with `noise` the same for the weights W²σ²."""
-        return self.total(_grid_weights, noise)
+        return self.total(lambda part: part.weight_image(noise))
 
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        shared = self._workers.share((function, self._gridder, arguments))
+    def total(self, function: Callable[[ChunkPart], Any]) -> Any:
+        shared = self._workers.share((function, self._gridder))
         return self._workers.total(_run, self._items, self._context, shared, width=self._width)
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
-        shared = self._workers.share((function, self._gridder, arguments))
+    def each(self, function: Callable[[ChunkPart], Any]) -> Iterator[Any]:
+        shared = self._workers.share((function, self._gridder))
         return self._workers.each(_run, self._items, self._context, shared, width=self._width)
-
-
-def _grid_weights(part: ChunkPart, noise: bool) -> np.ndarray:
-    return part.chain.adjoint(np.sqrt(part.chunk.weights) * (part.chunk.powers if noise else 1))
 
 
 def _make(numbers: range, context: Context) -> tuple[range, Chunk]:
     return numbers, context.chunk(numbers)
 
 
-def _bytes(held: tuple[range, Chunk]) -> int:
-    return held[1].bytes
-
-
 def _run(item: range | tuple[range, Chunk], context: Context, call: tuple) -> Any:
-    function, gridder, arguments = call
+    function, gridder = call
     numbers, chunk = _make(item, context) if isinstance(item, range) else item
-    return function(ChunkPart(context, numbers, chunk, gridder), *arguments)
+    return function(ChunkPart(context, numbers, chunk, gridder))
 
 
 def _group_blocks(sampling: Sampling, grid: Geometry, workers: Workers) -> list[tuple[range, int]]:

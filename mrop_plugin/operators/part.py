@@ -62,6 +62,9 @@ class ChunkPart:
         start = self.context.sampling.starts[self.numbers[0]].samples
         return slice(start, start + len(self.chunk.weights))
 
+    def weight_image(self, noise: bool) -> np.ndarray:
+        return self.chain.adjoint(np.sqrt(self.chunk.weights) * (self.chunk.powers if noise else 1))
+
     def centre_values(self) -> np.ndarray:
         return self.chunk.average().forward(np.ones(self.chunk.labels.shape, np.complex64))
 

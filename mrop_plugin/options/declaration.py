@@ -1,9 +1,12 @@
 """How a command declares its options.
 
-A command is a function whose parameters are each `Annotated` with an `Option`, or are a `Group` of
-such options. Callers see the groups opened out into keywords. The command line, the Stimela cabs,
-the reference page and the checks on Python arguments all come from that signature. Command modules
-import their heavy dependencies inside the function, so that `--help` is quick.
+A command is a function. Each parameter is either a `Group` of options, or one option:
+
+    size: Annotated[int | None, "Pixels a side.", Accepts(16, 65_536)] = None
+
+Callers see the groups opened out into keywords. The command line, the Stimela cabs, the reference
+page and the checks on Python arguments all come from that signature. Command modules import their
+heavy dependencies inside the function, so that `--help` is quick.
 """
 
 import functools
@@ -11,41 +14,52 @@ import inspect
 import math
 import os
 import textwrap
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, Literal, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, get_args, get_origin
 
 from mrop_plugin.errors import OptionError, ResourceError
+from mrop_plugin.files import PathLike, Paths
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# "text" also takes numbers and quantities, which the command parses.
-Kind = Literal["int", "float", "flag", "text", "path"]
+_KINDS: dict[Any, str] = {bool: "flag", int: "int", float: "float", PathLike: "path", Paths: "path"}
+
+
+@dataclass(frozen=True)
+class Accepts:
+    """The values that an option takes. Limits are inclusive."""
+
+    minimum: float | None = None
+    maximum: float | None = None
+    choices: tuple[str, ...] = ()
+    names: bool = False  # whether a built-in name will do in place of a path
 
 
 @dataclass(frozen=True)
 class Option:
-    """What a parameter is, beyond its name and default. Limits are inclusive."""
-
-    kind: Kind
-    help: str
-    choices: tuple[str, ...] = ()
-    minimum: float | None = None
-    maximum: float | None = None
-    many: bool = False
-
-
-@dataclass(frozen=True)
-class Parameter:
     """An option in its place in a command. Those before the `*` are positional in the shell."""
 
     name: str
-    option: Option
+    kind: str  # flag, int, float, path, or text, which also takes numbers and quantities
+    many: bool
+    meaning: str
+    accepts: Accepts
     default: Any
     required: bool
     positional: bool
+
+    @classmethod
+    def of(cls, declared: inspect.Parameter, positional: bool) -> "Option":
+        hint, meaning, accepts, *_ = *get_args(declared.annotation), Accepts()
+        kind = next((kind for own, kind in _KINDS.items() if hint in (own, own | None)), "text")
+        many = any(get_origin(own) in (Sequence, list) for own in get_args(hint))
+        required = declared.default is declared.empty
+        default = None if required else declared.default
+        kind = "text" if accepts.names else kind
+        return cls(declared.name, kind, many, meaning, accepts, default, required, positional)
 
     @property
     def flag(self) -> str:
@@ -53,10 +67,9 @@ class Parameter:
 
     @property
     def help(self) -> str:
-        """The option's help, with the default where the signature has one."""
-        if self.default is None or self.option.kind == "flag":
-            return self.option.help
-        return f"{self.option.help} Default: {self.default}."
+        """Its meaning, with the default where the signature has one."""
+        plain = self.default is None or self.kind == "flag"
+        return self.meaning if plain else f"{self.meaning} Default: {self.default}."
 
 
 class Group:
@@ -79,18 +92,12 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def parameters(declarer: Callable[..., Any]) -> list[Parameter]:
-    """The options of a command or of a group, but for those in the groups that it holds."""
+def options(declarer: Callable[..., Any]) -> list[Option]:
+    """Those of a command or of a group, but for those in the groups that it holds."""
     return [
-        Parameter(
-            declared.name,
-            declared.annotation.__metadata__[0],
-            None if declared.default is declared.empty else declared.default,
-            required=declared.default is declared.empty,
-            positional=inspect.isfunction(declarer) and declared.kind is not declared.KEYWORD_ONLY,
-        )
-        for declared in inspect.signature(declarer).parameters.values()
-        if not _is_group(declared)
+        Option.of(own, inspect.isfunction(declarer) and own.kind is not own.KEYWORD_ONLY)
+        for own in inspect.signature(declarer).parameters.values()
+        if not _is_group(own)
     ]
 
 
@@ -127,7 +134,7 @@ def command_with_groups(
         vars(checked)["__signature__"] = signature
         hints = {declared.name: declared.annotation for declared in opened}
         checked.__annotations__ = hints | {"return": signature.return_annotation}
-        entries = (f"{p.name}\n{_indented(p.help)}" for p in parameters(checked))
+        entries = (f"{p.name}\n{_indented(p.help)}" for p in options(checked))
         checked.__doc__ = "\n".join([description(function), "", "Parameters", "-" * 10, *entries])
         return checked
 
@@ -158,43 +165,36 @@ def _gathered(declarer: Callable[..., Any], given: Mapping[str, Any]) -> dict[st
 
 
 def _check_given(declarer: Callable[..., Any], given: Mapping[str, Any]) -> None:
-    for parameter in parameters(declarer):
-        if parameter.name in given:
-            _check(parameter, given[parameter.name])
+    for option in (own for own in options(declarer) if own.name in given):
+        value = given[option.name]
+        if value is None and option.default is None and not option.required:
+            continue
+        several = option.many and isinstance(value, Iterable) and not isinstance(value, str)
+        values = list(value) if several else [value]
+        if not values or value is None:
+            raise OptionError(f"{option.flag} needs a value.")
+        for one in values:
+            if expected := _unmet(option, one):
+                raise OptionError(f"{option.flag} must be {expected}, not {one!r}.")
 
 
 def _indented(text: str) -> str:
     return textwrap.fill(text, 88, initial_indent="    ", subsequent_indent="    ")
 
 
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-
-
-def _check(parameter: Parameter, given: Any) -> None:
-    if given is None and parameter.default is None and not parameter.required:
-        return
-    option = parameter.option
-    values = _listed(given) if option.many else [given]
-    if not values or given is None:
-        raise OptionError(f"{parameter.flag} needs a value.")
-    for value in values:
-        if expected := _unmet(option, value):
-            raise OptionError(f"{parameter.flag} must be {expected}, not {value!r}.")
-
-
 def _unmet(option: Option, value: Any) -> str | None:
     """What `value` should have been, if it is not."""
-    if option.choices and value not in option.choices:
-        return "one of " + ", ".join(option.choices)
+    accepts = option.accepts
+    if accepts.choices and value not in accepts.choices:
+        return "one of " + ", ".join(accepts.choices)
     if option.kind == "path" and not (isinstance(value, str | os.PathLike) and os.fspath(value)):
         return "a path"
     if option.kind == "int" and not isinstance(value, Integral):
         return "a whole number"
     if option.kind == "float" and not (isinstance(value, Real) and math.isfinite(value)):
         return "a finite number"
-    if option.minimum is not None and value < option.minimum:
-        return f"at least {option.minimum:,}"
-    if option.maximum is not None and value > option.maximum:
-        return f"at most {option.maximum:,}"
+    if accepts.minimum is not None and value < accepts.minimum:
+        return f"at least {accepts.minimum:,}"
+    if accepts.maximum is not None and value > accepts.maximum:
+        return f"at most {accepts.maximum:,}"
     return None

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from mrop_plugin.errors import OptionError
 from mrop_plugin.files import PathLike, Paths
-from mrop_plugin.options.declaration import Group, Option
+from mrop_plugin.options.declaration import Accepts, Group
 from mrop_plugin.usara.settings import SolverSettings
 
 _SOLVER = SolverSettings()
@@ -13,21 +13,16 @@ _SOLVER = SolverSettings()
 
 @dataclass(frozen=True)
 class ImageOptions(Group):
-    out: Annotated[PathLike, Option("path", "Prefix of the files: PREFIX-image.fits, and so on.")]
-    dirty_only: Annotated[bool, Option("flag", "Write only the dirty image and the PSF.")] = False
+    out: Annotated[PathLike, "Prefix of the files: PREFIX-image.fits, and so on."]
+    dirty_only: Annotated[bool, "Write only the dirty image and the PSF."] = False
     against: Annotated[
         Paths | None,
-        Option(
-            "path",
-            "The Measurement Set that the archive was made from (repeat for several). Writes the "
-            "model's residual against it as PREFIX-against.fits.",
-            many=True,
-        ),
+        "The Measurement Set that the archive was made from (repeat for several). Writes the "
+        "model's residual against it as PREFIX-against.fits.",
     ] = None
-    resume: Annotated[bool, Option("flag", "Go on from an interrupted run's last cycle.")] = False
+    resume: Annotated[bool, "Go on from an interrupted run's last cycle."] = False
     mask: Annotated[
-        PathLike | None,
-        Option("path", "A FITS image on the same grid. Where it is 0 or blank, so is the model."),
+        PathLike | None, "A FITS image on the same grid. Where it is 0 or blank, so is the model."
     ] = None
 
     def __post_init__(self) -> None:
@@ -43,31 +38,25 @@ class ImageOptions(Group):
 
 @dataclass(frozen=True)
 class SolverOptions(Group):
-    signed: Annotated[bool, Option("flag", "Let the sky be negative too, as for absorption.")] = (
-        _SOLVER.signed
-    )
+    signed: Annotated[bool, "Let the sky be negative too, as for absorption."] = _SOLVER.signed
     plain: Annotated[
-        bool,
-        Option("flag", "uSARA as the paper states it: pixels only, and the noise's threshold."),
+        bool, "uSARA as the paper states it: pixels only, and the noise's threshold."
     ] = _SOLVER.plain
     reg_scale: Annotated[
-        float, Option("float", "Scales every threshold. Higher is smoother.", minimum=1e-6)
+        float, "Scales every threshold. Higher is smoother.", Accepts(minimum=1e-6)
     ] = _SOLVER.reg_scale
     tolerance: Annotated[
-        float,
-        Option("float", "Stop when a major cycle changes the model by less than this.", minimum=0),
+        float, "Stop when a major cycle changes the model by less than this.", Accepts(minimum=0)
     ] = _SOLVER.tolerance
-    max_cycles: Annotated[int, Option("int", "The most major cycles.", minimum=1)] = (
-        _SOLVER.max_cycles
-    )
+    max_cycles: Annotated[int, "The most major cycles.", Accepts(minimum=1)] = _SOLVER.max_cycles
     minor_iterations: Annotated[
-        int, Option("int", "Iterations with the PSF in each major cycle.", minimum=1)
+        int, "Iterations with the PSF in each major cycle.", Accepts(minimum=1)
     ] = _SOLVER.minor_iterations
     prox_tolerance: Annotated[
-        float, Option("float", "Leave the prox when a step changes it by less.", minimum=0)
+        float, "Leave the prox when a step changes it by less.", Accepts(minimum=0)
     ] = _SOLVER.prox_tolerance
     prox_iterations: Annotated[
-        int, Option("int", "The most steps of the prox in each iteration.", minimum=1)
+        int, "The most steps of the prox in each iteration.", Accepts(minimum=1)
     ] = _SOLVER.prox_iterations
 
     def settings(self) -> SolverSettings:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from ducc0 import fft
+from scipy.ndimage import binary_dilation, binary_propagation
 
 _FOUR_LN_2 = 4 * math.log(2)
 # The lowest level is CASA's. The others are for a lobe that stands on a plateau.
 _LEVELS = (0.35, 0.5, 0.65, 0.8)
 _NARROWEST_PIXELS = 0.5
+_AROUND = np.ones((3, 3), bool)
 
 
 @dataclass(frozen=True)
@@ -19,11 +21,6 @@ class Beam:
     major: float
     minor: float
     angle: float
-
-    @property
-    def area(self) -> float:
-        """In steradians."""
-        return math.pi * self.major * self.minor / _FOUR_LN_2
 
     def at(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
         """The beam's height, 1 at its centre, at offsets in radians."""
@@ -77,7 +74,7 @@ def _main_lobe(psf: np.ndarray, peak: float) -> tuple[np.ndarray, np.ndarray, np
             break
         reach *= 4
     # The rim gives the width of a lobe that is only a pixel or two across.
-    y, x = np.nonzero(_grown(lobe))
+    y, x = np.nonzero(binary_dilation(lobe, _AROUND))
     return (cx - left - x).astype(float), (y + top - cy).astype(float), window[y, x]
 
 
@@ -86,26 +83,14 @@ def _lobe_above_plateau(window: np.ndarray, centre: tuple[int, int]) -> np.ndarr
     lobe = np.zeros(window.shape, bool)
     lobe[centre] = True
     above = _LEVELS[-1]
-    lobe = _flood(lobe, window >= above)
+    lobe = binary_propagation(lobe, _AROUND, window >= above)
     for level in _LEVELS[-2::-1]:
-        wider = _flood(lobe, window >= level)
-        expected = _grown(lobe).sum() * math.log(level) / math.log(above)
+        wider = binary_propagation(lobe, _AROUND, window >= level)
+        expected = binary_dilation(lobe, _AROUND).sum() * math.log(level) / math.log(above)
         if wider.sum() > 3 * expected:
             break
         lobe, above = wider, level
     return lobe
-
-
-def _flood(region: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    while not np.array_equal(wider := _grown(region) & allowed, region):
-        region = wider
-    return region
-
-
-def _grown(region: np.ndarray) -> np.ndarray:
-    padded = np.pad(region, 1)
-    tall = padded[:-2] | padded[1:-1] | padded[2:]
-    return tall[:, :-2] | tall[:, 1:-1] | tall[:, 2:]
 
 
 def _fit_quadratic_form(east: np.ndarray, north: np.ndarray, heights: np.ndarray) -> np.ndarray:

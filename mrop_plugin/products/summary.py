@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +11,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from mrop_plugin.text import ascii_only
 from mrop_plugin.units import ANGLE_UNITS
+from mrop_plugin.usara import Cycle
 
 _PANEL_INCHES = 5.0
 _HEIGHT_INCHES = 4.6
@@ -19,24 +19,11 @@ _MOST_PIXELS = 512
 _LONGEST_TITLE = 110
 
 
-class CycleRecord(Protocol):
-    """The solver's state after one major cycle."""
-
-    @property
-    def cycle(self) -> int: ...
-
-    @property
-    def change(self) -> float: ...
-
-    @property
-    def residual_rms(self) -> float: ...
-
-
 def summary_figure(
     model: np.ndarray,
     residual: np.ndarray,
     cell: float,
-    history: Sequence[Sequence[CycleRecord]],
+    history: Sequence[Sequence[Cycle]],
     title: str,
     signed: bool = False,
 ) -> Figure:
@@ -124,7 +111,7 @@ def _show(
         bar.ax.yaxis.set_offset_position("left")
 
 
-def _convergence(axes: Axes, history: Sequence[Sequence[CycleRecord]]) -> None:
+def _convergence(axes: Axes, history: Sequence[Sequence[Cycle]]) -> None:
     axes.set_title("Convergence", fontsize="medium", y=1)
     curves = [("change", "Relative change", "C0"), ("residual_rms", "Residual rms, Jy/beam", "C1")]
     for name, label, colour in curves:

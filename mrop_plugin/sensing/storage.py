@@ -1,7 +1,8 @@
 """How a model's measurements are stored, and the operator Φ that goes with that.
 
 A model names one of these as its `stored_as`. Φ is a sum over the parts of a band, which the
-engine may spread over threads or a cluster, so what runs on a part is a function that can travel.
+engine may spread over threads or a cluster. A function of a part is sent to where the part is, with
+all that it refers to, so it must not refer to `self`.
 """
 
 from collections.abc import Callable, Iterator
@@ -37,11 +38,11 @@ class Part(Protocol):
 
 
 class Parts(Protocol):
-    """All the parts of a band. `total` and `each` call `function(part, *arguments)` on each."""
+    """All the parts of a band. `total` and `each` apply `function` to each."""
 
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Any: ...
+    def total(self, function: Callable[[Part], Any]) -> Any: ...
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]: ...
+    def each(self, function: Callable[[Part], Any]) -> Iterator[Any]: ...
 
     def weight_image(self, noise: bool) -> np.ndarray: ...
 
@@ -69,7 +70,8 @@ class Storage(Linear):
         return self.load()
 
     def forward(self, image: np.ndarray) -> np.ndarray:
-        return self.parts.total(_measure_image, self.measure, image)
+        measure = self.measure
+        return self.parts.total(lambda part: measure(part, part.chain.forward(image)))
 
     def dirty(self) -> np.ndarray:
         return self.adjoint(self.measurements)
@@ -97,10 +99,11 @@ class Projections(Storage):
         return part.projection.forward(values)
 
     def adjoint(self, measurements: np.ndarray) -> np.ndarray:
-        return self.parts.total(_back_project, measurements)
+        return self.parts.total(lambda part: (part.projection @ part.chain).adjoint(measurements))
 
     def psf(self) -> np.ndarray:
-        return self.adjoint(self.parts.total(_project_centre))
+        centre = self.parts.total(lambda part: part.projection.forward(part.centre_values()))
+        return self.adjoint(centre)
 
 
 class Visibilities(Storage):
@@ -110,55 +113,24 @@ class Visibilities(Storage):
 
     @cached_property
     def measurements(self) -> np.ndarray:
-        return np.concatenate(list(self.parts.each(_stored_values)))
+        return np.concatenate(list(self.parts.each(lambda part: part.stored_values())))
 
     def forward(self, image: np.ndarray) -> np.ndarray:
-        return np.concatenate(list(self.parts.each(_measure_image, self.measure, image)))
+        return np.concatenate(list(self.parts.each(lambda part: part.chain.forward(image))))
 
     def adjoint(self, measurements: np.ndarray) -> np.ndarray:
-        return self.parts.total(_grid_share, measurements)
+        return self.parts.total(lambda part: part.chain.adjoint(measurements[part.place]))
 
     def normal(self, image: np.ndarray) -> np.ndarray:
-        return self.parts.total(_there_and_back, image)
+        return self.parts.total(lambda part: part.chain.normal(image))
 
     def dirty(self) -> np.ndarray:
-        return self.parts.total(_grid_stored)
+        return self.parts.total(lambda part: part.chain.adjoint(part.stored_values()))
 
     def misfit(self, image: np.ndarray, residual: np.ndarray) -> float:
-        return self.parts.total(_stored_misfit, image) / self.layout.window_power
+        left = self.parts.total(lambda p: _power(p.stored_values() - p.chain.forward(image)))
+        return left / self.layout.window_power
 
 
 def _power(values: np.ndarray) -> float:
     return float(np.vdot(values, values).real)
-
-
-def _measure_image(part: Part, measure: Callable[..., np.ndarray], image: np.ndarray) -> np.ndarray:
-    return measure(part, part.chain.forward(image))
-
-
-def _back_project(part: Part, measurements: np.ndarray) -> np.ndarray:
-    return (part.projection @ part.chain).adjoint(measurements)
-
-
-def _project_centre(part: Part) -> np.ndarray:
-    return part.projection.forward(part.centre_values())
-
-
-def _stored_values(part: Part) -> np.ndarray:
-    return part.stored_values()
-
-
-def _grid_share(part: Part, measurements: np.ndarray) -> np.ndarray:
-    return part.chain.adjoint(measurements[part.place])
-
-
-def _there_and_back(part: Part, image: np.ndarray) -> np.ndarray:
-    return part.chain.normal(image)
-
-
-def _grid_stored(part: Part) -> np.ndarray:
-    return part.chain.adjoint(part.stored_values())
-
-
-def _stored_misfit(part: Part, image: np.ndarray) -> float:
-    return _power(part.stored_values() - part.chain.forward(image))

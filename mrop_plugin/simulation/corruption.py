@@ -9,29 +9,31 @@ HANDS = 2
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Gaussian noise whose weight is the product of a gain for each antenna and channel.
+    """Gaussian noise whose weight is the product of a factor for each antenna and channel.
 
     `level` is the complex standard deviation of a Stokes I visibility of mean weight. Each hand
     has √2 times as much, so `level` is also the SIGMA of a hand's real or imaginary part.
     """
 
     level: float
-    antenna_gains: np.ndarray
-    channel_gains: np.ndarray
+    antenna_factors: np.ndarray
+    channel_factors: np.ndarray
 
     @classmethod
     def draw(
         cls, level: float, spread: float, antennas: int, channels: int, rng: np.random.Generator
     ) -> "Noise":
-        """Gains whose natural logarithms have the standard deviation `spread`."""
+        """Factors whose natural logarithms have the standard deviation `spread`."""
         antenna, channel = (rng.lognormal(0, spread, count) for count in (antennas, channels))
         mean_product = (antenna.sum() ** 2 - (antenna**2).sum()) / (antennas * (antennas - 1))
         return cls(level, antenna / np.sqrt(mean_product), channel / channel.mean())
 
     def weights(self, antenna1: np.ndarray, antenna2: np.ndarray) -> np.ndarray:
         """1 / SIGMA² of either hand, (row, channel). With no noise their mean is 1."""
-        rows = self.antenna_gains[antenna1] * self.antenna_gains[antenna2] / (self.level or 1) ** 2
-        return np.outer(rows.astype(np.float32), self.channel_gains.astype(np.float32))
+        rows = (
+            self.antenna_factors[antenna1] * self.antenna_factors[antenna2] / (self.level or 1) ** 2
+        )
+        return np.outer(rows.astype(np.float32), self.channel_factors.astype(np.float32))
 
     def added_to(
         self, visibilities: np.ndarray, weights: np.ndarray, rng: np.random.Generator

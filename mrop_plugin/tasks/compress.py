@@ -5,7 +5,7 @@ from typing import Annotated
 from mrop_plugin.compression.description import ArchiveInfo
 from mrop_plugin.files import PathLike, as_path, as_paths
 from mrop_plugin.options.archive import ArchiveOptions
-from mrop_plugin.options.declaration import Option, command_with_groups
+from mrop_plugin.options.declaration import command_with_groups
 from mrop_plugin.options.shared import MachineOptions, MeasurementSets, Overwrite
 
 
@@ -13,7 +13,7 @@ from mrop_plugin.options.shared import MachineOptions, MeasurementSets, Overwrit
 def compress(
     ms: MeasurementSets,
     *,
-    out: Annotated[PathLike, Option("path", "The archive to write, such as obs.mrop.")],
+    out: Annotated[PathLike, "The archive to write, such as obs.mrop."],
     choices: ArchiveOptions,
     machine: MachineOptions,
     overwrite: Overwrite = False,

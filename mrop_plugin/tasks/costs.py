@@ -5,7 +5,7 @@ from typing import Annotated
 
 from mrop_plugin.errors import OptionError
 from mrop_plugin.limits import MAX_MEASUREMENTS, MAX_SIZE
-from mrop_plugin.options.declaration import Option, command
+from mrop_plugin.options.declaration import Accepts, command
 from mrop_plugin.options.result import Result, Table
 from mrop_plugin.simulation.costs import (
     NEIGHBOURS,
@@ -53,28 +53,25 @@ class CostsResult(Result):
         ]
 
 
-def _count(text: str, minimum: int = 1) -> Option:
-    return Option("int", text, minimum=minimum, maximum=MAX_MEASUREMENTS)
+_COUNT = Accepts(1, MAX_MEASUREMENTS)
 
 
 @command
 def costs(
     *,
-    antennas: Annotated[int, _count("Q, the antennas.", minimum=2)] = PAPER.antennas,
-    batches: Annotated[int, _count("B, integrations times channels.")] = PAPER.batches,
-    size: Annotated[
-        int, Option("int", "Pixels a side; N is its square.", minimum=1, maximum=MAX_SIZE)
-    ] = 256,
-    projections: Annotated[int, _count("P, MROP's projections of a batch.")] = PAPER.projections,
-    modulations: Annotated[int, _count("M, MROP's modulations.")] = PAPER.modulations,
+    antennas: Annotated[int, "Q, the antennas.", Accepts(2, MAX_MEASUREMENTS)] = PAPER.antennas,
+    batches: Annotated[int, "B, integrations times channels.", _COUNT] = PAPER.batches,
+    size: Annotated[int, "Pixels a side; N is its square.", Accepts(1, MAX_SIZE)] = 256,
+    projections: Annotated[int, "P, MROP's projections of a batch.", _COUNT] = PAPER.projections,
+    modulations: Annotated[int, "M, MROP's modulations.", _COUNT] = PAPER.modulations,
     samples: Annotated[
-        float, Option("float", "I, the voltage samples in a batch.", minimum=1, maximum=1e30)
+        float, "I, the voltage samples in a batch.", Accepts(1, 1e30)
     ] = PAPER.samples,
     crop_projections: Annotated[
-        int | None, _count("CROP's projections of a batch. Default: 2N / B.")
+        int | None, "CROP's projections of a batch. Default: 2N / B.", _COUNT
     ] = None,
     bda_batches: Annotated[
-        int | None, _count("Batches that BDA leaves a baseline, on average. Default: 41% of B.")
+        int | None, "Batches that BDA leaves a baseline, on average. Default: 41% of B.", _COUNT
     ] = None,
 ) -> CostsResult:
     """Tabulate the cost and memory of each sensing model, by the paper's formulas.

@@ -7,7 +7,7 @@ from mrop_plugin.compression.description import ArchiveInfo
 from mrop_plugin.files import PathLike, as_path, writing
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.options import shared
-from mrop_plugin.options.declaration import Option, command
+from mrop_plugin.options.declaration import command
 from mrop_plugin.options.result import Result, html_picture
 from mrop_plugin.tasks.compress import compress
 from mrop_plugin.tasks.image import image
@@ -40,7 +40,7 @@ class DemoResult(Result):
 def demo(
     *,
     out: Annotated[
-        PathLike, Option("path", "Folder for the demo's files, which replace an earlier demo's.")
+        PathLike, "Folder for the demo's files, which replace an earlier demo's."
     ] = "mrop-demo",
     threads: shared.Threads = None,
 ) -> DemoResult:

@@ -6,7 +6,7 @@ from mrop_plugin.execution.threads import usable_cores
 from mrop_plugin.files import Paths, as_paths
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.options.archive import ArchiveOptions
-from mrop_plugin.options.declaration import Option, command_with_groups
+from mrop_plugin.options.declaration import command_with_groups
 from mrop_plugin.options.imaging import ImageOptions, SolverOptions
 from mrop_plugin.options.shared import MachineOptions
 from mrop_plugin.products.picture import painter
@@ -14,13 +14,13 @@ from mrop_plugin.products.picture import painter
 
 @command_with_groups()
 def image(
-    inputs: Annotated[Paths, Option("path", "One archive, or Measurement Sets.", many=True)],
+    inputs: Annotated[Paths, "One archive, or Measurement Sets."],
     *,
     asked: ImageOptions,
     solver: SolverOptions,
     choices: ArchiveOptions,
     machine: MachineOptions,
-    overwrite: Annotated[bool, Option("flag", "No effect: images are always replaced.")] = False,
+    overwrite: Annotated[bool, "No effect: images are always replaced."] = False,
 ) -> ImageResult:
     """Reconstruct the sky with uSARA, and write FITS images and a summary picture.
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from mrop_plugin.errors import DataError
 from mrop_plugin.files import PathLike, Paths, as_path, as_paths
 from mrop_plugin.options import shared
-from mrop_plugin.options.declaration import Option, command
+from mrop_plugin.options.declaration import command
 from mrop_plugin.options.result import Result
 from mrop_plugin.units import format_angle
 
@@ -44,23 +44,17 @@ class PredictResult(Result):
 
 @command
 def predict(
-    ms: Annotated[PathLike, Option("path", "The Measurement Set to write into.")],
+    ms: Annotated[PathLike, "The Measurement Set to write into."],
     *,
     model: Annotated[
         Paths,
-        Option(
-            "path",
-            "FITS images in Jy/pixel, one for each band; or the prefix of PREFIX-model.fits or "
-            "PREFIX-0000-model.fits and so on.",
-            many=True,
-        ),
+        "FITS images in Jy/pixel, one for each band; or the prefix of PREFIX-model.fits or "
+        "PREFIX-0000-model.fits and so on.",
     ],
-    column: Annotated[str, Option("text", "The column to write.")] = "MODEL_DATA",
+    column: Annotated[str, "The column to write."] = "MODEL_DATA",
     field: shared.Field = None,
     threads: shared.Threads = None,
-    overwrite: Annotated[
-        bool, Option("flag", "Replace the field's rows of the column if it exists.")
-    ] = False,
+    overwrite: Annotated[bool, "Replace the field's rows of the column if it exists."] = False,
 ) -> PredictResult:
     """Write a model image's visibilities into a Measurement Set.
 

@@ -12,7 +12,7 @@ from mrop_plugin.files import PathLike, as_path
 from mrop_plugin.geometry import Direction, Geometry
 from mrop_plugin.limits import MAX_SIZE, MIN_SIZE, require_memory
 from mrop_plugin.options import shared
-from mrop_plugin.options.declaration import Option, command
+from mrop_plugin.options.declaration import Accepts, command
 from mrop_plugin.options.result import NOT_JSON, Result
 from mrop_plugin.units import Measure
 
@@ -55,88 +55,60 @@ class SimulateResult(Result):
 @command
 def simulate(
     *,
-    out: Annotated[PathLike, Option("path", "The Measurement Set to write.")],
+    out: Annotated[PathLike, "The Measurement Set to write."],
     sky: Annotated[
-        PathLike, Option("text", "A FITS image in Jy/pixel, or galaxy, field, point or empty.")
+        PathLike, "A FITS image in Jy/pixel, or galaxy, field, point or empty.", Accepts(names=True)
     ] = "galaxy",
     array: Annotated[
         PathLike,
-        Option(
-            "text",
-            "A table of ITRF positions, a Measurement Set, or vla-a, vla-b, vla-c, vla-d or "
-            "meerkat-like.",
-        ),
+        "A table of ITRF positions, a Measurement Set, or vla-a, vla-b, vla-c, vla-d or "
+        "meerkat-like.",
+        Accepts(names=True),
     ] = "vla-a",
     size: Annotated[
         int | None,
-        Option(
-            "int",
-            "Pixels a side; even. A FITS sky is resampled to it. Default: its own size, or 256.",
-            minimum=MIN_SIZE,
-            maximum=MAX_SIZE,
-        ),
+        "Pixels a side; even. A FITS sky is resampled to it. Default: its own size, or 256.",
+        Accepts(MIN_SIZE, MAX_SIZE),
     ] = None,
     cell: shared.Cell = None,
     declination: Annotated[
         Measure | None,
-        Option(
-            "text",
-            "Of the phase centre (J2000), such as -30deg or -30d15m00s; a bare number is degrees. "
-            "Default: 40 for a northern array, -50 for a southern one.",
-        ),
+        "Of the phase centre (J2000), such as -30deg or -30d15m00s; a bare number is degrees. "
+        "Default: 40 for a northern array, -50 for a southern one.",
     ] = None,
     right_ascension: Annotated[
-        Measure,
-        Option("text", "Of the phase centre, such as 12h30m00s; a bare number is degrees."),
+        Measure, "Of the phase centre, such as 12h30m00s; a bare number is degrees."
     ] = "180deg",
-    integrations: Annotated[
-        int, Option("int", "Integrations, centred on transit.", minimum=1, maximum=10_000_000)
-    ] = 360,
-    integration_time: Annotated[
-        Measure, Option("text", "Length of each, such as 8s (also min, h).")
-    ] = "60s",
+    integrations: Annotated[int, "Integrations, centred on transit.", Accepts(1, 10_000_000)] = 360,
+    integration_time: Annotated[Measure, "Length of each, such as 8s (also min, h)."] = "60s",
     frequency: Annotated[
-        Measure, Option("text", "Centre of the band, such as 1.4GHz; a bare number is Hz.")
+        Measure, "Centre of the band, such as 1.4GHz; a bare number is Hz."
     ] = "1.4GHz",
-    channels: Annotated[int, Option("int", "Channels.", minimum=1, maximum=2**20)] = 1,
+    channels: Annotated[int, "Channels.", Accepts(1, 2**20)] = 1,
     channel_width: Annotated[
-        Measure, Option("text", "Width of each, such as 208kHz; a bare number is Hz.")
+        Measure, "Width of each, such as 208kHz; a bare number is Hz."
     ] = "1MHz",
     spectral_index: Annotated[
-        float,
-        Option("float", "The sky's flux goes as frequency to this power.", minimum=-10, maximum=10),
+        float, "The sky's flux goes as frequency to this power.", Accepts(-10, 10)
     ] = 0.0,
     noise: Annotated[
         float,
-        Option(
-            "float",
-            "Complex standard deviation of a Stokes I visibility, in Jy; 0 for none.",
-            minimum=0,
-            maximum=1e12,
-        ),
+        "Complex standard deviation of a Stokes I visibility, in Jy; 0 for none.",
+        Accepts(0, 1e12),
     ] = 0.1,
     dynamic_range: Annotated[
         float | None,
-        Option(
-            "float",
-            "Exponentiate the sky, as the paper does, to this ratio of peak to faint emission.",
-            minimum=2,
-            maximum=1e12,
-        ),
+        "Exponentiate the sky, as the paper does, to this ratio of peak to faint emission.",
+        Accepts(2, 1e12),
     ] = None,
     weight_spread: Annotated[
         float,
-        Option(
-            "float",
-            "Scatter in the natural logarithm of each antenna's and channel's weight. The noise "
-            "follows the weights.",
-            minimum=0,
-            maximum=2,
-        ),
+        "Scatter in the natural logarithm of each antenna's and channel's weight. The noise "
+        "follows the weights.",
+        Accepts(0, 2),
     ] = 0.0,
     flagged: Annotated[
-        float,
-        Option("float", "Fraction of samples to flag and fill with junk.", minimum=0, maximum=1),
+        float, "Fraction of samples to flag and fill with junk.", Accepts(0, 1)
     ] = 0.0,
     seed: shared.Seed = None,
     threads: shared.Threads = None,

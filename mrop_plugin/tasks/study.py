@@ -10,7 +10,7 @@ from mrop_plugin.files import PathLike, Paths, as_path
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.limits import MAX_SIZE, MIN_SIZE
 from mrop_plugin.options import shared
-from mrop_plugin.options.declaration import Option, command
+from mrop_plugin.options.declaration import Accepts, command
 from mrop_plugin.options.result import Result, Table
 from mrop_plugin.studies.cases import MODELS
 
@@ -57,69 +57,44 @@ class StudyResult(Result):
 @command
 def study(
     *,
-    out: Annotated[PathLike, Option("path", "Folder for the table and the figures.")],
+    out: Annotated[PathLike, "Folder for the table and the figures."],
     preset: Annotated[
         str,
-        Option(
-            "text",
-            "quick takes minutes; full has the paper's sizes and trials, and takes days.",
-            choices=("quick", "full"),
-        ),
+        "quick takes minutes; full has the paper's sizes and trials, and takes days.",
+        Accepts(choices=("quick", "full")),
     ] = "quick",
     arrays: Annotated[
         Paths | None,
-        Option(
-            "text",
-            "An array, as for simulate (repeat for several). Default: vla-a and meerkat-like.",
-            many=True,
-        ),
+        "An array, as for simulate (repeat for several). Default: vla-a and meerkat-like.",
+        Accepts(names=True),
     ] = None,
     skies: Annotated[
         Paths | None,
-        Option(
-            "text",
-            "A sky, as for simulate (repeat for several). Default: galaxy and field.",
-            many=True,
-        ),
+        "A sky, as for simulate (repeat for several). Default: galaxy and field.",
+        Accepts(names=True),
     ] = None,
     models: Annotated[
         str | list[str] | tuple[str, ...] | None,
-        Option(
-            "text",
-            "A sensing model (repeat for several). mrop-paper is the paper's operator, and mrop "
-            "our default. Default: all.",
-            choices=MODELS,
-            many=True,
-        ),
+        "A sensing model (repeat for several). mrop-paper is the paper's operator, and mrop "
+        "our default. Default: all.",
+        Accepts(choices=MODELS),
     ] = None,
     trials: Annotated[
         int | None,
-        Option(
-            "int",
-            "Problems for each array and sky, each with its own dynamic range and pointing. "
-            "Default: 1 for quick, 25 for full.",
-            minimum=1,
-            maximum=10_000,
-        ),
+        "Problems for each array and sky, each with its own dynamic range and pointing. "
+        "Default: 1 for quick, 25 for full.",
+        Accepts(1, 10_000),
     ] = None,
     size: Annotated[
         int | None,
-        Option(
-            "int",
-            "Pixels a side; even. Default: 64 for quick, 256 for full.",
-            minimum=MIN_SIZE,
-            maximum=MAX_SIZE,
-        ),
+        "Pixels a side; even. Default: 64 for quick, 256 for full.",
+        Accepts(MIN_SIZE, MAX_SIZE),
     ] = None,
     integrations: Annotated[
         int | None,
-        Option(
-            "int",
-            "Integrations over the paper's tracks. Default: 169 for quick, and the paper's 2,705 "
-            "(VLA) or 2,702 (MeerKAT) for full.",
-            minimum=3,
-            maximum=10_000_000,
-        ),
+        "Integrations over the paper's tracks. Default: 169 for quick, and the paper's 2,705 "
+        "(VLA) or 2,702 (MeerKAT) for full.",
+        Accepts(3, 10_000_000),
     ] = None,
     seed: shared.Seed = None,
     threads: shared.Threads = None,

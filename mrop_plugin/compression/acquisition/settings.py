@@ -11,18 +11,18 @@ from mrop_plugin.files import PathLike, as_path
 from mrop_plugin.geometry import Direction, Geometry
 from mrop_plugin.options import shared
 from mrop_plugin.options.archive import ArchiveOptions
-from mrop_plugin.options.declaration import Group, Option
+from mrop_plugin.options.declaration import Accepts, Group
 
 
 @dataclass(frozen=True)
 class AcquisitionOptions(Group):
-    out: Annotated[PathLike, Option("path", "The archive to write.")]
-    phase_centre: Annotated[tuple[units.Measure, units.Measure], Option("text", "RA and Dec.")]
+    out: Annotated[PathLike, "The archive to write."]
+    phase_centre: Annotated[tuple[units.Measure, units.Measure], "RA and Dec."]
     cell: shared.Cell
-    rank: Annotated[int | None, Option("int", "R.", minimum=1)] = None
-    noise: Annotated[float | None, Option("float", "Jy, at a weight of 1.", minimum=0)] = None
-    field: Annotated[str, Option("text", "The field's name.")] = ""
-    telescope: Annotated[str, Option("text", "The telescope's name.")] = ""
+    rank: Annotated[int | None, "R.", Accepts(minimum=1)] = None
+    noise: Annotated[float | None, "Jy, at a weight of 1.", Accepts(minimum=0)] = None
+    field: Annotated[str, "The field's name."] = ""
+    telescope: Annotated[str, "The telescope's name."] = ""
     overwrite: shared.Overwrite = False
 
 

@@ -1,0 +1,62 @@
+"""What `plan` returns."""
+
+from dataclasses import dataclass, field
+
+from mrop_plugin.options.result import NOT_JSON, Result, Table
+from mrop_plugin.units import ARCSEC, format_angle, format_bytes
+
+
+@dataclass(frozen=True)
+class PlanRow:
+    """One way to compress. `measurements` is D for each band; the noise is the worst band's."""
+
+    sensing: str
+    measurements: int
+    bytes: int
+    compression: float
+    noise_factor: float
+    enough: bool  # whether D is at least twice the occupied uv cells, or nothing is projected
+    sized: bool = field(default=True, metadata=NOT_JSON)  # whether the model takes a D
+
+    @property
+    def options(self) -> str:
+        """What to give `mrop compress`."""
+        return f"--sensing {self.sensing}" + f" --measurements {self.measurements}" * self.sized
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PlanResult(Result):
+    """The choices, by rising size, and the one recommended."""
+
+    size: int
+    cell_arcsec: float
+    visibilities: int
+    occupied_cells: int
+    data_bytes: int
+    rows: tuple[PlanRow, ...]
+    recommended: PlanRow
+    reason: str
+
+    def _lines(self) -> list[tuple[str, str]]:
+        cell = format_angle(self.cell_arcsec * ARCSEC)
+        return [
+            ("Data", f"{self.visibilities:,} usable visibilities; {format_bytes(self.data_bytes)}"),
+            ("Image", f"{self.size} pixels of {cell}; {self.occupied_cells:,} occupied uv cells"),
+            ("Recommended", f"{self.recommended.options} ({self.reason})"),
+        ]
+
+    def _tables(self) -> list[Table]:
+        rows = tuple(
+            (
+                row.sensing,
+                f"{row.measurements:,}",
+                f"{row.measurements / self.size**2:.3g}",
+                format_bytes(row.bytes),
+                f"{row.compression:,.1f}",
+                f"{row.noise_factor:.2f}",
+                "recommended" if row == self.recommended else "" if row.enough else "too few",
+            )
+            for row in self.rows
+        )
+        header = ("Sensing", "D", "D/N", "Archive", "Compression", "Noise factor", "")
+        return [Table("Size against noise", header, rows)]
