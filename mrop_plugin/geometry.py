@@ -10,6 +10,9 @@ from dataclasses import dataclass
 from mrop_plugin.errors import OptionError
 from mrop_plugin.units import format_angle
 
+#: Unless told, a cell is this many times finer than the one that just holds the longest baseline.
+SUPER_RESOLUTION = 1.5
+
 
 @dataclass(frozen=True)
 class Field:

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import mrop_plugin
+from tests import sets
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = ROOT / "examples/mrop-folded"
@@ -84,3 +85,44 @@ def test_without_the_plugin_the_message_names_it(archive, tmp_path):
 def test_the_manual_shows_the_example_as_it_is():
     page = (ROOT / "docs/adding-a-model.md").read_text(encoding="utf-8")
     assert (EXAMPLE / "mrop_folded.py").read_text(encoding="utf-8") in page
+
+
+FIXED = """
+from dataclasses import replace
+
+from mrop_folded import Folded
+
+
+class Fixed(Folded):
+    accepts = frozenset()
+
+    def resolve(self, settings):
+        return replace(settings, measurements=4000)
+
+
+class Slow(Fixed):
+    def seconds(self):
+        return 1e6
+"""
+
+
+@pytest.fixture
+def fixed_size(site, tmp_path, monkeypatch):
+    """Registers `fixed` and `slow`, two models that take no --measurements."""
+    (tmp_path / "mrop_fixed.py").write_text(FIXED)
+    (record := tmp_path / "mrop_fixed-1.dist-info").mkdir()
+    (record / "METADATA").write_text("Name: mrop-fixed\nVersion: 1\n")
+    (record / "entry_points.txt").write_text(
+        "[mrop_plugin.operators]\nfixed = mrop_fixed:Fixed\nslow = mrop_fixed:Slow\n"
+    )
+    monkeypatch.syspath_prepend(site)
+    monkeypatch.syspath_prepend(tmp_path)
+
+
+def test_advice_for_a_plugin_of_fixed_size_can_be_followed(fixed_size, small_set, tmp_path):
+    advice = mrop_plugin.plan(small_set, sensing="fixed", **sets.IMAGE).recommended
+    assert (advice.options, advice.measurements) == ("--sensing fixed", 4000)
+    archive = mrop_plugin.compress(small_set, out=tmp_path / "x", sensing="fixed", **sets.IMAGE)
+    assert archive.bytes == pytest.approx(advice.bytes, rel=0.05)
+    with pytest.raises(mrop_plugin.ResourceError, match=r"use --sensing mrop\.$"):
+        mrop_plugin.compress(small_set, out=tmp_path / "y", sensing="slow", **sets.IMAGE)

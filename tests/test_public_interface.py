@@ -83,7 +83,7 @@ KEYS = {
     "costs": "warnings scenario acquisition imaging disagreements",
     "costs.imaging": "model operations_formula operations memory_formula memory",
 }
-# These take too long to run here, so their fields stand for their keys.
+# These are run by tests of their own, so here their fields stand for their keys.
 FIELDS = {
     "demo": "warnings simulation archive image snr_db",
     "study": "warnings table figures reconstructions resumed points",

@@ -81,6 +81,7 @@ class ArchiveInfo(Result):
         ratio = f"{self.compression:,.1f}, against {column} in the data column"
         cell = format_angle(self.cell_arcsec * ARCSEC)
         corner = f" ({self.corner_noise_factor:.2f} in the corners)" if self.average else ""
+        usable = f"{self.visibilities:,} usable visibilities"
         fate = f"left out, from {self.clip:g} standard deviations" if self.clip else "kept"
         return [
             ("Archive", f"{self.path} (format {self.format_version}, {self.software})"),
@@ -88,10 +89,7 @@ class ArchiveInfo(Result):
             ("Field", f"{self.field} at {self.phase_centre}, {self.telescope}".strip(", ")),
             ("Image", f"{self.size} pixels of {cell}, {self.weighting}"),
             ("Sensing", self._sensing()),
-            (
-                "Measurements",
-                f"{self.measurements:,}, from {self.visibilities:,} usable visibilities",
-            ),
+            ("Measurements", f"{self.measurements:,}, from {usable}"),
             *[("Outliers", f"{self.outliers:,} {fate}")] * bool(self.outliers or self.clip),
             ("Size", f"{format_bytes(self.bytes)} ({parts})"),
             ("Compression", ratio),

@@ -27,6 +27,8 @@ from mrop_plugin.sensing.model import Model
 
 # A block in memory, with its visibilities.
 _BYTES_PER_ROW, _BYTES_PER_SAMPLE = 36, 20
+# Without the data, with them, and with the zeros if they are all that there is.
+_MOST_SURVEYS = 3
 
 
 def compress_sets(
@@ -56,15 +58,13 @@ def write_archive(path: Path, sets: Sequence[Path], recipe: Recipe, workers: Wor
     # A set too large to hold is surveyed without its data, so that they are read only once. If
     # they then prove to hold NaN or zeros with no flag, the survey is made again with them.
     with_data = hold or bool(recipe.clip)
-    for last_try in (False, True):
+    for _ in range(_MOST_SURVEYS):
         try:
-            try:
-                return _write(path, scope, recipe, workers, with_data or last_try, hold)
-            except OnlyZeros:
-                scope = replace(scope, reader=replace(scope.reader, keep_placeholders=True))
-                return _write(path, scope, recipe, workers, True, hold)
+            return _write(path, scope, recipe, workers, with_data, hold)
         except SurveyOutdated:
-            continue
+            with_data = True
+        except OnlyZeros:
+            scope = replace(scope, reader=replace(scope.reader, keep_placeholders=True))
     raise DataError(f"{dataset.label} changed while it was being read: let the other program end.")
 
 
@@ -96,9 +96,8 @@ def _measured(
         return None
     sampling, stored, measurements, factor = whole, model, sums.measurements, model.noise_factor()
     if model.stored_as.keeps_samples:
-        sampling = analyse(
-            replace(whole.coverage, blocks=sums.kept), whole.layout.geometry, workers
-        )
+        coverage = replace(whole.coverage, blocks=sums.kept)
+        sampling = analyse(coverage, whole.layout.geometry, workers)
         kept, measurements = sampling.layout, None
         stored = type(model)(kept, replace(model.settings, measurements=kept.samples))
         # The survey's weights are rounded, so each power is taken against its own natural weights.

@@ -12,7 +12,7 @@ from mrop_plugin.coverage.coding import Coder
 from mrop_plugin.coverage.tracks import uvw_step
 from mrop_plugin.errors import DataError
 from mrop_plugin.execution.workers import Workers
-from mrop_plugin.geometry import Geometry
+from mrop_plugin.geometry import SUPER_RESOLUTION, Geometry
 from mrop_plugin.limits import require_memory
 from mrop_plugin.ms.dataset import Dataset
 from mrop_plugin.ms.reader import Reader, Span, plan_spans
@@ -22,7 +22,6 @@ from mrop_plugin.operators.sampling import Sampling, analyse
 from mrop_plugin.progress import track
 from mrop_plugin.units import format_angle
 
-SUPER_RESOLUTION = 1.5
 # Larger blocks are no quicker, and share out worse among threads.
 LARGEST_BLOCK_BYTES = 100e6
 

@@ -97,7 +97,7 @@ def assemble(parts: Sequence[Rows]) -> Block | None:
     if not usable.any():
         return None
     time, first, second, uvw = (
-        _joined([getattr(part, name) for part in parts])
+        concatenated([getattr(part, name) for part in parts])
         for name in ("time", "antenna1", "antenna2", "uvw")
     )
     times, moment = _distinct(time)
@@ -125,7 +125,8 @@ def assemble(parts: Sequence[Rows]) -> Block | None:
     return _without_empty_channels(block)
 
 
-def _joined(arrays: list[np.ndarray]) -> np.ndarray:
+def concatenated(arrays: list[np.ndarray]) -> np.ndarray:
+    """`np.concatenate`, which does not copy a lone array."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
@@ -164,6 +165,7 @@ def _without_empty_channels(block: Block) -> Block:
 
 @njit(cache=True, nogil=True)
 def _usable_rows(weights: np.ndarray) -> np.ndarray:
+    """(row,): which rows of the (row, channel) `weights` have one above 0."""
     usable = np.zeros(len(weights), np.bool_)
     for row in range(len(weights)):
         for channel in range(weights.shape[1]):
@@ -175,12 +177,12 @@ def _usable_rows(weights: np.ndarray) -> np.ndarray:
 
 @njit(cache=True, nogil=True)
 def _merge_rows(
-    order: np.ndarray,
-    moment: np.ndarray,
+    order: np.ndarray,  # (usable row,) as `_canonical_order` gives it
+    moment: np.ndarray,  # (row,) the number of its time
     moments: int,
-    first: np.ndarray,
-    second: np.ndarray,
-    uvw: np.ndarray,
+    first: np.ndarray,  # (row,) antenna
+    second: np.ndarray,  # (row,) antenna
+    uvw: np.ndarray,  # (row, 3)
 ) -> tuple[np.ndarray, ...]:
     """Each row's new number; the new rows' layer, antennas and UVW; the layers of each moment."""
     target = np.full(len(moment), -1, np.int64)
@@ -210,15 +212,15 @@ def _merge_rows(
 
 @njit(cache=True, nogil=True)
 def _add_samples(
-    target: np.ndarray,
-    channels: np.ndarray,
-    flipped: np.ndarray,
-    weights: np.ndarray,
-    values: np.ndarray,
-    differences: np.ndarray,
-    total_weights: np.ndarray,
-    means: np.ndarray,
-    mean_differences: np.ndarray,
+    target: np.ndarray,  # (row,) its row in the block
+    channels: np.ndarray,  # (channel,) its channel in the block
+    flipped: np.ndarray,  # (row,)
+    weights: np.ndarray,  # (row, channel)
+    values: np.ndarray,  # (row, channel)
+    differences: np.ndarray,  # (row, channel)
+    total_weights: np.ndarray,  # (block row, block channel), added to
+    means: np.ndarray,  # likewise, or empty
+    mean_differences: np.ndarray,  # likewise, or empty
 ) -> None:
     for row, to in enumerate(target):
         for channel, place in enumerate(channels):
@@ -242,7 +244,7 @@ def _blend(
 
 @njit(cache=True, nogil=True)
 def occupied_batches(layer: np.ndarray, weights: np.ndarray, layers: int) -> np.ndarray:
-    """(layer, channel): which batches hold a usable sample."""
+    """(layer, channel): the batches that hold a sample, from `layer` (row,) and (row, channel)."""
     occupied = np.zeros((layers, weights.shape[1]), np.bool_)
     for row, at in enumerate(layer):
         for channel in range(weights.shape[1]):

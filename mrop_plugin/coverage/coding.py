@@ -113,7 +113,7 @@ def _require(condition: object) -> None:
 
 @njit(cache=True, nogil=True)
 def _levels(weight_bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's highest level, and how far each usable sample lies below it."""
+    """From (row, channel): each row's highest level, and each usable sample's drop from it."""
     top_levels = np.empty(len(weight_bits), np.int16)
     drops = np.empty(weight_bits.size, np.int16)
     count = 0
@@ -138,6 +138,7 @@ def _levels(weight_bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _weights(
     flagged: np.ndarray, top_levels: np.ndarray, drops: np.ndarray, table: np.ndarray
 ) -> np.ndarray:
+    """The inverse of `_levels`: (row, channel) from its (row,) and (usable sample,)."""
     weights = np.zeros(flagged.shape, np.float32)
     count = 0
     for row in range(len(flagged)):

@@ -3,6 +3,8 @@
 A sample is judged against the median of those around it in time and frequency. Its unit is the
 scatter of those neighbours or of the whole baseline, whichever is larger. That is the noise for a
 faint sky, and grows where a bright sky changes from one sample to the next.
+
+In every kernel, `weights`, `values` and the marks are (row, channel), and `times` is (row,).
 """
 
 import math
@@ -60,7 +62,7 @@ def find_outliers(block: Block, sigmas: float = SIGMAS) -> tuple[np.ndarray, Out
 
 @njit(cache=True, nogil=True)
 def _mark(
-    cuts: np.ndarray,
+    cuts: np.ndarray,  # (baseline + 1,)
     times: np.ndarray,
     weights: np.ndarray,
     values: np.ndarray,
@@ -89,7 +91,7 @@ def _mark_scan(
     far: np.ndarray,
     variance: float,
     sigmas: float,
-    work: np.ndarray,
+    work: np.ndarray,  # (4, neighbour) of working space
 ) -> float:
     rows, channels = weights.shape
     down, across = _TIMES, (_CHANNELS if rows > _TIMES else _ALONE)

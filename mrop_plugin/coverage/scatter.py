@@ -73,12 +73,12 @@ def _deviation(counts: np.ndarray) -> float | None:
 
 @njit(cache=True, nogil=True)
 def _count(
-    counts: np.ndarray,
-    baseline: np.ndarray,
-    times: np.ndarray,
-    frequencies: np.ndarray,
-    weights: np.ndarray,
-    values: np.ndarray,
+    counts: np.ndarray,  # (2, bin): along time and along frequency, added to
+    baseline: np.ndarray,  # (row,)
+    times: np.ndarray,  # (row,)
+    frequencies: np.ndarray,  # (channel,)
+    weights: np.ndarray,  # (row, channel)
+    values: np.ndarray,  # (row, channel)
 ) -> None:
     rows, channels = weights.shape
     for row in range(rows):
@@ -105,10 +105,10 @@ def _lean(before: float, middle: float, after: float) -> float:
 
 @njit(cache=True, nogil=True, inline="always")
 def _add(
-    counts: np.ndarray,
+    counts: np.ndarray,  # (2, bin)
     axis: int,
-    weights: np.ndarray,
-    values: np.ndarray,
+    weights: np.ndarray,  # (row, channel)
+    values: np.ndarray,  # (row, channel)
     before: tuple[int, int],
     middle: tuple[int, int],
     after: tuple[int, int],

@@ -52,12 +52,12 @@ def solve_tracks(
 
 @njit(cache=True, nogil=True)
 def expand_tracks(
-    positions: np.ndarray,
-    corrections: np.ndarray,
-    layer: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    step: np.ndarray,
+    positions: np.ndarray,  # (antenna, layer, 3) steps
+    corrections: np.ndarray,  # (row, 3)
+    layer: np.ndarray,  # (row,)
+    first: np.ndarray,  # (row,) antenna
+    second: np.ndarray,  # (row,) antenna
+    step: np.ndarray,  # (3,) metres
 ) -> np.ndarray:
     """The rows' UVW in metres."""
     uvw = np.empty((len(layer), 3))
@@ -101,12 +101,12 @@ def _rotation_terms(times: np.ndarray) -> np.ndarray:
 
 @njit(cache=True, nogil=True)
 def _solve(
-    by_layer: np.ndarray,
-    starts: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    uvw: np.ndarray,
-    step: np.ndarray,
+    by_layer: np.ndarray,  # (row,) the rows in the order of their layers
+    starts: np.ndarray,  # (layer + 1,) places in `by_layer`
+    first: np.ndarray,  # (row,) antenna
+    second: np.ndarray,  # (row,) antenna
+    uvw: np.ndarray,  # (row, 3)
+    step: np.ndarray,  # (3,) metres
 ) -> tuple[np.ndarray, np.ndarray]:
     antennas, layers = second.max() + 1, len(starts) - 1
     roots = np.full((antennas, layers), -1, np.int64)
@@ -136,7 +136,7 @@ def _solve(
 def _follow_baselines(
     rows: np.ndarray, first: np.ndarray, second: np.ndarray, uvw: np.ndarray, antennas: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Place each antenna from a neighbour. Every subarray gets a root of its own."""
+    """(antenna,) roots, one to a subarray, and (antenna, 3) places, from one layer's `rows`."""
     root, place = np.full(antennas, -1, np.int64), np.zeros((antennas, 3))
     for seed in rows:
         grew = root[first[seed]] < 0
@@ -157,12 +157,12 @@ def _follow_baselines(
 
 @njit(cache=True, nogil=True)
 def _corrections(
-    positions: np.ndarray,
-    layer: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    uvw: np.ndarray,
-    step: np.ndarray,
+    positions: np.ndarray,  # (antenna, layer, 3) steps
+    layer: np.ndarray,  # (row,)
+    first: np.ndarray,  # (row,) antenna
+    second: np.ndarray,  # (row,) antenna
+    uvw: np.ndarray,  # (row, 3)
+    step: np.ndarray,  # (3,) metres
 ) -> np.ndarray:
     corrections = np.empty((len(layer), 3), np.int64)
     for row, at in enumerate(layer):

@@ -101,6 +101,7 @@ def _cell(u: float, v: float, height: int) -> tuple[int, int]:
 
 @njit(cache=True, nogil=True)
 def _accumulate(sums: np.ndarray, uvw: np.ndarray, scales: np.ndarray, weights: np.ndarray) -> None:
+    """Add (row, channel) `weights` to (v, u) `sums`. `scales` (channel,) are cells to a metre."""
     for row in range(len(uvw)):
         for channel, scale in enumerate(scales):
             y, x = _cell(uvw[row, 0] * scale, uvw[row, 1] * scale, len(sums))
@@ -111,6 +112,7 @@ def _accumulate(sums: np.ndarray, uvw: np.ndarray, scales: np.ndarray, weights: 
 def _apply(
     factors: np.ndarray, uvw: np.ndarray, scales: np.ndarray, natural: np.ndarray
 ) -> np.ndarray:
+    """(row, channel) `natural` weights times the (v, u) `factors`, placed as in `_accumulate`."""
     weights = np.empty(natural.shape)
     for row in range(len(uvw)):
         for channel, scale in enumerate(scales):

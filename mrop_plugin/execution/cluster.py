@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from mrop_plugin.errors import OptionError, ResourceError
 from mrop_plugin.execution.workers import Workers
@@ -23,21 +23,8 @@ _PATIENCE_SECONDS = 10
 class Cluster(Workers):
     """`threads` counts the whole cluster's; `memory` is the budget of each worker."""
 
-    client: Any
-    workers: int
-    home: Workers
-
-    @property
-    def local(self) -> bool:
-        return False
-
-    @property
-    def machines(self) -> int:
-        return self.workers
-
-    @property
-    def own_threads(self) -> int:
-        return self.home.threads
+    client: Any = None
+    local: ClassVar[bool] = False
 
     def width(self, item_bytes: float) -> int:
         return self.threads
@@ -121,7 +108,7 @@ def connect(address: str, home: Workers) -> Iterator[Cluster]:
             ) from error
         threads = client.nthreads()
         try:
-            yield Cluster(sum(threads.values()), home.memory, client, len(threads), home)
+            yield Cluster(sum(threads.values()), home.memory, home.threads, len(threads), client)
         except KilledWorker as error:
             raise ResourceError(
                 "Workers keep dying on the same task, most likely for lack of memory: "

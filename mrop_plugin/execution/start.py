@@ -19,7 +19,8 @@ def local_workers(threads: int | None, memory: units.Measure) -> Workers:
     budget = units.parse(memory, units.BYTE_UNITS, "--memory")
     if budget < _LEAST_MEMORY:
         raise OptionError(f"--memory {memory} is under 1 MB: give a unit, as in 500MB.")
-    return Workers(int(threads or usable_cores()), min(budget, machine_memory() / 2))
+    threads = int(threads or usable_cores())
+    return Workers(threads, min(budget, machine_memory() / 2), threads)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from mrop_plugin.execution.threads import threaded_map
 from mrop_plugin.progress import track
@@ -20,20 +20,9 @@ class Workers:
 
     threads: int
     memory: float
-
-    @property
-    def local(self) -> bool:
-        return True
-
-    @property
-    def machines(self) -> int:
-        """How many times over the budget is there."""
-        return 1
-
-    @property
-    def own_threads(self) -> int:
-        """Threads for work that stays in this process."""
-        return self.threads
+    own_threads: int  # for work that stays in this process
+    machines: int = 1  # how many times over the budget is there
+    local: ClassVar[bool] = True
 
     def width(self, item_bytes: float) -> int:
         """How many items of that size may be in hand at once, within half of the budget."""

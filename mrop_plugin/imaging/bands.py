@@ -68,7 +68,8 @@ def image_bands(job: Job, workers: Workers) -> list[BandImages]:
     bands = range(len(job.contents.metadata.bands))
     if workers.local or len(bands) == 1:
         return [_image_band(band, job, workers) for band in bands]
-    own = Workers(max(1, workers.threads // max(len(bands), workers.machines)), workers.memory)
+    threads = max(1, workers.threads // max(len(bands), workers.machines))
+    own = Workers(threads, workers.memory, threads)
     results = workers.each(_image_band, bands, workers.share(job), own, width=workers.threads)
     return list(progress.track(results, "Imaging bands", len(bands)))
 

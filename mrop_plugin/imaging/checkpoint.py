@@ -2,38 +2,28 @@
 
 import zipfile
 import zlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from mrop_plugin.archive.contents import Contents
 from mrop_plugin.errors import OptionError
 from mrop_plugin.files import atomic
 from mrop_plugin.usara import SolverSettings, SolverState
 
 
-@dataclass(frozen=True)
 class Checkpoints:
-    """`job` names the archive and the settings, so that no other job's state is taken up."""
+    """Each names the archive and the settings, so that no other job's state is taken up."""
 
-    prefix: Path
-    bands: int
-    job: str
-
-    @classmethod
-    def of(
-        cls,
-        prefix: Path,
-        bands: int,
-        checksum: str,
-        solver: SolverSettings,
-        mask: np.ndarray | None,
-    ) -> "Checkpoints":
+    def __init__(
+        self, prefix: Path, contents: Contents, solver: SolverSettings, mask: np.ndarray | None
+    ) -> None:
+        self.prefix, self.bands = prefix.absolute(), len(contents.metadata.bands)
         # The limit on cycles and the threads may change between runs.
-        job = f"{checksum} {replace(solver, max_cycles=1, threads=1)}"
+        self.job = f"{contents.checksum} {replace(solver, max_cycles=1, threads=1)}"
         if mask is not None:
-            job += f" mask {zlib.crc32(mask.tobytes())}"
-        return cls(prefix.absolute(), bands, job)
+            self.job += f" mask {zlib.crc32(mask.tobytes())}"
 
     def save(self, band: int, state: SolverState) -> None:
         with atomic(self._path(band)) as temporary, temporary.open("wb") as file:

@@ -31,11 +31,8 @@ def make_images(
     machine: MachineOptions,
     paint: Painter = paint_here,
 ) -> ImageResult:
-    prefix, against, solving = (
-        as_path(asked.out),
-        as_paths(asked.against or []),
-        not asked.dirty_only,
-    )
+    prefix, against = as_path(asked.out), as_paths(asked.against or [])
+    solving = not asked.dirty_only
     mask = Mask.read(as_path(asked.mask)) if asked.mask else None
     inputs = [*paths, *against, *([mask.path] if mask else [])]
     for ending in _ENDINGS:
@@ -53,9 +50,7 @@ def make_images(
             original = Original(against, contents, workers)
         metadata, grid = contents.metadata, contents.metadata.geometry
         allowed = mask.on(grid, metadata.observation.centre) if mask else None
-        checkpoints = Checkpoints.of(
-            prefix, len(metadata.bands), contents.checksum, solver, allowed
-        )
+        checkpoints = Checkpoints(prefix, contents, solver, allowed)
         if solving and not asked.resume:
             checkpoints.clear()
         resumed = checkpoints.cycles_done() if asked.resume else None

@@ -11,8 +11,8 @@ def stokes_i(
     data: np.ndarray,
     flags: np.ndarray,
     weights: np.ndarray,
-    hands: np.ndarray,
-    channels: np.ndarray,
+    hands: np.ndarray,  # (1 or 2,) correlations
+    channels: np.ndarray,  # (channel,) stored channels
     keep_zeros: bool,
     values_out: np.ndarray,
     differences_out: np.ndarray,
@@ -78,10 +78,10 @@ def _half_difference(first: complex, second: complex) -> np.complexfloating:
 
 @njit(cache=True, nogil=True)
 def drop_by_position(
-    weights: np.ndarray,
-    wanted_rows: np.ndarray,
-    uvw: np.ndarray,
-    frequencies: np.ndarray,
+    weights: np.ndarray,  # (row, channel)
+    wanted_rows: np.ndarray,  # (row,)
+    uvw: np.ndarray,  # (row, 3)
+    frequencies: np.ndarray,  # (channel,)
     ranges: np.ndarray,
     uv_limit: float,
 ) -> tuple[int, int, float]:

@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from mrop_plugin.coverage.block import Block
+from mrop_plugin.coverage.block import Block, concatenated
 from mrop_plugin.geometry import Field
 from mrop_plugin.operators.nodes import find_nodes
 from mrop_plugin.operators.sampling import Sampling, WindowTable
@@ -95,7 +95,7 @@ class _Joined:
     weights: np.ndarray
 
     def rows(self, of: Callable[[Block], np.ndarray]) -> np.ndarray:
-        return _stacked([of(block) for _, block in self.blocks])
+        return concatenated([of(block) for _, block in self.blocks])
 
     def samples(self, of: Callable[[int, Block], np.ndarray]) -> np.ndarray:
         arrays = [of(number, block) for number, block in self.blocks]
@@ -127,7 +127,7 @@ def _averaging(
     sampling: Sampling, table: WindowTable, joined: _Joined, interpolation: Interpolation | None
 ) -> Chunk:
     runs = [sampling.runs(number, block) for number, block in joined.blocks]
-    rank, pitch = (_stacked(list(part)) for part in zip(*runs, strict=True))
+    rank, pitch = (concatenated(list(part)) for part in zip(*runs, strict=True))
     baseline, uvw = joined.rows(lambda block: block.baseline), joined.rows(lambda block: block.uvw)
     # By baseline, so that a window that spans several blocks is labelled once.
     order, usable, frequencies = stable_order(baseline), joined.weights > 0, joined.frequencies
@@ -164,8 +164,4 @@ def side_by_side(
             wide[:, np.searchsorted(frequencies, block.frequencies)] = array
             array = wide
         widened.append(array)
-    return _stacked(widened)
-
-
-def _stacked(arrays: list[np.ndarray]) -> np.ndarray:
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+    return concatenated(widened)

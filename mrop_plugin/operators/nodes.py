@@ -24,11 +24,11 @@ def find_nodes(
     field: Field,
     tolerance: float,
     runs: tuple[np.ndarray, np.ndarray],
-    times: np.ndarray,
-    uvw: np.ndarray,
-    frequencies: np.ndarray,
-    labels: np.ndarray,
-    factors: np.ndarray,
+    times: np.ndarray,  # (row,)
+    uvw: np.ndarray,  # (row, 3)
+    frequencies: np.ndarray,  # (channel,)
+    labels: np.ndarray,  # (row, channel) as `Average` takes them
+    factors: np.ndarray,  # (row, channel) likewise
     most: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """UVW (as if at the highest frequency), label and factor of each node; None if over `most`.
@@ -52,18 +52,18 @@ def find_nodes(
 
 @njit(cache=True, nogil=True)
 def _find(
-    reach: np.ndarray,
+    reach: np.ndarray,  # (3,) radians that a corner turns, for each metre and hertz
     tolerance: float,
-    order: np.ndarray,
-    bounds: np.ndarray,
-    times: np.ndarray,
-    uvw: np.ndarray,
-    frequencies: np.ndarray,
-    labels: np.ndarray,
-    factors: np.ndarray,
-    node_uvw: np.ndarray,
-    node_labels: np.ndarray,
-    node_factors: np.ndarray,
+    order: np.ndarray,  # (row,) the rows in the order of their runs
+    bounds: np.ndarray,  # (run, 2) each run's first place in `order`, and one past its last
+    times: np.ndarray,  # (row,)
+    uvw: np.ndarray,  # (row, 3)
+    frequencies: np.ndarray,  # (channel,)
+    labels: np.ndarray,  # (row, channel)
+    factors: np.ndarray,  # (row, channel)
+    node_uvw: np.ndarray,  # (node, 3), filled in
+    node_labels: np.ndarray,  # (node,), filled in
+    node_factors: np.ndarray,  # (node,), filled in
 ) -> int:
     basis = np.empty((_LONGEST_STRETCH, _MOST_NODES))
     across = np.empty((len(frequencies), _MOST_NODES))
@@ -115,7 +115,7 @@ def _find(
 def _find_owners(
     rows: np.ndarray, uvw: np.ndarray, reach: np.ndarray, labels: np.ndarray, owner: np.ndarray
 ) -> float:
-    """Fill in each channel's window, or -1. Returns the most radians a corner turns in a hertz."""
+    """Fill in `owner` (channel,) with windows, or -1. Returns a corner's most radians a hertz."""
     owner[:] = -1
     slope = 0.0
     for row in rows:
@@ -152,6 +152,7 @@ def _nodes_needed(half_turn: float, tolerance: float) -> int:
 def _frequency_nodes(
     frequencies: np.ndarray, slope: float, tolerance: float, places: np.ndarray, basis: np.ndarray
 ) -> int:
+    """Fill in `places` (node,) and `basis` (channel, node). Returns how many nodes there are."""
     middle, half = (frequencies[-1] + frequencies[0]) / 2, (frequencies[-1] - frequencies[0]) / 2
     count = min(_nodes_needed(slope * half, tolerance), len(frequencies))
     for f in range(count):
@@ -163,14 +164,14 @@ def _frequency_nodes(
 
 @njit(cache=True, nogil=True)
 def _time_nodes(
-    rows: np.ndarray,
-    times: np.ndarray,
-    uvw: np.ndarray,
-    reach: np.ndarray,
+    rows: np.ndarray,  # (n,) some consecutive rows of one run
+    times: np.ndarray,  # (row,)
+    uvw: np.ndarray,  # (row, 3)
+    reach: np.ndarray,  # (3,) radians that a corner turns, for each metre
     tolerance: float,
-    fringes: np.ndarray,
-    picks: np.ndarray,
-    basis: np.ndarray,
+    fringes: np.ndarray,  # (n or more, 2) of working space
+    picks: np.ndarray,  # (node,), filled in
+    basis: np.ndarray,  # (n or more, node), filled in
 ) -> int:
     """Fill in which of `rows` are nodes, and their basis. Returns how many, or 0 if none serve."""
     n, turn = len(rows), 0.0
@@ -210,6 +211,7 @@ def _fringe(phase: float) -> complex:
 def _interpolates(
     fringes: np.ndarray, picks: np.ndarray, basis: np.ndarray, tolerance: float
 ) -> bool:
+    """Whether `basis` (row, node) gives `fringes` (row, 2) from those at `picks` (node,)."""
     error = 0.0
     for r in range(len(fringes)):
         one, other, size = -fringes[r, 0], -fringes[r, 1], 0.0

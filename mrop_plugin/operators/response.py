@@ -79,12 +79,12 @@ class Moments:
 
 @njit(cache=True, nogil=True)
 def _add(
-    sums: np.ndarray,
-    labels: np.ndarray,
-    places: np.ndarray,
-    uvw: np.ndarray,
-    per_metre: np.ndarray,
-    weights: np.ndarray,
+    sums: np.ndarray,  # (chosen window, 10), added to
+    labels: np.ndarray,  # (row, channel) windows, or -1
+    places: np.ndarray,  # (window,) rows of `sums`, or -1
+    uvw: np.ndarray,  # (row, 3)
+    per_metre: np.ndarray,  # (channel,) wavelengths
+    weights: np.ndarray,  # (row, channel)
 ) -> None:
     for row in range(len(uvw)):
         for channel, scale in enumerate(per_metre):

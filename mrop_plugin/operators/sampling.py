@@ -4,7 +4,7 @@ Two passes over the blocks find it. The first counts density and follows each ba
 second sums the imaging weights of each window. Compressing and imaging both start here.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,7 +91,7 @@ class Sampling:
         return _batch_numbers(block)[block.layer] + self.starts[number].batches
 
     def runs(self, number: int, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of block `number`, its run's rank and pitch, as `WindowRule` has them."""
+        """For each row of block `number`: its run's first window, and its windows to a hertz."""
         return _runs(self.coverage, self.starts[number], block)
 
 
@@ -143,7 +143,7 @@ def _first_pass(coverage: Coverage, width: int) -> tuple[Density, list[Start], S
     runs = OpenRuns.none(antennas * (antennas - 1) // 2)
     samples = batches = 0
     loaded = threaded_map(lambda stored: stored.load(), coverage.blocks, width)
-    for block in _tracked(loaded, "Counting density", coverage):
+    for block in track(loaded, "Counting density", len(coverage.blocks)):
         baseline = block.baseline
         present = baseline[np.flatnonzero(np.diff(baseline, prepend=-1))]
         before = runs[present] if coverage.average else None
@@ -184,7 +184,7 @@ def _second_pass(
 
     totals = np.zeros((2 if coverage.average else 3, size))
     parts = threaded_map(block_sums, range(len(starts)), width)
-    for places, sums, own_moments in _tracked(parts, "Weighting", coverage):
+    for places, sums, own_moments in track(parts, "Weighting", len(starts)):
         totals[:, places] += sums[: len(totals)]
         if own_moments:
             moments.add(*own_moments)
@@ -200,7 +200,3 @@ def _batch_numbers(block: Block) -> np.ndarray:
     """(layer, channel): batches counted by time and then frequency, leaving out empty ones."""
     occupied = occupied_batches(block.layer, block.weights, len(block.times))
     return np.cumsum(occupied).reshape(occupied.shape) - 1
-
-
-def _tracked(items: Iterable, label: str, coverage: Coverage) -> Iterable:
-    return track(items, label, len(coverage.blocks))

@@ -1,9 +1,13 @@
 """Windows: the samples of one baseline that lie close together in the uv plane.
 
-Along time, a baseline's rows form a run until one lies more than `average` cells from the run's
-first. Along frequency, a run is cut into groups that are `average` cells long. A window is one
-group of one run, and a baseline's windows are ranked in that order. Nothing here uses fast-math or
-trigonometry, so every machine finds the same windows.
+Along time, a baseline's rows form a *run* until one lies more than `average` cells from the run's
+first. Along frequency, a run is cut into *groups* of channels that are `average` cells long. The
+longer the baseline, the more groups there are to a hertz: that number is the run's *pitch*.
+
+A window is one group of one run. A baseline's windows are numbered from 0, run by run and then
+group by group, and that number is the window's *rank*. docs/architecture.md draws this.
+
+Nothing here uses fast-math or trigonometry, so every machine finds the same windows.
 """
 
 from dataclasses import dataclass
@@ -49,7 +53,8 @@ class WindowRule:
     ) -> tuple[OpenRuns, np.ndarray, np.ndarray]:
         """Take rows, by baseline and time, on from `runs`, which has an entry for each baseline.
 
-        Returns the runs after them; and for each row its run's rank and groups per hertz.
+        Returns the runs after them; and for each row, the rank of its run's first window and its
+        run's pitch. From those two, `label` finds the window of any channel.
         """
         after = runs[np.arange(len(runs.rank))]
         state = after.anchor, after.rank, after.windows
@@ -82,7 +87,7 @@ def _length(u: float, v: float, w: float, scale: np.ndarray) -> float:
 
 @njit(cache=True, nogil=True)
 def _number_groups(frequencies: np.ndarray, pitch: float, groups: np.ndarray) -> int:
-    """Number the channels' groups without gaps, into `groups`, and return how many there are."""
+    """Number the (channel,) `groups` of `frequencies` without gaps. Returns how many there are."""
     count, last = 0, -1.0
     for channel, frequency in enumerate(frequencies):
         place = np.floor((frequency - frequencies[0]) * pitch)
@@ -93,13 +98,13 @@ def _number_groups(frequencies: np.ndarray, pitch: float, groups: np.ndarray) ->
 
 @njit(cache=True, nogil=True)
 def _follow(
-    anchor: np.ndarray,
-    rank: np.ndarray,
-    windows: np.ndarray,
-    baseline: np.ndarray,
-    uvw: np.ndarray,
-    scale: np.ndarray,
-    frequencies: np.ndarray,
+    anchor: np.ndarray,  # (baseline, 3) as in `OpenRuns`, and moved on
+    rank: np.ndarray,  # (baseline,) likewise
+    windows: np.ndarray,  # (baseline,) likewise
+    baseline: np.ndarray,  # (row,)
+    uvw: np.ndarray,  # (row, 3)
+    scale: np.ndarray,  # (3,)
+    frequencies: np.ndarray,  # (band's channel,)
 ) -> tuple[np.ndarray, np.ndarray]:
     ranks, pitches = np.empty(len(uvw), np.int64), np.empty(len(uvw))
     groups = np.empty(len(frequencies), np.int64)
@@ -121,13 +126,13 @@ def _follow(
 
 @njit(cache=True, nogil=True)
 def _label(
-    order: np.ndarray,
-    baseline: np.ndarray,
-    rank: np.ndarray,
-    pitch: np.ndarray,
-    channels: np.ndarray,
-    frequencies: np.ndarray,
-    usable: np.ndarray,
+    order: np.ndarray,  # (row,)
+    baseline: np.ndarray,  # (row,)
+    rank: np.ndarray,  # (row,)
+    pitch: np.ndarray,  # (row,)
+    channels: np.ndarray,  # (channel,) places in `frequencies`
+    frequencies: np.ndarray,  # (band's channel,)
+    usable: np.ndarray,  # (row, channel)
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     labels = np.empty(usable.shape, np.int32)
     first_rows, ranks = np.empty(usable.size, np.int32), np.empty(usable.size, np.int64)

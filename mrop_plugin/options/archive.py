@@ -83,9 +83,10 @@ class DataOptions(Group):
         str | int | None, "Spectral windows and channels as in CASA, such as 0~3,5:10~50;60~63."
     ] = None
     scan: Annotated[str | int | None, "Scans as in CASA, such as 1,3~7."] = None
-    uvrange: Annotated[str | None, "Baseline lengths as in CASA, such as 0~5km or >2klambda."] = (
-        None
-    )
+    uvrange: Annotated[
+        str | None,
+        "Baseline lengths as in CASA, such as 0~5km or >2klambda.",
+    ] = None
     clip: Annotated[
         float | None,
         "Leave out samples that lie this many standard deviations from their neighbours in "

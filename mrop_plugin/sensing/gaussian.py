@@ -44,6 +44,7 @@ class Gaussian(SensingModel):
 def _multiply(
     keys: np.ndarray, phases: np.ndarray, moduli: np.ndarray, values: np.ndarray, out: np.ndarray
 ) -> None:
+    """Add A·`values` to `out` (D,). `keys` and `values` are (window,), and the tables (256,)."""
     for k, key in enumerate(keys):
         turned = phases * values[k]
         for start in range(0, len(out), 4):
@@ -57,6 +58,7 @@ def _multiply(
 def _multiply_adjoint(
     keys: np.ndarray, phases: np.ndarray, moduli: np.ndarray, measurements: np.ndarray
 ) -> np.ndarray:
+    """The adjoint of `_multiply`, from (D,) to (window,)."""
     values = np.zeros(len(keys), np.complex128)
     for k, key in enumerate(keys):
         total = 0j

@@ -59,6 +59,7 @@ def in_batches(windows: Windows, values_each: int) -> Iterator[Batches]:
 def _draw(
     scratch: np.ndarray, q: np.uint16, key: np.uint64, first: int, width: int, phases: np.ndarray
 ) -> None:
+    """Fill in `width` of antenna q's α and β, in `scratch` (antenna, 6, `_TILE`)."""
     for start in range(0, width, 4):
         bits = word(key, (first + start) >> 2)
         for p in range(4):
@@ -71,14 +72,14 @@ def _draw(
 @njit(cache=True, nogil=True, fastmath=True)
 def _project(
     key: np.uint64,
-    antennas: np.ndarray,
-    phases: np.ndarray,
-    batches: np.ndarray,
-    starts: np.ndarray,
-    antenna1: np.ndarray,
-    antenna2: np.ndarray,
-    values: np.ndarray,
-    out: np.ndarray,
+    antennas: np.ndarray,  # (antenna,) keys
+    phases: np.ndarray,  # (256,)
+    batches: np.ndarray,  # (batch,) numbers
+    starts: np.ndarray,  # (batch + 1,) windows
+    antenna1: np.ndarray,  # (window,)
+    antenna2: np.ndarray,  # (window,)
+    values: np.ndarray,  # (window,)
+    out: np.ndarray,  # (batch, P), filled in
 ) -> None:
     s = np.zeros((len(antennas), 6, _TILE), np.float32)
     drawn, used = np.zeros(len(antennas), np.bool_), np.empty(len(antennas), np.uint16)
@@ -116,14 +117,14 @@ def _project(
 @njit(cache=True, nogil=True, fastmath=True)
 def _back_project(
     key: np.uint64,
-    antennas: np.ndarray,
-    phases: np.ndarray,
-    batches: np.ndarray,
-    starts: np.ndarray,
-    antenna1: np.ndarray,
-    antenna2: np.ndarray,
-    projected: np.ndarray,
-    values: np.ndarray,
+    antennas: np.ndarray,  # (antenna,) keys
+    phases: np.ndarray,  # (256,)
+    batches: np.ndarray,  # (batch,) numbers
+    starts: np.ndarray,  # (batch + 1,) windows
+    antenna1: np.ndarray,  # (window,)
+    antenna2: np.ndarray,  # (window,)
+    projected: np.ndarray,  # (batch, P)
+    values: np.ndarray,  # (window,), added to
 ) -> None:
     s = np.zeros((len(antennas), 6, _TILE), np.float32)
     drawn_at = np.full(len(antennas), -1, np.int64)

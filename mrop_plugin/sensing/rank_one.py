@@ -100,7 +100,7 @@ def shared_out(settings: SensingSettings, measurements: int, slots: int) -> Sens
 
 @njit(cache=True, nogil=True)
 def add_rows(slots: np.ndarray, places: np.ndarray, signs: np.ndarray, rows: np.ndarray) -> None:
-    """slots[places] += signs × rows, where a place may come more than once."""
+    """(M, P) slots[places] += signs × rows, for (batch,), (batch,) and (batch, P), with repeats."""
     for b, place in enumerate(places):
         for p in range(rows.shape[1]):
             slots[place, p] += signs[b] * rows[b, p]

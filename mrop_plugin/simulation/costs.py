@@ -104,10 +104,7 @@ def disagreements() -> tuple[Disagreement, ...]:
     ):
         for cost, printed in zip(costs, figures, strict=True):
             unit = 10 ** math.floor(math.log10(cost.operations))
-            if (
-                not math.floor(cost.operations / unit)
-                <= printed / unit
-                <= cost.operations / unit + 1
-            ):
+            digit = cost.operations / unit
+            if not math.floor(digit) <= printed / unit <= digit + 1:
                 found.append(Disagreement(table, cost.model, printed, cost.operations))
     return tuple(found)

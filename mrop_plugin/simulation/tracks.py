@@ -12,8 +12,6 @@ from mrop_plugin.geometry import Direction
 from mrop_plugin.simulation.arrays import Array
 from mrop_plugin.units import LIGHT_SPEED
 
-SUPER_RESOLUTION = 1.5
-
 _J2000 = 51_544.5 * 86_400
 # The IAU's Earth rotation angle at J2000, and its rate in radians a second.
 _ANGLE_AT_J2000 = 2 * math.pi * 0.779_057_273_264

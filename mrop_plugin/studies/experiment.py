@@ -11,7 +11,7 @@ from mrop_plugin.archive.contents import read_contents
 from mrop_plugin.compression.description import ArchiveInfo
 from mrop_plugin.compression.run import compress_sets
 from mrop_plugin.execution.threads import usable_cores
-from mrop_plugin.geometry import Direction
+from mrop_plugin.geometry import SUPER_RESOLUTION, Direction
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.imaging.run import make_images
 from mrop_plugin.ms.create import create_set
@@ -115,7 +115,7 @@ class Experiment:
         centre = Direction(math.pi, math.radians(problem.declination_deg))
         times = tracks.transit_times(array, centre, telescope.integrations, interval)
         plan = Observation(array, centre, times, interval, np.array([_FREQUENCY]), _CHANNEL_WIDTH)
-        cell, threads = plan.coarsest_cell / tracks.SUPER_RESOLUTION, self.threads or usable_cores()
+        cell, threads = plan.coarsest_cell / SUPER_RESOLUTION, self.threads or usable_cores()
         rows = observe(plan, sky, cell, noise=noise, seed=problem.seed, threads=threads)
         create_set(path, plan.header(problem.sky.name), rows)
         return Observed(path, sky, cell, noise, plan.visibilities)

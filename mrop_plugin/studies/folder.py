@@ -6,7 +6,6 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,26 +13,12 @@ from mrop_plugin import files
 from mrop_plugin.errors import OutputError
 
 
-@dataclass(frozen=True)
 class Folder:
-    path: Path
-
-    @property
-    def design(self) -> Path:
-        return self.path / "study.json"
-
-    @property
-    def table(self) -> Path:
-        return self.path / "study.csv"
-
-    @property
-    def curves(self) -> Path:
-        return self.path / "curves.png"
-
-    @property
-    def scratch(self) -> Path:
+    def __init__(self, path: Path) -> None:
+        self.path, self.design, self.table = path, path / "study.json", path / "study.csv"
+        self.curves = path / "curves.png"
         # One name for every run, so that the next clears what a killed one leaves.
-        return self.path / ".scratch"
+        self.scratch = path / ".scratch"
 
     def panels(self, array: str, sky: str) -> Path:
         return self.path / f"panels-{array}-{sky}.png"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from mrop_plugin import progress, units
 from mrop_plugin.errors import OptionError, OutputError
 from mrop_plugin.files import PathLike, as_path
-from mrop_plugin.geometry import Direction, Geometry
+from mrop_plugin.geometry import SUPER_RESOLUTION, Direction, Geometry
 from mrop_plugin.limits import MAX_SIZE, MIN_SIZE, require_memory
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import Accepts, command
@@ -139,12 +139,8 @@ def simulate(
     require_memory(_BYTES_PER_PIXEL * (size or 0) ** 2, "This sky", "lower --size")
     truth = skies.load_sky(sky, size, dynamic_range)
     coarsest = observation.coarsest_cell
-    geometry = Geometry(
-        len(truth),
-        coarsest / tracks.SUPER_RESOLUTION
-        if cell is None
-        else units.parse(cell, units.ANGLE_UNITS, "--cell"),
-    )
+    asked = None if cell is None else units.parse(cell, units.ANGLE_UNITS, "--cell")
+    geometry = Geometry(len(truth), coarsest / SUPER_RESOLUTION if asked is None else asked)
     if geometry.cell > coarsest:
         warnings.append(
             "The longest baselines lie beyond this image's uv grid, and imaging at this cell "

@@ -193,6 +193,7 @@ def _wrapped(side: int, period: int) -> list[tuple[slice, slice]]:
 def _twist(
     image: np.ndarray, falloff: np.ndarray, down: np.ndarray, work: np.ndarray, across: np.ndarray
 ) -> None:
+    """`work` = `image` × `falloff`, all (y, x), × the phases `down` (y,) and `across` (x,)."""
     for y in range(len(work)):
         row, turn = work[y], down[y]
         for x in range(len(across)):
@@ -211,17 +212,15 @@ def _scale(work: np.ndarray, transfer: np.ndarray) -> None:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _untwist(
-    out: np.ndarray,
-    falloff: np.ndarray,
-    down: np.ndarray,
-    work: np.ndarray,
-    across: np.ndarray,
+    out: np.ndarray,  # (y, x), added to
+    falloff: np.ndarray,  # (y, x)
+    down: np.ndarray,  # (y,) phases
+    work: np.ndarray,  # (y, x or more)
+    across: np.ndarray,  # (x,) phases
     factor: np.float32,
 ) -> None:
     for y in range(len(work)):
         turn = down[y]
         for x in range(len(across)):
-            phase, value = turn * across[x], work[y, x]
-            out[y, x] += (
-                factor * falloff[y, x] * (value.real * phase.real + value.imag * phase.imag)
-            )
+            phase, value, scale = turn * across[x], work[y, x], factor * falloff[y, x]
+            out[y, x] += scale * (value.real * phase.real + value.imag * phase.imag)

@@ -144,7 +144,7 @@ def _extrapolate(
 ) -> None:
     """The next `step` from `start`, and where it leads before its convolution is taken off.
 
-    `target` is where the gradient step from `start` alone would end.
+    `target` is where the gradient step from `start` alone would end. All are flat planes.
     """
     for i in range(len(new)):
         step[i] = moved = (new[i] - start[i]) + momentum * (new[i] - old[i])

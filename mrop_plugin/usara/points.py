@@ -45,9 +45,7 @@ class Normal:
             diagonal = np.diag_indices_from(gram)
             # A stamp of one pixel has no slopes.
             gram[diagonal] += _RIDGE * gram[diagonal] + 1e-9 * gram.max()
-            falloff = np.maximum(
-                convolution.falloff[tuple(basis.middles[members].T)], LEAST_FALLOFF
-            )
+            falloff = convolution.falloff[tuple(basis.middles[members].T)].clip(LEAST_FALLOFF)
             groups.append((members, _factored(gram), falloff[:, None].astype(float)))
         return cls(basis, groups)
 

@@ -9,6 +9,8 @@ of Terris et al. (2022). v is kept from call to call, so one step is usually eno
 A step here moves Dirac's dual and those of four wavelets, and the next step the other four. Five
 bases allow a step 9/5 as long as nine do, so this gets as far for half the work. With a quarter of
 the wavelets in each step, the minor cycles no longer settle.
+
+The kernels take flat arrays of one length.
 """
 
 from collections.abc import Sequence

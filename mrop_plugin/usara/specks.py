@@ -66,7 +66,7 @@ class Specks:
 def _descend(
     places: np.ndarray, kernel: np.ndarray, left: float, flux: np.ndarray, slopes: np.ndarray
 ) -> None:
-    """Lower |residual| at (speck, axis) `places` to `left`. `slopes` is the residual there."""
+    """Lower |residual| at (speck, axis) `places` to `left`. `slopes` (speck,) is that residual."""
     count, (ny, nx) = len(flux), kernel.shape
     gram = np.zeros((count, count), np.float32)
     for p in range(count):

@@ -174,11 +174,11 @@ def _unit_sum(values: np.ndarray) -> np.ndarray:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _scatter(
-    middles: np.ndarray,
-    reaches: np.ndarray,
-    taps: np.ndarray,
-    amounts: np.ndarray,
-    image: np.ndarray,
+    middles: np.ndarray,  # (point, axis)
+    reaches: np.ndarray,  # (point,)
+    taps: np.ndarray,  # (point, axis, derivative, tap)
+    amounts: np.ndarray,  # (point, 3)
+    image: np.ndarray,  # (y, x), added to
 ) -> None:
     for p in range(len(reaches)):
         y, x = middles[p, 0] - REACH, middles[p, 1] - REACH
@@ -193,6 +193,7 @@ def _scatter(
 def _gather(
     middles: np.ndarray, reaches: np.ndarray, taps: np.ndarray, image: np.ndarray
 ) -> np.ndarray:
+    """(point, 3, 3), from arguments as for `_scatter`."""
     found = np.zeros((len(reaches), 3, 3))
     for p in range(len(reaches)):
         y, x = middles[p, 0] - REACH, middles[p, 1] - REACH
@@ -210,6 +211,7 @@ def _gather(
 def _gram(
     middles: np.ndarray, reaches: np.ndarray, taps: np.ndarray, kernel: np.ndarray
 ) -> np.ndarray:
+    """(3 × point, 3 × point), from a (y, x) `kernel` and arguments as for `_scatter`."""
     count, most = len(reaches), 2 * REACH
     gram = np.zeros((3 * count, 3 * count))
     # The taps of two points, correlated, for each axis and each pair of a value and a slope.

@@ -43,7 +43,9 @@ def killing_a_worker(client, label, done):
     return progress.listening(listen), victims
 
 
-@pytest.mark.parametrize(("sensing", "bands"), [("mrop", 1), ("classical", 2)])
+@pytest.mark.parametrize(
+    ("sensing", "bands"), [("mrop", 1), ("dirty", 1), ("classical", 1), ("classical", 2)]
+)
 def test_cluster_gives_the_local_result(sensing, bands, cluster, ms, tmp_path, monkeypatch):
     # Relative paths, which mean something else to the workers.
     monkeypatch.chdir(tmp_path)

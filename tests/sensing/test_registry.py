@@ -54,8 +54,6 @@ def test_adjoint_passes_the_dot_test(archive, image):
     other = np.random.default_rng(1).normal(size=(len(forward), 2)) @ [1, 1j]
     scale = np.linalg.norm(forward) * np.linalg.norm(other)
     assert abs(np.vdot(forward, other).real - np.vdot(image, operator.dirty(other))) < 1e-6 * scale
-    assert difference(operator.hessian(image), operator.dirty(forward)) < 1e-6
-    assert difference(operator.dirty(), operator.dirty(operator.measurements)) < 1e-6
 
 
 def test_operator_is_the_dense_matrix_of_the_equations(archive, image):
@@ -63,7 +61,10 @@ def test_operator_is_the_dense_matrix_of_the_equations(archive, image):
     operator = archive.operator()
     assert difference(operator.model(image), matrix @ image.ravel()) < 1e-5
     assert difference(operator.measurements, measurements) < 1e-6
-    assert difference(operator.dirty().ravel(), (matrix.conj().T @ measurements).real) < 1e-5
+    dirty, hessian = (matrix.conj().T @ measurements).real, (matrix.conj().T @ matrix).real
+    assert difference(operator.dirty().ravel(), dirty) < 1e-5
+    assert difference(operator.dirty(2 * measurements).ravel(), 2 * dirty) < 1e-5
+    assert difference(operator.hessian(image).ravel(), hessian @ image.ravel()) < 1e-5
 
 
 def test_fast_gridder_degrids_as_the_direct_sum_does(archive, image):

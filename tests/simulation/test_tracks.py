@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from mrop_plugin.geometry import Direction
+from mrop_plugin.geometry import SUPER_RESOLUTION, Direction
 from mrop_plugin.simulation import tracks
 from mrop_plugin.simulation.arrays import load_array
 from mrop_plugin.units import ARCSEC
@@ -50,4 +50,4 @@ def test_the_default_cell_is_the_benchmarks(test_data, name, track, declination,
     array = load_array(test_data / "arrays" / f"{name}.itrf.txt")
     centre = Direction(0, math.radians(declination))
     fringe = tracks.finest_fringe(array, tracks.transit_times(array, centre, *track), centre, 1.4e9)
-    assert fringe / 2 / tracks.SUPER_RESOLUTION / ARCSEC == pytest.approx(cell, abs=1e-6)
+    assert fringe / 2 / SUPER_RESOLUTION / ARCSEC == pytest.approx(cell, abs=1e-6)

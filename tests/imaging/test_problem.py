@@ -1,0 +1,88 @@
+"""Bands as terms of one problem: on any grid, stacked, and as precise as their range needs."""
+
+import numpy as np
+import pytest
+
+import mrop_plugin
+from mrop_plugin.archive.contents import read_contents
+from mrop_plugin.execution.start import local_workers
+from mrop_plugin.geometry import Geometry
+from mrop_plugin.imaging import terms
+from mrop_plugin.imaging.problem import Problem
+from mrop_plugin.operators.engine import Engine
+from mrop_plugin.operators.opening import open_band
+from mrop_plugin.usara import SolverSettings
+from tests import sets
+from tests.sets import ARCSEC, difference
+
+WORKERS = local_workers(1, "1GB")
+GRID = Geometry(sets.SIZE, sets.CELL * ARCSEC)
+
+
+def band_of(seen, path, **options):
+    ms = sets.write(path.with_suffix(".ms"), seen)
+    mrop_plugin.compress(ms, out=path, weighting="natural", **sets.IMAGE, **options)
+    return open_band(read_contents(path), 0, WORKERS)
+
+
+@pytest.mark.parametrize(("size", "cell"), [(48, 10.0), (20, 25.0)])
+def test_an_archive_gives_the_dirty_image_on_another_grid(size, cell, observed, tmp_path):
+    band = band_of(observed, tmp_path / "x.mrop", sensing="classical")
+    term = terms.band_term(band, Geometry(size, cell * ARCSEC), WORKERS)
+    assert difference(term.dirty, observed.dirty(size, cell)) < 1e-4
+
+
+@pytest.mark.parametrize("sensing", ["averaged", "mrop"])
+def test_windows_and_weights_stay_the_archives_on_a_finer_and_wider_grid(sensing, tmp_path):
+    """The last source is outside the archive's image, where nodes chosen for that would fail."""
+    sources = (*sets.SOURCES, (-14, 45, 1.0))
+    seen = sets.observe(5, 300, 24, interval=20, width=2e6, noise=0, sources=sources)
+    band, grid = band_of(seen, tmp_path / "x.mrop", sensing=sensing), Geometry(128, GRID.cell / 2)
+    sky = np.zeros(grid.shape)
+    for x, y, flux in sources:
+        sky[64 + 2 * (y - 16), 64 + 2 * (x - 16)] = flux
+    gridder = mrop_plugin.WGridder(grid.shape, grid.cell)
+    operator = band.operator(Engine(band.sampling, band.model, grid, gridder, WORKERS))
+    assert difference(operator.forward(sky), operator.measurements) < 5e-5
+
+
+def test_two_archives_stack_to_the_problem_of_all_their_data(tmp_path):
+    seen = sets.observe(times=60, interval=480.0)
+    early = seen.time < np.quantile(seen.time, 0.3)
+    parts = {"early": seen.rows(early), "late": seen.rows(~early), "all": seen}
+    bands = [band_of(own, tmp_path / f"{n}.mrop", sensing="classical") for n, own in parts.items()]
+    *nights, whole = (terms.band_term(band, GRID, WORKERS) for band in bands)
+    shares = [band.record.weight / bands[2].record.weight for band in bands[:2]]
+    stacked, expected = Problem(nights, 1, shares), Problem([whole], 1)
+
+    assert difference(stacked.dirty, seen.dirty()) < 1e-4
+    assert difference(stacked.psf, expected.psf) < 1e-3
+    # Each archive has measured the noise for itself.
+    truth = 0.05 / np.sqrt(2 * seen.weight[~seen.flag].sum())
+    assert stacked.image_noise == pytest.approx(truth, rel=0.15)
+    assert stacked.noise_level == pytest.approx(expected.noise_level, rel=0.1)
+    model = stacked.solve(SolverSettings()).model
+    for x, y, flux in sets.SOURCES:
+        assert model[y - 2 : y + 3, x - 2 : x + 3].sum() == pytest.approx(flux, rel=0.01)
+
+
+def test_a_high_dynamic_range_is_gridded_in_double_precision(tmp_path, monkeypatch):
+    """The channels are narrow, so that so faint a noise can be measured between them."""
+    seen = sets.observe(10, 12, 12, interval=2400.0, width=1e3, noise=1e-4, sources=[(22, 9, 10.0)])
+    band = band_of(seen, tmp_path / "x.mrop", sensing="classical")
+    noise = 1e-4 / np.sqrt(2 * seen.weight[~seen.flag].sum())
+
+    def errors():
+        """Of the dirty image and of the solver's Hessian, in units of the noise."""
+        term, sky = terms.band_term(band, GRID, WORKERS), np.zeros(GRID.shape)
+        sky[9, 22] = 10
+        residual = term.dirty - term.operator.normal(sky)
+        return np.std(term.dirty - seen.dirty()) / noise, np.std(residual) / noise
+
+    dirty_error, residual = errors()
+    assert dirty_error < 0.2 and residual < 1.3
+    result = mrop_plugin.image(band.contents.path, out=tmp_path / "x", threads=1)
+    assert result.converged and result.flux_jy == pytest.approx(10, rel=1e-4)
+
+    monkeypatch.setattr(terms, "_SINGLE_PRECISION_RANGE", np.inf)
+    assert errors()[0] > 1
