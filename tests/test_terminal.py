@@ -1,4 +1,4 @@
-"""Each thing is said once, and a read-only installation works."""
+"""Each thing is said once, and an installation works from a wheel and when read-only."""
 
 import os
 import shutil
@@ -62,3 +62,18 @@ print(stable_order(numpy.arange(5000)[::-1] % 7)[0])
     assert done.stdout == "1\n", done.stderr
     (cache,) = tmp_path.glob("mrop-numba-*")
     assert cache.stat().st_mode & 0o777 == 0o700 and list(cache.rglob("*.nbc"))
+
+
+def test_a_wheel_holds_the_stubs_that_its_names_come_from_and_the_cabs(tmp_path):
+    root, source, site = Path(__file__).parents[1], tmp_path / "source", tmp_path / "site"
+    shutil.copytree(root / "mrop_plugin", source / "mrop_plugin", ignore=lambda *_: ["__pycache__"])
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(root / name, source)
+    offline = "--quiet", "--no-index", "--no-deps", "--no-build-isolation", "--no-compile"
+    subprocess.run(
+        [sys.executable, "-m", "pip", "install", *offline, "-t", site, source], check=True
+    )
+    code = "import mrop_plugin.usara, mrop_plugin as m; m.plan, m.usara.Cycle; print(m.__file__)"
+    done = subprocess.run([sys.executable, "-c", code], cwd=site, capture_output=True, text=True)
+    assert done.stdout.startswith(str(site)), done.stderr
+    assert (site / "mrop_plugin/cabs/mrop.yml").is_file()

@@ -27,7 +27,7 @@ from mrop_plugin.sensing.model import Model
 
 # A block in memory, with its visibilities.
 _BYTES_PER_ROW, _BYTES_PER_SAMPLE = 36, 20
-# Without the data, with them, and with the zeros if they are all that there is.
+# A survey may be made again with the data, and again to keep zeros if there is nothing else.
 _MOST_SURVEYS = 3
 
 
@@ -96,6 +96,8 @@ def _measured(
         return None
     sampling, stored, measurements, factor = whole, model, sums.measurements, model.noise_factor()
     if model.stored_as.keeps_samples:
+        if not sums.kept:
+            return None
         coverage = replace(whole.coverage, blocks=sums.kept)
         sampling = analyse(coverage, whole.layout.geometry, workers)
         kept, measurements = sampling.layout, None

@@ -23,7 +23,7 @@ _NODE_TOLERANCE = 10
 
 @dataclass(frozen=True)
 class Interpolation:
-    """Leave to use nodes, for a sky within `field` and a gridder of that `accuracy`."""
+    """Allows nodes in place of samples, as good as `accuracy` for any sky within `field`."""
 
     field: Field
     accuracy: float

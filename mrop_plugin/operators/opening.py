@@ -1,7 +1,9 @@
 """From an archive back to its operators."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
+
+import numpy as np
 
 from mrop_plugin.archive.container import damaged
 from mrop_plugin.archive.contents import Contents
@@ -29,9 +31,12 @@ class OpenBand:
     def record(self) -> BandRecord:
         return self.contents.metadata.bands[self.number]
 
+    @cached_property
+    def measurements(self) -> np.ndarray:
+        return self.contents.measurements(self.number)
+
     def operator(self, engine: Engine) -> Storage:
-        load = partial(self.contents.measurements, self.number)
-        return self.model.stored_as(engine, self.model.layout, load)
+        return self.model.stored_as(engine, self.model.layout, lambda: self.measurements)
 
 
 def open_band(contents: Contents, number: int, workers: Workers) -> OpenBand:

@@ -8,7 +8,7 @@ from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import Accepts, Group
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class GridOptions(Group):
     size: Annotated[
         int | None, "Pixels a side; even. Default: 256.", Accepts(MIN_SIZE, MAX_SIZE)
@@ -16,7 +16,7 @@ class GridOptions(Group):
     cell: shared.Cell = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SensingOptions(Group):
     sensing: Annotated[
         str | None,
@@ -57,7 +57,7 @@ class SensingOptions(Group):
     seed: shared.Seed = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class WeightOptions(Group):
     weighting: Annotated[
         str | None,
@@ -73,7 +73,7 @@ class WeightOptions(Group):
     ] = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class DataOptions(Group):
     data_column: Annotated[
         str | None, "Column to read. Default: CORRECTED_DATA if it is there, else DATA."
@@ -101,7 +101,7 @@ class DataOptions(Group):
     ] = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ArchiveOptions(Group):
     grid: GridOptions = GridOptions()
     sensing: SensingOptions = SensingOptions()

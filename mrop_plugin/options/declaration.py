@@ -52,13 +52,14 @@ class Option:
     positional: bool
 
     @classmethod
-    def of(cls, declared: inspect.Parameter, positional: bool) -> "Option":
+    def of(cls, declared: inspect.Parameter) -> "Option":
         hint, meaning, accepts, *_ = *get_args(declared.annotation), Accepts()
         kind = next((kind for own, kind in _KINDS.items() if hint in (own, own | None)), "text")
         many = any(get_origin(own) in (Sequence, list) for own in get_args(hint))
         required = declared.default is declared.empty
         default = None if required else declared.default
         kind = "text" if accepts.names else kind
+        positional = declared.kind is not declared.KEYWORD_ONLY
         return cls(declared.name, kind, many, meaning, accepts, default, required, positional)
 
     @property
@@ -73,7 +74,7 @@ class Option:
 
 
 class Group:
-    """The base of a frozen dataclass of options that travel together. Making one checks them."""
+    """The base of a frozen, keyword-only dataclass of options. Making one checks them."""
 
     def __post_init__(self) -> None:
         _check_given(type(self), vars(self))
@@ -94,11 +95,8 @@ def flag(name: str) -> str:
 
 def options(declarer: Callable[..., Any]) -> list[Option]:
     """Those of a command or of a group, but for those in the groups that it holds."""
-    return [
-        Option.of(own, inspect.isfunction(declarer) and own.kind is not own.KEYWORD_ONLY)
-        for own in inspect.signature(declarer).parameters.values()
-        if not _is_group(own)
-    ]
+    declared = inspect.signature(declarer).parameters.values()
+    return [Option.of(own) for own in declared if not _is_group(own)]
 
 
 def description(function: Callable[..., Any]) -> str:
@@ -148,7 +146,7 @@ def _is_group(declared: inspect.Parameter) -> bool:
 def _opened(declarer: Callable[..., Any]) -> Iterator[inspect.Parameter]:
     for declared in inspect.signature(declarer).parameters.values():
         if _is_group(declared):
-            yield from (own.replace(kind=own.KEYWORD_ONLY) for own in _opened(declared.annotation))
+            yield from _opened(declared.annotation)
         else:
             yield declared
 

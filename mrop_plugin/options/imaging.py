@@ -11,7 +11,7 @@ from mrop_plugin.usara.settings import SolverSettings
 _SOLVER = SolverSettings()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ImageOptions(Group):
     out: Annotated[PathLike, "Prefix of the files: PREFIX-image.fits, and so on."]
     dirty_only: Annotated[bool, "Write only the dirty image and the PSF."] = False
@@ -36,7 +36,7 @@ class ImageOptions(Group):
             )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SolverOptions(Group):
     signed: Annotated[bool, "Let the sky be negative too, as for absorption."] = _SOLVER.signed
     plain: Annotated[

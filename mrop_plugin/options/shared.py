@@ -19,7 +19,7 @@ Threads = Annotated[int | None, "Threads to use. Default: all usable cores.", Ac
 Overwrite = Annotated[bool, "Replace the output if it exists."]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class MachineOptions(Group):
     threads: Threads = None
     memory: Annotated[Measure, "Budget for blocks and caches, such as 500MB."] = "2GB"

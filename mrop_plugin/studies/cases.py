@@ -51,17 +51,17 @@ def rounds_of_cases(models: Sequence[str], size: int, batches: int) -> list[list
 def _cases(model: str, number: int, size: int, batches: int) -> list[Case]:
     scale = size / _PAPER_SIZE
     if model in ("classical", "bda"):
-        return [Case(model, SensingOptions(model))] if number == 0 else []
+        return [Case(model, SensingOptions(sensing=model))] if number == 0 else []
     if model == "crop":
         counts = (_whole(p * scale**2 * _PAPER_BATCHES / batches) for p in _CROP[number])
-        crop = SensingOptions("crop", normalise_batches=True)
+        crop = SensingOptions(sensing="crop", normalise_batches=True)
         return [Case(model, replace(crop, projections=count)) for count in counts]
     shapes = [(_whole(p * scale), _whole(10 * p * scale)) for p in _MROP[number]]
     if model == "mrop-paper":
-        paper = SensingOptions("mrop", modulation="dense", average=0)
+        paper = SensingOptions(sensing="mrop", modulation="dense", average=0)
         return [Case(model, replace(paper, projections=p, modulations=m)) for p, m in shapes]
     sizes = [size**2] if number == 0 else [p * m for p, m in shapes]
-    return [Case(model, SensingOptions(model, measurements=count)) for count in sizes]
+    return [Case(model, SensingOptions(sensing=model, measurements=count)) for count in sizes]
 
 
 def _whole(number: float) -> int:

@@ -57,7 +57,7 @@ class Experiment:
         """
         problem, size = self.problem, self.problem.size
         point = self._simulate(load_sky("point", size), noise=0)
-        archive = open_archive(self._compress(point, SensingOptions("classical")).path)
+        archive = open_archive(self._compress(point, SensingOptions(sensing="classical")).path)
         # Twice the size, so that the PSF reaches from any pixel to any other.
         gridder = WGridder((2 * size, 2 * size), archive.cell, _PSF_ACCURACY, w_term=False)
         operator = archive.operator(gridder=gridder, threads=self.threads)
@@ -77,8 +77,8 @@ class Experiment:
         problem, truth = self.problem, observed.sky
         archive = self._compress(observed, case.options)
         start = time.process_time()
-        asked, solver = ImageOptions(self.scratch / "sky"), SolverSettings(plain=True)
-        machine = MachineOptions(self.threads)
+        asked, solver = ImageOptions(out=self.scratch / "sky"), SolverSettings(plain=True)
+        machine = MachineOptions(threads=self.threads)
         imaged = make_images([archive.path], asked, solver, ArchiveOptions(), machine)
         imaging_time = time.process_time() - start
         assert imaged.model is not None and imaged.residual is not None
@@ -122,11 +122,11 @@ class Experiment:
 
     def _compress(self, observed: Observed, sensing: SensingOptions) -> ArchiveInfo:
         choices = ArchiveOptions(
-            GridOptions(self.problem.size, observed.cell / ARCSEC),
-            replace(sensing, seed=self.problem.seed),
-            WeightOptions("uniform", weight_grid=2),
+            grid=GridOptions(size=self.problem.size, cell=observed.cell / ARCSEC),
+            sensing=replace(sensing, seed=self.problem.seed),
+            weights=WeightOptions(weighting="uniform", weight_grid=2),
         )
-        out, machine = self.scratch / "sky.mrop", MachineOptions(self.threads)
+        out, machine = self.scratch / "sky.mrop", MachineOptions(threads=self.threads)
         return compress_sets([observed.path], out, choices, machine, overwrite=True)
 
     def _operator_time(self, path: Path, sky: np.ndarray) -> float:

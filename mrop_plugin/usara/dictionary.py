@@ -75,7 +75,7 @@ class SaraDictionary:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
-        self.pitch = _stride(shape[1])
+        self.pitch = _stride(shape[1])  # the stride of the image's rows
         self.bases = tuple(Basis.plan(name, shape) for name in WAVELETS)
 
     def plane(self) -> np.ndarray:

@@ -8,13 +8,13 @@ from mrop_plugin import OptionError
 from mrop_plugin.options.declaration import Accepts, Group, command_with_groups, options
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Inner(Group):
     width: Annotated[int | None, "Wide.", Accepts(1, 9)] = None
     hidden: Annotated[bool, "Hidden."] = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Outer(Group):
     inner: Inner
     scale: Annotated[float, "Scaled."] = 1.5
@@ -32,7 +32,7 @@ def test_callers_see_keywords_and_the_command_sees_groups():
         ("--width", "int"),
         ("--scale", "float"),
     ]
-    assert run("x", width=3) == ("x", Outer(Inner(3, False), 1.5))
+    assert run("x", width=3) == ("x", Outer(inner=Inner(width=3, hidden=False), scale=1.5))
 
 
 @pytest.mark.parametrize("name", ["breadth", "hidden", "group", "inner"])

@@ -105,13 +105,18 @@ class Accumulator:
         telescope: str = "",
         overwrite: bool = False,
     ) -> None:
-        own = AcquisitionOptions(out, phase_centre, cell, rank, noise, field, telescope, overwrite)
+        own = AcquisitionOptions(
+            out=out, phase_centre=phase_centre, cell=cell, weighting=weighting, rank=rank,
+            noise=noise, field=field, telescope=telescope, overwrite=overwrite,
+        )  # fmt: skip
         # There is no averaging: a window's weight is not known until its last sample has come.
         sensing = SensingOptions(
-            "mrop", measurements, None, projections, modulations, modulation, average=0, seed=seed
-        )
-        weights = WeightOptions(weighting, robust, weight_grid)
-        choices = ArchiveOptions(GridOptions(size, cell), sensing, weights)
+            sensing="mrop", measurements=measurements, projections=projections,
+            modulations=modulations, modulation=modulation, average=0, seed=seed,
+        )  # fmt: skip
+        grid = GridOptions(size=size, cell=cell)
+        weights = WeightOptions(weighting=weighting, robust=robust, weight_grid=weight_grid)
+        choices = ArchiveOptions(grid=grid, sensing=sensing, weights=weights)
         self._settings = settings = Settings(own, choices)
         instrument = Instrument.of(settings.geometry.field, antennas, frequencies, channel_width)
         self._instrument = instrument

@@ -14,11 +14,13 @@ from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.declaration import Accepts, Group
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class AcquisitionOptions(Group):
     out: Annotated[PathLike, "The archive to write."]
     phase_centre: Annotated[tuple[units.Measure, units.Measure], "RA and Dec."]
+    # These two are here as well because None is refused: `compress`'s defaults do not apply.
     cell: shared.Cell
+    weighting: Annotated[str, "Imaging weights."]
     rank: Annotated[int | None, "R.", Accepts(minimum=1)] = None
     noise: Annotated[float | None, "Jy, at a weight of 1.", Accepts(minimum=0)] = None
     field: Annotated[str, "The field's name."] = ""

@@ -190,6 +190,7 @@ def test_a_refused_batch_changes_nothing(telescope):
         ({"phase_centre": (10, 100)}, "declination"),
         ({"phase_centre": 10}, "phase_centre"),
         ({"cell": None}, "cell"),
+        ({"weighting": None}, "weighting needs a value"),
         ({"size": 33}, "even"),
         ({"measurements": 41}, "measurements"),
         ({"modulation": "thin"}, "modulation"),
