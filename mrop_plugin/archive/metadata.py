@@ -44,6 +44,7 @@ class Observation:
     spectral_frame: str | None
     antennas: tuple[str, ...]
     positions: tuple[tuple[float, ...], ...]  # ITRF metres
+    diameters: tuple[float, ...] = ()  # metres, in the order of `antennas`; 0 where not known
 
 
 @dataclass(frozen=True)

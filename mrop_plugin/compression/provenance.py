@@ -44,4 +44,5 @@ def observation_record(dataset: Dataset, tally: Tally) -> Observation:
         frames.pop() if len(frames) == 1 else None,
         tuple(dataset.antennas),
         tuple(map(tuple, np.nan_to_num(dataset.positions, posinf=0, neginf=0).round(3).tolist())),
+        tuple(dataset.diameters),
     )

@@ -54,6 +54,7 @@ class Dataset:
     telescope: str
     antennas: list[str]
     positions: np.ndarray
+    diameters: list[float]
     warnings: list[str]
 
     @property
@@ -150,6 +151,7 @@ def open_dataset(
         metadata.read_telescope(used[0].path),
         antennas,
         positions,
+        _common_diameters([file.path for file in used], numbers, len(antennas)),
         warnings,
     )
 
@@ -217,6 +219,14 @@ def _common_antennas(paths: list[Path]) -> tuple[list[str], np.ndarray, list[np.
     number = {name: i for i, name in enumerate(sorted(positions))}
     numbers = [np.array([number[name] for name in names], np.int32) for names, _ in tables]
     return list(number), np.array([positions[name] for name in number]), numbers
+
+
+def _common_diameters(paths: list[Path], numbers: list[np.ndarray], count: int) -> list[float]:
+    """By the observation's antennas. One set may know a diameter that another lacks."""
+    diameters = np.zeros(count)
+    for path, own in zip(paths, numbers, strict=True):
+        diameters[own] = np.maximum(diameters[own], metadata.read_diameters(path))
+    return diameters.tolist()
 
 
 def _data_column(path: Path, wanted: str, row: int | None) -> str:
