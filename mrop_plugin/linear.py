@@ -32,3 +32,6 @@ class _Chain(Linear):
 
     def adjoint(self, values: Any) -> Any:
         return self.first.adjoint(self.second.adjoint(values))
+
+    def normal(self, values: Any) -> Any:
+        return self.first.adjoint(self.second.normal(self.first.forward(values)))

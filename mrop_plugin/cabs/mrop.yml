@@ -128,7 +128,7 @@ cabs:
     command: mrop image
     inputs:
       inputs:
-        info: One archive, or Measurement Sets.
+        info: Archives of one field, or Measurement Sets.
         dtype: List[URI]
         required: true
         policies:
@@ -155,6 +155,14 @@ cabs:
       mask:
         info: A FITS image on the same grid. Where it is 0 or blank, so is the model.
         dtype: File
+      terms:
+        info: 'Terms of the sky''s spectrum, for all bands at once; 0 solves each band alone, as lines
+          need. Default: 0 up to a fractional bandwidth of 10%, else as many as the sky needs.'
+        dtype: int
+      primary-beam:
+        info: auto for the telescope's own, or a FITS image. Also writes PREFIX-pb.fits and PREFIX-pbcor.fits,
+          and corrects the spectral index.
+        dtype: str
       signed:
         info: Let the sky be negative too, as for absorption.
         dtype: bool

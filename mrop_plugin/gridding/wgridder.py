@@ -58,14 +58,18 @@ class WGridder:
     ) -> np.ndarray:
         ny, nx = self._padded_shape
         kind = np.complex64 if self.single_precision else np.complex128
-        image = np.zeros(self.shape)
+        image: np.ndarray = np.zeros(self.shape, self._image_type)
         for channels, arguments in self._calls(uvw, frequencies, mask, threads):
             values, unit = _within_range(
                 np.ascontiguousarray(np.asarray(visibilities)[:, channels], kind)
             )
             padded = _call(wgridder.vis2dirty, vis=values, npix_x=nx, npix_y=ny, **arguments)
-            image += unit * padded.T[self._inner]
+            image += padded.T[self._inner] if unit == 1 else unit * padded.T[self._inner]
         return image
+
+    @property
+    def _image_type(self) -> type:
+        return np.float64
 
     @property
     def single_precision(self) -> bool:
@@ -109,6 +113,14 @@ class WGridder:
                 "divide_by_n": False,
             }
             yield channels, arguments
+
+
+class LeanGridder(WGridder):
+    """Its images are float32 if it works in single precision, which halves their memory."""
+
+    @property
+    def _image_type(self) -> type:
+        return np.float32 if self.single_precision else np.float64
 
 
 def _within_range(values: np.ndarray) -> tuple[np.ndarray, float]:

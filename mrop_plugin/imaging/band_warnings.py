@@ -1,45 +1,61 @@
-"""What a user must know about one band's images."""
+"""What a user must know about the images."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from mrop_plugin.imaging.outputs import Plane
 from mrop_plugin.imaging.result import BandResult
 from mrop_plugin.usara import SolverSettings
 from mrop_plugin.usara.gauge import deepest_error, robust_rms
+from mrop_plugin.warning_texts import across_bands
 
 _POOR_FIT = 1.5
 _OVERFITTED = 10
 
 
-def band_warnings(plane: Plane, result: BandResult, solver: SolverSettings) -> Iterator[str]:
+def all_warnings(
+    bands: Sequence[tuple[Plane, BandResult]],
+    overall: BandResult,
+    solver: SolverSettings,
+    terms: int,
+) -> list[str]:
+    """With spectral `terms` there was one solution, which shows best in the `overall` images."""
+    each = []
+    for plane, result in bands:
+        own = [] if terms else [*_of_the_solution(result, solver)]
+        own += _of_the_fit(plane, result, solver.plain, terms)
+        own += _of_a_line(result, overall) if terms and len(bands) > 1 else ()
+        each.append([*own, *_of_the_check(plane, result)])
+    return [*(_of_the_solution(overall, solver) if terms else ()), *across_bands(each)]
+
+
+def _of_the_solution(result: BandResult, solver: SolverSettings) -> Iterator[str]:
     if result.converged is False:
         yield (
             f"uSARA did not converge in {result.cycles} major cycles: raise --max-cycles, and add "
             "--resume to go on from here."
         )
-    yield from _of_the_fit(plane, result, solver.plain)
+    if result.limited_by_errors and result.error_level_jy:
+        times = result.error_level_jy / (result.expected_rms_jy or math.inf)
+        yield (
+            "The image is limited by errors and not by noise: the threshold stopped at an rms of "
+            f"{result.error_level_jy:.3g} Jy/beam, {times:,.1f} times the "
+            "noise. Fainter sources need better calibration or flagging, or a wider field."
+        )
     if not solver.signed:
         yield from _of_negative_emission(result)
-    yield from _of_the_check(plane, result)
 
 
-def _of_the_fit(plane: Plane, result: BandResult, plain: bool) -> Iterator[str]:
+def _of_the_fit(plane: Plane, result: BandResult, plain: bool, terms: int) -> Iterator[str]:
     record, noise = plane.record, plane.record.image_noise or math.inf
     if (result.reduced_chi2 or 0) > _POOR_FIT:
-        wide = record.high - record.low > 0.05 * record.frequency
+        wide = record.high - record.low > 0.05 * record.frequency and terms < 2
         yield (
             f"The model fits the measurements poorly (reduced χ² {result.reduced_chi2:.3g}). The "
             "usual causes are emission outside the image, which needs a wider field when "
             "compressing, and calibration errors."
-            + " A spectrum that changes across the band needs more --bands."
+            + " A spectrum that changes across the band needs --terms 2 or more."
             * wide
-        )
-    if result.limited_by_errors and result.error_level_jy:
-        yield (
-            "The image is limited by errors and not by noise: the threshold stopped at an rms of "
-            f"{result.error_level_jy:.3g} Jy/beam, {result.error_level_jy / noise:,.1f} times the "
-            "noise. Fainter sources need better calibration or flagging, or a wider field."
         )
     # A model that has absorbed the errors leaves a quiet residual image, but still a high χ².
     excess = max((result.residual_rms_jy or 0) / noise, math.sqrt(result.reduced_chi2 or 0))
@@ -47,6 +63,20 @@ def _of_the_fit(plane: Plane, result: BandResult, plain: bool) -> Iterator[str]:
         yield (
             f"The misfit is {excess:.0f} times the noise. Plain uSARA takes such errors for faint "
             "sources, which can inflate the model's flux many times over: leave out --plain."
+        )
+
+
+def _of_a_line(result: BandResult, overall: BandResult) -> Iterator[str]:
+    """A peak that the mean of the bands lacks, and that errors of calibration would not reach."""
+    if result.residual is None or overall.residual is None or not overall.expected_rms_jy:
+        return
+    noise, peak = result.expected_rms_jy, float(abs(result.residual - overall.residual).max())
+    level = noise * max(1, robust_rms(overall.residual) / overall.expected_rms_jy)
+    if peak > deepest_error(level, noise, overall.peak_jy) > 0:
+        yield (
+            f"The residual has a peak of {peak:.3g} Jy/beam that a smooth spectrum cannot take. "
+            "If it is a spectral line, use --terms 0; if it is an error of the bandpass, more "
+            "--terms may help."
         )
 
 

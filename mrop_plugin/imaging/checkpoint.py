@@ -7,21 +7,32 @@ from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin.archive.contents import Contents
 from mrop_plugin.errors import OptionError
 from mrop_plugin.files import atomic
+from mrop_plugin.imaging.joining import Joined
 from mrop_plugin.usara import SolverSettings, SolverState
 
 
 class Checkpoints:
-    """Each names the archive and the settings, so that no other job's state is taken up."""
+    """Each names the archives and the settings, so that no other job's state is taken up.
+
+    Bands that are solved together have one, which is numbered as the first's.
+    """
 
     def __init__(
-        self, prefix: Path, contents: Contents, solver: SolverSettings, mask: np.ndarray | None
+        self,
+        prefix: Path,
+        joined: Joined,
+        solver: SolverSettings,
+        terms: int | None,
+        mask: np.ndarray | None,
     ) -> None:
-        self.prefix, self.bands = prefix.absolute(), len(contents.metadata.bands)
+        self.prefix, self.bands = prefix.absolute(), len(joined.bands)
+        archives = " ".join(contents.checksum for contents in joined.archives)
         # The limit on cycles and the threads may change between runs.
-        self.job = f"{contents.checksum} {replace(solver, max_cycles=1, threads=1)}"
+        self.job = f"{archives} {replace(solver, max_cycles=1, threads=1)}"
+        if terms != 0:
+            self.job += f" terms {terms}"
         if mask is not None:
             self.job += f" mask {zlib.crc32(mask.tobytes())}"
 

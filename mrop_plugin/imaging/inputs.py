@@ -1,4 +1,4 @@
-"""What `image` works from: the archive that was named, or a temporary one of Measurement Sets."""
+"""What `image` works from: the archives that were named, or a temporary one of Measurement Sets."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,17 +17,17 @@ from mrop_plugin.sensing.registry import lossless
 
 
 @contextmanager
-def as_archive(
+def as_archives(
     paths: Sequence[Path], beside: Path, choices: ArchiveOptions, solving: bool, workers: Workers
-) -> Iterator[Contents]:
+) -> Iterator[list[Contents]]:
     archives = [p for p in paths if not p.is_dir() and (p.exists() or p.suffix == ".mrop")]
     if archives:
-        if len(paths) > 1:
+        if sets := [path for path in paths if path not in archives]:
             raise OptionError(
-                f"{archives[0]} is not a Measurement Set, and an archive is imaged alone: "
-                "give one archive, or only sets."
+                f"{archives[0]} is not a Measurement Set, and {sets[0]} is not an archive: give "
+                "only archives, or only sets. `mrop compress` makes an archive of a set."
             )
-        yield _opened(archives[0], choices, solving)
+        yield [_opened(path, choices) for path in archives]
         return
 
     # Imported only here: imaging an archive need not wait for dask-ms to load.
@@ -37,21 +37,18 @@ def as_archive(
     if not replace(choices.sensing, seed=None, normalise_batches=False).given():
         choices = replace(choices, sensing=replace(choices.sensing, sensing=lossless(None)))
     recipe = Recipe.of(choices)
-    check_memory(recipe.size, recipe.bands, 0, solving)
+    check_memory(recipe.size, int(solving), 0)
     with files.scratch(beside) as temporary:
         with files.writing(temporary):
             write_archive(temporary, paths, recipe, workers)
-        yield read_contents(temporary)
+        yield [read_contents(temporary)]
 
 
-def _opened(path: Path, choices: ArchiveOptions, solving: bool) -> Contents:
+def _opened(path: Path, choices: ArchiveOptions) -> Contents:
     contents = read_contents(path)
     if given := choices.given():
         raise OptionError(
             f"{flag(given[0])} was fixed when {path} was made: leave it out, or compress the "
             "Measurement Set again."
         )
-    metadata = contents.metadata
-    held = max((band.measurements for band in metadata.bands if band.uvw_step), default=0)
-    check_memory(metadata.geometry.size, len(metadata.bands), held, solving)
     return contents

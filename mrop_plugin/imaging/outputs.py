@@ -1,6 +1,5 @@
 """Writing the images of one band or several, under the names that WSClean would use."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,9 +9,21 @@ import numpy as np
 
 from mrop_plugin.archive.metadata import BandRecord, Metadata
 from mrop_plugin.imaging.bands import BandImages
+from mrop_plugin.imaging.joining import Joined
+from mrop_plugin.imaging.sky import SpectralSky
+from mrop_plugin.operators.stack import weighted_sum
 from mrop_plugin.products.beam import Beam, fit_beam, restore
-from mrop_plugin.products.fits import ImageHeader, write_image
+from mrop_plugin.products.fits import Card, ImageHeader, write_image
+from mrop_plugin.products.model import TERMS_CARD
+from mrop_plugin.products.primary_beam import CUT_OFF, PrimaryBeam, beam_image
 from mrop_plugin.products.sources import write_sources
+from mrop_plugin.shelf import Shelf
+from mrop_plugin.spectrum import Passband
+
+# A primary beam is averaged over a band at so many frequencies.
+_BEAM_CHANNELS = 8
+
+_UNITS = {"model": "JY/PIXEL", "pb": ""}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,111 +46,141 @@ class Plane:
     record: BandRecord
     images: BandImages
     check: Check | None
-    is_mean: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class Written:
+class Finished:
+    """A plane's images, by the endings of their files, and its restoring beam."""
+
     arrays: dict[str, np.ndarray]
-    paths: dict[str, Path]
     beam: Beam
 
 
-def mfs_plane(planes: Sequence[Plane]) -> Plane:
-    """The bands' mean, weighted by their sums of imaging weights, without the blank ones."""
+def mfs_plane(planes: Sequence[Plane], joined: Joined, sky: SpectralSky | None) -> Plane:
+    """The bands' weighted mean. A model with a spectrum is taken at the whole band's centre."""
     if len(planes) == 1:
         return planes[0]
     live = [plane for plane in planes if plane.record.blocks]
-    records, images = [p.record for p in live], [p.images for p in live]
-    shares = np.array([record.weight for record in records])
-    shares /= shares.sum()
+    record, images = joined.record, [plane.images for plane in live]
+    shares = [band.share for band in joined.bands if band.sources]
 
-    def mean(arrays: list) -> Any:
-        return sum(np.float32(share) * array for share, array in zip(shares, arrays, strict=True))
+    def mean(kind: str) -> Any:
+        parts = [getattr(band, kind) for band in images]
+        return None if parts[0] is None else weighted_sum(shares, parts)
 
     def in_quadrature(values: list[float]) -> float:
-        return float(np.linalg.norm(shares * values))
+        return float(np.linalg.norm(np.multiply(shares, values)))
 
-    noise = in_quadrature([record.image_noise for record in records])
-    uncompressed = in_quadrature([record.image_noise / record.noise_factor for record in records])
-    record = BandRecord(
-        min(record.low for record in records),
-        max(record.high for record in records),
-        settings=replace(records[0].settings, measurements=sum(r.measurements for r in records)),
-        visibilities=sum(record.visibilities for record in records),
-        noise_factor=noise / uncompressed if uncompressed else math.nan,
-        corner_noise_factor=max(record.corner_noise_factor for record in records),
-        image_noise=noise,
-    )
-    solved = images[0].model is not None
     levels = [band.level for band in images if band.level is not None]
     combined = BandImages(
-        mean([band.dirty for band in images]),
-        mean([band.psf for band in images]),
-        mean([band.model for band in images]) if solved else None,
-        mean([band.residual for band in images]) if solved else None,
-        mean([band.unmodelled for band in images]) if solved else None,
+        mean("dirty"),
+        mean("psf"),
+        Passband.joined([band.passband for band in images], shares),
+        sky.at(record.frequency) if sky else mean("model"),
+        mean("residual"),
+        mean("unmodelled"),
         converged=all(band.converged for band in images),
-        reduced_chi2=float(shares @ [band.reduced_chi2 for band in images]),
+        reduced_chi2=mean("reduced_chi2"),
         level=in_quadrature(levels) if levels else None,
     )
+    if sky:
+        combined = replace(
+            combined,
+            passband=Passband.single(record.frequency),
+            history=images[0].history,
+            points=sky.points_at(record.frequency),
+            level=max(sky.level, record.image_noise) if levels else None,
+        )
     checks = [plane.check for plane in live if plane.check]
     check = None
     if checks:
         expected = in_quadrature([own.expected_rms for own in checks])
         usable = sum(plane.check.visibilities for plane in planes if plane.check)
-        check = Check(mean([own.residual for own in checks]), expected, usable)
-    return Plane(record, combined, check, is_mean=True)
+        check = Check(weighted_sum(shares, [own.residual for own in checks]), expected, usable)
+    return Plane(record, combined, check)
 
 
-def write_plane(
-    prefix: str, plane: Plane, metadata: Metadata, cell: float, beam: Beam | None = None
-) -> Written:
-    """`beam` is for a blank band, which has no PSF to fit."""
-    images = plane.images
-    beam = beam or fit_beam(images.psf, cell)
-    arrays = {"dirty": images.dirty, "psf": images.psf}
-    if images.model is not None and images.residual is not None and images.unmodelled is not None:
-        restored = restore(images.model, images.unmodelled, beam, cell).astype(np.float32)
-        arrays |= {"model": images.model, "residual": images.residual, "image": restored}
-    if plane.check:
-        arrays["against"] = plane.check.residual
-    header = _header(plane, metadata, cell)
-    paths = {kind: Path(f"{prefix}-{kind}.fits") for kind in arrays}
-    for kind, array in arrays.items():
-        if kind == "model":
-            write_image(paths[kind], array, header, "JY/PIXEL")
-        else:
-            write_image(paths[kind], array, header, "JY/BEAM", beam)
-    # Each band has points of its own, so a list for their mean would hold every source many times.
-    if images.model is not None and not plane.is_mean:
-        paths["sources"] = Path(f"{prefix}-sources.txt")
-        write_sources(paths["sources"], images.points, images.model.shape, header)
-    return Written(arrays, paths, beam)
+@dataclass(frozen=True, eq=False)
+class Products:
+    """What all the planes' files share. `terms` is 0 where the bands were solved alone."""
 
+    metadata: Metadata
+    terms: int
+    primary: PrimaryBeam | None
+    shelf: Shelf
 
-def _header(plane: Plane, metadata: Metadata, cell: float) -> ImageHeader:
-    record, images, observation = plane.record, plane.images, metadata.observation
-    cards = (
-        ("SENSING", metadata.sensing, "sensing model"),
-        ("NMEAS", record.measurements, "measurements"),
-        ("NVIS", record.visibilities, "usable visibilities"),
-        ("NOISEFAC", record.noise_factor, "noise factor of the compression"),
-        ("NOISECOR", record.corner_noise_factor, "the same in the image's corners"),
-        ("NOISERMS", record.image_noise, "[Jy/beam] expected noise at the centre"),
-        ("WEIGHTNG", str(metadata.weighting), ""),
-        ("CONVERGD", None if images.model is None else images.converged, "uSARA converged"),
-        ("ERRLEVEL", images.level, "[Jy/beam] rms at which the threshold stopped"),
-        ("CHI2RED", images.reduced_chi2, "reduced chi-square of the model"),
-    )
-    return ImageHeader(
-        cell,
-        observation.centre,
-        record.frequency,
-        record.high - record.low,
-        observation.field,
-        observation.telescope,
-        observation.start_time,
-        observation.spectral_frame,
-        cards,
-    )
+    def finish(self, plane: Plane, beam: Beam | None = None) -> Finished:
+        """`beam` is for a blank band, which has no PSF to fit."""
+        images, grid = plane.images, self.metadata.geometry
+        beam, arrays = (
+            beam or fit_beam(images.psf, grid.cell),
+            {"dirty": images.dirty, "psf": images.psf},
+        )
+        if (
+            images.model is not None
+            and images.residual is not None
+            and images.unmodelled is not None
+        ):
+            restored = self.shelf.keep(
+                restore(images.model, images.unmodelled, beam, grid.cell).astype(np.float32)
+            )
+            arrays |= {"model": images.model, "residual": images.residual, "image": restored}
+        if plane.check:
+            arrays["against"] = plane.check.residual
+        if self.primary:
+            passband = images.passband.binned(_BEAM_CHANNELS)
+            power = beam_image(
+                self.primary, grid, list(passband.frequencies), list(passband.shares)
+            )
+            power[power < CUT_OFF] = np.nan
+            arrays["pb"] = self.shelf.keep(power)
+            if "image" in arrays:
+                arrays["pbcor"] = self.shelf.keep(arrays["image"] / power)
+        return Finished(arrays, beam)
+
+    def write(self, prefix: str, plane: Plane, finished: Finished) -> dict[str, Path]:
+        header, paths = self.header(plane), {}
+        for kind, array in finished.arrays.items():
+            paths[kind], beam = (
+                Path(f"{prefix}-{kind}.fits"),
+                None if kind in _UNITS else finished.beam,
+            )
+            write_image(paths[kind], array, header, _UNITS.get(kind, "JY/BEAM"), beam)
+        self.shelf.release()
+        return paths
+
+    def write_points(self, prefix: str, plane: Plane) -> dict[str, Path]:
+        if plane.images.model is None:
+            return {}
+        path = Path(f"{prefix}-sources.txt")
+        write_sources(path, plane.images.points, plane.images.model.shape, self.header(plane))
+        return {"sources": path}
+
+    def header(self, plane: Plane) -> ImageHeader:
+        record, images, metadata = plane.record, plane.images, self.metadata
+        observation = metadata.observation
+        cards: tuple[Card, ...] = (
+            ("SENSING", metadata.sensing, "sensing model"),
+            ("NMEAS", record.measurements, "measurements"),
+            ("NVIS", record.visibilities, "usable visibilities"),
+            ("NOISEFAC", record.noise_factor, "noise factor of the compression"),
+            ("NOISECOR", record.corner_noise_factor, "the same in the image's corners"),
+            ("NOISERMS", record.image_noise, "[Jy/beam] expected noise at the centre"),
+            ("WEIGHTNG", str(metadata.weighting), ""),
+            ("CONVERGD", None if images.model is None else images.converged, "uSARA converged"),
+            ("ERRLEVEL", images.level, "[Jy/beam] rms at which the threshold stopped"),
+            ("CHI2RED", images.reduced_chi2, "reduced chi-square of the model"),
+            (TERMS_CARD, self.terms or None, "terms of the model's spectrum"),
+            ("PRIMBEAM", self.primary.name if self.primary else None, "primary beam"),
+        )
+        return ImageHeader(
+            metadata.geometry.cell,
+            observation.centre,
+            record.frequency,
+            record.high - record.low,
+            observation.field,
+            observation.telescope,
+            observation.start_time,
+            observation.spectral_frame,
+            cards,
+        )

@@ -1,13 +1,18 @@
 """uSARA on plain arrays of visibilities, through any gridder."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mrop_plugin.errors import OptionError
 from mrop_plugin.gridding.protocol import Gridder
-from mrop_plugin.imaging.problem import Problem, Term
+from mrop_plugin.imaging.problem import Member, Problem
 from mrop_plugin.linear import Linear
+from mrop_plugin.operators.part import Colour
 from mrop_plugin.operators.stages.degrid import Degrid
 from mrop_plugin.operators.stages.factor import Factor
+from mrop_plugin.shelf import Shelf
+from mrop_plugin.spectrum import Passband
 from mrop_plugin.usara import Solution, SolverSettings
 
 
@@ -35,17 +40,31 @@ def reconstruct(
     if not usable.any():
         raise OptionError("No visibility is finite and has a positive weight: check the weights.")
     scaled = np.where(usable, weights, 0) / np.sum(weights, where=usable)
-    threads, roots = settings.threads, Factor(np.sqrt(scaled))
-    operator = roots @ Degrid(gridder, uvw, frequencies, usable, threads)
-    dirty = operator.adjoint(roots.forward(visibilities))
-    powers = np.where(usable, scaled**2 * variance, 0)
+    degrid = Degrid(gridder, uvw, frequencies, usable, settings.threads)
+    member = _Arrays(degrid, visibilities, scaled, np.where(usable, scaled**2 * variance, 0))
+    found = Problem([member], [1], Shelf()).solve(settings)
+    return replace(found, model=found.model[0], residual=found.residual[0])
 
-    def wide_psf(of_noise: bool) -> np.ndarray:
-        flat = Degrid(gridder, uvw * (1, 1, 0), frequencies, usable, threads)
-        return _wide_psf(Factor(np.sqrt(powers if of_noise else scaled)) @ flat, dirty.shape)
 
-    term = Term(operator, dirty, wide_psf, float(powers.sum() / 2) ** 0.5)
-    return Problem([term], threads).solve(settings)
+class _Arrays(Member):
+    """`weights` are W, which sum to 1, and `powers` are W²σ²."""
+
+    def __init__(
+        self, degrid: Degrid, visibilities: np.ndarray, weights: np.ndarray, powers: np.ndarray
+    ) -> None:
+        self._degrid, self._roots = degrid, (Factor(np.sqrt(weights)), Factor(np.sqrt(powers)))
+        self.passband = Passband.single(1.0)  # any will do for a flat spectrum
+        self.dirty = np.asarray(
+            self.operator(0).adjoint(self._roots[0].forward(visibilities)), float
+        )
+        self.image_noise = float(powers.sum() / 2) ** 0.5
+
+    def operator(self, dynamic_range: float) -> Linear:
+        return self._roots[0] @ self._degrid
+
+    def wide_psf(self, of_noise: bool, colour: Colour | None = None) -> np.ndarray:
+        flat = replace(self._degrid, uvw=self._degrid.uvw * (1, 1, 0))
+        return _wide_psf(self._roots[of_noise] @ flat, self.dirty.shape)
 
 
 def _wide_psf(operator: Linear, shape: tuple[int, ...]) -> np.ndarray:

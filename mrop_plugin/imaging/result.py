@@ -15,13 +15,16 @@ if TYPE_CHECKING:
     import numpy as np
     from matplotlib.figure import Figure
 
+_KINDS = "dirty", "psf", "model", "residual", "image", "against", "pb", "pbcor"
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class BandResult(Result):
     """The images of one band, as float32 arrays [y, x], and figures for them.
 
-    `paths` maps dirty, psf, model, residual, image, against and sources to their files. With
-    `dirty_only`, whatever needs a model is None. The beam's widths are FWHM.
+    `paths` maps dirty, psf, model, residual, image, against, pb, pbcor and sources to their
+    files. With `dirty_only`, whatever needs a model is None.
+    The beam's widths are FWHM.
 
     `points` counts the sources that were fitted as points. `error_level_jy` is the rms at which
     the threshold stopped falling, and `limited_by_errors` says whether the residual is well above
@@ -52,6 +55,8 @@ class BandResult(Result):
     residual: "np.ndarray | None" = field(metadata=NOT_JSON)
     image: "np.ndarray | None" = field(metadata=NOT_JSON)
     against: "np.ndarray | None" = field(metadata=NOT_JSON)
+    pb: "np.ndarray | None" = field(metadata=NOT_JSON)
+    pbcor: "np.ndarray | None" = field(metadata=NOT_JSON)
 
     def _lines(self) -> list[tuple[str, str]]:
         beam = f"{self.beam_major_arcsec:.3g} × {self.beam_minor_arcsec:.3g} arcsec"
@@ -84,12 +89,19 @@ class BandResult(Result):
 class ImageResult(BandResult):
     """The images of the only band, or else the MFS ones; `bands` has each band's.
 
-    `paths` also has the summary picture, which `figure` draws.
+    `paths` also has the summary picture, which `figure` draws. `archive` is the first of
+    `archives`. `terms` is 0 if each band was solved alone. From 2, there is a spectral index,
+    `alpha`, and `paths` has alpha, alpha_error, term0, term1 and so on. `primary_beam` is a name.
     """
 
     archive: ArchiveInfo
+    archives: tuple[ArchiveInfo, ...]
     bands: tuple[BandResult, ...]
     resumed_cycles: int
+    terms: int
+    primary_beam: str | None
+    alpha: "np.ndarray | None" = field(metadata=NOT_JSON)
+    alpha_error: "np.ndarray | None" = field(metadata=NOT_JSON)
     _picture: Picture = field(metadata=NOT_JSON)
 
     @cached_property
@@ -97,17 +109,28 @@ class ImageResult(BandResult):
         return self._picture.figure()
 
     def _lines(self) -> list[tuple[str, str]]:
-        archive = self.archive
-        sizes = f"{archive.measurements:,} measurements from {archive.visibilities:,} visibilities"
-        ratio = f"{format_bytes(archive.bytes)}, compression {archive.compression:,.1f}"
+        lines = []
+        for archive in self.archives:
+            sizes = (
+                f"{archive.measurements:,} measurements from {archive.visibilities:,} visibilities"
+            )
+            ratio = f"{format_bytes(archive.bytes)}, compression {archive.compression:,.1f}"
+            name = f"{archive.path.name}, " * (len(self.archives) > 1)
+            lines += [
+                ("Data", f"{name}{archive.sensing}: {sizes}"),
+                ("Size", f"{ratio}, noise factor {archive.noise_factor:.2f}"),
+            ]
         prefix = str(self.paths["dirty"]).removesuffix("dirty.fits")
-        kinds = ",".join(kind for kind, path in self.paths.items() if path.suffix == ".fits")
+        kinds = ",".join(kind for kind in self.paths if kind in _KINDS)
+        spectrum = f"{self.terms} terms, for the whole band" if self.terms > 1 else "flat"
         return [
-            ("Data", f"{archive.sensing}: {sizes}"),
-            ("Size", f"{ratio}, noise factor {archive.noise_factor:.2f}"),
+            *lines,
             *[("Resumed", f"after {self.resumed_cycles} major cycles")] * bool(self.resumed_cycles),
+            *[("Spectrum", spectrum)] * bool(self.terms),
             *super()._lines(),
+            *([("Primary beam", self.primary_beam)] if self.primary_beam else []),
             ("Images", f"{prefix}{{{kinds}}}.fits"),
+            *([("Index", str(self.paths["alpha"]))] if "alpha" in self.paths else []),
             *([("Sources", str(self.paths["sources"]))] if "sources" in self.paths else []),
             ("Picture", str(self.paths["summary"])),
         ]

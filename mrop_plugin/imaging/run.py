@@ -1,25 +1,32 @@
-"""From an archive, or Measurement Sets, to images on the disk."""
+"""From archives, or Measurement Sets, to images on the disk."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 
+from mrop_plugin.errors import OptionError
 from mrop_plugin.execution.start import start_workers
 from mrop_plugin.files import as_path, as_paths, check_writable
 from mrop_plugin.imaging.bands import Job, image_bands
 from mrop_plugin.imaging.checkpoint import Checkpoints
-from mrop_plugin.imaging.inputs import as_archive
+from mrop_plugin.imaging.inputs import as_archives
+from mrop_plugin.imaging.joining import Joined, join
+from mrop_plugin.imaging.outputs import Products
 from mrop_plugin.imaging.report import write_products
 from mrop_plugin.imaging.result import ImageResult
+from mrop_plugin.imaging.terms import WIDE
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.imaging import ImageOptions
 from mrop_plugin.options.shared import MachineOptions
 from mrop_plugin.products.mask import Mask
 from mrop_plugin.products.picture import Painter, paint_here
+from mrop_plugin.products.primary_beam import PrimaryBeam, read_beam, telescope_beam
+from mrop_plugin.shelf import Shelf
 from mrop_plugin.usara import SolverSettings
 
 _ENDINGS = (
     "dirty.fits", "psf.fits", "model.fits", "residual.fits", "image.fits", "sources.txt",
-    "summary.png",
+    "summary.png", "alpha.fits", "pb.fits", "pbcor.fits", "MFS-pb.fits",
 )  # fmt: skip
 
 
@@ -34,32 +41,55 @@ def make_images(
     prefix, against = as_path(asked.out), as_paths(asked.against or [])
     solving = not asked.dirty_only
     mask = Mask.read(as_path(asked.mask)) if asked.mask else None
-    inputs = [*paths, *against, *([mask.path] if mask else [])]
+    beam_file = None if asked.primary_beam in (None, "auto") else as_path(asked.primary_beam or "")
+    inputs = [*paths, *against, *([mask.path] if mask else []), *([beam_file] if beam_file else [])]
     for ending in _ENDINGS:
         check_writable(Path(f"{prefix}-{ending}"), inputs=inputs)
 
     with (
         start_workers(machine) as workers,
-        as_archive(paths, prefix, choices, solving, workers) as contents,
+        as_archives(paths, prefix, choices, solving, workers) as archives,
+        closing(Shelf(prefix)) as shelf,
     ):
-        original = None
+        joined, original = join(archives), None
+        if against and len(archives) > 1:
+            raise OptionError("--against checks one archive: image each alone with its own set.")
         if against:
             # Imported only here: imaging an archive need not wait for dask-ms to load.
             from mrop_plugin.imaging.verification import Original
 
-            original = Original(against, contents, workers)
-        metadata, grid = contents.metadata, contents.metadata.geometry
-        allowed = mask.on(grid, metadata.observation.centre) if mask else None
-        checkpoints = Checkpoints(prefix, contents, solver, allowed)
+            original = Original(against, archives[0], workers)
+        allowed = mask.on(joined.grid, joined.metadata.observation.centre) if mask else None
+        primary = _primary_beam(beam_file, joined) if asked.primary_beam else None
+        terms = _terms(asked.terms, joined) if solving else 0
+        checkpoints = Checkpoints(prefix, joined, solver, terms, allowed)
         if solving and not asked.resume:
             checkpoints.clear()
         resumed = checkpoints.cycles_done() if asked.resume else None
 
-        job = Job(contents, grid, solver if solving else None, allowed, checkpoints)
-        images = image_bands(job, workers)
-        models = [band.model for band in images if band.model is not None]
-        checks = original.check(models, grid, workers.own_threads) if original else None
-        result = write_products(prefix, job, solver, images, checks, resumed, paint)
+        job = Job(joined, solver if solving else None, terms, allowed, checkpoints)
+        images, sky = image_bands(job, workers, shelf)
+        checks = original.check(images, sky, joined.grid, workers.own_threads) if original else None
+        products = Products(joined.metadata, len(sky.spectrum) if sky else 0, primary, shelf)
+        result = write_products(prefix, job, solver, products, images, sky, checks, resumed, paint)
     if result.converged:
         checkpoints.clear()
     return result
+
+
+def _terms(asked: int | None, joined: Joined) -> int | None:
+    record = joined.record
+    return 0 if asked is None and record.high - record.low <= WIDE * record.frequency else asked
+
+
+def _primary_beam(path: Path | None, joined: Joined) -> PrimaryBeam:
+    observation, record = joined.metadata.observation, joined.record
+    if path:
+        return read_beam(path, observation.centre, joined.grid, record.low, record.high)
+    return telescope_beam(
+        observation.telescope,
+        observation.diameters,
+        record.low,
+        record.high,
+        observation.start_time,
+    )

@@ -17,12 +17,16 @@ from mrop_plugin.errors import DataError
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.gridding.wgridder import WGridder
+from mrop_plugin.imaging.bands import BandImages
 from mrop_plugin.imaging.outputs import Check
+from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.ms.centres import same_centre
 from mrop_plugin.ms.dataset import open_dataset
 from mrop_plugin.ms.reader import Reader, plan_spans
 from mrop_plugin.ms.selection import Selection
 from mrop_plugin.operators.stages.degrid import Degrid
+from mrop_plugin.operators.stages.factor import Factor
+from mrop_plugin.operators.stages.spectral import SumOfTerms
 from mrop_plugin.progress import track
 
 _ACCURACY = 1e-7
@@ -36,9 +40,12 @@ class Original:
         self._metadata = contents.metadata
         self._weighting = replace(contents.metadata.weighting, normalise_batches=False)
 
-    def check(self, models: Sequence[np.ndarray], grid: Geometry, threads: int) -> list[Check]:
+    def check(
+        self, images: Sequence[BandImages], sky: SpectralSky | None, grid: Geometry, threads: int
+    ) -> list[Check]:
         """Two passes, with no scratch file: one for the imaging weights, one for the residuals."""
         scope, weighting = self._scope, self._weighting
+        models = [sky or band.model for band in images if band.model is not None]
         densities = [Density(self._metadata.field, weighting) for _ in models]
         for span in track(scope.spans, "Weighting the original", len(scope.spans)):
             for density, block in zip(densities, scope.reader.read(span, True)[0], strict=True):
@@ -99,17 +106,24 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
 
 
 class _Residual:
-    def __init__(self, gridder: WGridder, density: Density, model: np.ndarray, threads: int):
+    def __init__(
+        self, gridder: WGridder, density: Density, model: SpectralSky | np.ndarray, threads: int
+    ):
         self._gridder, self._model, self._threads = gridder, model, threads
         self._weights: ImagingWeights | None = density.weights() if density.sums.any() else None
-        self._image, self._total, self._power = np.zeros(model.shape), 0.0, 0.0
+        self._image, self._total, self._power = np.zeros(gridder.shape), 0.0, 0.0
         self._scatter = Scatter()
 
     def add(self, block: Block) -> None:
         assert self._weights is not None and block.visibilities is not None
         weights = self._weights.of(block)
         degrid = Degrid(self._gridder, block.uvw, block.frequencies, weights > 0, self._threads)
-        self._image += degrid.adjoint(weights * (block.visibilities - degrid.forward(self._model)))
+        if isinstance(sky := self._model, SpectralSky):
+            chains = [Factor(colour) @ degrid for colour in sky.spectrum.at(block.frequencies)]
+            foretold = SumOfTerms(chains).forward(sky.model)
+        else:
+            foretold = degrid.forward(sky)
+        self._image += degrid.adjoint(weights * (block.visibilities - foretold))
         self._total += weights.sum()
         self._power += over_natural(weights**2, block.weights).sum()
         self._scatter += Scatter.of(block)

@@ -14,6 +14,7 @@ from mrop_plugin.operators.stages.average import Average
 from mrop_plugin.ordering import stable_order
 from mrop_plugin.sensing.layout import Windows
 from mrop_plugin.sensing.model import SensingModel
+from mrop_plugin.spectrum import Spectrum
 
 # A node costs the gridder more than a sample that shares its row with others.
 _WORTHWHILE_NODES = 0.6
@@ -38,14 +39,23 @@ class Chunk:
     weights: np.ndarray  # (window,) ΣW
     powers: np.ndarray  # (window,) the variance s of its value, for unit noise
     windows: Windows | None  # only for a model that projects them
+    #: (term, channel) the spectrum's polynomials. Nodes have theirs summed into `node_factors`.
+    colours: np.ndarray
+    node_factors: np.ndarray | None = None  # (term, node)
 
     @property
     def bytes(self) -> int:
         arrays = [*vars(self).values(), *(vars(self.windows).values() if self.windows else ())]
         return sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
 
-    def average(self, single_precision: bool = False) -> Average:
-        return Average(self.labels, self.factors, len(self.weights), single_precision)
+    def average(self, single_precision: bool = False, term: int = 0) -> Average:
+        """The stage for the visibilities of one spectral `term`."""
+        factors = self.factors
+        if term and self.node_factors is not None:
+            factors = self.node_factors[term, :, None]
+        elif term:
+            factors = factors * self.colours[term].astype(np.float32)
+        return Average(self.labels, factors, len(self.weights), single_precision)
 
 
 def make_chunk(
@@ -54,6 +64,7 @@ def make_chunk(
     numbers: Sequence[int],
     blocks: Sequence[Block],
     interpolation: Interpolation | None = None,
+    spectrum: Spectrum | None = None,
 ) -> Chunk:
     """The chunk of `blocks`, which have those `numbers` in the band.
 
@@ -62,7 +73,8 @@ def make_chunk(
     """
     frequencies = reduce(np.union1d, (block.frequencies for block in blocks))
     weights = side_by_side(blocks, [sampling.weights(block) for block in blocks], frequencies)
-    joined = _Joined(list(zip(numbers, blocks, strict=True)), frequencies, weights)
+    colours = spectrum.at(frequencies) if spectrum else np.ones((1, len(frequencies)))
+    joined = _Joined(list(zip(numbers, blocks, strict=True)), frequencies, weights, colours)
     if sampling.table is not None:
         chunk = _averaging(sampling, sampling.table, joined, interpolation)
     else:
@@ -93,6 +105,7 @@ class _Joined:
     blocks: list[tuple[int, Block]]
     frequencies: np.ndarray
     weights: np.ndarray
+    colours: np.ndarray
 
     def rows(self, of: Callable[[Block], np.ndarray]) -> np.ndarray:
         return concatenated([of(block) for _, block in self.blocks])
@@ -120,7 +133,7 @@ def _plain(sampling: Sampling, joined: _Joined, projected: bool) -> Chunk:
         a.astype(np.float32) for a in (np.sqrt(joined.weights), totals, powers)
     )
     uvw = joined.rows(lambda block: block.uvw)
-    return Chunk(uvw, joined.frequencies, labels, factors, totals, powers, windows)
+    return Chunk(uvw, joined.frequencies, labels, factors, totals, powers, windows, joined.colours)
 
 
 def _averaging(
@@ -139,18 +152,26 @@ def _averaging(
     factors = (joined.weights * (totals**-0.5)[labels]).astype(np.float32)
     windows = Windows(*joined.antennas(rows), ranks, table.index[number])
 
+    chunk = Chunk(uvw, frequencies, labels, factors, totals, powers, windows, joined.colours)
+
     most = int(_WORTHWHILE_NODES * np.count_nonzero(usable))
     if interpolation and len(windows) < most / 2:
         starts = np.flatnonzero(
             np.diff((table.first[baseline] + rank)[order], prepend=-1, append=-1)
         )
         times = joined.rows(lambda block: block.times[block.layer])
-        samples = times, uvw, frequencies, labels, factors
+        samples = times, uvw, frequencies, labels, factors, joined.colours
         tolerance = _NODE_TOLERANCE * interpolation.accuracy
         if nodes := find_nodes(interpolation.field, tolerance, (order, starts), *samples, most):
-            uvw, labels, factors = nodes[0], nodes[1][:, None], nodes[2][:, None]
-            frequencies = frequencies[-1:]
-    return Chunk(uvw, frequencies, labels, factors, totals, powers, windows)
+            return replace(
+                chunk,
+                uvw=nodes[0],
+                frequencies=frequencies[-1:],
+                labels=nodes[1][:, None],
+                factors=nodes[2][0, :, None],
+                node_factors=nodes[2],
+            )
+    return chunk
 
 
 def side_by_side(

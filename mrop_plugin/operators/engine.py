@@ -1,7 +1,7 @@
 """Applying a function to every chunk of a band, within the memory budget."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from typing import Any, Self
 
@@ -11,36 +11,48 @@ from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.gridding.protocol import Gridder
 from mrop_plugin.operators.chunk import Chunk, Interpolation
-from mrop_plugin.operators.part import ChunkPart, Context
+from mrop_plugin.operators.part import ChunkPart, Colour, Context
 from mrop_plugin.operators.sampling import Sampling, block_bytes
 from mrop_plugin.sensing.model import Model
+from mrop_plugin.spectrum import Spectrum
 
 # Each call of the gridder pays for Fourier transforms of the whole image, so a chunk should hold
 # many more samples than there are pixels.
 _SAMPLES_PER_PIXEL = 8
 _FEWEST_SAMPLES = 2**20
+# From this size the gridder's own threads work well, so samples are not cut up just to fill ours.
+_THREADED_PIXELS = 512**2
 
 
 class Engine:
     """A band's chunks, as `sensing.storage.Parts`, for images on `grid` through `gridder`.
 
-    It keeps the chunks that fit in a quarter of the budget, and makes the rest at each use.
+    It keeps the chunks that fit in its `share` of a quarter of the budget, and makes the rest at
+    each use. With a `spectrum`, they are made ready for its terms too.
     """
 
     def __init__(
-        self, sampling: Sampling, model: Model, grid: Geometry, gridder: Gridder, workers: Workers
+        self,
+        sampling: Sampling,
+        model: Model,
+        grid: Geometry,
+        gridder: Gridder,
+        workers: Workers,
+        spectrum: Spectrum | None = None,
+        share: float = 1.0,
     ) -> None:
         self._workers, self._gridder = workers, gridder
+        self._terms: Mapping[int, Gridder] | None = None
         groups = _group_blocks(sampling, grid, workers)
         self._width = min(len(groups), workers.width(max(size for _, size in groups)))
         threads = math.ceil(workers.threads / self._width) if workers.local else 1
         # Nodes may err as much as the gridder does. One that states no accuracy is exact.
         accuracy = getattr(gridder, "accuracy", 0.0)
         interpolation = Interpolation(grid.field, accuracy) if accuracy else None
-        self._context = workers.share(Context(sampling, model, threads, interpolation))
+        self._context = workers.share(Context(sampling, model, threads, interpolation, spectrum))
         self._items: list[Any] = [numbers for numbers, _ in groups]
 
-        room = workers.memory / 4 * workers.machines
+        room = share * workers.memory / 4 * workers.machines
         for start in range(0, len(groups), self._width):
             wave = slice(start, start + self._width)
             held = workers.hold(_make, self._items[wave], self._context, width=self._width)
@@ -49,22 +61,28 @@ class Engine:
                 break
             self._items[wave] = held
 
-    def through(self, gridder: Gridder) -> Self:
-        """The same chunks and caches, through a `gridder` that is no more accurate."""
+    def through(self, gridder: Gridder, terms: Mapping[int, Gridder] | None = None) -> Self:
+        """The same chunks and caches, through a `gridder` that is no more accurate.
+
+        With gridders for some `terms` of the spectrum, it takes a stack of those, not an image.
+        """
         other = copy(self)
-        other._gridder = gridder
+        other._gridder, other._terms = gridder, terms
         return other
 
-    def weight_image(self, noise: bool) -> np.ndarray:
-        """The PSF with no projection, or with `noise` the same for the weights W²σ²."""
-        return self.total(lambda part: part.weight_image(noise))
+    def weight_image(self, noise: bool, colour: Colour | None = None) -> np.ndarray:
+        """The PSF with no projection, or with `noise` the same for the weights W²σ².
+
+        Each window's weight is multiplied by the `colour` of its mean frequency.
+        """
+        return self.total(lambda part: part.weight_image(noise, colour))
 
     def total(self, function: Callable[[ChunkPart], Any]) -> Any:
-        shared = self._workers.share((function, self._gridder))
+        shared = self._workers.share((function, self._gridder, self._terms))
         return self._workers.total(_run, self._items, self._context, shared, width=self._width)
 
     def each(self, function: Callable[[ChunkPart], Any]) -> Iterator[Any]:
-        shared = self._workers.share((function, self._gridder))
+        shared = self._workers.share((function, self._gridder, self._terms))
         return self._workers.each(_run, self._items, self._context, shared, width=self._width)
 
 
@@ -73,9 +91,9 @@ def _make(numbers: range, context: Context) -> tuple[range, Chunk]:
 
 
 def _run(item: range | tuple[range, Chunk], context: Context, call: tuple) -> Any:
-    function, gridder = call
+    function, gridder, terms = call
     numbers, chunk = _make(item, context) if isinstance(item, range) else item
-    return function(ChunkPart(context, numbers, chunk, gridder))
+    return function(ChunkPart(context, numbers, chunk, gridder, terms))
 
 
 def _group_blocks(sampling: Sampling, grid: Geometry, workers: Workers) -> list[tuple[range, int]]:
@@ -86,6 +104,8 @@ def _group_blocks(sampling: Sampling, grid: Geometry, workers: Workers) -> list[
         wanted = min(wanted, layout.samples // workers.threads)
     # Small images are gridded a chunk to a thread, and large ones with all threads on one chunk.
     at_once = workers.width(block_bytes((1, wanted))) if workers.local else 1
+    if workers.local and grid.pixels >= _THREADED_PIXELS and layout.samples < at_once * wanted:
+        at_once = 1
     budget = workers.memory / 2 / at_once
     # Equal chunks, the same number for each thread.
     ends = np.cumsum([math.prod(block.shape) for block in blocks])

@@ -29,17 +29,22 @@ def find_nodes(
     frequencies: np.ndarray,  # (channel,)
     labels: np.ndarray,  # (row, channel) as `Average` takes them
     factors: np.ndarray,  # (row, channel) likewise
+    colours: np.ndarray,  # (term, channel) each spectral term's polynomial
     most: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """UVW (as if at the highest frequency), label and factor of each node; None if over `most`.
+    """Nodes' UVW at the highest frequency, labels and (term, node) factors; None if over `most`.
 
     `runs` is the rows in the order of their runs, and where each run starts and the last ends.
     A source in a corner is interpolated with an rms error of at most `tolerance` of its flux.
     """
     reach = np.pi / LIGHT_SPEED * np.array(field.extents)
     order, bounds = runs[0], np.stack([runs[1][:-1], runs[1][1:]], axis=1)
-    nodes = np.empty((most, 3)), np.empty(most, np.int32), np.empty(most)
-    samples = times, uvw, frequencies, labels, factors
+    nodes = (
+        np.empty((most, 3)),
+        np.empty(most, np.int32),
+        np.empty((len(colours), most), np.float32),
+    )
+    samples = times, uvw, frequencies, labels, factors, colours
     # Failing is slow, so a few runs are tried first.
     trial = bounds[::_TRIAL_STRIDE].copy()
     count = _find(reach, tolerance, order, trial, *samples, *nodes)
@@ -47,7 +52,7 @@ def find_nodes(
         return None
     if (count := _find(reach, tolerance, order, bounds, *samples, *nodes)) < 0:
         return None
-    return nodes[0][:count].copy(), nodes[1][:count].copy(), nodes[2][:count].astype(np.float32)
+    return nodes[0][:count].copy(), nodes[1][:count].copy(), nodes[2][:, :count].copy()
 
 
 @njit(cache=True, nogil=True)
@@ -61,15 +66,16 @@ def _find(
     frequencies: np.ndarray,  # (channel,)
     labels: np.ndarray,  # (row, channel)
     factors: np.ndarray,  # (row, channel)
+    colours: np.ndarray,  # (term, channel)
     node_uvw: np.ndarray,  # (node, 3), filled in
     node_labels: np.ndarray,  # (node,), filled in
-    node_factors: np.ndarray,  # (node,), filled in
+    node_factors: np.ndarray,  # (term, node), filled in
 ) -> int:
     basis = np.empty((_LONGEST_STRETCH, _MOST_NODES))
     across = np.empty((len(frequencies), _MOST_NODES))
     picks, places = np.empty(_MOST_NODES, np.int64), np.empty(_MOST_NODES)
     fringes = np.empty((_LONGEST_STRETCH, 2), np.complex128)
-    sums, row_sums = np.empty((_MOST_NODES, _MOST_NODES)), np.empty(_MOST_NODES)
+    sums, row_sums = np.empty((len(colours), _MOST_NODES, _MOST_NODES)), np.empty(_MOST_NODES)
     owner = np.empty(len(frequencies), np.int32)
     count, top = 0, reach * frequencies[-1]
     for run in range(len(bounds)):
@@ -89,15 +95,17 @@ def _find(
                 if owner[first] >= 0:
                     own = frequencies[first:last]
                     nf = _frequency_nodes(own, slope, tolerance, places, across)
-                    sums[:nt, :nf] = 0
-                    for r, row in enumerate(rows):
-                        row_sums[:nf] = 0
-                        for c in range(last - first):
-                            for f in range(nf):
-                                row_sums[f] += factors[row, first + c] * across[c, f]
-                        for t in range(nt):
-                            for f in range(nf):
-                                sums[t, f] += basis[r, t] * row_sums[f]
+                    for term in range(len(colours)):
+                        sums[term, :nt, :nf] = 0
+                        for r, row in enumerate(rows):
+                            row_sums[:nf] = 0
+                            for c in range(first, last):
+                                factor = factors[row, c] * colours[term, c]
+                                for f in range(nf):
+                                    row_sums[f] += factor * across[c - first, f]
+                            for t in range(nt):
+                                for f in range(nf):
+                                    sums[term, t, f] += basis[r, t] * row_sums[f]
                     if count + nt * nf > len(node_labels):
                         return -1
                     for f in range(nf):
@@ -105,8 +113,10 @@ def _find(
                             for axis in range(3):
                                 scaled = uvw[rows[picks[t]], axis] * (places[f] / frequencies[-1])
                                 node_uvw[count, axis] = scaled
-                            node_labels[count], node_factors[count] = owner[first], sums[t, f]
-                            count += sums[t, f] != 0
+                            node_labels[count] = owner[first]
+                            for term in range(len(colours)):
+                                node_factors[term, count] = sums[term, t, f]
+                            count += sums[0, t, f] != 0
                 first = last
     return count
 

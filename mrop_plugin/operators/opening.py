@@ -1,6 +1,6 @@
 """From an archive back to its operators."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,8 @@ from mrop_plugin.operators.sampling import Coverage, Sampling, analyse
 from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.storage import Storage
 from mrop_plugin.sensing.streams import Streams
+from mrop_plugin.shelf import Shelf
+from mrop_plugin.spectrum import Passband
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +33,20 @@ class OpenBand:
     def record(self) -> BandRecord:
         return self.contents.metadata.bands[self.number]
 
+    @property
+    def passband(self) -> Passband:
+        """The frequencies that its operator can tell apart."""
+        known = self.model.keeps_frequencies
+        return self.sampling.passband if known else Passband.single(self.record.frequency)
+
     @cached_property
     def measurements(self) -> np.ndarray:
         return self.contents.measurements(self.number)
+
+    def shelved(self, shelf: Shelf) -> "OpenBand":
+        """With its grid of weights on the `shelf`: that is as large as an image."""
+        imaging = replace(self.sampling.imaging, factors=shelf.keep(self.sampling.imaging.factors))
+        return replace(self, sampling=replace(self.sampling, imaging=imaging))
 
     def operator(self, engine: Engine) -> Storage:
         return self.model.stored_as(engine, self.model.layout, lambda: self.measurements)

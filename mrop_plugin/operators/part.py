@@ -1,6 +1,6 @@
 """A chunk with its stages: here the chain from an image to the measurements is put together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast
 
@@ -13,7 +13,12 @@ from mrop_plugin.operators.chunk import Chunk, Interpolation, make_chunk, side_b
 from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.operators.stages.degrid import Degrid
 from mrop_plugin.operators.stages.project import Project
+from mrop_plugin.operators.stages.spectral import SumOfTerms
 from mrop_plugin.sensing.model import Model, SensingModel
+from mrop_plugin.spectrum import Spectrum
+
+#: Gives a factor for each of some frequencies.
+Colour = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +29,7 @@ class Context:
     model: Model
     threads: int = 1
     interpolation: Interpolation | None = None
+    spectrum: Spectrum | None = None  # the polynomials of the band's own passband
 
     @property
     def projector(self) -> SensingModel | None:
@@ -34,23 +40,40 @@ class Context:
 
     def chunk(self, numbers: range, loaded: Sequence[Block] = ()) -> Chunk:
         blocks = loaded or self.load(numbers)
-        return make_chunk(self.sampling, self.projector, numbers, blocks, self.interpolation)
+        return make_chunk(
+            self.sampling, self.projector, numbers, blocks, self.interpolation, self.spectrum
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class ChunkPart:
-    """The `sensing.storage.Part` of the chunk whose blocks have those `numbers`."""
+    """The `sensing.storage.Part` of the chunk whose blocks have those `numbers`.
+
+    It takes one image [y, x]. With `terms`, it takes a stack of those terms of the context's
+    spectrum, each through its own gridder.
+    """
 
     context: Context
     numbers: range
     chunk: Chunk
     gridder: Gridder
+    terms: Mapping[int, Gridder] | None = None
 
     @property
     def chain(self) -> Linear:
-        chunk, gridder, threads = self.chunk, self.gridder, self.context.threads
-        degrid = Degrid(gridder, chunk.uvw, chunk.frequencies, chunk.labels >= 0, threads)
-        return chunk.average(getattr(gridder, "single_precision", False)) @ degrid
+        return SumOfTerms(self._chains(self.terms)) if self.terms else self.flat_chain
+
+    @property
+    def flat_chain(self) -> Linear:
+        return self._chains({0: self.gridder})[0]
+
+    def _chains(self, terms: Mapping[int, Gridder]) -> list[Linear]:
+        chunk, threads, usable = self.chunk, self.context.threads, self.chunk.labels >= 0
+        return [
+            chunk.average(getattr(gridder, "single_precision", False), term)
+            @ Degrid(gridder, chunk.uvw, chunk.frequencies, usable, threads)
+            for term, gridder in terms.items()
+        ]
 
     @property
     def projection(self) -> Linear:
@@ -62,11 +85,20 @@ class ChunkPart:
         start = self.context.sampling.starts[self.numbers[0]].samples
         return slice(start, start + len(self.chunk.weights))
 
-    def weight_image(self, noise: bool) -> np.ndarray:
-        return self.chain.adjoint(np.sqrt(self.chunk.weights) * (self.chunk.powers if noise else 1))
+    def weight_image(self, noise: bool, colour: Colour | None = None) -> np.ndarray:
+        values = np.sqrt(self.chunk.weights) * (self.chunk.powers if noise else 1)
+        return self.flat_chain.adjoint(values * colour(self._frequencies()) if colour else values)
 
-    def centre_values(self) -> np.ndarray:
-        return self.chunk.average().forward(np.ones(self.chunk.labels.shape, np.complex64))
+    def centre_values(self, term: int = 0) -> np.ndarray:
+        return self.chunk.average(term=term).forward(np.ones(self.chunk.labels.shape, np.complex64))
+
+    def _frequencies(self) -> np.ndarray:
+        """(window,) each one's mean, from that of term 1, which is linear in its logarithm."""
+        spectrum = self.context.spectrum
+        assert spectrum is not None
+        constant, slope = spectrum.coefficients[1, :2]
+        means = self.centre_values(1).real / self.centre_values().real
+        return spectrum.reference * np.exp((means - constant) / slope)
 
     def stored_values(self) -> np.ndarray:
         blocks = self.context.load(self.numbers, with_data=True)

@@ -14,9 +14,10 @@ import numpy as np
 
 from mrop_plugin.geometry import Field, Geometry
 from mrop_plugin.jit import njit
+from mrop_plugin.spectrum import lagrange
 from mrop_plugin.units import LIGHT_SPEED
 
-_MOST_WINDOWS = 2**18
+_MOST_WINDOWS, _KNOTS = 2**18, 17
 _PAIRS = np.triu_indices(3)
 
 
@@ -27,7 +28,14 @@ class Response:
 
     def image(self, grid: Geometry) -> np.ndarray:
         offsets = (np.arange(grid.size) - grid.size // 2) * grid.cell
-        return np.stack([self.at(-offsets, np.full_like(offsets, m)) for m in offsets])
+        # It is as smooth as a quartic, so a few rows and columns give the rest.
+        count = min(grid.size, _KNOTS)
+        knots = (
+            offsets[0] + np.ptp(offsets) * (1 - np.cos(np.pi * np.arange(count) / (count - 1))) / 2
+        )
+        values = np.stack([self.at(-knots, np.full_like(knots, m)) for m in knots])
+        between = lagrange(knots, offsets).astype(np.float32)
+        return between.T @ values.astype(np.float32) @ between
 
     def worst(self, field: Field) -> float:
         """The lowest response, which is at a corner."""

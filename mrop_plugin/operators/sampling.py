@@ -27,6 +27,7 @@ from mrop_plugin.operators.windows import OpenRuns, WindowRule
 from mrop_plugin.progress import track
 from mrop_plugin.sensing.layout import Layout
 from mrop_plugin.sensing.streams import Streams
+from mrop_plugin.spectrum import Passband
 
 _BYTES_PER_WINDOW = 40
 
@@ -79,6 +80,7 @@ class Sampling:
     layout: Layout
     table: WindowTable | None
     response: Response | None
+    passband: Passband
 
     def weights(self, block: Block) -> np.ndarray:
         """(row, channel) imaging weights W."""
@@ -116,7 +118,8 @@ def analyse(coverage: Coverage, made_for: Geometry, workers: Workers) -> Samplin
         f"Keeping track of {size:,} windows",
         "use more --bands, a smaller image or a larger --average",
     )
-    weights, squares, moments = _second_pass(coverage, starts, imaging, first, size, width)
+    totals, moments, passband = _second_pass(coverage, starts, imaging, first, size, width)
+    weights, squares = totals[0], totals[1:]
     total = float(weights.sum())
     weights /= total
     squares /= total**2
@@ -133,7 +136,9 @@ def analyse(coverage: Coverage, made_for: Geometry, workers: Workers) -> Samplin
     windows, baselines = sums[0], int(np.count_nonzero(counts))
     layout = Layout(made_for, coverage.streams, end.samples, windows, baselines, *sums[1:])
     natural, occupied = float(density.sums.sum()), density.occupied_cells()
-    return Sampling(coverage, starts, imaging, total, natural, occupied, layout, table, response)
+    return Sampling(
+        coverage, starts, imaging, total, natural, occupied, layout, table, response, passband
+    )
 
 
 def _first_pass(coverage: Coverage, width: int) -> tuple[Density, list[Start], Start, np.ndarray]:
@@ -165,13 +170,15 @@ def _second_pass(
     first: np.ndarray,
     size: int,
     width: int,
-) -> tuple[np.ndarray, np.ndarray, Moments]:
-    """ΣW, and ΣW²σ² (with ΣWσ² below it), for each window, or with no averaging each batch."""
+) -> tuple[np.ndarray, Moments, Passband]:
+    """ΣW and ΣW²σ² for each window; with no averaging, those and ΣWσ² for each batch."""
     moments = Moments(size if coverage.average else 1)
+    by_channel = [np.zeros(0)] * len(starts)
 
     def block_sums(number: int) -> tuple[np.ndarray, np.ndarray, tuple | None]:
         block = coverage.blocks[number].load()
         weights = imaging.of(block)
+        by_channel[number] = np.einsum("rc->c", weights)
         if not coverage.average:
             labels = _batch_numbers(block)[block.layer]
             places = starts[number].batches + np.arange(labels.max() + 1)
@@ -188,7 +195,7 @@ def _second_pass(
         totals[:, places] += sums[: len(totals)]
         if own_moments:
             moments.add(*own_moments)
-    return totals[0], totals[1:], moments
+    return totals, moments, Passband.of([start.frequencies for start in starts], by_channel)
 
 
 def _runs(coverage: Coverage, start: Start, block: Block) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """Several operators of one sky as one: the rows of bands, or of archives, one below the other."""
 
+import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,17 @@ from typing import Any
 import numpy as np
 
 from mrop_plugin.linear import Linear
+
+
+def weighted_sum(shares: Sequence[float], parts: Iterable[Any], power: float = 1) -> Any:
+    """The sum of each of `parts` times its share to that `power`."""
+    total, weights = None, iter(shares)
+    for part in parts:
+        share = next(weights)
+        part = part if share == len(shares) == 1 else float(share**power) * part
+        total = part if total is None else operator.iadd(total, part)
+        del part  # before the next is made
+    return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,15 +34,7 @@ class Stack(Linear):
 
     def adjoint(self, values: Sequence[np.ndarray]) -> np.ndarray:
         pairs = zip(self.operators, values, strict=True)
-        return self.weighted_sum((own.adjoint(part) for own, part in pairs), power=0.5)
+        return weighted_sum(self.shares, (own.adjoint(part) for own, part in pairs), power=0.5)
 
     def normal(self, image: np.ndarray) -> np.ndarray:
-        return self.weighted_sum(own.normal(image) for own in self.operators)
-
-    def weighted_sum(self, terms: Iterable[Any], power: float = 1) -> Any:
-        """The sum of each operator's term times its share to that `power`."""
-        total = None
-        for share, term in zip(self.shares, terms, strict=True):
-            scaled = term if share == 1 else share**power * term
-            total = scaled if total is None else total + scaled
-        return total
+        return weighted_sum(self.shares, (own.normal(image) for own in self.operators))

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from mrop_plugin.errors import OptionError
 from mrop_plugin.files import PathLike, Paths
+from mrop_plugin.limits import MAX_TERMS
 from mrop_plugin.options.declaration import Accepts, Group
 from mrop_plugin.usara.settings import SolverSettings
 
@@ -24,10 +25,27 @@ class ImageOptions(Group):
     mask: Annotated[
         PathLike | None, "A FITS image on the same grid. Where it is 0 or blank, so is the model."
     ] = None
+    terms: Annotated[
+        int | None,
+        "Terms of the sky's spectrum, for all bands at once; 0 solves each band alone, as lines "
+        "need. Default: 0 up to a fractional bandwidth of 10%, else as many as the sky needs.",
+        Accepts(0, MAX_TERMS),
+    ] = None
+    primary_beam: Annotated[
+        PathLike | None,
+        "auto for the telescope's own, or a FITS image. Also writes PREFIX-pb.fits and "
+        "PREFIX-pbcor.fits, and corrects the spectral index.",
+        Accepts(names=True),
+    ] = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        needs = {"--against": self.against, "--resume": self.resume, "--mask": self.mask}
+        needs = {
+            "--against": self.against,
+            "--resume": self.resume,
+            "--mask": self.mask,
+            "--terms": self.terms,
+        }
         if self.dirty_only and (name := next(filter(needs.get, needs), None)):
             raise OptionError(f"{name} needs a model, and --dirty-only makes none: leave one out.")
         if str(self.out).endswith("/"):

@@ -1,4 +1,4 @@
-"""Model images read back from FITS, one for each band, and their visibilities."""
+"""Model images read back from FITS, for each band or each spectral term, and their visibilities."""
 
 import math
 import re
@@ -13,7 +13,7 @@ from astropy.io.fits import Header
 from mrop_plugin.errors import DataError
 from mrop_plugin.geometry import Direction
 from mrop_plugin.gridding.wgridder import WGridder
-from mrop_plugin.limits import require_memory
+from mrop_plugin.limits import MAX_TERMS, require_memory
 from mrop_plugin.products.fits import FitsImage, read_image
 from mrop_plugin.units import FREQUENCY_UNITS
 
@@ -31,6 +31,10 @@ _USUAL: dict[str, tuple[object, ...]] = {
 }
 _USUAL["CUNIT2"] = _USUAL["CUNIT1"]
 _DISTORTION = re.compile(r"(C[PQ]DIS|D2IMDIS)[12]")
+#: A model's card for the number of spectral terms that it was made from.
+TERMS_CARD = "NTERMS"
+# Such a model is their sum to within this part of its peak, unless it has been changed.
+_SAME_MODEL = 1e-4
 _REGRID = "regrid it, as CASA's imregrid does"
 
 
@@ -44,14 +48,20 @@ class BandModel:
     centre: Direction
     frequency: float
     bandwidth: float
+    terms: int = 0  # how many it was made from
+    flagged: bool = False  # whether it was made from no data
 
 
 @dataclass(frozen=True, eq=False)
 class SkyModel:
-    """Bands by rising frequency."""
+    """Bands by rising frequency. If they have `terms`, those give the visibilities.
+
+    Term n multiplies ln(ν / ν₀)ⁿ, where ν₀ is its frequency. Beyond its bandwidth the sky is flat.
+    """
 
     bands: tuple[BandModel, ...]
     warnings: tuple[str, ...] = ()
+    terms: tuple[BandModel, ...] = ()
 
     def band_of(self, frequencies: np.ndarray) -> np.ndarray:
         """For each frequency, the band that holds it, or else the one with the nearest edge."""
@@ -65,15 +75,25 @@ class SkyModel:
     def visibilities(self, uvw: np.ndarray, frequencies: np.ndarray, threads: int) -> np.ndarray:
         """Stokes I, (row, channel), for channels in any order; zero where UVW is not finite."""
         values = np.zeros((len(uvw), len(frequencies)), np.complex64)
-        owners = self.band_of(frequencies)
-        for number in np.unique(owners):
-            band, channels = self.bands[number], np.flatnonzero(owners == number)
+        for model, factors in self._spectra(frequencies):
+            channels = np.flatnonzero(factors)
             channels = channels[np.argsort(frequencies[channels])]
-            gridder = WGridder(band.pixels.shape, band.cell, _ACCURACY)
-            values[:, channels] = gridder.degrid(
-                band.pixels, uvw, frequencies[channels], threads=threads
-            )
+            if len(channels):
+                gridder = WGridder(model.pixels.shape, model.cell, _ACCURACY)
+                own = gridder.degrid(model.pixels, uvw, frequencies[channels], threads=threads)
+                values[:, channels] += own * factors[channels]
         return values
+
+    def _spectra(self, frequencies: np.ndarray) -> list[tuple[BandModel, np.ndarray]]:
+        """Each image, with its factor in each channel."""
+        if self.terms:
+            return [(own, _logs(own, frequencies) ** n) for n, own in enumerate(self.terms)]
+        owners = self.band_of(frequencies)
+        return [(band, owners == number) for number, band in enumerate(self.bands)]
+
+
+def term_path(prefix: str, power: int) -> Path:
+    return Path(f"{prefix}-term{power}.fits")
 
 
 def read_model(sources: Sequence[Path]) -> SkyModel:
@@ -98,25 +118,70 @@ def read_model(sources: Sequence[Path]) -> SkyModel:
             )
         if high.frequency - low.frequency < max(low.bandwidth, high.bandwidth) / 2:
             warnings.append(f"The bands of {low.path} and {high.path} overlap: are they one run's?")
-    return SkyModel(tuple(bands), tuple(warnings))
+    terms, doubts = _terms(bands)
+    return SkyModel(tuple(bands), (*warnings, *doubts), terms)
+
+
+def _terms(bands: Sequence[BandModel]) -> tuple[tuple[BandModel, ...], list[str]]:
+    """The terms that `bands` were made from, if those are a whole run's and still agree."""
+    if not 1 < (count := bands[0].terms) <= MAX_TERMS:
+        return (), []
+    prefix = re.sub(r"(-\d{4}|-MFS)?-model\.fits$", "", str(bands[0].path))
+    if not term_path(prefix, 0).is_file():  # a prefix may itself end in four digits
+        prefix = str(bands[0].path).removesuffix("-model.fits")
+    paths, flat = [term_path(prefix, n) for n in range(count)], "so each band is flat"
+    if missing := [path for path in paths if not path.is_file()]:
+        return (), [f"{bands[0].path} has a spectrum, but {missing[0]} is missing, {flat}."]
+    if {band.path for band in bands} != set(_of_prefix(Path(prefix))):
+        return (), [
+            f"These are not the bands of {prefix}, {flat}: give that prefix for its spectrum."
+        ]
+    terms = tuple(_band(path, read_image(path)) for path in paths)
+    for band in bands:
+        if not _agrees(band, terms):
+            return (), [
+                f"{band.path} no longer agrees with {paths[0]} and the other terms, {flat}."
+            ]
+    return terms, []
+
+
+def _agrees(band: BandModel, terms: Sequence[BandModel]) -> bool:
+    grids = {(own.pixels.shape, own.cell, own.centre) for own in (band, *terms)}
+    if len(grids) > 1 or not terms[0].frequency > 0:
+        return False
+    log = float(_logs(terms[0], np.array(band.frequency)))
+    expected = sum(own.pixels * np.float32(log**power) for power, own in enumerate(terms))
+    close = abs(band.pixels - expected).max() <= _SAME_MODEL * abs(band.pixels).max()
+    # A wholly flagged band is blank, and says nothing.
+    return bool(close or band.flagged)
+
+
+def _logs(term: BandModel, frequencies: np.ndarray) -> np.ndarray:
+    edges = term.frequency - term.bandwidth / 2, term.frequency + term.bandwidth / 2
+    return np.log(np.clip(frequencies, *edges) / term.frequency)
+
+
+def _of_prefix(prefix: Path) -> list[Path]:
+    """The bands' models, and then the only band's, of those that exist."""
+    pattern = re.compile(re.escape(prefix.name) + r"-\d{4}-model\.fits")
+    bands = sorted(p for p in prefix.parent.glob("*-model.fits") if pattern.fullmatch(p.name))
+    return bands + [single for single in [Path(f"{prefix}-model.fits")] if single.is_file()]
 
 
 def _named_by(source: Path) -> list[Path]:
     if source.is_file():
         return [source]
-    pattern = re.compile(re.escape(source.name) + r"-\d{4}-model\.fits")
-    bands = sorted(p for p in source.parent.glob("*-model.fits") if pattern.fullmatch(p.name))
-    single = Path(f"{source}-model.fits")
-    if bands and single.is_file():
+    found, single = _of_prefix(source), Path(f"{source}-model.fits")
+    if len(found) > 1 and single in found:
         raise DataError(
-            f"Both {single} and {bands[0]} exist: give --model the files that you mean."
+            f"Both {single} and {found[0]} exist: give --model the files that you mean."
         )
-    if not bands and not single.is_file():
+    if not found:
         raise DataError(
             f"There is no file {source}, {single} or {source}-0000-model.fits: give --model a FITS "
             "image, or the prefix of an imaging run."
         )
-    return bands or [single]
+    return found
 
 
 def _band(path: Path, image: FitsImage) -> BandModel:
@@ -137,7 +202,10 @@ def _band(path: Path, image: FitsImage) -> BandModel:
             f"{path} lacks sky coordinates (CTYPE, CRVAL, CRPIX and CDELT of two axes): give a "
             "model that an imager wrote."
         ) from error
-    return BandModel(path, pixels, cell, centre, frequency, abs(bandwidth))
+    terms = count if isinstance(count := header.get(TERMS_CARD), int) else 0
+    return BandModel(
+        path, pixels, cell, centre, frequency, abs(bandwidth), terms, header.get("NVIS") == 0
+    )
 
 
 def _centre(path: Path, header: Header) -> Direction:

@@ -17,19 +17,21 @@ def write_sources(
 ) -> None:
     """`points` are rows of y and x in the pixels of an image of `shape`, and flux in Jy.
 
-    They are listed brightest first, in the frame of the phase centre, with flat spectra.
+    Further columns are the coefficients of (ν / ν₀ − 1)ⁿ in Jy, from n = 1, for the header's ν₀.
+    They are listed brightest first, in the frame of the phase centre.
     """
     frequency = f"{header.frequency:.3f}"
     lines = [
         "Format = Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI, "
         f"ReferenceFrequency='{frequency}', MajorAxis, MinorAxis, Orientation"
     ]
-    for number, (y, x, flux) in enumerate(points[np.argsort(-abs(points[:, 2]))]):
+    for number, (y, x, flux, *terms) in enumerate(points[np.argsort(-abs(points[:, 2]))]):
         east, north = (shape[1] // 2 - x) * header.cell, (y - shape[0] // 2) * header.cell
         place = header.centre.offset(east, north)
         hours = _sexagesimal(math.degrees(place.ra) / 15 % 24, ":")
         degrees = "-" * (place.dec < 0) + _sexagesimal(abs(math.degrees(place.dec)), ".")
-        lines.append(f"s0c{number},POINT,{hours},{degrees},{flux:.9g},[],false,{frequency},,,")
+        spectrum = f"{flux:.9g},[{','.join(f'{term:.9g}' for term in terms)}],false,{frequency}"
+        lines.append(f"s0c{number},POINT,{hours},{degrees},{spectrum},,,")
     with files.atomic(path) as temporary:
         temporary.write_text("\n".join(lines) + "\n")
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
@@ -17,28 +17,30 @@ _PANEL_INCHES = 5.0
 _HEIGHT_INCHES = 4.6
 _MOST_PIXELS = 512
 _LONGEST_TITLE = 110
+# The stretch ends at this quantile, and takes the noise to be at least this part of the peak.
+_SATURATED, _FAINTEST = 0.9995, 1e-6
 
 
 def summary_figure(
-    model: np.ndarray,
+    restored: np.ndarray,
     residual: np.ndarray,
     cell: float,
     history: Sequence[Sequence[Cycle]],
     title: str,
-    signed: bool = False,
 ) -> Figure:
-    """The model on a log scale, the residual, and each band's convergence.
-
-    A `signed` model is shown by its size.
-    """
+    """The restored image stretched to its noise, the residual, and each solution's convergence."""
     figure = _figure(3, title)
-    model, residual = _finite(abs(model) if signed else model), _finite(residual)
-    peak = float(model.max())
-    shown = _reduced(model)
-    norm = _log_scale(shown) if peak > 0 else Normalize(0, 1)
-    label = "|Model|, Jy/pixel" if signed else "Model, Jy/pixel"
-    _show(figure, 0, shown, model.shape, cell, norm, "inferno", label)
-    rms = math.sqrt(np.mean(residual**2))
+    restored, residual = _finite(restored), _finite(residual)
+    peak = float(abs(restored).max())
+    noise = max(float(np.median(abs(_thinned(residual)))) / 0.6745, _FAINTEST * peak) or 1
+    # A square shows its brightest pixel only if that is a source, or the noise would look raised.
+    brightest = _reduced(restored)
+    shown = np.where(brightest > 5 * noise, brightest, _thinned(restored))
+    top = max(10 * noise, min(peak, float(np.quantile(shown, _SATURATED))))
+    norm: Normalize = AsinhNorm(3 * noise, min(-3 * noise, np.quantile(shown, 1 - _SATURATED)), top)
+    label = f"Restored image, Jy/beam (peak {restored.max():.3g})"
+    _show(figure, 0, shown, restored.shape, cell, norm, "inferno", label)
+    rms = math.sqrt(np.mean(np.square(residual, dtype=float)))
     label = f"Residual, Jy/beam (rms {rms:.2g})"
     norm = Normalize(-4 * rms or -1, 4 * rms or 1)
     _show(figure, 1, _thinned(residual), residual.shape, cell, norm, "RdBu_r", label)
@@ -106,7 +108,7 @@ def _show(
     axes.locator_params(nbins=5)
     bar = figure.colorbar(drawn, cax=_panel(figure, place, 4.16, 0.13))
     bar.minorticks_off()
-    if not isinstance(norm, LogNorm):
+    if not isinstance(norm, AsinhNorm):
         bar.formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
         bar.ax.yaxis.set_offset_position("left")
 
@@ -133,16 +135,8 @@ def _convergence(axes: Axes, history: Sequence[Sequence[Cycle]]) -> None:
     axes.legend(loc="upper right", fontsize="small")
 
 
-def _log_scale(model: np.ndarray) -> LogNorm:
-    """From the peak down to the faintest pixels that hold any real share of the flux."""
-    values = np.sort(model[model > 0])
-    faint = values[np.searchsorted(np.cumsum(values), 0.003 * values.sum())]
-    peak = values[-1]
-    return LogNorm(np.clip(faint, peak * 1e-6, peak * 1e-2), peak)
-
-
 def _finite(image: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(np.asarray(image, float), posinf=0, neginf=0)
+    return np.nan_to_num(np.asarray(image), posinf=0, neginf=0)
 
 
 def _stride(image: np.ndarray) -> int:

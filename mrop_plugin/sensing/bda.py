@@ -17,6 +17,7 @@ DECORRELATION = 0.99
 
 class Bda(SampleModel):
     fixed_blocks = True
+    keeps_frequencies = False
 
     def keep(self, block: Block, batches: np.ndarray) -> Block | None:
         assert block.visibilities is not None

@@ -15,6 +15,7 @@ class DirtyImage(Storage):
     """Φ is the classical Hessian, on the archive's own grid."""
 
     dtype = "<f4"
+    is_gridded = True
 
     @staticmethod
     def measure(part: Part, values: np.ndarray) -> np.ndarray:
@@ -36,11 +37,16 @@ class _AlreadyGridded(Visibilities):
     def misfit(self, image: np.ndarray, residual: np.ndarray) -> float:
         return float(np.mean(residual**2)) / (self.layout.image_power / 2)
 
+    def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
+        residual = self.dirty() - self.normal(sky)
+        return residual, self.misfit(sky, residual)
+
 
 class Dirty(Model):
     stored_as = DirtyImage
     accepts = frozenset()
     bytes_each = 4
+    keeps_frequencies = False
 
     def resolve(self, settings: SensingSettings) -> SensingSettings:
         return replace(settings, measurements=self.layout.geometry.pixels)

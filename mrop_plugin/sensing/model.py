@@ -40,6 +40,8 @@ class Model:
     fixed_blocks: ClassVar[bool] = False
     #: A model that keeps the same windows with no projection, for `plan` and `auto` to compare.
     unprojected_twin: ClassVar[str | None] = None
+    #: Whether the operator knows each sample's frequency, and so can follow a spectrum in a band.
+    keeps_frequencies: ClassVar[bool] = True
 
     def __init__(self, layout: Layout, settings: SensingSettings) -> None:
         self.layout = layout

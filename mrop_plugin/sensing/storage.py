@@ -20,7 +20,11 @@ class Part(Protocol):
 
     @property
     def chain(self) -> Linear:
-        """From an image to the windows' values."""
+        """From the sky to the windows' values: from an image, or a stack of spectral terms."""
+
+    @property
+    def flat_chain(self) -> Linear:
+        """From one image with a flat spectrum to the windows' values."""
 
     @property
     def projection(self) -> Linear:
@@ -56,6 +60,8 @@ class Storage(Linear):
     keeps_samples: ClassVar[bool] = False
     #: Whether the model is a `SensingModel`, whose windows must come by rising batch.
     projects: ClassVar[bool] = False
+    #: Whether the measurements are an image, which fixes the grid.
+    is_gridded: ClassVar[bool] = False
 
     def __init__(self, parts: Parts, layout: Layout, load: Callable[[], np.ndarray]) -> None:
         self.parts, self.layout, self.load = parts, layout, load
@@ -84,6 +90,10 @@ class Storage(Linear):
         """The power left in the measurements by `image`, over what unit noise would leave."""
         return _power(self.measurements - self.forward(image)) / self.layout.window_power
 
+    def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
+        """The dirty image [y, x] of what `sky` leaves in the measurements, and its `misfit`."""
+        raise NotImplementedError
+
     def for_solver(self) -> "Storage":
         """The operator whose `dirty` and `normal` are the equations to solve."""
         return self
@@ -104,6 +114,11 @@ class Projections(Storage):
     def psf(self) -> np.ndarray:
         centre = self.parts.total(lambda part: part.projection.forward(part.centre_values()))
         return self.adjoint(centre)
+
+    def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
+        left = self.measurements - self.forward(sky)
+        image = self.parts.total(lambda part: (part.projection @ part.flat_chain).adjoint(left))
+        return image, _power(left) / self.layout.window_power
 
 
 class Visibilities(Storage):
@@ -130,6 +145,15 @@ class Visibilities(Storage):
     def misfit(self, image: np.ndarray, residual: np.ndarray) -> float:
         left = self.parts.total(lambda p: _power(p.stored_values() - p.chain.forward(image)))
         return left / self.layout.window_power
+
+    def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
+        def of(part: Part) -> np.ndarray:
+            left, both = part.stored_values() - part.chain.forward(sky), np.empty(2, object)
+            both[0], both[1] = part.flat_chain.adjoint(left), _power(left)
+            return both  # an array, so that those of two parts add
+
+        image, power = self.parts.total(of)
+        return image, power / self.layout.window_power
 
 
 def _power(values: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""`mrop image`: an archive, or Measurement Sets, to FITS images."""
+"""`mrop image`: archives, or Measurement Sets, to FITS images."""
 
 from typing import Annotated
 
@@ -14,7 +14,7 @@ from mrop_plugin.products.picture import painter
 
 @command_with_groups()
 def image(
-    inputs: Annotated[Paths, "One archive, or Measurement Sets."],
+    inputs: Annotated[Paths, "Archives of one field, or Measurement Sets."],
     *,
     asked: ImageOptions,
     solver: SolverOptions,
@@ -25,7 +25,8 @@ def image(
     """Reconstruct the sky with uSARA, and write FITS images and a summary picture.
 
     From Measurement Sets it takes `compress`'s options, and is classical unless one of them asks
-    for compression. An archive has fixed them already.
+    for compression. An archive has fixed them already. Several archives make one image, each
+    weighted by its noise.
     """
     # First of all, so that Matplotlib loads there while numba loads here.
     with painter(machine.threads or usable_cores()) as paint:

@@ -22,7 +22,10 @@ _SAME_CENTRE = 1e-3
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class PredictResult(Result):
-    """`models` and `fluxes_jy` have an entry for each band, by rising frequency."""
+    """`models` and `fluxes_jy` have an entry for each band, by rising frequency.
+
+    `terms` counts the spectral terms that gave each channel its flux, or is 0 for flat bands.
+    """
 
     path: Path
     column: str
@@ -31,6 +34,7 @@ class PredictResult(Result):
     models: tuple[Path, ...]
     fluxes_jy: tuple[float, ...]
     visibilities: int
+    terms: int
 
     def _lines(self) -> list[tuple[str, str]]:
         state = "new" if self.created else "overwritten"
@@ -39,6 +43,7 @@ class PredictResult(Result):
             ("Column", f"{self.column} of {self.path} ({state})"),
             ("Visibilities", f"{self.visibilities:,} of field {self.field}"),
             *(("Model", f"{path}, {flux:.4g} Jy") for path, flux in bands),
+            *[("Spectrum", f"{self.terms} terms, for each channel")] * bool(self.terms),
         ]
 
 
@@ -58,8 +63,9 @@ def predict(
 ) -> PredictResult:
     """Write a model image's visibilities into a Measurement Set.
 
-    Each channel takes the band that holds it, or the nearest. Parallel hands get Stokes I, and
-    cross hands zero. Rows of other fields keep their values, or are zero in a new column.
+    If `image` gave the model a spectrum, each channel has its own flux. Else it takes the band that
+    holds it, or the nearest. Parallel hands get Stokes I, and cross hands zero. Rows of other
+    fields keep their values, or are zero in a new column.
     """
     from mrop_plugin.execution.threads import usable_cores
     from mrop_plugin.ms.columns import check_column, write_column
@@ -87,6 +93,7 @@ def predict(
         models=tuple(band.path for band in sky.bands),
         fluxes_jy=tuple(float(band.pixels.sum(dtype=float)) for band in sky.bands),
         visibilities=target.visibilities,
+        terms=len(sky.terms),
         warnings=tuple(warnings),
     )
 

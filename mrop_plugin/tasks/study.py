@@ -114,7 +114,7 @@ def study(
     usual = PRESETS[preset]
     size, integrations = int(size or usual.size), integrations or usual.integrations
     Geometry(size, 1e-9)
-    check_memory(size, bands=1, measurements=2 * size**2, solving=True)
+    check_memory(size, terms=1, measurements=2 * size**2)
     design = Design(
         tuple(Telescope.of(array, integrations) for array in _each(arrays or usual.arrays)),
         tuple(Sky.of(sky, size) for sky in _each(skies or usual.skies)),

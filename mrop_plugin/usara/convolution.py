@@ -6,6 +6,7 @@ edges has opposite signs for + and −. So the linear convolution is the mean of
 two threads can work out apart.
 """
 
+from collections.abc import Callable
 from contextlib import closing
 from copy import copy
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ from mrop_plugin.usara.team import ALONE, Team
 NORM_TOLERANCE = 1e-4
 NORM_ITERATIONS = 40
 
+SIGNS = 1, -1
+
 # What divides by the root of the response takes it to be at least this.
 LEAST_FALLOFF = 0.1
 
@@ -28,13 +31,48 @@ _SPARE_COLUMNS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class _Half:
-    """The phases along each axis, the PSF's transform, and room for the image's."""
+class Half:
+    """One of the two halves: the phases along each axis, and the PSF's transform."""
 
     down: np.ndarray
     across: np.ndarray
     transfer: np.ndarray
-    work: np.ndarray
+
+    @classmethod
+    def of(cls, kernel: np.ndarray, shape: tuple[int, ...], sign: int, threads: int) -> "Half":
+        (ny, nx), (gy, gx) = shape, (fft.good_size(n) for n in shape)
+        work = np.zeros((gy, gx + _SPARE_COLUMNS), np.complex64)[:, :gx]
+        y, x = (_offsets(side) for side in kernel.shape)
+        down, across = _phases(y, gy) / 2, _phases(sign * x, gx)
+        for rows, wrapped_rows in _wrapped(len(y), gy):
+            for columns, wrapped_columns in _wrapped(len(x), gx):
+                twisted = kernel[rows, columns] * down[rows, None]
+                twisted *= across[columns]
+                work[wrapped_rows, wrapped_columns] += twisted
+        transfer = fft.c2c(work, inorm=2, out=work, nthreads=threads).real.copy()
+        return cls(_phases(np.arange(ny), gy), _phases(sign * np.arange(nx), gx), transfer)
+
+    def room(self, *stack: int) -> np.ndarray:
+        """Working space for a transform, or for a `stack` of them."""
+        gy, gx = self.transfer.shape
+        return np.empty((*stack, gy, gx + _SPARE_COLUMNS), np.complex64)
+
+    def transform(
+        self, image: np.ndarray, falloff: np.ndarray, work: np.ndarray, team: Team
+    ) -> None:
+        """Fill `work` with the transform of `image` × `falloff`."""
+        ny, grid = len(self.down), work[:, : self.transfer.shape[1]]
+        team.slabs(_twist, (image, falloff, self.down, work[:ny]), self.across)
+        work[ny:] = 0
+        fft.c2c(grid, out=grid, nthreads=team.size)
+
+    def add_inverse(
+        self, work: np.ndarray, falloff: np.ndarray, factor: float, out: np.ndarray, team: Team
+    ) -> None:
+        """Add to `out` the image whose transform is in `work`, × `falloff` × `factor`."""
+        ny, grid = len(self.down), work[:, : self.transfer.shape[1]]
+        fft.c2c(grid, forward=False, out=grid, nthreads=team.size)
+        team.slabs(_untwist, (out, falloff, self.down, work[:ny]), self.across, np.float32(factor))
 
 
 class PsfConvolution:
@@ -59,13 +97,11 @@ class PsfConvolution:
                 f"The PSF's shape is {psf.shape} and the image's is {shape}: "
                 "give a PSF of twice the image's size, or at least of its size."
             )
-        self.shape, self._team = shape, team
-        self._grid = [fft.good_size(n) for n in shape]
+        self.shape, self.team = shape, team
         self.falloff = np.full(shape, np.sqrt(response), np.float32)
-        self._aside = np.zeros(shape, np.float32)  # the second thread's part of a result
         #: The part of the PSF that the image can reach, with odd sides.
-        self.kernel = _kernel(psf, shape)
-        self._halves = [self._half(self.kernel / 2, sign) for sign in (1, -1)]
+        self.kernel = np.ascontiguousarray(reached(psf, shape))
+        self.halves = [Half.of(self.kernel, shape, sign, team.size) for sign in SIGNS]
 
     def part(self, shape: tuple[int, ...], team: Team) -> "PsfConvolution":
         """The same convolution for a smaller image, with a response of 1."""
@@ -75,10 +111,14 @@ class PsfConvolution:
         return PsfConvolution(kernel, shape, team)
 
     def with_falloff(self, falloff: np.ndarray) -> "PsfConvolution":
-        """One with another √response, that shares this one's working space."""
+        """One with another √response, that shares this one's transforms."""
         other = copy(self)
         other.falloff = np.ascontiguousarray(falloff)
         return other
+
+    @property
+    def peak(self) -> float:
+        return float(self.kernel[len(self.kernel) // 2, self.kernel.shape[1] // 2])
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         result = np.zeros(self.shape, np.float32)
@@ -87,67 +127,53 @@ class PsfConvolution:
 
     def add(self, image: np.ndarray, factor: float, out: np.ndarray) -> None:
         """Add `factor` times the convolved `image` to `out`. Rows may be padded at their ends."""
-        team, scale = self._team, np.float32(factor)
-        if team.size == 1 or team.shares(image.size):
-            for half in self._halves:
-                self._convolve(half, image, scale, out, team)
+
+        def convolve(number: int, target: np.ndarray, team: Team) -> None:
+            half = self.halves[number]
+            half.transform(image, self.falloff, work := half.room(), team)
+            team.slabs(_scale, (work, half.transfer))
+            half.add_inverse(work, self.falloff, factor, target, team)
+
+        self.both_halves(convolve, out)
+
+    def both_halves(self, add: Callable[[int, np.ndarray, Team], None], out: np.ndarray) -> None:
+        """Let each half `add` to `out`. A small image is quickest with a thread for each."""
+        if self.team.size == 1 or self.team.shares(self.falloff.size):
+            for number in range(len(SIGNS)):
+                add(number, out, self.team)
             return
-
-        def apart(half: _Half) -> None:
-            if half is self._halves[0]:
-                self._convolve(half, image, scale, out, ALONE)
-            else:
-                self._aside[:] = 0
-                self._convolve(half, image, scale, self._aside, ALONE)
-
-        team.each(apart, self._halves)
-        out[:, : self.shape[1]] += self._aside
+        targets = out, np.zeros_like(out)
+        self.team.each(lambda number: add(number, targets[number], ALONE), range(len(SIGNS)))
+        out += targets[1]
 
     def norm(self, tolerance: float = NORM_TOLERANCE) -> float:
-        """The largest eigenvalue, by Lanczos's iteration until it rises by under `tolerance`."""
-        vector = np.random.default_rng(0).standard_normal(self.shape, np.float32)
-        vector /= np.sqrt(dot(vector, vector))
-        previous = np.zeros_like(vector)
-        tridiagonal = np.zeros((NORM_ITERATIONS + 1, NORM_ITERATIONS + 1))
-        estimate = length = 0.0
-        for k in range(NORM_ITERATIONS):
-            product = self(vector) - length * previous
-            tridiagonal[k, k] = diagonal = dot(product, vector)
-            product -= diagonal * vector
-            tridiagonal[k + 1, k] = length = dot(product, product) ** 0.5
-            last, estimate = estimate, float(np.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1])
-            if min(estimate - last, length) <= tolerance * abs(estimate):
-                break
-            previous, vector = vector, product / length
-        return estimate
+        return largest_eigenvalue(self, self.shape, tolerance)
 
-    def _convolve(
-        self, half: _Half, image: np.ndarray, factor: np.float32, out: np.ndarray, team: Team
-    ) -> None:
-        ny, grid = self.shape[0], half.work[:, : self._grid[1]]
-        team.slabs(_twist, (image, self.falloff, half.down, half.work[:ny]), half.across)
-        half.work[ny:] = 0
-        fft.c2c(grid, out=grid, nthreads=team.size)
-        team.slabs(_scale, (half.work, half.transfer))
-        fft.c2c(grid, forward=False, out=grid, nthreads=team.size)
-        team.slabs(_untwist, (out, self.falloff, half.down, half.work[:ny]), half.across, factor)
 
-    def _half(self, kernel: np.ndarray, sign: int) -> _Half:
-        (ny, nx), (gy, gx) = self.shape, self._grid
-        work = np.zeros((gy, gx + _SPARE_COLUMNS), np.complex64)
-        y, x = (_offsets(side) for side in kernel.shape)
-        down, across = _phases(y, gy), _phases(sign * x, gx)
-        for rows, wrapped_rows in _wrapped(len(y), gy):
-            for columns, wrapped_columns in _wrapped(len(x), gx):
-                twisted = kernel[rows, columns] * down[rows, None] * across[columns]
-                work[wrapped_rows, wrapped_columns] += twisted
-        transfer = fft.c2c(work[:, :gx], inorm=2, nthreads=self._team.size).real.copy()
-        return _Half(_phases(np.arange(ny), gy), _phases(sign * np.arange(nx), gx), transfer, work)
+def largest_eigenvalue(
+    apply: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], tolerance: float
+) -> float:
+    """By Lanczos's iteration, until it rises by under `tolerance`."""
+    vector = np.random.default_rng(0).standard_normal(shape, np.float32)
+    vector /= dot(vector, vector) ** 0.5
+    previous = np.zeros_like(vector)
+    tridiagonal = np.zeros((NORM_ITERATIONS + 1, NORM_ITERATIONS + 1))
+    estimate = length = 0.0
+    for k in range(NORM_ITERATIONS):
+        product = apply(vector) - length * previous
+        tridiagonal[k, k] = diagonal = dot(product, vector)
+        product -= diagonal * vector
+        tridiagonal[k + 1, k] = length = dot(product, product) ** 0.5
+        last, estimate = estimate, float(np.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1])
+        if min(estimate - last, length) <= tolerance * abs(estimate):
+            break
+        previous, vector = vector, product / length
+    return estimate
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> float:
-    """The inner product of two images, summed in double precision and without BLAS's threads."""
-    return float(np.einsum("ij,ij->i", first, second).sum(dtype=np.float64))
+    """The inner product of two images or stacks, in double precision and without BLAS's threads."""
+    return _dot(first.reshape(-1), second.reshape(-1))
 
 
 def rms(image: np.ndarray) -> float:
@@ -158,17 +184,19 @@ def spectral_norm(
     psf: np.ndarray, shape: tuple[int, ...], threads: int = 1, tolerance: float = NORM_TOLERANCE
 ) -> float:
     """L: the norm of convolution by `psf` on an image of `shape`, to a few times `tolerance`."""
-    peak = float(np.abs(psf).max())
+    peak = max(float(psf.max()), -float(psf.min()))
     with closing(Team(threads)) as team:
         return peak * PsfConvolution(psf / peak, shape, team).norm(tolerance) if peak else 0.0
 
 
-def _kernel(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def reached(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The part of `psf` that an image of `shape` can reach, with odd sides."""
     reach = [min(n, (side + 1) // 2) for n, side in zip(shape, psf.shape, strict=True)]
     cut = [slice(s // 2 + 1 - r, s // 2 + r) for s, r in zip(psf.shape, reach, strict=True)]
-    kernel = psf[tuple(cut)].astype(np.float32)
+    kernel = psf[tuple(cut)].astype(np.float32, copy=False)
     if tuple(reach) != tuple(shape):
-        kernel *= np.outer(*(1 - abs(_offsets(2 * r - 1)) / r for r in reach))
+        taper = np.outer(*(1 - abs(_offsets(2 * r - 1)) / r for r in reach))
+        kernel = kernel * taper.astype(np.float32)
     return kernel
 
 
@@ -187,6 +215,14 @@ def _wrapped(side: int, period: int) -> list[tuple[slice, slice]]:
         (slice(centre, side), slice(0, centre + 1)),
         (slice(0, centre), slice(period - centre, period)),
     ]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        total += np.float64(first[i]) * np.float64(second[i])
+    return total
 
 
 @njit(cache=True, nogil=True, fastmath=True)

@@ -9,11 +9,12 @@ from mrop_plugin.usara.gauge import Gauge
 from mrop_plugin.usara.peaks import Peaks
 from mrop_plugin.usara.problem import Problem, Proposal
 from mrop_plugin.usara.specks import Specks
+from mrop_plugin.usara.spectra import fit_spectra
 from mrop_plugin.usara.stamps import Stamps
 from mrop_plugin.usara.state import SolverState
 from mrop_plugin.usara.support import Tiling
 from mrop_plugin.usara.sweep import Sweep
-from mrop_plugin.usara.threshold import CORRECTED, MAX_DYNAMIC_RANGE, MISLED
+from mrop_plugin.usara.threshold import CORRECTED, MISLED
 
 # A pass takes no peak under this part of its highest: the PSF's errors could have made it.
 # They are worst for the first and brightest sources: 12% of the peak in a MeerKAT snapshot.
@@ -34,14 +35,11 @@ _MOST_PASSES, _MOST_ROUNDS = 6, 8
 
 
 class Descent:
-    """First searches for emission, in passes, as the level falls. Then settles what it found.
+    """First searches for emission, in passes, as the level falls. Then settles what it found."""
 
-    `image_noise` is the rms that noise alone leaves in the dirty image.
-    """
-
-    def __init__(self, problem: Problem, image_noise: float) -> None:
+    def __init__(self, problem: Problem) -> None:
         self._problem, kernel = problem, problem.convolution.kernel
-        noise = max(image_noise, problem.peak * problem.norm / MAX_DYNAMIC_RANGE)
+        noise = problem.least_level
         self._stamps = Stamps(kernel, problem.allowed, noise / float(kernel.max()))
         self._peaks = peaks = Peaks(self._stamps, kernel)
         self._tiling = Tiling(problem.allowed.shape, peaks.widths, kernel)
@@ -79,7 +77,7 @@ class Descent:
             if restart := not searching:
                 break
             self._improve(draft, tiles, level, state.stiffness, -(-iterations // 2))
-            if _misjudged(state) * rms(draft.residual - state.residual) > _TOLERABLE * level:
+            if _misjudged(state) * rms(draft.mean - state.residual[0]) > _TOLERABLE * level:
                 break
         if searching and _in_vain(state, draft, tiles, level):
             searching, restart = False, True
@@ -96,9 +94,11 @@ class Descent:
         self, draft: Draft, tiles: np.ndarray, level: float, stiffness: float, count: int | None
     ) -> None:
         inside = self._tiling.widened(tiles)
+        fit_spectra(draft, self._problem, self._stamps, level)
         signed = self._finder.signed(draft, inside, level)
         self._sweep.run(draft, inside, signed, level, stiffness, count)
         self._finder.refit(draft, level)
+        fit_spectra(draft, self._problem, self._stamps, level)
 
     def _search(
         self, draft: Draft, known: np.ndarray, before: float, depth: float
@@ -120,8 +120,8 @@ class Descent:
             count = len(draft.points)
             if len(new):
                 highest = max(highest, abs(new[:, 2]).max() * self._peaks.psf_peak)
-                draft.points = np.concatenate([draft.points, new])
-                draft.update()
+                draft.add_points(new)
+                draft.update_mean()
                 finder.refit(draft, level)
             if len(draft.points) <= count:
                 break
@@ -148,7 +148,7 @@ class Descent:
         """
         tiles, tiling = tiles.copy(), self._tiling
         for box in tiling.boxes(tiling.widened(tiles)):
-            restored = abs(self._peaks.restored(draft.pixels[box]))
+            restored = abs(self._peaks.restored(draft.pixels[0][box]))
             places = np.argwhere(restored > gate) + np.array([box[0].start, box[1].start])
             tiles[tiling.holding(places)] = True
         return tiles
@@ -159,7 +159,7 @@ def _in_vain(state: SolverState, draft: Draft, tiles: np.ndarray, level: float) 
     if not state.history or level < state.history[-1].level:
         return False
     found = len(draft.points) > len(state.points) or tiles.sum() > state.tiles.sum()
-    return not found and rms(draft.residual) > _GAINED * rms(state.residual)
+    return not found and rms(draft.mean) > _GAINED * rms(state.residual[0])
 
 
 def _misjudged(state: SolverState) -> float:

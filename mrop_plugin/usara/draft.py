@@ -10,26 +10,46 @@ from mrop_plugin.usara.state import SolverState
 class Draft:
     """Change `pixels`, `points` and `specks`; then `update` the `model` and the `residual`.
 
-    `even` is the residual scaled to have the same noise everywhere.
+    Those images are (term, y, x). `mean` is term 0 of the residual, and `even` is that, scaled to
+    have the same noise everywhere.
     """
 
     def __init__(self, state: SolverState, stamps: Stamps, problem: Problem) -> None:
         self._stamps, self._problem = stamps, problem
-        self.model, self.residual = state.model, state.residual
-        self.pixels = (state.model if state.pixels is None else state.pixels).copy()
-        self.momentum = state.momentum.copy()
+        pixels = state.model if state.pixels is None else state.pixels
+        images = state.model, state.residual, pixels, state.momentum
+        self.model, self.residual, self.pixels, self.momentum = map(problem.shelf.fetch, images)
         self.points, self.specks = state.points.copy(), state.specks
         # After a damped step, the model has not yet reached the points and the specks.
         self.update()
 
     def update(self) -> None:
-        model = self.pixels.copy()
-        self._stamps.draw(self.points, model)
-        model[tuple(self.specks[:, :2].astype(int).T)] += self.specks[:, 2]
-        step = model - self.model
+        step = np.empty(self.model.shape, np.float32)
+        for term, before in enumerate(self.model):
+            step[term] = (drawn := self._drawn(term)) - before
+            before[:] = drawn
         if step.any():
-            self.residual = self.residual - self._problem.convolution(step)
-        self.model, self.even = model, self.residual / self._problem.falloff
+            self._problem.joint.add(step, -1.0, self.residual)
+        self.mean, self.even = self.residual[0], self.residual[0] / self._problem.falloff
+
+    def update_mean(self) -> None:
+        """Bring only `mean` and `even` up to date, with term 0 alone, which is far quicker."""
+        if len(self.model) == 1:
+            return self.update()
+        self.mean = self.residual[0] - self._problem.convolution(self._drawn(0) - self.model[0])
+        self.even = self.mean / self._problem.falloff
+
+    def add_points(self, points: np.ndarray) -> None:
+        """Rows of y, x and flux, which start with flat spectra."""
+        wide = np.pad(points, ((0, 0), (0, len(self.model) - 1)))
+        self.points = np.concatenate([self.points, wide])
+
+    def _drawn(self, term: int) -> np.ndarray:
+        image = self.pixels[term].copy()
+        self._stamps.draw(self.points, image, term)
+        if term == 0:
+            image[tuple(self.specks[:, :2].astype(int).T)] += self.specks[:, 2]
+        return image
 
     def heights(self) -> np.ndarray:
         """What the model could take of `even`."""

@@ -16,6 +16,9 @@ _SHARP, _BLUNT = 0.85, 0.7
 # Errors blur a peak's sharpness by about this over its significance. It must reach the second.
 _BLUR, _LEAST_SHARP = 2.0, 0.55
 
+# A spectrum is believed to blunt a point by up to this factor: an index of -4 over an octave.
+_STEEPEST = 0.7
+
 # Pixels miss a point by 1 to 2%, which is lost in the noise under this many times the noise.
 _BRIGHT = 30
 
@@ -44,6 +47,7 @@ class Finder:
     ) -> None:
         self._problem, self._stamps, self._peaks = problem, stamps, peaks
         self._tiling, self._gauge = tiling, gauge
+        self._widening = problem.joint.widening()
 
     def sort(
         self, draft: Draft, least: float, inside: np.ndarray, level: float
@@ -61,6 +65,7 @@ class Finder:
         falloff = problem.falloff[tuple(np.rint(found[:, :2]).astype(int).T)]
         # Averaging widens a point's image where it lowers the response.
         needed = np.maximum(_SHARP - _BLUR / significance, _LEAST_SHARP) * falloff**3
+        needed *= self._by_spectrum(draft, found)
         point = peaks.sharpness(draft.even, found, np.zeros(len(found))) > needed
         point &= ~inside[tiling.holding(found)] & (peaks.nearest(found, draft.points) > _APART)
         point[point] = ~peaks.crowded(found[point], _APART)
@@ -86,12 +91,13 @@ class Finder:
         found = found[peaks.sharpness(view, found, np.zeros(len(found))) > _SHARP]
         found = found[peaks.nearest(found, points) > _OWN]
         for point in found:
-            near = peaks.around(point, _OWN)
-            draft.pixels[near] = draft.momentum[near] = 0
+            y, x = peaks.around(point, _OWN)
+            draft.pixels[:, y, x] = draft.momentum[:, y, x] = 0
         found[:, 2] /= peaks.psf_peak
         if len(found) or len(points) < len(draft.points):
-            draft.points = np.concatenate([points, found])
-            draft.update()
+            draft.points = points
+            draft.add_points(found)
+            draft.update_mean()
 
     def signed(self, draft: Draft, inside: np.ndarray, level: float) -> np.ndarray:
         """The pixels that may be negative. Unless the sky is signed, they lie around knots.
@@ -100,16 +106,16 @@ class Finder:
         such as a close pair of points. It shows by the hole that they leave beside it.
         """
         # Taking the negative pixels out of a pattern would leave far more than it ever fitted.
-        peaks, signed = self._peaks, (draft.pixels < 0) | self._problem.signed
+        peaks, signed = self._peaks, (draft.pixels[0] < 0) | self._problem.signed
         if self._problem.signed or not inside.any():
             return signed
         view, deep = self._view(draft, inside), SIGNIFICANT * level
         found = peaks.centred(view, peaks.find(view, deep / _MISSED, _MOST_AT_ONCE))
         found = found[peaks.sharpness(view, found, np.zeros(len(found))) > _KNOT]
-        knots = np.concatenate([found, draft.points])
+        knots = np.concatenate([found, draft.points[:, :3]])
         for knot in knots[inside[self._tiling.holding(knots)]]:
             near = peaks.around(knot, _APART)
-            signed[near] |= draft.pixels[near].min() < 0 or draft.even[near].min() < -deep
+            signed[near] |= draft.pixels[0][near].min() < 0 or draft.even[near].min() < -deep
         return signed
 
     def hop(self, draft: Draft) -> None:
@@ -120,7 +126,7 @@ class Finder:
         for number in np.argsort(-abs(draft.points[:, 2]), kind="stable")[:_MOST_HOPS]:
             point = draft.points[number].copy()
             draft.points[number, 2] = 0
-            draft.update()
+            draft.update_mean()
             image, own = np.sign(point[2]) * draft.even, abs(point[2]) * peaks.psf_peak
             found = peaks.find(image * self._problem.allowed, _GRATING * own, _MOST_AT_ONCE)
             found = peaks.centred(image, found[peaks.likeness(found, point) > _GRATING])
@@ -129,7 +135,7 @@ class Finder:
                 if peaks.distances(best[:2] - point[:2]) > _OWN:
                     point[:2] = best[:2]
             draft.points[number] = point
-            draft.update()
+            draft.update_mean()
 
     def refit(self, draft: Draft, level: float) -> None:
         """Gauss-Newton steps on all the points, until the next would be lost in `level`."""
@@ -138,19 +144,27 @@ class Finder:
             if not len(draft.points):
                 return
             normal = Normal.of(stamps, draft.points, problem.convolution)
-            points = stepped(draft.points, normal.fit(draft.residual, problem.convolution), stamps)
+            points = stepped(draft.points, normal.fit(draft.mean, problem.convolution), stamps)
             heights = peaks.psf_peak * (abs(points[:, 2]) if problem.signed else points[:, 2])
             keep = heights > _FAINTEST * gauge.scale * level
             keep[keep] = ~peaks.crowded(points[keep], _MERGED)
             moves = peaks.distances(points[:, :2] - draft.points[:, :2])
             draft.points = points[keep]
-            draft.update()
+            draft.update_mean()
             if (abs(heights) * np.where(keep, moves**2 / 2, 1)).max() < level:
                 return
+
+    def _by_spectrum(self, draft: Draft, found: np.ndarray) -> np.ndarray | float:
+        """The sharpness of points with the slopes of the peaks `found`: a falling one is blunt."""
+        if len(self._widening) == 1:
+            return 1.0
+        places = tuple(np.rint(found[:, :2]).astype(int).T)
+        slopes = draft.residual[1][places] / draft.mean[places]
+        return np.clip(1 + self._widening[1] * slopes, _STEEPEST, 1)
 
     def _view(self, draft: Draft, inside: np.ndarray) -> np.ndarray:
         """The residual, with the pixels of the tiles `inside` restored."""
         view = draft.even / self._problem.falloff
         for box in self._tiling.boxes(inside):
-            view[box] += self._peaks.restored(draft.pixels[box])
+            view[box] += self._peaks.restored(draft.pixels[0][box])
         return view

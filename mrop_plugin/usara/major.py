@@ -9,7 +9,8 @@ from mrop_plugin.usara.convolution import dot, rms
 from mrop_plugin.usara.problem import Problem, Proposal
 from mrop_plugin.usara.state import Cycle, SolverState
 
-Hessian = Callable[[np.ndarray], np.ndarray]
+#: Takes a step, and about how high the result will be, which tells how accurate it must be.
+Hessian = Callable[[np.ndarray, float], np.ndarray]
 
 # A step that has to be damped below this shows that the PSF misleads.
 TRUSTED = 0.6
@@ -19,16 +20,22 @@ def advance(
     state: SolverState, proposal: Proposal, hessian: Hessian, problem: Problem
 ) -> SolverState:
     """Move towards `proposal`, as far as `hessian` bears out the PSF."""
+    shelf, plain = problem.shelf, proposal.pixels is proposal.model
     step = proposal.model - state.model
     before = state.model if state.pixels is None else state.pixels
-    spread = proposal.pixels - before
-    convolved = problem.convolution(step)
+    spread = sum(rms(new - old) ** 2 for new, old in zip(proposal.pixels, before, strict=True))
+    kinds = ("model", "momentum") if plain else ("model", "momentum", "pixels")
+    proposal = shelf.keep_fields(proposal, kinds)
+    shelf.release()
+    convolved = problem.joint(step)
+    height = max(_largest(convolved), _largest(step) * problem.convolution.peak)
+    by_psf, convolved = dot(step, convolved), convolved[0].copy()
     # Applied to the step, the operator's rounding is a part of the step and not of the model.
-    response = _checked(hessian, step)
+    response = _checked(hessian(step, height), step)
 
     # Where the objective curves more than the PSF foretold, the step overshoots by their ratio.
-    by_psf, found = dot(step, convolved), dot(step, response)
-    most = problem.norm * dot(spread, spread)
+    found = dot(step, response)
+    most = problem.norm * spread * step[0].size
     foretold = by_psf + state.stiffness * most
     damping = foretold / found if found > foretold > 0 else 1.0
     # Damping alone cannot turn the next step away from what the PSF is blind to; stiffness does.
@@ -38,39 +45,42 @@ def advance(
         # A damped step would keep a part of what the restart is meant to be rid of.
         damping = 1.0
     model = _between(state.model, proposal.model, damping)
-    residual = state.residual - damping * response
+    residual = -damping * response
+    residual += state.residual
     record = Cycle(
         cycle=len(state.history) + 1,
-        change=_relative(step, model),
-        residual_rms=rms(residual),
-        flux=float(model.sum()),
-        residual_change=_relative(response, residual),
+        change=_relative(rms(step), rms(model)),
+        residual_rms=rms(residual[0]),
+        flux=float(model[0].sum(dtype=float)),
+        residual_change=_relative(rms(response), rms(residual)),
         damping=damping,
         stiffness=stiffness,
-        mismatch=rms(response - convolved),
+        mismatch=rms(response[0] - convolved),
         restarted=proposal.restarted,
         level=proposal.level,
         points=len(proposal.points),
         searching=proposal.searching,
-        pixel_change=_relative(spread, model),
+        pixel_change=_relative((spread / len(model)) ** 0.5, rms(model)),
     )
-    pixels = None
-    if proposal.pixels is not proposal.model:
-        pixels = _between(before, proposal.pixels, damping)
+    del step, response
     return SolverState(
-        model,
-        residual,
-        damping * proposal.momentum,
+        shelf.keep(model),
+        shelf.keep(residual),
+        proposal.momentum if damping == 1 else shelf.keep(damping * proposal.momentum),
         (*state.history, record),
         proposal.points,
         proposal.specks,
-        pixels,
+        None if plain else shelf.keep(_between(before, proposal.pixels, damping)),
         proposal.tiles,
     )
 
 
-def _checked(hessian: Hessian, image: np.ndarray) -> np.ndarray:
-    response = np.asarray(hessian(image), float)
+def _largest(image: np.ndarray) -> float:
+    return max(float(image.max()), -float(image.min()))
+
+
+def _checked(response: np.ndarray, image: np.ndarray) -> np.ndarray:
+    response = np.asarray(response, image.dtype)
     if response.shape != image.shape or not np.isfinite(response).all():
         raise DataError("The Hessian must give a finite image of the dirty image's shape.")
     return response
@@ -80,6 +90,5 @@ def _between(start: np.ndarray, end: np.ndarray, part: float) -> np.ndarray:
     return end if part == 1 else (1 - part) * start + part * end
 
 
-def _relative(change: np.ndarray, image: np.ndarray) -> float:
-    size, scale = rms(change), rms(image)
+def _relative(size: float, scale: float) -> float:
     return size / scale if scale else float(size > 0)

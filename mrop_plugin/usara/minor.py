@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mrop_plugin.jit import njit
-from mrop_plugin.usara.convolution import PsfConvolution, dot
-from mrop_plugin.usara.dictionary import SaraDictionary
+from mrop_plugin.usara.convolution import dot
+from mrop_plugin.usara.dictionary import SaraDictionary, aligned_zeros
 from mrop_plugin.usara.points import Normal
 from mrop_plugin.usara.problem import Problem
 from mrop_plugin.usara.prox import SaraProx
+from mrop_plugin.usara.spectra import PixelSpectra
 from mrop_plugin.usara.team import Team
+from mrop_plugin.usara.terms import TermConvolution
 from mrop_plugin.usara.threshold import THETA_ITERATIONS, Schedule
 
 REWEIGHT_EVERY = 25
@@ -30,14 +32,18 @@ POINTS_SHARE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """A rectangle of the sky, with the PSF that acts on it and the points that lie in it."""
+    """A rectangle of the sky, with the PSF that acts on it and the points that lie in it.
+
+    The first three are (term, y, x). `level` is the rms of the residual's errors.
+    """
 
     pixels: np.ndarray
     residual: np.ndarray
     momentum: np.ndarray
     allowed: np.ndarray
     signed: np.ndarray | bool
-    convolution: PsfConvolution
+    convolution: TermConvolution
+    level: float
     points: Normal | None = None
 
 
@@ -61,45 +67,54 @@ class MinorCycle:
         self._problem, self._norm, self._team = problem, norm, team
         self._dictionary = SaraDictionary(shape)
         self._prox = SaraProx(self._dictionary, team)
+        terms = problem.joint.terms
+        self._spectra = PixelSpectra(problem.convolution, terms.spreads) if len(terms) > 1 else None
 
     def run(self, patch: Patch, schedule: Schedule, iterations: range, stiffness: float) -> Found:
         """`iterations` are places in the `schedule`. `stiffness` adds that part of L to the PSF."""
         problem, prox, dictionary = self._problem, self._prox, self._dictionary
-        settings = problem.settings
+        settings, spectra = problem.settings, self._spectra
         # Working in units of the peak keeps any flux scale within the range of float32.
         unit = schedule.peak
         own = self._norm / (1 - POINTS_SHARE if patch.points else 1)
         curvature = own + stiffness * problem.norm
-        start, target, model, step, point, new, total = (dictionary.plane() for _ in range(7))
-        dictionary.pixels(start)[:] = dictionary.pixels(model)[:] = patch.pixels / unit
-        dictionary.pixels(target)[:] = (patch.pixels + patch.residual / curvature) / unit
-        dictionary.pixels(step)[:] = patch.momentum / unit
+        paces = patch.convolution.paces / curvature
+        start, target, model, step, point, new, total = (self._stack() for _ in range(7))
+        self._pixels(start)[:] = self._pixels(model)[:] = patch.pixels / unit
+        self._pixels(target)[:] = (patch.pixels + paces[:, None, None] * patch.residual) / unit
+        self._pixels(step)[:] = patch.momentum / unit
         kept = np.float32(own / curvature)
         point[:] = target + kept * step
         averaged = max(1, min(AVERAGED, len(iterations) // 6))
         amounts = np.zeros((len(patch.points.basis) if patch.points else 0, 3))
         ahead, summed = amounts.copy(), amounts.copy()
+        strengths = paces * (patch.level / unit) ** 2 / problem.convolution.peak
 
         prox.reset(patch.allowed, patch.signed)
         for count, iteration in enumerate(iterations):
             if count % REWEIGHT_EVERY == 0:
-                prox.reweight(model, schedule.theta(iteration) / unit)
-            moved, last = dictionary.rows(step), amounts
+                prox.reweight(model[0], schedule.theta(iteration) / unit)
+                if spectra:
+                    spectra.reweight(dictionary.rows(model[0]))
+            moved, last = self._rows(step), amounts
             if patch.points:
-                patch.points.basis.add(ahead, moved := moved.copy())
-            patch.convolution.add(moved, -1 / curvature, dictionary.rows(point))
+                patch.points.basis.add(ahead, (moved := moved.copy())[0])
+            patch.convolution.add(moved, -paces, self._rows(point))
             if patch.points:
-                slopes = patch.points.basis.adjoint(dictionary.rows(point - start - kept * step))
+                descent = dictionary.rows(point[0] - start[0] - kept * step[0])
+                slopes = patch.points.basis.adjoint(descent)
                 amounts = ahead + POINTS_SHARE * curvature * patch.points.solve(slopes)
             steps = settings.prox_iterations if count else max(settings.prox_iterations, WARM_UP)
             tolerance = settings.prox_tolerance if count else 0.0
             threshold = schedule.threshold(iteration) * problem.norm / (unit * curvature)
-            prox.apply(point, threshold, new, steps, tolerance)
+            prox.apply(point[0], threshold, new[0], steps, tolerance)
+            if spectra:
+                spectra.apply(point, strengths, new)
             momentum = schedule.momentum(iteration)
             watched = iteration >= THETA_ITERATIONS and count % BRAKE_EVERY == BRAKE_EVERY - 1
-            if watched and _overshot(*map(dictionary.pixels, (new, model, start, step))):
+            if watched and _overshot(*map(self._pixels, (new, model, start, step))):
                 momentum = 0.0
-            planes = new, model, start, target, step, point
+            planes = [stack.reshape(-1) for stack in (new, model, start, target, step, point)]
             self._team.slabs(_extrapolate, planes, np.float32(momentum), kept)
             ahead = amounts + momentum * (amounts - last)
             model, new = new, model
@@ -109,10 +124,10 @@ class MinorCycle:
                 total += model - earlier
                 summed += amounts
 
-        mean = dictionary.pixels(earlier).astype(float) + dictionary.pixels(total) / averaged
-        velocity = dictionary.pixels(model - earlier) * np.float32(unit / averaged)
-        pixels = unit * np.where(patch.signed, mean, np.maximum(mean, 0))
-        return Found(pixels, momentum * velocity, summed * (unit / averaged))
+        mean = self._pixels(earlier).astype(patch.pixels.dtype) + self._pixels(total) / averaged
+        velocity = self._pixels(model - earlier) * np.float32(unit / averaged)
+        mean[0] = np.where(patch.signed, mean[0], np.maximum(mean[0], 0))
+        return Found(unit * mean, momentum * velocity, summed * (unit / averaged))
 
     def afresh(self, patch: Patch, schedule: Schedule) -> Found:
         """The whole schedule from blank pixels, on the dirty image that the PSF would have made.
@@ -120,10 +135,24 @@ class MinorCycle:
         The prior is not convex, and holds on to whatever an earlier path left where no baseline
         sees it. A new attempt, on a residual that the exact operator has corrected, drops that.
         """
-        blank = np.zeros_like(patch.momentum)
+        blank = np.zeros_like(patch.pixels)
         dirty = patch.residual + patch.convolution(patch.pixels)
         emptied = replace(patch, pixels=blank, residual=dirty, momentum=blank)
         return self.run(emptied, schedule, range(schedule.length), 0.0)
+
+    def _stack(self) -> np.ndarray:
+        """(term, pixel): one of the dictionary's planes for each term."""
+        terms, size = (
+            len(self._problem.joint.terms),
+            self._dictionary.shape[0] * self._dictionary.pitch,
+        )
+        return aligned_zeros(terms * size).reshape(terms, size)
+
+    def _rows(self, stack: np.ndarray) -> np.ndarray:
+        return stack.reshape(len(stack), -1, self._dictionary.pitch)
+
+    def _pixels(self, stack: np.ndarray) -> np.ndarray:
+        return self._rows(stack)[..., : self._dictionary.shape[1]]
 
 
 def _overshot(new: np.ndarray, old: np.ndarray, start: np.ndarray, step: np.ndarray) -> bool:

@@ -17,7 +17,8 @@ class Plain:
         self._problem = problem
         level = problem.settings.reg_scale * problem.noise
         self._schedule = Schedule.for_noise(level, problem.peak)
-        self._minor = MinorCycle(problem, problem.allowed.shape, problem.norm, problem.team)
+        norm = problem.norm if len(problem.joint.terms) == 1 else problem.joint.norm()
+        self._minor = MinorCycle(problem, problem.allowed.shape, norm, problem.team)
 
     def noise(self, state: SolverState) -> float:
         return self._schedule.level
@@ -40,12 +41,14 @@ class Plain:
     def propose(self, state: SolverState, restart: bool) -> Proposal:
         problem = self._problem
         own = state.model, state.residual, state.momentum
-        patch = Patch(*own, problem.allowed, problem.signed, problem.convolution)
+        patch = Patch(*own, problem.allowed, problem.signed, problem.joint, problem.least_level)
         if restart:
             found = self._minor.afresh(patch, self._schedule)
         else:
             mismatch = state.history[-1].mismatch if state.history else 0.0
-            schedule = self._schedule.after(mismatch / problem.norm, abs(state.model).max())
+            schedule = self._schedule.after(
+                mismatch / problem.norm, float(abs(state.model[0]).max())
+            )
             first = self._iterations(state)
             iterations = range(first, first + problem.settings.minor_iterations)
             found = self._minor.run(patch, schedule, iterations, state.stiffness)

@@ -24,11 +24,19 @@ _ROUGH_REACH = 3
 
 
 @dataclass(frozen=True, eq=False)
+class _Group:
+    members: np.ndarray
+    factor: tuple[np.ndarray, bool]
+    fluxes: np.ndarray  # the equations of the fluxes alone, as their upper triangle
+    falloff: np.ndarray  # (member, 1)
+
+
+@dataclass(frozen=True, eq=False)
 class Normal:
     """The normal equations of some points, factored. Those between distant groups are left out."""
 
     basis: Basis
-    groups: list[tuple[np.ndarray, tuple[np.ndarray, bool], np.ndarray]]
+    groups: list[_Group]
 
     @classmethod
     def of(
@@ -46,15 +54,27 @@ class Normal:
             # A stamp of one pixel has no slopes.
             gram[diagonal] += _RIDGE * gram[diagonal] + 1e-9 * gram.max()
             falloff = convolution.falloff[tuple(basis.middles[members].T)].clip(LEAST_FALLOFF)
-            groups.append((members, _factored(gram), falloff[:, None].astype(float)))
+            fluxes = gram[::3, ::3].copy()
+            groups.append(_Group(members, _factored(gram), fluxes, falloff[:, None].astype(float)))
         return cls(basis, groups)
 
     def solve(self, slopes: np.ndarray) -> np.ndarray:
         amounts = np.zeros_like(slopes)
-        for members, factor, falloff in self.groups:
-            own = cho_solve(factor, (slopes[members] / falloff).ravel(), check_finite=False)
-            amounts[members] = own.reshape(-1, 3) / falloff
+        for group in self.groups:
+            own = (slopes[group.members] / group.falloff).ravel()
+            own = cho_solve(group.factor, own, check_finite=False)
+            amounts[group.members] = own.reshape(-1, 3) / group.falloff
         return amounts
+
+    def solve_fluxes(self, slopes: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+        """For points that stay in place, each held by a prior of that `stiffness`; all (point,)."""
+        fluxes = np.zeros_like(slopes)
+        for group in self.groups:
+            members, falloff = group.members, group.falloff[:, 0]
+            factor = _factored(group.fluxes + np.diag(stiffness[members] / falloff**2))
+            own = cho_solve(factor, slopes[members] / falloff, check_finite=False)
+            fluxes[members] = own / falloff
+        return fluxes
 
     def fit(self, residual: np.ndarray, convolution: PsfConvolution) -> np.ndarray:
         """The amounts of the basis that explain `residual` best."""
@@ -64,7 +84,7 @@ class Normal:
             return direction
         amounts, size = np.zeros_like(slopes), np.vdot(slopes, direction)
         for _ in range(_CONJUGATE_STEPS):
-            image = np.zeros(residual.shape)
+            image = np.zeros(residual.shape, np.float32)
             self.basis.add(direction, image)
             response = self.basis.adjoint(convolution(image))
             if (curvature := np.vdot(direction, response)) <= 0:
@@ -87,7 +107,7 @@ def stepped(points: np.ndarray, amounts: np.ndarray, stamps: Stamps) -> np.ndarr
     places = points[:, :2] + moves
     places = np.where(stamps.room(places)[:, None] < 0, points[:, :2], places)
     places = np.where(stamps.room(places)[:, None] == 0, np.rint(places), places)
-    return np.column_stack([places, flux])
+    return np.column_stack([places, flux, points[:, 3:]])
 
 
 def _neighbourhoods(places: np.ndarray, members: np.ndarray) -> list[np.ndarray]:

@@ -5,9 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from mrop_plugin.shelf import Shelf
 from mrop_plugin.usara.convolution import LEAST_FALLOFF, PsfConvolution
 from mrop_plugin.usara.settings import SolverSettings
 from mrop_plugin.usara.team import Team
+from mrop_plugin.usara.terms import TermConvolution
+from mrop_plugin.usara.threshold import MAX_DYNAMIC_RANGE
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,15 +18,34 @@ class Problem:
     """The PSF that stands in for the Hessian, the noise, and what the model may be.
 
     `norm` is L. `noise` is h and `peak` is the dirty image's peak over L, both in Jy/pixel.
+    `image_noise` is the rms that noise alone leaves in the dirty image. All are the mean term's.
     """
 
-    convolution: PsfConvolution
+    joint: TermConvolution
     norm: float
     noise: float
+    image_noise: float | None
     peak: float
     allowed: np.ndarray
     settings: SolverSettings
-    team: Team
+
+    @property
+    def convolution(self) -> PsfConvolution:
+        return self.joint.mean
+
+    @property
+    def shelf(self) -> Shelf:
+        """For images that are not needed again until the next cycle."""
+        return self.joint.shelf
+
+    @property
+    def team(self) -> Team:
+        return self.convolution.team
+
+    @property
+    def least_level(self) -> float:
+        """`image_noise`, also for data that have none."""
+        return max(self.image_noise or 0, self.peak * self.norm / MAX_DYNAMIC_RANGE)
 
     @property
     def signed(self) -> bool:
@@ -39,7 +61,7 @@ class Problem:
 class Proposal:
     """The sky that a cycle found with the PSF: `model` is `pixels` with `points` and `specks`.
 
-    `tiles`, `level` and `searching` are as in `SolverState` and `Cycle`.
+    Images are (term, y, x). `tiles`, `level` and `searching` are as in `SolverState` and `Cycle`.
     """
 
     model: np.ndarray

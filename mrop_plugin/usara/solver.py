@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from mrop_plugin.usara.problem import Problem
 from mrop_plugin.usara.settings import SolverSettings
 from mrop_plugin.usara.state import Solution, SolverState
 from mrop_plugin.usara.team import Team
+from mrop_plugin.usara.terms import FLAT, TermConvolution
 
 # A change is held to `tolerance` against the model, and to this many times that against noise.
 NOISE_ALLOWANCE = 25
@@ -30,7 +32,7 @@ _DEFAULTS = SolverSettings()
 def solve(
     dirty: np.ndarray,
     psf: np.ndarray,
-    hessian: Hessian,
+    hessian: Callable[[np.ndarray], np.ndarray],
     noise: float,
     settings: SolverSettings = _DEFAULTS,
     callback: Callable[[SolverState], None] | None = None,
@@ -63,36 +65,56 @@ def solve(
     allowed = np.ones(dirty.shape, bool) if mask is None else np.asarray(mask, bool)
     if allowed.shape != dirty.shape:
         raise DataError(f"The mask's shape is {allowed.shape}: give the image's, {dirty.shape}.")
-    if state is None:
-        blank = np.zeros(dirty.shape)
-        state = SolverState(blank, dirty.astype(float), blank.astype(np.float32))
-    peak = float((abs(dirty) if settings.signed else dirty).max(where=allowed, initial=0))
-    if peak <= 0:
-        # The gradient at zero points out of what is allowed everywhere.
-        return Solution(state.model, state.residual, True, state.history)
+    stack = (1, *dirty.shape)
+    state = blank_state(dirty.astype(float)[None]) if state is None else state._shaped(stack)
+    each_cycle = callback and (lambda own: callback(own._shaped(dirty.shape)))
+    solution = Solution(state.model, state.residual, True, state.history)
+    if peak := highest(dirty, allowed, settings):
+        psf_norm = psf_norm or spectral_norm(psf, dirty.shape, settings.threads)
+        if psf_norm <= 0:
+            raise DataError(
+                "The PSF is blank but the dirty image is not: give the image's own PSF."
+            )
+        with closing(Team(settings.threads)) as team:
+            joint = TermConvolution(PsfConvolution(psf, dirty.shape, team, response), FLAT)
+            levels = psf_norm, noise, image_noise, peak / psf_norm
+            problem = Problem(joint, *levels, allowed, settings)
+            solution = cycles(
+                problem, lambda x, _: np.asarray(hessian(x[0]))[None], state, each_cycle
+            )
+    return replace(solution, model=solution.model[0], residual=solution.residual[0])
 
-    psf_norm = psf_norm or spectral_norm(psf, dirty.shape, settings.threads)
-    if psf_norm <= 0:
-        raise DataError("The PSF is blank but the dirty image is not: give the image's own PSF.")
 
-    with closing(Team(settings.threads)) as team:
-        convolution = PsfConvolution(psf, dirty.shape, team, response)
-        problem = Problem(convolution, psf_norm, noise, peak / psf_norm, allowed, settings, team)
-        method = (
-            Plain(problem)
-            if settings.plain or image_noise is None
-            else Descent(problem, image_noise)
-        )
-        while True:
-            settled = _settled(state, method, problem)
-            restart = method.restart_is_due(state, settled)
-            converged = settled and not restart
-            if converged or len(state.history) >= settings.max_cycles:
-                break
-            state = advance(state, method.propose(state, restart), hessian, problem)
-            if callback is not None:
-                callback(state)
-    return Solution(state.model, state.residual, converged, state.history, state.points)
+def highest(dirty: np.ndarray, allowed: np.ndarray, settings: SolverSettings) -> float:
+    """The peak that a model could take. If that is 0, a blank model is the best."""
+    return float((abs(dirty) if settings.signed else dirty).max(where=allowed, initial=0))
+
+
+def blank_state(dirty: np.ndarray) -> SolverState:
+    """The start, for (term, y, x) `dirty` images. The solver keeps to their precision."""
+    model, momentum = np.zeros(dirty.shape, dirty.dtype), np.zeros(dirty.shape, np.float32)
+    return SolverState(model, dirty, momentum, points=np.zeros((0, 2 + len(dirty))))
+
+
+def cycles(
+    problem: Problem,
+    hessian: Hessian,
+    state: SolverState,
+    callback: Callable[[SolverState], None] | None,
+) -> Solution:
+    """Major cycles from `state` to the end, on (term, y, x) images."""
+    settings = problem.settings
+    method = Plain(problem) if settings.plain or problem.image_noise is None else Descent(problem)
+    while True:
+        settled = _settled(state, method, problem)
+        restart = method.restart_is_due(state, settled)
+        converged = settled and not restart
+        if converged or len(state.history) >= settings.max_cycles:
+            return Solution(state.model, state.residual, converged, state.history, state.points)
+        state = advance(state, method.propose(state, restart), hessian, problem)
+        if callback is not None:
+            callback(state)
+        problem.shelf.release()
 
 
 def _settled(state: SolverState, method: Plain | Descent, problem: Problem) -> bool:
@@ -104,7 +126,7 @@ def _settled(state: SolverState, method: Plain | Descent, problem: Problem) -> b
     # Points and specks show fully in the residual, so here only the pixels count.
     change = last.pixel_change
     # A faint model is mostly noise, and never settles to a small part of itself.
-    within_noise = change * rms(state.model) <= allowance * method.noise(state)
+    within_noise = change * rms(state.model[0]) <= allowance * method.noise(state)
     # A bright source makes up the model's norm, and would hide changes in all else.
     scale = max(last.residual_rms, PRECISION * problem.peak * problem.norm)
     stir = last.residual_change * last.residual_rms / scale
@@ -113,8 +135,13 @@ def _settled(state: SolverState, method: Plain | Descent, problem: Problem) -> b
     level = len(recent) == LEVEL_CYCLES and max(recent) - min(recent) <= allowance / 10 * scale
     residual_settled = stir <= allowance * (2 if level else 1)
     # Around points and negative pixels, flux drifts in a way that no baseline sees.
-    drifting = level and (last.points > 0 or state.model.min() < 0)
+    drifting = level and (last.points > 0 or state.model[0].min() < 0)
     return (change <= settings.tolerance or within_noise or drifting) and residual_settled
+
+
+def check_finite(*images: np.ndarray) -> None:
+    if not all(np.isfinite(image).all() for image in images):
+        raise DataError("The dirty image or the PSF holds NaN or infinity: flag the bad data.")
 
 
 def _check(
@@ -122,8 +149,7 @@ def _check(
 ) -> None:
     if dirty.ndim != 2 or np.iscomplexobj(dirty):
         raise DataError(f"The dirty image is {dirty.ndim}-D {dirty.dtype}: give one real plane.")
-    if not (np.isfinite(dirty).all() and np.isfinite(psf).all()):
-        raise DataError("The dirty image or the PSF holds NaN or infinity: flag the bad data.")
+    check_finite(dirty, psf)
     for noise in noises:
         if not 0 <= noise < np.inf:
             raise DataError(f"The noise level is {noise}: give a finite number, 0 or more.")

@@ -59,7 +59,7 @@ class Specks:
         left = self._gauge.scale * _LEFT * level
         _descend(places, self._problem.convolution.kernel, left, flux, slopes)
         draft.specks = np.column_stack([places, flux / falloff])[flux != 0]
-        draft.update()
+        draft.update_mean()
 
 
 @njit(cache=True, nogil=True, fastmath=True)

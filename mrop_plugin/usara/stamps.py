@@ -70,8 +70,9 @@ class Basis:
 class Stamps:
     """Stamps for the PSF `kernel`, that keep to the `allowed` pixels.
 
-    Points are rows of y and x in pixels, and flux. `noise` is in the flux's unit. `curvature` is
-    that of the PSF's peak over its height: the inverse covariance of the Gaussian that fits it.
+    Points are rows of y and x in pixels, and a flux for each spectral term. `noise` is in the
+    flux's unit. `curvature` is that of the PSF's peak over its height: the inverse covariance of
+    the Gaussian that fits it.
     """
 
     def __init__(self, kernel: np.ndarray, allowed: np.ndarray, noise: float) -> None:
@@ -88,7 +89,7 @@ class Stamps:
         self.curvature = axes * np.maximum(values, (8 / max(self.shape)) ** 2) @ axes.T
 
     def basis(self, points: np.ndarray, most: int = REACH) -> Basis:
-        flux = abs(points[:, 2:])
+        flux = abs(points[:, 2:3])
         enough = self._errors * flux <= np.minimum(_OF_NOISE * self._noise, _OF_FLUX * flux)
         needed = np.where(enough[:, 1:].any(axis=1), 1 + enough[:, 1:].argmax(axis=1), REACH)
         return self._basis(points, np.minimum(needed, self.room(points)).clip(0, most))
@@ -104,8 +105,8 @@ class Stamps:
         y, x = np.clip(np.rint(points[:, :2]) + 1, 0, np.array(self.shape) + 1).astype(int).T
         return self._room[y, x].astype(int)
 
-    def draw(self, points: np.ndarray, image: np.ndarray) -> None:
-        self.basis(points).add(points[:, 2:] * (1.0, 0.0, 0.0), image)
+    def draw(self, points: np.ndarray, image: np.ndarray, term: int = 0) -> None:
+        self.basis(points).add(points[:, 2 + term, None] * (1.0, 0.0, 0.0), image)
 
     def _basis(self, points: np.ndarray, reaches: np.ndarray) -> Basis:
         middles = np.rint(points[:, :2]).astype(int)

@@ -1,7 +1,7 @@
 """What the solver reports, and what it needs to go on after an interruption."""
 
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, field, fields
+from dataclasses import astuple, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,8 @@ class SolverState:
     `momentum` is the push, in Jy/pixel, that the next minor iteration starts with. Unless
     the solver is plain, `points` and `specks` have rows of y, x and flux, `pixels` is the rest of
     the model, and `tiles` says where extended emission was found.
+
+    Within the solver images are (term, y, x), and a point has a flux for each spectral term.
     """
 
     model: np.ndarray
@@ -73,6 +75,10 @@ class SolverState:
     @property
     def stiffness(self) -> float:
         return self.history[-1].stiffness if self.history else 0.0
+
+    def _shaped(self, shape: tuple[int, ...]) -> "SolverState":
+        images = {name: getattr(self, name) for name in ("model", "residual", "momentum", "pixels")}
+        return replace(self, **{k: v.reshape(shape) for k, v in images.items() if v is not None})
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain arrays, as `numpy.savez` takes them."""

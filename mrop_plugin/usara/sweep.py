@@ -13,6 +13,7 @@ from mrop_plugin.usara.problem import Problem
 from mrop_plugin.usara.stamps import Stamps
 from mrop_plugin.usara.support import Box, Tiling
 from mrop_plugin.usara.team import ALONE
+from mrop_plugin.usara.terms import TermConvolution
 from mrop_plugin.usara.threshold import Schedule
 
 # Regions that together cover this part of the image cost enough to pay for a new residual.
@@ -31,7 +32,7 @@ class Sweep:
 
     def __init__(self, problem: Problem, stamps: Stamps, tiling: Tiling, gauge: Gauge) -> None:
         self._problem, self._stamps, self._tiling, self._gauge = problem, stamps, tiling, gauge
-        self._solvers: dict[tuple[int, ...], tuple[PsfConvolution, MinorCycle]] = {}
+        self._solvers: dict[tuple[int, ...], tuple[TermConvolution, MinorCycle]] = {}
 
     def run(
         self,
@@ -44,40 +45,43 @@ class Sweep:
     ) -> None:
         """Improve `draft` within `tiles`. Without `iterations`, each region starts afresh."""
         problem, boxes = self._problem, self._tiling.boxes(tiles)
-        shapes = {draft.pixels[box].shape for box in boxes}
+        shapes = {problem.allowed[box].shape for box in boxes}
         self._solvers = {shape: own for shape, own in self._solvers.items() if shape in shapes}
         waiting = 0
         for box in boxes:
-            convolution, minor = self._solver(draft.pixels[box].shape)
+            convolution, minor = self._solver(problem.allowed[box].shape)
             convolution = convolution.with_falloff(problem.convolution.falloff[box])
-            within, normal = self._points(draft.points, box, convolution)
+            within, normal = self._points(draft.points, box, convolution.mean)
             allowed = self._tiling.pixels(tiles, box) & problem.allowed[box]
-            own = draft.pixels[box], draft.residual[box], draft.momentum[box]
-            patch = Patch(*own, allowed, signed[box], convolution, normal)
-            peak = float(abs(patch.residual + convolution(patch.pixels)).max())
+            pixels, momentum = draft.pixels[:, *box], draft.momentum[:, *box]
+            residual = draft.residual[:, *box]
+            patch = Patch(
+                pixels, residual, momentum, allowed, signed[box], convolution, level, normal
+            )
+            peak = float(abs(residual[0] + convolution.mean(pixels[0])).max())
             schedule = Schedule.for_noise(self._gauge.prior_noise(level), peak / problem.norm)
             schedule = replace(schedule, softness=max(1, _FAINT * level / max(peak, level)) ** 2)
             if iterations is None:
                 found = minor.afresh(patch, schedule)
             else:
-                schedule = replace(schedule, brightest=float(abs(patch.pixels).max()))
+                schedule = replace(schedule, brightest=float(abs(pixels[0]).max()))
                 places = range(schedule.length, schedule.length + iterations)
                 found = minor.run(patch, schedule, places, stiffness)
-            draft.pixels[box], draft.momentum[box] = found.pixels, found.momentum
+            pixels[:], momentum[:] = found.pixels, found.momentum
             draft.points[within] = stepped(draft.points[within], found.amounts, self._stamps)
             waiting += allowed.size
-            if box is boxes[-1] or waiting >= _WORTH_AN_UPDATE * draft.pixels.size:
+            if box is boxes[-1] or waiting >= _WORTH_AN_UPDATE * problem.allowed.size:
                 draft.update()
                 waiting = 0
 
-    def _solver(self, shape: tuple[int, ...]) -> tuple[PsfConvolution, MinorCycle]:
+    def _solver(self, shape: tuple[int, ...]) -> tuple[TermConvolution, MinorCycle]:
         if shape not in self._solvers:
             problem = self._problem
             team = problem.team if np.prod(shape) >= _WORTH_THREADS else ALONE
-            convolution, norm = problem.convolution, problem.norm
-            if shape != convolution.shape:
-                convolution = convolution.part(shape, team)
-                norm = min(norm, convolution.norm())
+            whole = shape == problem.allowed.shape
+            convolution = problem.joint if whole else problem.joint.part(shape, team)
+            known = whole and len(convolution.terms) == 1
+            norm = problem.norm if known else convolution.norm()
             self._solvers[shape] = convolution, MinorCycle(problem, shape, norm, team)
         return self._solvers[shape]
 

@@ -1,4 +1,4 @@
-"""Bands as terms of one problem: on any grid, stacked, and as precise as their range needs."""
+"""Bands as members of one problem: on any grid, stacked, and as precise as their range needs."""
 
 import numpy as np
 import pytest
@@ -7,10 +7,12 @@ import mrop_plugin
 from mrop_plugin.archive.contents import read_contents
 from mrop_plugin.execution.start import local_workers
 from mrop_plugin.geometry import Geometry
-from mrop_plugin.imaging import terms
+from mrop_plugin.imaging import members
+from mrop_plugin.imaging.members import BandMember
 from mrop_plugin.imaging.problem import Problem
 from mrop_plugin.operators.engine import Engine
 from mrop_plugin.operators.opening import open_band
+from mrop_plugin.shelf import Shelf
 from mrop_plugin.usara import SolverSettings
 from tests import sets
 from tests.sets import ARCSEC, difference
@@ -28,8 +30,8 @@ def band_of(seen, path, **options):
 @pytest.mark.parametrize(("size", "cell"), [(48, 10.0), (20, 25.0)])
 def test_an_archive_gives_the_dirty_image_on_another_grid(size, cell, observed, tmp_path):
     band = band_of(observed, tmp_path / "x.mrop", sensing="classical")
-    term = terms.band_term(band, Geometry(size, cell * ARCSEC), WORKERS)
-    assert difference(term.dirty, observed.dirty(size, cell)) < 1e-4
+    member = BandMember(band, Geometry(size, cell * ARCSEC), WORKERS, Shelf())
+    assert difference(member.dirty, observed.dirty(size, cell)) < 1e-4
 
 
 @pytest.mark.parametrize("sensing", ["averaged", "mrop"])
@@ -51,17 +53,17 @@ def test_two_archives_stack_to_the_problem_of_all_their_data(tmp_path):
     early = seen.time < np.quantile(seen.time, 0.3)
     parts = {"early": seen.rows(early), "late": seen.rows(~early), "all": seen}
     bands = [band_of(own, tmp_path / f"{n}.mrop", sensing="classical") for n, own in parts.items()]
-    *nights, whole = (terms.band_term(band, GRID, WORKERS) for band in bands)
+    *nights, whole = (BandMember(band, GRID, WORKERS, Shelf()) for band in bands)
     shares = [band.record.weight / bands[2].record.weight for band in bands[:2]]
-    stacked, expected = Problem(nights, 1, shares), Problem([whole], 1)
+    stacked, expected = Problem(nights, shares, Shelf()), Problem([whole], [1], Shelf())
 
-    assert difference(stacked.dirty, seen.dirty()) < 1e-4
-    assert difference(stacked.psf, expected.psf) < 1e-3
+    assert difference(stacked.dirty()[0], seen.dirty()) < 1e-4
+    sky = np.random.default_rng(0).random((1, *GRID.shape))
+    assert difference(*(own.operator(1e3).normal(sky) for own in (stacked, expected))) < 1e-3
     # Each archive has measured the noise for itself.
     truth = 0.05 / np.sqrt(2 * seen.weight[~seen.flag].sum())
     assert stacked.image_noise == pytest.approx(truth, rel=0.15)
-    assert stacked.noise_level == pytest.approx(expected.noise_level, rel=0.1)
-    model = stacked.solve(SolverSettings()).model
+    model = stacked.solve(SolverSettings()).model[0]
     for x, y, flux in sets.SOURCES:
         assert model[y - 2 : y + 3, x - 2 : x + 3].sum() == pytest.approx(flux, rel=0.01)
 
@@ -74,15 +76,18 @@ def test_a_high_dynamic_range_is_gridded_in_double_precision(tmp_path, monkeypat
 
     def errors():
         """Of the dirty image and of the solver's Hessian, in units of the noise."""
-        term, sky = terms.band_term(band, GRID, WORKERS), np.zeros(GRID.shape)
-        sky[9, 22] = 10
-        residual = term.dirty - term.operator.normal(sky)
-        return np.std(term.dirty - seen.dirty()) / noise, np.std(residual) / noise
+        problem, sky = (
+            Problem([BandMember(band, GRID, WORKERS, Shelf())], [1], Shelf()),
+            np.zeros((1, *GRID.shape)),
+        )
+        sky[0, 9, 22] = 10
+        residual = problem.dirty() - problem.operator(10).normal(sky)
+        return np.std(problem.dirty() - seen.dirty()) / noise, np.std(residual) / noise
 
     dirty_error, residual = errors()
     assert dirty_error < 0.2 and residual < 1.3
     result = mrop_plugin.image(band.contents.path, out=tmp_path / "x", threads=1)
     assert result.converged and result.flux_jy == pytest.approx(10, rel=1e-4)
 
-    monkeypatch.setattr(terms, "_SINGLE_PRECISION_RANGE", np.inf)
+    monkeypatch.setattr(members, "_SINGLE_PRECISION_RANGE", np.inf)
     assert errors()[0] > 1

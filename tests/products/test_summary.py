@@ -2,7 +2,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from matplotlib.colors import LogNorm
 
 from mrop_plugin.products.picture import Picture
 from mrop_plugin.products.summary import summary_figure
@@ -11,13 +10,15 @@ from mrop_plugin.units import ARCSEC
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 
-def test_a_large_model_keeps_its_points_on_a_log_scale_with_east_to_the_left():
-    model = np.zeros((1100, 1100))
-    model[301, 701] = 2
+def test_a_large_image_is_stretched_to_its_noise_and_keeps_its_points_with_east_to_the_left():
+    residual = np.random.default_rng(0).normal(0, 1e-3, (1100, 1100))
+    restored = residual.copy()
+    restored[301, 701] = 2
     band = [SimpleNamespace(cycle=n, change=0.5**n, residual_rms=1 / n) for n in range(1, 5)]
-    figure = summary_figure(model, model, 0.1 * ARCSEC, [band, [], band], "title")
+    figure = summary_figure(restored, residual, 0.1 * ARCSEC, [band, [], band], "title")
     shown = figure.axes[0].images[0]
-    assert isinstance(shown.norm, LogNorm) and shown.get_array().max() == 2
+    assert shown.get_array().max() == 2 and abs(np.median(shown.get_array().data)) < 1e-4
+    assert 0.1 < shown.norm(1e-3) - shown.norm(-1e-3) < 0.5
     assert shown.get_extent()[:2] == pytest.approx([55.05, -54.95])
     assert len(figure.axes[-1].lines) == 4
 

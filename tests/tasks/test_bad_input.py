@@ -84,7 +84,7 @@ REFUSALS = {
     "compress MS --out INSIDE": "would change the input",
     "image nowhere.mrop": "does not exist",
     "image TEXT": "not an MROP archive",
-    "image ARCHIVE MS": "imaged alone",
+    "image ARCHIVE MS": "only archives, or only sets",
     "image ARCHIVE --size 64": "was fixed",
     "image ARCHIVE --out missing/x": "Cannot write in the folder",
     "image ARCHIVE --against MS --dirty-only": "needs a model",

@@ -27,11 +27,11 @@ def l_band(tmp_path_factory):
     )
 
 
-def test_band_fluxes_give_back_the_spectral_index(l_band, tmp_path):
+def test_bands_that_are_solved_alone_give_back_the_spectral_index(l_band, tmp_path):
     options = {"size": 64, "cell": l_band.cell_arcsec, "sensing": "mrop"}
     archive = mrop_plugin.compress(l_band.path, out=tmp_path / "x.mrop", bands=4, **options)
     assert "wide" not in " ".join(archive.warnings)
-    mrop_plugin.image(archive.path, out=tmp_path / "x")
+    mrop_plugin.image(archive.path, out=tmp_path / "x", terms=0)
     names = {
         f"x-{part}-{kind}.fits"
         for part in ("0000", "0001", "0002", "0003", "MFS")

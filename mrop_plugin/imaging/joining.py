@@ -1,0 +1,196 @@
+"""Archives of one field as one observation: its grid, its bands, and the weight of each."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mrop_plugin.archive.contents import Contents
+from mrop_plugin.archive.metadata import BandRecord, Metadata
+from mrop_plugin.errors import DataError, OptionError
+from mrop_plugin.geometry import Geometry
+from mrop_plugin.units import format_angle
+
+# A field that is wider than the image by more than this part loses sources worth a warning.
+_WIDER = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A band of an archive. `share` is its part of the weight of all the data."""
+
+    contents: Contents
+    number: int
+    share: float
+
+    @property
+    def record(self) -> BandRecord:
+        return self.contents.metadata.bands[self.number]
+
+
+@dataclass(frozen=True, eq=False)
+class ImageBand:
+    """A band of the images. `sources` hold its data; a wholly flagged one has none."""
+
+    record: BandRecord
+    sources: tuple[Source, ...]
+
+    @property
+    def share(self) -> float:
+        return sum(source.share for source in self.sources)
+
+
+@dataclass(frozen=True, eq=False)
+class Joined:
+    """`metadata` is the first archive's, with the grid, the bands and the warnings of all."""
+
+    archives: tuple[Contents, ...]
+    metadata: Metadata
+    bands: tuple[ImageBand, ...]
+
+    @property
+    def grid(self) -> Geometry:
+        return self.metadata.geometry
+
+    @property
+    def record(self) -> BandRecord:
+        """Of all the bands that hold data, as one."""
+        return merged([source for band in self.bands for source in band.sources])
+
+
+def join(archives: Sequence[Contents]) -> Joined:
+    first, several = archives[0].metadata, len(archives) > 1
+    if several:
+        _check_alike(archives)
+    bands, grid = _bands(_sources(archives), several), _grid(archives)
+    warnings = [
+        f"{own.path.name}: " * several + text for own in archives for text in own.metadata.warnings
+    ]
+    start = min(own.metadata.observation.start_time for own in archives)
+    metadata = replace(
+        first,
+        sensing="+".join(dict.fromkeys(own.metadata.sensing for own in archives)),
+        geometry=grid,
+        observation=replace(first.observation, start_time=start),
+        bands=tuple(band.record for band in bands),
+        warnings=(*warnings, *_differences(archives, grid)),
+    )
+    return Joined(tuple(archives), metadata, tuple(bands))
+
+
+def merged(sources: Sequence[Source]) -> BandRecord:
+    """The record of their weighted mean."""
+    if len(sources) == 1:
+        return sources[0].record
+    records, shares = [own.record for own in sources], np.array([own.share for own in sources])
+    noises = shares / shares.sum() * [record.image_noise for record in records]
+    noise = float(np.linalg.norm(noises))
+    uncompressed = float(np.linalg.norm(noises / [record.noise_factor for record in records]))
+    return BandRecord(
+        min(record.low for record in records),
+        max(record.high for record in records),
+        blocks=tuple(block for record in records for block in record.blocks),
+        settings=replace(records[0].settings, measurements=sum(r.measurements for r in records)),
+        visibilities=sum(record.visibilities for record in records),
+        noise_factor=noise / uncompressed if uncompressed else max(r.noise_factor for r in records),
+        corner_noise_factor=max(record.corner_noise_factor for record in records),
+        image_noise=noise,
+    )
+
+
+def _sources(archives: Sequence[Contents]) -> list[Source]:
+    """An archive's bands share by their imaging weights, and archives by their measured noise."""
+    each = []
+    for own in archives:
+        weights = np.array([record.weight for record in own.metadata.bands])
+        each.append([Source(own, *pair) for pair in enumerate((weights / weights.sum()).tolist())])
+    records = [merged([source for source in own if source.share]) for own in each]
+    quietest = min(record.image_noise for record in records)
+    parts = [(quietest / r.image_noise) ** 2 if quietest else r.visibilities for r in records]
+    return [
+        replace(source, share=source.share * part / sum(parts))
+        for own, part in zip(each, parts, strict=True)
+        for source in own
+    ]
+
+
+def _bands(sources: list[Source], several: bool) -> list[ImageBand]:
+    """Bands of two archives are one if they share over half of the narrower. So the wider wins."""
+    groups = [[source] for source in sources]
+    if several:
+        groups, high = [], -math.inf
+        for source in sorted(sources, key=lambda source: source.record.low):
+            record = source.record
+            if groups and _overlap(record, high, groups[-1]):
+                groups[-1].append(source)
+            else:
+                groups.append([source])
+            high = max(own.record.high for own in groups[-1])
+    bands = []
+    for group in groups:
+        live = tuple(source for source in group if source.record.blocks)
+        bands.append(ImageBand(merged(live) if live else group[0].record, live))
+    return bands
+
+
+def _overlap(record: BandRecord, high: float, group: list[Source]) -> bool:
+    narrower = min(record.high - record.low, high - group[0].record.low)
+    return 2 * (min(high, record.high) - record.low) > narrower or record.low == group[0].record.low
+
+
+def _grid(archives: Sequence[Contents]) -> Geometry:
+    """The finest pixels, across the narrowest field: beyond its own, an archive is smeared."""
+    grids = [own.metadata.geometry for own in archives]
+    cell, width = min(own.cell for own in grids), min(own.field_of_view for own in grids)
+    grid = Geometry(2 * round(width / cell / 2), cell)
+    for own in archives:
+        if own.model.stored_as.is_gridded and own.metadata.geometry != grid:
+            raise OptionError(
+                f"{own.path} holds only a dirty image, which is not on the others' grid of "
+                f"{grid.size} pixels of {format_angle(cell)}: compress them with one --size "
+                "and --cell."
+            )
+    return grid
+
+
+def _check_alike(archives: Sequence[Contents]) -> None:
+    # Imported only here: imaging one archive need not wait for dask-ms to load.
+    from mrop_plugin.ms.centres import same_centre
+
+    first, seen = archives[0], dict[str, Path]()
+    for own in archives:
+        if own.checksum in seen:
+            raise OptionError(
+                f"{own.path} holds the same data as {seen[own.checksum]}: give it once."
+            )
+        seen[own.checksum] = own.path
+        one, other = first.metadata.observation.centre, own.metadata.observation.centre
+        if not same_centre(one, other) or (one.frame == "B1950") != (other.frame == "B1950"):
+            raise DataError(
+                f"{first.path} is centred on {one}, and {own.path} on {other}: give archives of "
+                "one field. Mosaics are not supported."
+            )
+
+
+def _differences(archives: Sequence[Contents], grid: Geometry) -> list[str]:
+    warnings, observations = [], [own.metadata.observation for own in archives]
+    for own in archives:
+        if (width := own.metadata.field.width) > (1 + _WIDER) * grid.field_of_view:
+            warnings.append(
+                f"{own.path.name} was made for a field of {format_angle(width)}, and the image has "
+                f"the narrowest archive's {format_angle(grid.field_of_view)}. Sources outside it "
+                "leave sidelobes: compress all for one field."
+            )
+    if len(telescopes := {own.telescope for own in observations}) > 1:
+        warnings.append(
+            f"The archives are from {' and '.join(sorted(telescopes))}, and are taken to have one "
+            "primary beam, the first's."
+        )
+    if len(frames := {own.spectral_frame or "unknown" for own in observations}) > 1:
+        warnings.append(
+            f"The archives' frequencies are in the frames {' and '.join(sorted(frames))}, and are "
+            "taken as they stand, which shifts spectral lines."
+        )
+    return warnings

@@ -1,0 +1,102 @@
+"""A band of an archive as a member of the problem, through a gridder as accurate as it needs."""
+
+import numpy as np
+
+from mrop_plugin.execution.workers import Workers
+from mrop_plugin.geometry import Geometry
+from mrop_plugin.gridding.protocol import Gridder
+from mrop_plugin.gridding.wgridder import SINGLE_PRECISION_LIMIT, LeanGridder
+from mrop_plugin.imaging.problem import Member
+from mrop_plugin.operators.engine import Engine
+from mrop_plugin.operators.opening import OpenBand
+from mrop_plugin.operators.part import Colour
+from mrop_plugin.sensing.storage import Storage
+from mrop_plugin.shelf import Shelf
+
+# A gridder errs by about a tenth of its accuracy times the peak. Single precision serves until that
+# is a tenth of the noise, and a coarser gridder while it is under a thirtieth.
+_SINGLE_PRECISION_RANGE, _OF_NOISE = 1e5, 0.3
+_DOUBLE_ACCURACY, _PSF_ACCURACY, _COARSEST_ACCURACY = 1e-8, 1e-4, 1e-2
+
+# A higher term is fainter than the mean, so its gridder may be coarser, by up to this factor.
+_COARSER = 20.0
+
+
+class BandMember(Member):
+    """It is made ready for up to `most_terms`, and may cache that `share` of what all members may.
+
+    `psf` is the dirty image of 1 Jy at the centre, whose `peak` projection moves from 1.
+    """
+
+    def __init__(
+        self,
+        band: OpenBand,
+        grid: Geometry,
+        workers: Workers,
+        shelf: Shelf,
+        most_terms: int = 1,
+        share: float = 1.0,
+    ) -> None:
+        self._band, self._grid, self._workers, self._shelf = band, grid, workers, shelf
+        self.passband, self._share = band.passband, share
+        self._grid_afresh(_SINGLE_PRECISION_RANGE, most_terms)
+        self.psf = shelf.keep(band.operator(self._engine).psf())
+        self.peak = float(self.psf[grid.size // 2, grid.size // 2])
+        shelf.release()
+        self.image_noise = band.record.image_noise * self.peak
+        self.folded_power = band.record.noise**2 * band.model.folded_power()
+
+    def prepare(self, dynamic_range: float, most_terms: int) -> None:
+        self._dynamic_range = dynamic_range
+        if dynamic_range > _SINGLE_PRECISION_RANGE:
+            del self._engine  # and its caches
+            self._grid_afresh(dynamic_range, most_terms)
+        self.spectrum = self.passband.polynomials(
+            self.passband.terms_needed(dynamic_range, most_terms)
+        )
+
+    def dirty_terms(self) -> np.ndarray:
+        if len(self.spectrum) == 1:
+            return self.dirty[None]
+        terms = self._gridders(self._dynamic_range)
+        engine = self._engine.through(terms.pop(0), terms)
+        return np.concatenate([self.dirty[None], self._band.operator(engine).dirty()])
+
+    def operator(self, dynamic_range: float) -> Storage:
+        terms = self._gridders(dynamic_range)
+        engine = self._engine.through(terms[0], terms if len(terms) > 1 else None)
+        return self._band.operator(engine).for_solver()
+
+    def wide_psf(self, of_noise: bool, colour: Colour | None = None) -> np.ndarray:
+        wide = LeanGridder((2 * self._grid.size,) * 2, self._grid.cell, _PSF_ACCURACY, w_term=False)
+        flat = len(self.spectrum) == 1
+        image = self._engine.through(wide).weight_image(of_noise, None if flat else colour)
+        if colour and flat:
+            image *= colour(np.array(self.passband.mean))
+        if of_noise:
+            image *= self._band.record.noise**2
+        return image
+
+    def response(self) -> np.ndarray | float:
+        response = self._band.sampling.response
+        return response.image(self._grid) if response else 1.0
+
+    def _gridders(self, dynamic_range: float) -> dict[int, Gridder]:
+        """For each of its own terms."""
+        accuracy = max(_OF_NOISE / max(dynamic_range, 1), SINGLE_PRECISION_LIMIT)
+        if min(dynamic_range, self._dynamic_range) > _SINGLE_PRECISION_RANGE:
+            accuracy = _DOUBLE_ACCURACY
+        sizes = self.passband.spreads(len(self.spectrum)).clip(1 / _COARSER, 1)
+        accuracies = np.minimum(accuracy / sizes, _COARSEST_ACCURACY).tolist()
+        grid = self._grid
+        return {n: LeanGridder(grid.shape, grid.cell, own) for n, own in enumerate(accuracies)}
+
+    def _grid_afresh(self, dynamic_range: float, most_terms: int) -> None:
+        band, grid, double = self._band, self._grid, dynamic_range > _SINGLE_PRECISION_RANGE
+        accuracy = _DOUBLE_ACCURACY if double else SINGLE_PRECISION_LIMIT
+        gridder = LeanGridder(grid.shape, grid.cell, accuracy)
+        spectrum = self.passband.polynomials(self.passband.terms_needed(dynamic_range, most_terms))
+        self._engine = Engine(
+            band.sampling, band.model, grid, gridder, self._workers, spectrum, self._share
+        )
+        self.dirty = self._shelf.keep(band.operator(self._engine).for_solver().dirty())
