@@ -43,7 +43,8 @@ PARAMETERS = {
         "",
         """out sky array size cell declination right_ascension integrations integration_time
         frequency channels channel_width spectral_index noise dynamic_range weight_spread flagged
-        seed threads overwrite""",
+        seed threads overwrite sky_size sky_flux sources brightest index_spread primary_beam
+        phase_error amplitude_error""",
     ),
     "study": ("", "out preset arrays skies models trials size integrations seed threads"),
     "costs": (
@@ -79,7 +80,7 @@ KEYS = {
     "plan.rows": "sensing measurements bytes compression noise_factor enough",
     "predict": "warnings path column created field models fluxes_jy visibilities",
     "simulate": """warnings path size cell_arcsec flux_jy array antennas integrations channels
-        visibilities noise_jy""",
+        visibilities noise_jy sources primary_beam""",
     "costs": "warnings scenario acquisition imaging disagreements",
     "costs.imaging": "model operations_formula operations memory_formula memory",
 }

@@ -1,15 +1,19 @@
 """An observation of a sky, made a block of rows at a time."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
+from mrop_plugin.blas import one_blas_thread
 from mrop_plugin.geometry import Direction
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.ms.create import Header, Rows
 from mrop_plugin.simulation.arrays import Array
 from mrop_plugin.simulation.corruption import Interference, Noise
+from mrop_plugin.simulation.points import point_visibilities
+from mrop_plugin.simulation.scene import Scene
 from mrop_plugin.simulation.tracks import antenna_uvw, finest_fringe
 
 # Fixed, and not set by the machine, since each block has its own random stream.
@@ -56,23 +60,21 @@ class Observation:
 
 def observe(
     observation: Observation,
-    sky: np.ndarray,
-    cell: float,
+    scene: Scene,
     *,
-    spectral_index: float = 0.0,
+    gains: np.ndarray | None = None,
     noise: float = 0.0,
     weight_spread: float = 0.0,
     flagged: float = 0.0,
     seed: int = 0,
     threads: int = 1,
 ) -> Iterator[Rows]:
-    """Blocks of rows in time order. `sky` is in Jy/pixel at the centre of the band."""
+    """Blocks of rows in time order. `gains` are (integration, antenna), and spare the noise."""
     array, frequencies = observation.array, observation.frequencies
     rng = np.random.default_rng([seed, 0])
     thermal = Noise.draw(noise, weight_spread, array.antennas, len(frequencies), rng)
     interference = Interference.draw(flagged, len(observation.times), len(frequencies), rng)
-    spectrum = (frequencies / frequencies.mean()) ** spectral_index
-    gridder = WGridder(sky.shape, cell, _ACCURACY)
+    fluxes = np.array([scene.fluxes_at(f) for f in frequencies]) if scene.points else None
     first, second = array.baselines
     starts = observation.block_starts
     for block, start in enumerate(starts, 1):
@@ -85,10 +87,47 @@ def observe(
         # CASA computes UVW with this sign; the Measurement Set's definition gives the other.
         uvw = tracks[slot, antenna1] - tracks[slot, antenna2]
 
-        visibilities = gridder.degrid(sky, uvw, frequencies, threads=threads)
-        visibilities *= spectrum
+        visibilities = _of_image(scene, uvw, frequencies, threads)
+        if fluxes is not None:
+            pairs = np.hsplit(np.stack([antenna1, antenna2]), np.flatnonzero(np.diff(slot)) + 1)
+            visibilities += _of_points(scene, fluxes, tracks, pairs, frequencies, threads)
+        if gains is not None:
+            factors = gains[integration, antenna1] * gains[integration, antenna2].conj()
+            visibilities *= factors[:, None]
         rng = np.random.default_rng([seed, block])
         weights = thermal.weights(antenna1, antenna2)
         data = thermal.added_to(visibilities, weights, rng)
         flags = interference.spoil(data, integration, rng)
         yield Rows(times[slot], antenna1, antenna2, uvw, data, flags, weights)
+
+
+def _of_image(scene: Scene, uvw: np.ndarray, frequencies: np.ndarray, threads: int) -> np.ndarray:
+    """The visibilities of the scene's image: (row, channel)."""
+    gridder = WGridder(scene.image.shape, scene.cell, _ACCURACY)
+    if scene.keeps_shape:
+        visibilities = gridder.degrid(scene.image, uvw, frequencies, threads=threads)
+        visibilities *= (frequencies / scene.frequency) ** scene.spectral_index
+        return visibilities
+    return np.hstack(
+        [
+            gridder.degrid(scene.image_at(f), uvw, np.array([f]), threads=threads)
+            for f in frequencies
+        ]
+    )
+
+
+def _of_points(
+    scene: Scene,
+    fluxes: np.ndarray,
+    tracks: np.ndarray,
+    pairs: list[np.ndarray],
+    frequencies: np.ndarray,
+    threads: int,
+) -> np.ndarray:
+    """Those of its points. `tracks` and `pairs` hold each integration's UVW and rows' antennas."""
+
+    def integration(stations: np.ndarray, pair: np.ndarray) -> np.ndarray:
+        return point_visibilities(scene.points, fluxes, stations, pair[0], pair[1], frequencies)
+
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+        return np.concatenate(list(pool.map(integration, tracks, pairs)))

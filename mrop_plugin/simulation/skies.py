@@ -29,6 +29,16 @@ def load_sky(
     return sky if dynamic_range is None else exponentiate(sky, dynamic_range)
 
 
+def with_flux(sky: np.ndarray, flux: float) -> np.ndarray:
+    """`sky`, scaled so that its pixels sum to `flux`."""
+    if not sky.sum() > 0:
+        raise OptionError(
+            "--sky-flux needs a sky whose pixels have a positive sum: leave it out, or choose "
+            "another --sky."
+        )
+    return sky * (flux / sky.sum())
+
+
 def exponentiate(sky: np.ndarray, dynamic_range: float) -> np.ndarray:
     """`sky` with its peak kept, and its faint level moved to 1 / `dynamic_range` of the peak.
 
@@ -120,7 +130,7 @@ def _field(size: int) -> np.ndarray:
     )
     diffuse = np.maximum((halo + 1.5 * arc) * np.exp(0.4 * _ripples(size, 2)) - 0.03, 0)
     sky = diffuse * min(20 / diffuse.sum(), 0.01)
-    rows, columns = (size * (0.08 + 0.84 * _uniform(3, (2, 60)))).astype(int)
+    rows, columns = (size * (0.08 + 0.84 * uniform(3, (2, 60)))).astype(int)
     np.add.at(sky, (rows, columns), np.arange(1, 61) ** -1.42)
     return sky
 
@@ -149,7 +159,7 @@ def _blob(a: np.ndarray, b: np.ndarray, sigma_a: float, sigma_b: float) -> np.nd
 def _ripples(size: int, key: int) -> np.ndarray:
     """A sum of plane waves with unit variance: the same pattern at any size."""
     y, x = _axes(size)
-    scale, heading, phase = _uniform(key, (3, 120))
+    scale, heading, phase = uniform(key, (3, 120))
     cycles = 3 * 10**scale
     heights = cycles**-0.7 * np.exp(2j * np.pi * phase)
     waves = 2j * np.pi * cycles * np.exp(2j * np.pi * heading).view(float).reshape(-1, 2).T
@@ -157,7 +167,7 @@ def _ripples(size: int, key: int) -> np.ndarray:
     return pattern.real * math.sqrt(2) / np.linalg.norm(heights)
 
 
-def _uniform(key: int, shape: tuple[int, int]) -> np.ndarray:
+def uniform(key: int, shape: tuple[int, int]) -> np.ndarray:
     """From raw bits, which NumPy keeps the same between versions, unlike its distributions."""
     return np.random.PCG64(key).random_raw(shape) / 2.0**64
 

@@ -22,6 +22,7 @@ from mrop_plugin.options.shared import MachineOptions
 from mrop_plugin.simulation import metrics, tracks
 from mrop_plugin.simulation.arrays import load_array
 from mrop_plugin.simulation.observation import Observation, observe
+from mrop_plugin.simulation.scene import Scene
 from mrop_plugin.simulation.skies import load_sky
 from mrop_plugin.studies.cases import Case
 from mrop_plugin.studies.design import Problem
@@ -116,7 +117,8 @@ class Experiment:
         times = tracks.transit_times(array, centre, telescope.integrations, interval)
         plan = Observation(array, centre, times, interval, np.array([_FREQUENCY]), _CHANNEL_WIDTH)
         cell, threads = plan.coarsest_cell / SUPER_RESOLUTION, self.threads or usable_cores()
-        rows = observe(plan, sky, cell, noise=noise, seed=problem.seed, threads=threads)
+        scene = Scene(sky, cell, _FREQUENCY)
+        rows = observe(plan, scene, noise=noise, seed=problem.seed, threads=threads)
         create_set(path, plan.header(problem.sky.name), rows)
         return Observed(path, sky, cell, noise, plan.visibilities)
 

@@ -12,22 +12,40 @@ from mrop_plugin.files import PathLike, as_path
 from mrop_plugin.geometry import SUPER_RESOLUTION, Direction, Geometry
 from mrop_plugin.limits import MAX_SIZE, MIN_SIZE, require_memory
 from mrop_plugin.options import shared
-from mrop_plugin.options.declaration import Accepts, command
+from mrop_plugin.options.declaration import Accepts, command, flag
 from mrop_plugin.options.result import NOT_JSON, Result
 from mrop_plugin.units import Measure
 
 if TYPE_CHECKING:
     import numpy as np
 
+    from mrop_plugin.products.primary_beam import PrimaryBeam
     from mrop_plugin.simulation.arrays import Array
     from mrop_plugin.simulation.observation import Observation
+    from mrop_plugin.simulation.scene import Scene
 
 _BYTES_PER_PIXEL = 120
 
 
+@dataclass(frozen=True)
+class Source:
+    """A simulated point. `x` and `y` are in pixels, from 0; its flux is at the band's centre."""
+
+    x: float
+    y: float
+    ra_deg: float
+    dec_deg: float
+    flux_jy: float
+    spectral_index: float
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SimulateResult(Result):
-    """`sky` is the truth in Jy/pixel at the band's centre. `visibilities` counts flagged ones."""
+    """The truth is `sky`, in Jy/pixel, plus `sources`: at the band's centre, before any beam.
+
+    `flux_jy` is that of both. `gains` are (integration, antenna), or None if they have no errors.
+    `visibilities` counts flagged ones.
+    """
 
     path: Path
     sky: "np.ndarray" = field(metadata=NOT_JSON)
@@ -40,14 +58,29 @@ class SimulateResult(Result):
     channels: int
     visibilities: int
     noise_jy: float
+    sources: tuple[Source, ...]
+    primary_beam: str | None
+    gains: "np.ndarray | None" = field(metadata=NOT_JSON)
+    _scene: "Scene" = field(metadata=NOT_JSON)
+
+    def sky_at(
+        self, frequency: Measure, *, apparent: bool = False
+    ) -> "tuple[np.ndarray, np.ndarray]":
+        """`sky` and the fluxes of `sources` at `frequency`; if `apparent`, through the beam."""
+        hertz = _positive(frequency, units.FREQUENCY_UNITS, "frequency")
+        image = _padded(self._scene.image_at(hertz, apparent), self.size)
+        return image, self._scene.fluxes_at(hertz, apparent)
 
     def _lines(self) -> list[tuple[str, str]]:
         shape = f"{self.integrations:,} integrations × {self.channels:,} channel"
+        points = f"{len(self.sources):,}, which --json lists"
         return [
             ("Measurement Set", str(self.path)),
             ("Array", f"{self.array}, {self.antennas:,} antennas"),
             ("Visibilities", f"{self.visibilities:,} in {shape}{'s' * (self.channels > 1)}"),
             ("Sky", f"{self.flux_jy:.4g} Jy; noise {self.noise_jy:.4g} Jy a visibility"),
+            *([("Point sources", points)] if self.sources else []),
+            *([("Primary beam", self.primary_beam)] if self.primary_beam else []),
             ("Image it with", f"--size {self.size} --cell {self.cell_arcsec:.7g}arcsec"),
         ]
 
@@ -71,6 +104,20 @@ def simulate(
         Accepts(MIN_SIZE, MAX_SIZE),
     ] = None,
     cell: shared.Cell = None,
+    sky_size: Annotated[
+        int | None,
+        "Draw the sky this many pixels wide, in the middle of the image; even. Default: --size.",
+        Accepts(MIN_SIZE, MAX_SIZE),
+    ] = None,
+    sky_flux: Annotated[
+        float | None, "Scale the sky's pixels to this sum, in Jy.", Accepts(1e-12, 1e12)
+    ] = None,
+    sources: Annotated[
+        int, "Point sources to add, between the pixels, all over the image.", Accepts(0, 1_000_000)
+    ] = 0,
+    brightest: Annotated[
+        float | None, "Flux of the brightest of --sources, in Jy. Default: 1.", Accepts(1e-12, 1e12)
+    ] = None,
     declination: Annotated[
         Measure | None,
         "Of the phase centre (J2000), such as -30deg or -30d15m00s; a bare number is degrees. "
@@ -91,6 +138,17 @@ def simulate(
     spectral_index: Annotated[
         float, "The sky's flux goes as frequency to this power.", Accepts(-10, 10)
     ] = 0.0,
+    index_spread: Annotated[
+        float,
+        "Scatter of the sources' spectral indices. The sky's own falls by this much where it is "
+        "faint, and rises by as much at its peak.",
+        Accepts(0, 2),
+    ] = 0.0,
+    primary_beam: Annotated[
+        PathLike | None,
+        "Observe through a primary beam: auto for the telescope's own, or a FITS image or cube.",
+        Accepts(names=True),
+    ] = None,
     noise: Annotated[
         float,
         "Complex standard deviation of a Stokes I visibility, in Jy; 0 for none.",
@@ -110,6 +168,12 @@ def simulate(
     flagged: Annotated[
         float, "Fraction of samples to flag and fill with junk.", Accepts(0, 1)
     ] = 0.0,
+    phase_error: Annotated[
+        Measure, "Rms drift of each antenna's phase, such as 5deg; a bare number is degrees."
+    ] = "0deg",
+    amplitude_error: Annotated[
+        float, "Rms drift of each antenna's amplitude, such as 0.03 for 3%.", Accepts(0, 0.5)
+    ] = 0.0,
     seed: shared.Seed = None,
     threads: shared.Threads = None,
     overwrite: shared.Overwrite = False,
@@ -117,13 +181,17 @@ def simulate(
     """Observe a sky with an array, and write a Measurement Set."""
     from mrop_plugin.execution.threads import usable_cores
     from mrop_plugin.ms import create
-    from mrop_plugin.simulation import arrays, skies, tracks
+    from mrop_plugin.simulation import arrays, points, skies, tracks
     from mrop_plugin.simulation.observation import Observation, observe
+    from mrop_plugin.simulation.scene import Scene
 
     path = as_path(out)
-    _check_inputs(path, sky=sky, array=array)
+    _check_inputs(path, sky=sky, array=array, primary_beam=primary_beam)
     if 0 < noise < 1e-12:
         raise OptionError("--noise is too small for its weight to be stored: use 0 for none.")
+    if brightest is not None and not sources:
+        raise OptionError("--brightest is the flux of a point source: add some with --sources.")
+    _check_sky_size(sky_size, size)
     dishes = arrays.load_array(array)
     centre = _centre(right_ascension, declination, dishes)
     interval = _positive(integration_time, units.TIME_UNITS, "--integration-time")
@@ -136,56 +204,129 @@ def simulate(
     needed = create.stored_bytes(observation.rows, channels, spectrum)
     create.check_destination(path, overwrite, needed)
 
+    threads = threads or usable_cores()
     require_memory(_BYTES_PER_PIXEL * (size or 0) ** 2, "This sky", "lower --size")
-    truth = skies.load_sky(sky, size, dynamic_range)
+    # Each source has a flux in every channel, and in each thread a few fringes for every antenna.
+    each = 16 * channels + 80 * dishes.antennas * min(threads, integrations)
+    require_memory(sources * each, "This sky", "lower --sources or --threads")
+    image = skies.load_sky(sky, sky_size or size, dynamic_range)
+    if sky_flux is not None:
+        image = skies.with_flux(image, sky_flux)
     coarsest = observation.coarsest_cell
     asked = None if cell is None else units.parse(cell, units.ANGLE_UNITS, "--cell")
-    geometry = Geometry(len(truth), coarsest / SUPER_RESOLUTION if asked is None else asked)
+    geometry = Geometry(size or len(image), coarsest / SUPER_RESOLUTION if asked is None else asked)
     if geometry.cell > coarsest:
         warnings.append(
             "The longest baselines lie beyond this image's uv grid, and imaging at this cell "
             f"will drop them: use a --cell under {units.format_angle(coarsest)} to keep them."
         )
 
+    spectra = spectral_index, index_spread
+    scattered = points.scatter(sources, geometry.field_of_view, brightest or 1, *spectra)
+    beam = None if primary_beam is None else _beam(primary_beam, observation, geometry)
+    warnings += beam.warnings if beam else ()
+    scene = Scene(image, geometry.cell, frequencies.mean(), *spectra, scattered, beam)
+    gains = _gains(observation, phase_error, amplitude_error, seed or 0)
+
     blocks = observe(
         observation,
-        truth,
-        geometry.cell,
-        spectral_index=spectral_index,
+        scene,
+        gains=gains,
         noise=noise,
         weight_spread=weight_spread,
         flagged=flagged,
         seed=seed or 0,
-        threads=threads or usable_cores(),
+        threads=threads,
     )
     tracked = progress.track(blocks, "Simulating", len(observation.block_starts))
     create.create_set(path, observation.header(Path(sky).stem), tracked, spectrum)
     return SimulateResult(
         path=path,
-        sky=truth,
+        sky=_padded(image, geometry.size),
         size=geometry.size,
         cell_arcsec=geometry.cell / units.ARCSEC,
-        flux_jy=float(truth.sum()),
+        flux_jy=float(image.sum() + scattered.fluxes.sum()),
         array=dishes.name,
         antennas=dishes.antennas,
         integrations=integrations,
         channels=channels,
         visibilities=observation.visibilities,
         noise_jy=noise,
+        sources=_listed(scene, geometry, centre),
+        primary_beam=beam.name if beam else None,
+        gains=gains,
+        _scene=scene,
         warnings=tuple(warnings),
     )
 
 
-def _check_inputs(out: Path, **sources: PathLike) -> None:
+def _check_inputs(out: Path, **sources: PathLike | None) -> None:
     for name, source in sources.items():
+        if source is None:
+            continue
         if not (isinstance(source, str) or hasattr(source, "__fspath__")) or source == "":
-            raise OptionError(f"--{name} must be a name or a path, not {source!r:.60}.")
+            raise OptionError(f"{flag(name)} must be a name or a path, not {source!r:.60}.")
         path = as_path(source).resolve()
         nested = path.is_relative_to(out.resolve()) or out.resolve().is_relative_to(path)
         if nested and path.exists() and (path.is_file() or (path / "table.dat").exists()):
             raise OutputError(
                 f"Writing {out} would change the input {source}: choose another --out."
             )
+
+
+def _check_sky_size(sky_size: int | None, size: int | None) -> None:
+    if sky_size is None:
+        return
+    if sky_size % 2:
+        raise OptionError(f"--sky-size must be even: use {sky_size + 1}, not {sky_size}.")
+    if size is None or size < sky_size:
+        raise OptionError(f"--sky-size {sky_size} must fit in the image: give a --size as large.")
+
+
+def _padded(image: "np.ndarray", size: int) -> "np.ndarray":
+    import numpy as np
+
+    return np.pad(image, (size - len(image)) // 2)
+
+
+def _listed(scene: "Scene", geometry: Geometry, centre: Direction) -> tuple[Source, ...]:
+    points, middle, listed = scene.points, geometry.size // 2, []
+    columns = points.east, points.north, points.fluxes, points.indices
+    for east, north, flux, index in zip(*(column.tolist() for column in columns), strict=True):
+        x, y = middle - east / geometry.cell, middle + north / geometry.cell
+        place = centre.offset(east, north)
+        listed.append(
+            Source(x, y, math.degrees(place.ra) % 360, math.degrees(place.dec), flux, index)
+        )
+    return tuple(listed)
+
+
+def _beam(source: PathLike, observation: "Observation", geometry: Geometry) -> "PrimaryBeam":
+    from mrop_plugin.products.primary_beam import read_beam, telescope_beam
+
+    array, frequencies, half = (
+        observation.array,
+        observation.frequencies,
+        observation.channel_width / 2,
+    )
+    band = frequencies[0] - half, frequencies[-1] + half
+    if source != "auto":
+        return read_beam(as_path(source), observation.centre, geometry, *band)
+    # All that the set will say of its telescope, so that imaging it finds the same beam.
+    return telescope_beam(array.name, array.diameters.tolist(), *band, observation.times[0])
+
+
+def _gains(
+    observation: "Observation", phase_error: Measure, amplitude_error: float, seed: int
+) -> "np.ndarray | None":
+    from mrop_plugin.simulation.gains import draw_gains
+
+    phase = units.parse(phase_error, units.ANGLE_UNITS, "--phase-error", bare="deg")
+    if not 0 <= phase <= math.pi * (1 + 1e-12):
+        raise OptionError(f"--phase-error must be from 0 to 180 degrees, not '{phase_error}'.")
+    if not (phase or amplitude_error):
+        return None
+    return draw_gains(observation.times, observation.array.antennas, phase, amplitude_error, seed)
 
 
 def _positive(value: Measure, scales: dict[str, float], option: str) -> float:
