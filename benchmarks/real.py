@@ -11,6 +11,7 @@ from astropy.io import fits
 
 from benchmarks import deep
 from benchmarks.processes import Cost, mrop, wsclean
+from benchmarks.scoring import Restored
 
 # Each set in MROP_TEST_DATA, with its pixels a side and their size in arcsec.
 SETS = (
@@ -52,17 +53,19 @@ class Run:
 
 def real(folder: Path) -> None:
     # numba must first compile the kernels for points and specks.
-    field = deep.deep_field(folder, "vla", True)
-    mrop("image", field.ms, "--out", folder / "warm-up", "--size", deep.SIZE, "--cell", field.cell)
+    field = deep.one_channel(folder, "vla", True)
+    grid = "--size", field.size, "--cell", field.cell_arcsec
+    mrop("image", field.path, "--out", folder / "warm-up", *grid)
     for name, size, cell in SETS:
         if ms := _unpacked(name, folder):
             _compare(ms, size, cell)
     for array in deep.ARRAYS:
         for gain_errors in (False, True):
-            field = deep.deep_field(folder, array, gain_errors)
-            if runs := _compare(field.ms, deep.SIZE, field.cell):
-                ours, theirs = (field.blank_rms(run.path("image")) for run in runs)
-                print(f"  blank rms × {ours / theirs:.2f}; true flux {field.sky.sum():.4g} Jy")
+            field = deep.one_channel(folder, array, gain_errors)
+            if runs := _compare(field.path, field.size, field.cell_arcsec):
+                noise = deep.ONE_CHANNEL.noise_jy
+                ours, theirs = (Restored(r.path("image"), field, noise).blank_rms() for r in runs)
+                print(f"  blank rms × {ours / theirs:.2f}; true flux {field.flux_jy:.4g} Jy")
 
 
 def _compare(ms: Path, size: int, cell: float) -> tuple[Run, Run] | None:
