@@ -8,6 +8,7 @@ from benchmarks import imaging
 from benchmarks.cases import build
 from benchmarks.large import large, large_threads
 from benchmarks.real import real
+from benchmarks.wide import wide
 
 PARTS = {
     "real": real,
@@ -16,15 +17,18 @@ PARTS = {
     "reading": imaging.against_reading,
     "threads": imaging.threads,
     "channels": imaging.channels,
+    "wide": wide,
     "large": large,
     "large-threads": large_threads,
 }
+# These take over ten minutes each, and run only when they are named.
+SLOW = ("wide", "large", "large-threads")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all but the large ones"
+        "parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all but {', '.join(SLOW)}"
     )
     parser.add_argument("--folder", type=Path, default=Path("bench-work"), help="for the data")
     arguments = parser.parse_args()
@@ -37,7 +41,7 @@ def main() -> None:
     warm_up = build(arguments.folder, "vla", "warm-up", integrations=300, size=32)
     for sensing in ("classical", "mrop"):
         imaging.whole_job(warm_up, sensing)
-    for part in arguments.parts or [name for name in PARTS if not name.startswith("large")]:
+    for part in arguments.parts or [name for name in PARTS if name not in SLOW]:
         PARTS[part](arguments.folder)
 
 
