@@ -15,7 +15,7 @@ compress-and-image:
       dtype: str
       default: obs
     telescope:
-      info: Sets size, cell, robust and bands, unless they are given.
+      info: Sets size, cell, robust, bands and terms, unless they are given.
       dtype: str
       choices: [vla, meerkat]
       default: vla
@@ -27,6 +27,11 @@ compress-and-image:
       aliases: [compress.robust]
     bands:
       aliases: [compress.bands]
+    terms:
+      aliases: [image.terms]
+    primary-beam:
+      aliases: [image.primary-beam]
+      default: auto
     max-noise:
       aliases: [compress.max-noise]
       default: 1.1
@@ -40,17 +45,20 @@ compress-and-image:
   # The field of view is fixed for good: it must hold all the emission that the dishes see.
   assign_based_on:
     telescope:
-      # The cell follows from the longest baseline, so this suits any configuration and band.
+      # The VLA pipeline's weights. As there, a band over 10% wide gets a spectrum.
+      # The cell follows from the longest baseline, so 512 pixels span the primary beam in the
+      # D configuration. C needs about 1600, B 5400 and A 18000.
       vla:
         size: 512
-        robust: 0
+        robust: 0.5
         bands: 1
-      # L band, out to about the primary beam's first null.
+      # L band as oxkat images it, out to about the primary beam's first null.
       meerkat:
-        size: 4096
-        cell: 2arcsec
-        robust: -0.5
-        bands: 4
+        size: 10240
+        cell: 1.1arcsec
+        robust: -0.3
+        bands: 8
+        terms: 4
 
   steps:
     compress:

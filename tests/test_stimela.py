@@ -97,17 +97,20 @@ def test_the_demo_runs_twice(stimela, tmp_path):
 
 @pytest.mark.parametrize(
     ("telescope", "given", "bands", "weighting", "stem"),
-    [("vla", ["cell=4"], 1, "briggs 0", "obs"), ("meerkat", [], 4, "briggs -0.5", "obs-MFS")],
+    [("vla", ["cell=4"], 1, "briggs 0.5", "obs"), ("meerkat", [], 8, "briggs -0.3", "obs-MFS")],
 )
 def test_a_telescope_sets_what_the_user_does_not(
-    stimela, observed, tmp_path, telescope, given, bands, weighting, stem
+    stimela, tmp_path, telescope, given, bands, weighting, stem
 ):
+    small = {"sky": "point", "array": "vla-d", "size": 32, "integrations": 10}
+    mrop_plugin.simulate(out=tmp_path / "obs.ms", channels=8, channel_width="50MHz", **small)
     arguments = "ms=obs.ms", "out=images/obs", f"telescope={telescope}", "size=32", "field=0"
     stimela(RECIPES / "compress-and-image.yml", *arguments, *given)
     archive = mrop_plugin.info(tmp_path / "images/obs.mrop")
     assert (archive.size, len(archive.bands), archive.weighting) == (32, bands, weighting)
-    assert archive.cell_arcsec == pytest.approx(4 if given else 2)
+    assert archive.cell_arcsec == pytest.approx(4 if given else 1.1)
     assert (tmp_path / f"images/{stem}-against.fits").exists()
+    assert (tmp_path / f"images/{stem}-pbcor.fits").exists()
 
 
 def test_models_are_compared_at_one_size(stimela, observed, tmp_path):
