@@ -524,6 +524,19 @@ cabs:
         info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
           Default: a super-resolution of 1.5.'
         dtype: str
+      sky-size:
+        info: 'Draw the sky this many pixels wide, in the middle of the image; even. Default: --size.'
+        dtype: int
+      sky-flux:
+        info: Scale the sky's pixels to this sum, in Jy.
+        dtype: float
+      sources:
+        info: Point sources to add, between the pixels, all over the image.
+        dtype: int
+        default: 0
+      brightest:
+        info: 'Flux of the brightest of --sources, in Jy. Default: 1.'
+        dtype: float
       declination:
         info: 'Of the phase centre (J2000), such as -30deg or -30d15m00s; a bare number is degrees.
           Default: 40 for a northern array, -50 for a southern one.'
@@ -556,6 +569,14 @@ cabs:
         info: The sky's flux goes as frequency to this power.
         dtype: float
         default: 0.0
+      index-spread:
+        info: Scatter of the sources' spectral indices. The sky's own falls by this much where it
+          is faint, and rises by as much at its peak.
+        dtype: float
+        default: 0.0
+      primary-beam:
+        info: 'Observe through a primary beam: auto for the telescope''s own, or a FITS image or cube.'
+        dtype: str
       noise:
         info: Complex standard deviation of a Stokes I visibility, in Jy; 0 for none.
         dtype: float
@@ -570,6 +591,14 @@ cabs:
         default: 0.0
       flagged:
         info: Fraction of samples to flag and fill with junk.
+        dtype: float
+        default: 0.0
+      phase-error:
+        info: Rms drift of each antenna's phase, such as 5deg; a bare number is degrees.
+        dtype: str
+        default: 0deg
+      amplitude-error:
+        info: Rms drift of each antenna's amplitude, such as 0.03 for 3%.
         dtype: float
         default: 0.0
       seed:
