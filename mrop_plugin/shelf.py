@@ -2,6 +2,7 @@
 
 import mmap
 import tempfile
+import threading
 import weakref
 from collections.abc import Iterable
 from contextlib import suppress
@@ -33,7 +34,7 @@ class Shelf:
         self._beside, self._free = beside, _FREE_BYTES
         self._maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
         self._open: tuple[IO[bytes], mmap.mmap] | None = None
-        self._used = 0
+        self._used, self._lock = 0, threading.Lock()
 
     def keep(self, array: np.ndarray) -> np.ndarray:
         """`array`, or a copy of it that takes no memory until it is read."""
@@ -43,13 +44,13 @@ class Shelf:
             self._free -= array.nbytes
             weakref.finalize(array, _give_back, weakref.ref(self), array.nbytes)
             return array
-        with files.writing(self._beside):
+        with self._lock, files.writing(self._beside):
             file, mapped = self._room(array.nbytes, self._beside)
             # Written and not assigned, so that a full disk is an error and not a crash.
             file.seek(start := self._used)
             file.write(np.ascontiguousarray(array).data)
             file.flush()
-        self._used += -(-array.nbytes // mmap.PAGESIZE) * mmap.PAGESIZE
+            self._used += -(-array.nbytes // mmap.PAGESIZE) * mmap.PAGESIZE
         return np.frombuffer(mapped, array.dtype, array.size, start).reshape(array.shape)
 
     def keep_fields(self, record: Record, names: Iterable[str]) -> Record:
@@ -66,7 +67,11 @@ class Shelf:
 
     def release(self) -> None:
         """Give back the memory that reading has taken."""
-        for mapped in self._maps:
+        if not self._maps:
+            return
+        with self._lock:
+            maps = list(self._maps)
+        for mapped in maps:
             mapped.madvise(mmap.MADV_DONTNEED)
 
     def close(self) -> None:

@@ -38,10 +38,12 @@ class WGridder:
         mask: np.ndarray | None = None,
         threads: int = 1,
     ) -> np.ndarray:
-        padded = np.zeros(
-            self._padded_shape[::-1], np.float32 if self.single_precision else np.float64
-        )
-        padded.T[self._inner] = image
+        kind = np.float32 if self.single_precision else np.float64
+        if self._padded_shape == np.shape(image) == self.shape:
+            padded = np.ascontiguousarray(image, kind)
+        else:
+            padded = np.zeros(self._padded_shape, kind)
+            padded[self._inner] = image
         parts = [
             _call(wgridder.dirty2vis, dirty=padded, **arguments)
             for _, arguments in self._calls(uvw, frequencies, mask, threads)
@@ -58,14 +60,17 @@ class WGridder:
     ) -> np.ndarray:
         ny, nx = self._padded_shape
         kind = np.complex64 if self.single_precision else np.complex128
-        image: np.ndarray = np.zeros(self.shape, self._image_type)
+        image = None
         for channels, arguments in self._calls(uvw, frequencies, mask, threads):
             values, unit = _within_range(
                 np.ascontiguousarray(np.asarray(visibilities)[:, channels], kind)
             )
-            padded = _call(wgridder.vis2dirty, vis=values, npix_x=nx, npix_y=ny, **arguments)
-            image += padded.T[self._inner] if unit == 1 else unit * padded.T[self._inner]
-        return image
+            own = _call(wgridder.vis2dirty, vis=values, npix_x=ny, npix_y=nx, **arguments)
+            own = np.ascontiguousarray(own[self._inner], self._image_type)
+            if unit != 1:
+                own *= unit
+            image = own if image is None else image + own
+        return np.zeros(self.shape) if image is None else image
 
     @property
     def _image_type(self) -> type:
@@ -100,7 +105,7 @@ class WGridder:
                 None if mask is None else np.ascontiguousarray(np.asarray(mask)[:, channels], bool)
             )
             arguments = {
-                "uvw": np.ascontiguousarray(uvw, np.float64),
+                "uvw": np.ascontiguousarray(np.take(uvw, (1, 0, 2), axis=1), np.float64),
                 "freq": np.ascontiguousarray(frequencies[channels], np.float64),
                 "mask": None if own is None else own.view(np.uint8),
                 "pixsize_x": self.cell,
@@ -108,8 +113,8 @@ class WGridder:
                 "epsilon": self.accuracy,
                 "do_wgridding": self.w_term,
                 "nthreads": threads,
-                # These two, with the transpose, give WSClean's images.
-                "flip_v": True,
+                # ducc0's first axis is u's. With v in its place, these two give WSClean's images.
+                "flip_u": True,
                 "divide_by_n": False,
             }
             yield channels, arguments

@@ -7,15 +7,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mrop_plugin import progress
+from mrop_plugin.execution.threads import threaded_map
 from mrop_plugin.execution.workers import Workers
+from mrop_plugin.imaging.band_member import BandMember
 from mrop_plugin.imaging.checkpoint import Checkpoints
 from mrop_plugin.imaging.joining import ImageBand, Joined, Source
-from mrop_plugin.imaging.members import BandMember
 from mrop_plugin.imaging.problem import Problem
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.imaging.terms import most_terms
 from mrop_plugin.limits import require_memory
-from mrop_plugin.operators.opening import open_band
+from mrop_plugin.operators.opening import OpenBand, open_band
 from mrop_plugin.operators.stack import weighted_sum
 from mrop_plugin.shelf import Shelf
 from mrop_plugin.spectrum import Passband
@@ -25,6 +26,8 @@ from mrop_plugin.usara.gauge import robust_rms
 # For each pixel: the gridder and the products; the solver; each of its spectral terms.
 _GRIDDER_BYTES, _SOLVER_BYTES, _TERM_BYTES = 100, 50, 50
 _BYTES_PER_MEASUREMENT = 64
+# For each pixel of a further band that is worked on at the same time.
+_BAND_BYTES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +113,7 @@ def _image_alone(number: int, job: Job, workers: Workers) -> BandImages:
 def _image_together(
     job: Job, workers: Workers, shelf: Shelf
 ) -> tuple[list[BandImages], SpectralSky]:
-    sources = [source for band in job.joined.bands for source in band.sources]
+    sources = job.joined.sources
     members, problem = _pose(sources, job, workers, shelf, "")
     solution = _solve(problem, 0, job, workers, "")
     scales = _Scales(members, sources)
@@ -124,17 +127,23 @@ def _image_together(
         problem.spectrum, problem.passband, model, unmodelled, errors, level, solution.points
     )
 
-    images = []
-    for band in progress.track(job.joined.bands, "Residuals", len(job.joined.bands)):
-        own = [members[sources.index(source)] for source in band.sources]
-        if own:
-            centre = band.record.frequency
-            found = _Scales(own, band.sources).unsolved()
-            found = _with_model(found, band, own, problem, solution, job, sky.at(centre))
-            found = replace(found, points=sky.points_at(centre), passband=Passband.single(centre))
-        images.append((found if own else _blank(band, job)).shelved(shelf))
+    def finish(band: ImageBand) -> BandImages:
+        own, centre = (
+            [members[sources.index(source)] for source in band.sources],
+            band.record.frequency,
+        )
+        if not own:
+            return _blank(band, job)
+        found = _Scales(own, band.sources).unsolved()
+        found = _with_model(found, band, own, problem, solution, job, sky.at(centre))
+        found = replace(found, points=sky.points_at(centre), passband=Passband.single(centre))
+        found = found.shelved(shelf)
         shelf.release()
-    return images, sky
+        return found
+
+    bands = job.joined.bands
+    finished = threaded_map(finish, bands, _width(len(sources), job, workers))
+    return list(progress.track(finished, "Residuals", len(bands))), sky
 
 
 def _pose(
@@ -143,17 +152,35 @@ def _pose(
     grid, shares = job.joined.grid, _shares(sources)
     held = sum(source.record.measurements for source in sources if source.record.uvw_step)
     check_memory(grid.size, (job.terms or 1) * bool(job.solver), held)
-    bands = [open_band(own.contents, own.number, workers).shelved(shelf) for own in sources]
+    width = _width(len(sources), job, workers)
+    own = _divided(workers, width)
+    bands = list(
+        threaded_map(lambda s: open_band(s.contents, s.number, own).shelved(shelf), sources, width)
+    )
     passband = Passband.joined([band.passband for band in bands], shares)
     most = 1 if job.terms == 0 else most_terms(passband, job.terms)
     check_memory(grid.size, most * bool(job.solver), held)
-    # The caches are shared out by size, so that all bands have the same part of theirs.
-    samples = np.array([band.sampling.layout.samples for band in bands])
-    pairs = progress.track(
-        zip(bands, samples / samples.sum(), strict=True), f"Gridding{label}", len(bands)
+    # The caches are shared out by size, so that all bands keep the same part of their chunks.
+    part = width / sum(band.sampling.layout.samples for band in bands)
+
+    def member(band: OpenBand) -> BandMember:
+        return BandMember(band, grid, own, shelf, most, part * band.sampling.layout.samples)
+
+    members = list(
+        progress.track(threaded_map(member, bands, width), f"Gridding{label}", len(bands))
     )
-    members = [BandMember(band, grid, workers, shelf, most, part) for band, part in pairs]
-    return members, Problem(members, shares, shelf, most, choose=job.terms is None)
+    return members, Problem(members, shares, shelf, most, job.terms is None, width)
+
+
+def _width(count: int, job: Job, workers: Workers) -> int:
+    """How many of `count` bands to work on at once. That is quicker than sharing each one out."""
+    room = workers.width(_BAND_BYTES * job.joined.grid.pixels)
+    return max(1, min(room, count // 2)) if workers.local else 1
+
+
+def _divided(workers: Workers, width: int) -> Workers:
+    threads = -(-workers.threads // width)
+    return workers if width == 1 else Workers(threads, workers.memory / width, threads)
 
 
 def _solve(problem: Problem, number: int, job: Job, workers: Workers, label: str) -> Solution:
@@ -164,7 +191,8 @@ def _solve(problem: Problem, number: int, job: Job, workers: Workers, label: str
     assert job.solver is not None
     progress.report(f"uSARA cycles{label}", 0, None)
     solver = replace(job.solver, threads=workers.own_threads)
-    solution = problem.solve(solver, job.mask, each_cycle, job.checkpoints.load(number))
+    start = job.checkpoints.load(number)
+    solution = problem.solve(solver, job.mask, each_cycle, start, lenient=True)
     progress.report(f"uSARA cycles{label}", solution.cycles, solution.cycles)
     return solution
 
@@ -197,14 +225,7 @@ def _with_model(
 ) -> BandImages:
     scales, residuals, fits = _Scales(members, band.sources), [], []
     for member, source in zip(members, band.sources, strict=True):
-        operator, sky = (
-            member.operator(problem.dynamic_range),
-            problem.seen_by(member, solution.model),
-        )
-        if problem.members == [member]:
-            residual, misfit = solution.residual[0], operator.misfit(sky, solution.residual[0])
-        else:
-            residual, misfit = operator.leftover(sky)
+        residual, misfit = member.leftover(problem.seen_by(member, solution.model))
         residuals.append(residual)
         fits.append(misfit / source.record.noise**2 if source.record.noise else math.nan)
     residual = weighted_sum(scales.shares, residuals) / (scales.peak * scales.falloff)

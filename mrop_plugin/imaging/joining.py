@@ -57,7 +57,24 @@ class Joined:
     @property
     def record(self) -> BandRecord:
         """Of all the bands that hold data, as one."""
-        return merged([source for band in self.bands for source in band.sources])
+        return merged(self.sources)
+
+    @property
+    def sources(self) -> list[Source]:
+        return [source for band in self.bands for source in band.sources]
+
+    def by_noise(self) -> "Joined":
+        """With every band of every archive weighted by its own measured noise."""
+        noises = [source.record.image_noise for source in self.sources]
+        if not min(noises):
+            return self
+        weights = (min(noises) / np.array(noises)) ** 2
+        shares, bands = iter((weights / weights.sum()).tolist()), []
+        for band in self.bands:
+            sources = tuple(replace(source, share=next(shares)) for source in band.sources)
+            bands.append(ImageBand(merged(sources), sources) if sources else band)
+        metadata = replace(self.metadata, bands=tuple(band.record for band in bands))
+        return Joined(self.archives, metadata, tuple(bands))
 
 
 def join(archives: Sequence[Contents]) -> Joined:

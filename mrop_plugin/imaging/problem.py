@@ -4,22 +4,21 @@ Whatever the data are, they are first put as members, and those make one `Proble
 """
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mrop_plugin import usara
+from mrop_plugin.execution.threads import threaded_map
+from mrop_plugin.imaging.knots import knot_psfs
+from mrop_plugin.imaging.member import Member
 from mrop_plugin.imaging.terms import chosen_terms
-from mrop_plugin.linear import Linear
-from mrop_plugin.operators.part import Colour
 from mrop_plugin.operators.stack import Stack, weighted_sum
 from mrop_plugin.operators.stages.spectral import Mix
 from mrop_plugin.shelf import Shelf
-from mrop_plugin.spectrum import Passband, Spectrum, lagrange
+from mrop_plugin.spectrum import Passband
 from mrop_plugin.usara import problem, solver
 from mrop_plugin.usara.convolution import PsfConvolution
 from mrop_plugin.usara.team import Team
@@ -29,46 +28,11 @@ from mrop_plugin.usara.terms import FLAT, TermConvolution, Terms
 _NORM_TOLERANCE, _NOISE_NORM_TOLERANCE = 1e-3, 1e-2
 
 
-class Member(ABC):
-    """One set of measurements of the sky, such as a band of an archive. Images are in Jy/beam.
-
-    A *dynamic range* is a peak over the noise of the whole problem.
-    """
-
-    passband: Passband
-    dirty: np.ndarray  # [y, x]
-    image_noise: float  # the rms that noise leaves in `dirty`
-    folded_power: float = 0.0  # Jy²: the white noise that projection adds
-    spectrum: Spectrum  # its own terms, once it is prepared
-
-    def prepare(self, dynamic_range: float, most_terms: int) -> None:
-        """Get ready for a sky of that range, and choose `spectrum`."""
-        self.spectrum = self.passband.polynomials(1)
-
-    def dirty_terms(self) -> np.ndarray:
-        """(term, y, x) for its own terms."""
-        return self.dirty[None]
-
-    @abstractmethod
-    def operator(self, dynamic_range: float) -> Linear:
-        """Φ with the weights, from its own terms, scaled so that Φ*Φ has a peak of about 1."""
-
-    @abstractmethod
-    def wide_psf(self, of_noise: bool, colour: Colour | None = None) -> np.ndarray:
-        """The PSF of the weights W or of W²σ², times `colour`, at twice the image's size.
-
-        So it reaches from any pixel to any other. It leaves out the w-term, whose mean is nil.
-        """
-
-    def response(self) -> np.ndarray | float:
-        """Φ*Φ's peak in each pixel, over that at the centre."""
-        return 1.0
-
-
 class Problem:
     """The `members` together, weighted by `shares` that sum to 1.
 
     The sky has that many `terms`, or with `choose` as many of them as its dynamic range needs.
+    `width` members are worked on at once.
     """
 
     def __init__(
@@ -78,35 +42,35 @@ class Problem:
         shelf: Shelf,
         terms: int = 1,
         choose: bool = False,
+        width: int = 1,
     ) -> None:
-        self.members, self._shares, self._shelf = list(members), shares, shelf
+        self._width = width
+        self._members, self._shares, self._shelf = list(members), shares, shelf
         self.passband = Passband.joined([member.passband for member in members], shares)
-        self.image_noise = math.sqrt(self._sum((m.image_noise**2 for m in members), power=2))
-        self.dynamic_range = self._range(float(abs(self._sum(m.dirty for m in members)).max()))
+        self.image_noise = math.sqrt(weighted_sum(shares, (m.image_noise**2 for m in members), 2))
+        self.dynamic_range = self._range(float(abs(self._sum(lambda member: member.dirty)).max()))
         if choose:
             terms = chosen_terms(self.passband, self.dynamic_range, terms)
         self.spectrum = self.passband.polynomials(terms)
-        for member in members:
-            member.prepare(self.dynamic_range, terms)
-        self._mixes = [
-            Mix(m.passband.terms_of(m.spectrum, self.spectrum.at(m.passband.frequencies).T))
+        list(self._each(lambda member: member.prepare(self.dynamic_range, terms), members))
+        self._mixes = {
+            m: Mix(m.passband.terms_of(m.spectrum, self.spectrum.at(m.passband.frequencies).T))
             for m in members
-        ]
-        self.response = np.clip(self._sum(member.response() for member in members), 0, 1)
+        }
+        self.response = np.clip(self._sum(lambda member: member.response()), 0, 1)
 
     def dirty(self) -> np.ndarray:
         """(term, y, x)"""
-        pairs = zip(self._mixes, self.members, strict=True)
-        return self._sum(mix.adjoint(member.dirty_terms()) for mix, member in pairs)
+        return self._sum(lambda member: self._mixes[member].adjoint(member.dirty_terms()))
 
-    def operator(self, height: float) -> Stack:
-        """Φ from the sky's terms, accurate enough for a sky whose dirty image has that `height`."""
-        pairs = zip(self.members, self._mixes, strict=True)
-        return Stack([m.operator(self._range(height)) @ mix for m, mix in pairs], self._shares)
+    def hessian(self, sky: np.ndarray, height: float) -> np.ndarray:
+        """Φ*Φ·`sky`, which is (term, y, x), as accurately as a result of that `height` needs."""
+        chains = [m.operator(self._range(height)) @ self._mixes[m] for m in self._members]
+        return Stack(chains, self._shares, self._each).normal(sky)
 
     def seen_by(self, member: Member, sky: np.ndarray) -> np.ndarray:
-        """`sky`, which is (term, y, x), as that member's operator takes it."""
-        return self._mixes[self.members.index(member)].forward(sky)
+        """`sky` in that member's own terms."""
+        return self._mixes[member].forward(sky)
 
     def solve(
         self,
@@ -114,8 +78,12 @@ class Problem:
         mask: np.ndarray | None = None,
         each_cycle: Callable[[usara.SolverState], None] | None = None,
         start: usara.SolverState | None = None,
+        lenient: bool = False,
     ) -> usara.Solution:
-        """The one place where a solver is called. Its images are (term, y, x)."""
+        """The one place where a solver is called. Its images are (term, y, x).
+
+        If `lenient`, the smallest steps skip the exact operator, and the residual is only near.
+        """
         dirty = self._shelf.keep(self.dirty())
         shape = dirty.shape[1:]
         state = solver.blank_state(dirty) if start is None else start._shaped(dirty.shape)
@@ -124,50 +92,36 @@ class Problem:
         if not (peak := solver.highest(dirty[0], allowed, settings)):
             return usara.Solution(state.model, state.residual, True, state.history, state.points)
 
-        noise_psf = self._sum((member.wide_psf(True) for member in self.members), power=2)
+        noise_psf = self._sum(lambda member: member.wide_psf(True), power=2)
         noise_norm = usara.spectral_norm(noise_psf, shape, settings.threads, _NOISE_NORM_TOLERANCE)
         del noise_psf
         with closing(Team(settings.threads)) as team:
             joint = self._convolution(shape, team)
             norm = joint.mean.norm(_NORM_TOLERANCE)
-            folded = self._sum((member.folded_power for member in self.members), power=2)
+            folded = self._sum(lambda member: member.folded_power, power=2)
             levels = usara.noise_level(norm, noise_norm, folded), self.image_noise, peak / norm
-            posed = problem.Problem(joint, norm, *levels, allowed, settings)
+            posed = problem.Problem(joint, norm, *levels, allowed, settings, lenient)
             self._shelf.release()
-            return solver.cycles(posed, self._hessian, state, each_cycle)
+            return solver.cycles(posed, self.hessian, state, each_cycle)
 
-    def _sum(self, parts: Iterable[Any], power: float = 1) -> Any:
-        """The members' `parts`, weighted. What each has read of the shelf is released in turn."""
+    def _each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        """For an item of each member. What it has read of the shelf is released in turn."""
+        for result in threaded_map(function, items, self._width):
+            yield result
+            del result
+            self._shelf.release()
 
-        def released() -> Iterator[Any]:
-            for part in parts:
-                yield part
-                del part
-                self._shelf.release()
-
-        return weighted_sum(self._shares, released(), power)
-
-    def _hessian(self, step: np.ndarray, height: float) -> np.ndarray:
-        return self._sum(own.normal(step) for own in self.operator(height).operators)
+    def _sum(self, function: Callable[[Member], Any], power: float = 1) -> Any:
+        return weighted_sum(self._shares, self._each(function, self._members), power)
 
     def _convolution(self, shape: tuple[int, ...], team: Team) -> TermConvolution:
-        def psf(colour: Colour | None = None) -> np.ndarray:
-            return self._sum(member.wide_psf(False, colour) for member in self.members)
-
         if (count := len(self.spectrum)) == 1:
-            return TermConvolution(PsfConvolution(psf(), shape, team, self.response), FLAT)
+            psf = self._sum(lambda member: member.wide_psf(False))
+            return TermConvolution(PsfConvolution(psf, shape, team, self.response), FLAT)
         knots = self.passband.knots(2 * count - 1)
-        psfs, mean = [], np.zeros([2 * side for side in shape], np.float32)
-        for number in range(len(knots)):
-            psfs.append(self._shelf.keep(psf(partial(_colour, knots, number))))
-            mean += psfs[-1]
-            self._shelf.release()
+        mean, psfs = knot_psfs(self._members, self._shares, knots, self._shelf, self._width)
         terms = Terms(psfs, self.spectrum.at(knots).T, self.passband.spreads(count))
         return TermConvolution(PsfConvolution(mean, shape, team, self.response), terms, self._shelf)
 
     def _range(self, height: float) -> float:
         return height / self.image_noise if self.image_noise else math.inf if height else 0.0
-
-
-def _colour(knots: np.ndarray, number: int, frequencies: np.ndarray) -> np.ndarray:
-    return lagrange(np.log(knots), np.log(frequencies), number)

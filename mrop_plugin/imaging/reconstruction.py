@@ -6,7 +6,8 @@ import numpy as np
 
 from mrop_plugin.errors import OptionError
 from mrop_plugin.gridding.protocol import Gridder
-from mrop_plugin.imaging.problem import Member, Problem
+from mrop_plugin.imaging.member import Member
+from mrop_plugin.imaging.problem import Problem
 from mrop_plugin.linear import Linear
 from mrop_plugin.operators.part import Colour
 from mrop_plugin.operators.stages.degrid import Degrid

@@ -62,6 +62,8 @@ def make_images(
         allowed = mask.on(joined.grid, joined.metadata.observation.centre) if mask else None
         primary = _primary_beam(beam_file, joined) if asked.primary_beam else None
         terms = _terms(asked.terms, joined) if solving else 0
+        # One sky has a flux at each frequency, so its bands may be weighted for the least noise.
+        joined = joined if terms == 0 else joined.by_noise()
         checkpoints = Checkpoints(prefix, joined, solver, terms, allowed)
         if solving and not asked.resume:
             checkpoints.clear()

@@ -1,7 +1,7 @@
 """Several operators of one sky as one: the rows of bands, or of archives, one below the other."""
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,10 +23,14 @@ def weighted_sum(shares: Sequence[float], parts: Iterable[Any], power: float = 1
 
 @dataclass(frozen=True, eq=False)
 class Stack(Linear):
-    """From an image to a list of each operator's values, times the root of its share."""
+    """From an image to a list of each operator's values, times the root of its share.
+
+    `each` is like `map`, and may run several of the operators at once.
+    """
 
     operators: Sequence[Linear]
     shares: Sequence[float]
+    each: Callable[..., Iterable[Any]] = map
 
     def forward(self, image: np.ndarray) -> list[np.ndarray]:
         pairs = zip(self.operators, self.shares, strict=True)
@@ -37,4 +41,4 @@ class Stack(Linear):
         return weighted_sum(self.shares, (own.adjoint(part) for own, part in pairs), power=0.5)
 
     def normal(self, image: np.ndarray) -> np.ndarray:
-        return weighted_sum(self.shares, (own.normal(image) for own in self.operators))
+        return weighted_sum(self.shares, self.each(lambda own: own.normal(image), self.operators))

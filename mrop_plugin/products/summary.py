@@ -108,7 +108,10 @@ def _show(
     axes.locator_params(nbins=5)
     bar = figure.colorbar(drawn, cax=_panel(figure, place, 4.16, 0.13))
     bar.minorticks_off()
-    if not isinstance(norm, AsinhNorm):
+    if isinstance(norm, AsinhNorm):
+        low, high = math.log10(norm.linear_width / 2), math.log10(norm.vmax or 1)
+        bar.set_ticks([0, *10.0 ** np.arange(math.ceil(low), math.floor(high) + 1)])
+    else:
         bar.formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
         bar.ax.yaxis.set_offset_position("left")
 

@@ -34,12 +34,9 @@ class _AlreadyGridded(Visibilities):
     def dirty(self) -> np.ndarray:
         return self.load().reshape(self.layout.geometry.shape).astype(float)
 
-    def misfit(self, image: np.ndarray, residual: np.ndarray) -> float:
-        return float(np.mean(residual**2)) / (self.layout.image_power / 2)
-
     def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
-        residual = self.dirty() - self.normal(sky)
-        return residual, self.misfit(sky, residual)
+        residual = self.dirty() - self.normal(sky)[0]
+        return residual, float(np.mean(residual**2)) / (self.layout.image_power / 2)
 
 
 class Dirty(Model):

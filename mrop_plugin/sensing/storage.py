@@ -86,12 +86,8 @@ class Storage(Linear):
         """The dirty image of 1 Jy at the phase centre."""
         return self.parts.weight_image(noise=False)
 
-    def misfit(self, image: np.ndarray, residual: np.ndarray) -> float:
-        """The power left in the measurements by `image`, over what unit noise would leave."""
-        return _power(self.measurements - self.forward(image)) / self.layout.window_power
-
     def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
-        """The dirty image [y, x] of what `sky` leaves in the measurements, and its `misfit`."""
+        """What a stack of terms leaves of the data: its image, and its power over unit noise's."""
         raise NotImplementedError
 
     def for_solver(self) -> "Storage":
@@ -141,10 +137,6 @@ class Visibilities(Storage):
 
     def dirty(self) -> np.ndarray:
         return self.parts.total(lambda part: part.chain.adjoint(part.stored_values()))
-
-    def misfit(self, image: np.ndarray, residual: np.ndarray) -> float:
-        left = self.parts.total(lambda p: _power(p.stored_values() - p.chain.forward(image)))
-        return left / self.layout.window_power
 
     def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
         def of(part: Part) -> np.ndarray:

@@ -52,27 +52,29 @@ class Half:
         transfer = fft.c2c(work, inorm=2, out=work, nthreads=threads).real.copy()
         return cls(_phases(np.arange(ny), gy), _phases(sign * np.arange(nx), gx), transfer)
 
-    def room(self, *stack: int) -> np.ndarray:
-        """Working space for a transform, or for a `stack` of them."""
-        gy, gx = self.transfer.shape
-        return np.empty((*stack, gy, gx + _SPARE_COLUMNS), np.complex64)
-
-    def transform(
-        self, image: np.ndarray, falloff: np.ndarray, work: np.ndarray, team: Team
-    ) -> None:
-        """Fill `work` with the transform of `image` × `falloff`."""
-        ny, grid = len(self.down), work[:, : self.transfer.shape[1]]
-        team.slabs(_twist, (image, falloff, self.down, work[:ny]), self.across)
-        work[ny:] = 0
-        fft.c2c(grid, out=grid, nthreads=team.size)
+    def transform(self, stack: np.ndarray, falloff: np.ndarray, team: Team) -> np.ndarray:
+        """(image, y, x or more): the transforms of a `stack` of images, each × `falloff`."""
+        (gy, gx), ny = self.transfer.shape, len(self.down)
+        work = np.empty((len(stack), gy, gx + _SPARE_COLUMNS), np.complex64)
+        team.rows(_twist, ny, stack.size, stack, falloff, self.down, self.across, work)
+        work[:, ny:] = 0
+        fft.c2c(grid := work[..., :gx], (1, 2), out=grid, nthreads=team.size)
+        return work
 
     def add_inverse(
-        self, work: np.ndarray, falloff: np.ndarray, factor: float, out: np.ndarray, team: Team
+        self,
+        work: np.ndarray,
+        falloff: np.ndarray,
+        factors: np.ndarray,
+        out: np.ndarray,
+        team: Team,
     ) -> None:
-        """Add to `out` the image whose transform is in `work`, × `falloff` × `factor`."""
-        ny, grid = len(self.down), work[:, : self.transfer.shape[1]]
-        fft.c2c(grid, forward=False, out=grid, nthreads=team.size)
-        team.slabs(_untwist, (out, falloff, self.down, work[:ny]), self.across, np.float32(factor))
+        """Add to the stack `out` the images of the transforms `work`, × `falloff` × `factors`."""
+        grid = work[..., : self.transfer.shape[1]]
+        fft.c2c(grid, (1, 2), forward=False, out=grid, nthreads=team.size)
+        team.rows(
+            _untwist, len(self.down), out.size, out, falloff, self.down, self.across, work, factors
+        )
 
 
 class PsfConvolution:
@@ -130,9 +132,9 @@ class PsfConvolution:
 
         def convolve(number: int, target: np.ndarray, team: Team) -> None:
             half = self.halves[number]
-            half.transform(image, self.falloff, work := half.room(), team)
-            team.slabs(_scale, (work, half.transfer))
-            half.add_inverse(work, self.falloff, factor, target, team)
+            work = half.transform(image[None], self.falloff, team)
+            team.slabs(_scale, (work[0], half.transfer))
+            half.add_inverse(work, self.falloff, np.full(1, factor, np.float32), target[None], team)
 
         self.both_halves(convolve, out)
 
@@ -227,16 +229,22 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _twist(
-    image: np.ndarray, falloff: np.ndarray, down: np.ndarray, work: np.ndarray, across: np.ndarray
+    first: int,
+    last: int,  # the rows to do
+    stack: np.ndarray,  # (image, y, x)
+    falloff: np.ndarray,  # (y, x)
+    down: np.ndarray,  # (y,) phases
+    across: np.ndarray,  # (x,) phases
+    work: np.ndarray,  # (image, y, x or more), filled in with their product
 ) -> None:
-    """`work` = `image` × `falloff`, all (y, x), × the phases `down` (y,) and `across` (x,)."""
-    for y in range(len(work)):
-        row, turn = work[y], down[y]
-        for x in range(len(across)):
-            phase, value = turn * across[x], image[y, x] * falloff[y, x]
-            row[x] = complex(value * phase.real, value * phase.imag)
-        for x in range(len(across), len(row)):
-            row[x] = 0
+    for number, image in enumerate(stack):
+        for y in range(first, last):
+            row, turn = work[number, y], down[y]
+            for x in range(len(across)):
+                phase, value = turn * across[x], image[y, x] * falloff[y, x]
+                row[x] = complex(value * phase.real, value * phase.imag)
+            for x in range(len(across), len(row)):
+                row[x] = 0
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -248,15 +256,18 @@ def _scale(work: np.ndarray, transfer: np.ndarray) -> None:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _untwist(
-    out: np.ndarray,  # (y, x), added to
-    falloff: np.ndarray,  # (y, x)
-    down: np.ndarray,  # (y,) phases
-    work: np.ndarray,  # (y, x or more)
-    across: np.ndarray,  # (x,) phases
-    factor: np.float32,
+    first: int,
+    last: int,
+    out: np.ndarray,  # (image, y, x), added to
+    falloff: np.ndarray,
+    down: np.ndarray,
+    across: np.ndarray,
+    work: np.ndarray,  # all as for `_twist`
+    factors: np.ndarray,  # (image,)
 ) -> None:
-    for y in range(len(work)):
-        turn = down[y]
-        for x in range(len(across)):
-            phase, value, scale = turn * across[x], work[y, x], factor * falloff[y, x]
-            out[y, x] += scale * (value.real * phase.real + value.imag * phase.imag)
+    for number, factor in enumerate(factors):
+        for y in range(first, last):
+            row, line, turn = out[number, y], work[number, y], down[y]
+            for x in range(len(across)):
+                phase, value, scale = turn * across[x], line[x], factor * falloff[y, x]
+                row[x] += scale * (value.real * phase.real + value.imag * phase.imag)

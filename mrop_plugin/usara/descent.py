@@ -6,6 +6,7 @@ from mrop_plugin.usara.convolution import rms
 from mrop_plugin.usara.draft import Draft
 from mrop_plugin.usara.finding import Finder
 from mrop_plugin.usara.gauge import Gauge
+from mrop_plugin.usara.major import misjudged
 from mrop_plugin.usara.peaks import Peaks
 from mrop_plugin.usara.problem import Problem, Proposal
 from mrop_plugin.usara.specks import Specks
@@ -76,7 +77,7 @@ class Descent:
             tiles, level, searching = self._search(draft, tiles, level, depth)
             if restart := not searching:
                 break
-            self._improve(draft, tiles, level, state.stiffness, -(-iterations // 2))
+            self._improve(draft, tiles, level, state.stiffness, -(-iterations // 2), searching)
             if _misjudged(state) * rms(draft.mean - state.residual[0]) > _TOLERABLE * level:
                 break
         if searching and _in_vain(state, draft, tiles, level):
@@ -91,14 +92,20 @@ class Descent:
         return Proposal(*sky, tiles, level, searching, restart and bool(tiles.any()))
 
     def _improve(
-        self, draft: Draft, tiles: np.ndarray, level: float, stiffness: float, count: int | None
+        self,
+        draft: Draft,
+        tiles: np.ndarray,
+        level: float,
+        stiffness: float,
+        count: int | None,
+        searching: bool = False,
     ) -> None:
         inside = self._tiling.widened(tiles)
         fit_spectra(draft, self._problem, self._stamps, level)
         signed = self._finder.signed(draft, inside, level)
-        self._sweep.run(draft, inside, signed, level, stiffness, count)
+        self._sweep.run(draft, inside, signed, level, stiffness, count, searching)
         self._finder.refit(draft, level)
-        fit_spectra(draft, self._problem, self._stamps, level)
+        draft.update()
 
     def _search(
         self, draft: Draft, known: np.ndarray, before: float, depth: float
@@ -164,8 +171,5 @@ def _in_vain(state: SolverState, draft: Draft, tiles: np.ndarray, level: float) 
 
 def _misjudged(state: SolverState) -> float:
     """The part of a step's dirty image that the PSF got wrong, when it was last checked."""
-    if not state.history:
-        return 1.0
-    last = state.history[-1]
-    response = last.residual_change * last.residual_rms
-    return last.mismatch / response if response else 0.0
+    checked = [cycle for cycle in state.history if cycle.mismatch] or state.history
+    return misjudged(checked[-1]) if checked else 1.0

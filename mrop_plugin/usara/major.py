@@ -15,6 +15,13 @@ Hessian = Callable[[np.ndarray, float], np.ndarray]
 # A step that has to be damped below this shows that the PSF misleads.
 TRUSTED = 0.6
 
+# Where the caller allows it, the PSF's word is taken for a step if it would then err by under this
+# part of the level. It is taken to err twice as much as it has yet, and by at least a fifth.
+_SLACK, _MARGIN, _LEAST_MISJUDGED = 0.5, 2.0, 0.2
+
+# Those errors add up, so only this many steps go unchecked.
+_MOST_UNCHECKED = 4
+
 
 def advance(
     state: SolverState, proposal: Proposal, hessian: Hessian, problem: Problem
@@ -28,10 +35,14 @@ def advance(
     proposal = shelf.keep_fields(proposal, kinds)
     shelf.release()
     convolved = problem.joint(step)
-    height = max(_largest(convolved), _largest(step) * problem.convolution.peak)
-    by_psf, convolved = dot(step, convolved), convolved[0].copy()
-    # Applied to the step, the operator's rounding is a part of the step and not of the model.
-    response = _checked(hessian(step, height), step)
+    by_psf, height = dot(step, convolved), _largest(convolved)
+    if problem.lenient and _negligible(height, proposal.level, state.history):
+        response = convolved.astype(step.dtype, copy=False)
+    else:
+        convolved = convolved[:1].copy()
+        # Applied to the step, the operator's rounding is a part of the step and not of the model.
+        height = max(height, _largest(step) * problem.convolution.peak)
+        response = _checked(hessian(step, height), step)
 
     # Where the objective curves more than the PSF foretold, the step overshoots by their ratio.
     found = dot(step, response)
@@ -55,14 +66,14 @@ def advance(
         residual_change=_relative(rms(response), rms(residual)),
         damping=damping,
         stiffness=stiffness,
-        mismatch=rms(response[0] - convolved),
+        mismatch=rms(response[0] - convolved[0]),
         restarted=proposal.restarted,
         level=proposal.level,
         points=len(proposal.points),
         searching=proposal.searching,
         pixel_change=_relative((spread / len(model)) ** 0.5, rms(model)),
     )
-    del step, response
+    del step, response, convolved
     return SolverState(
         shelf.keep(model),
         shelf.keep(residual),
@@ -73,6 +84,19 @@ def advance(
         None if plain else shelf.keep(_between(before, proposal.pixels, damping)),
         proposal.tiles,
     )
+
+
+def misjudged(cycle: Cycle) -> float:
+    """The part of its step's dirty image that the PSF got wrong."""
+    response = cycle.residual_change * cycle.residual_rms
+    return cycle.mismatch / response if response else 0.0
+
+
+def _negligible(height: float, level: float, history: tuple[Cycle, ...]) -> bool:
+    if not history or sum(cycle.mismatch == 0 for cycle in history) >= _MOST_UNCHECKED:
+        return False
+    part = max(_MARGIN * max(map(misjudged, history)), _LEAST_MISJUDGED)
+    return part * height < _SLACK * level
 
 
 def _largest(image: np.ndarray) -> float:

@@ -28,6 +28,8 @@ class Problem:
     peak: float
     allowed: np.ndarray
     settings: SolverSettings
+    #: Whether the residual may err by a part of the level, since the caller makes the exact one.
+    lenient: bool = False
 
     @property
     def convolution(self) -> PsfConvolution:

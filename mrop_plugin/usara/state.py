@@ -25,7 +25,8 @@ class Cycle:
         residual_change: The norm of that step's dirty image, over the norm of the residual.
         damping: The part of the step that was taken.
         stiffness: μ, the curvature that the next cycle adds to the PSF's, as a part of L.
-        mismatch: The rms by which the PSF misjudged the step's dirty image, in Jy/beam.
+        mismatch: The rms by which the PSF misjudged the step's dirty image, in Jy/beam; 0 if
+            the step was too small to be worth the exact operator.
         restarted: Whether the step came from running the whole schedule again.
         seeded: Always false.
         rough: Always false.

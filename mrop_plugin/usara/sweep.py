@@ -22,6 +22,9 @@ _WORTH_AN_UPDATE = 0.01
 # On a smaller patch, a second thread costs more than it saves.
 _WORTH_THREADS = 160**2
 
+# A region is explained if its residual stays under this many times the level.
+_EXPLAINED = 3.5
+
 # The log prior gathers flux into few coefficients, which breaks up a source that is hardly above
 # the level. Under this many times the level, θ grows with the square, towards the convex ℓ1 prior.
 _FAINT = 20.0
@@ -42,11 +45,17 @@ class Sweep:
         level: float,
         stiffness: float,
         iterations: int | None,
+        searching: bool = False,
     ) -> None:
-        """Improve `draft` within `tiles`. Without `iterations`, each region starts afresh."""
+        """Improve `draft` within `tiles`. Without `iterations`, each region starts afresh.
+
+        While `searching`, a small region that is already explained is left alone.
+        """
         problem, boxes = self._problem, self._tiling.boxes(tiles)
         shapes = {problem.allowed[box].shape for box in boxes}
         self._solvers = {shape: own for shape, own in self._solvers.items() if shape in shapes}
+        if searching:
+            boxes = [box for box in boxes if not _explained(draft, box, level)]
         waiting = 0
         for box in boxes:
             convolution, minor = self._solver(problem.allowed[box].shape)
@@ -97,3 +106,10 @@ class Sweep:
         if not within.any():
             return within, None
         return within, Normal.of(self._stamps, points[within], convolution, origin)
+
+
+def _explained(draft: Draft, box: Box, level: float) -> bool:
+    """A large region may still hold broad emission that is fainter than any one pixel shows."""
+    even = draft.even[box]
+    small = even.size < _WORTH_THREADS and draft.pixels[0][box].any()
+    return bool(small and abs(even).max() < _EXPLAINED * level)

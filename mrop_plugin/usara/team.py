@@ -42,5 +42,12 @@ class Team:
         cuts = [slice(*pair) for pair in pairwise(edges)]
         self.each(lambda cut: kernel(*(array[cut] for array in arrays), *rest), cuts)
 
+    def rows(self, kernel: Callable[..., None], count: int, values: int, *rest: Any) -> None:
+        """`kernel(first, last, *rest)` over `count` rows, which hold so many `values` in all."""
+        if not self.shares(values):
+            return kernel(0, count, *rest)
+        edges = [count * number // self.size for number in range(self.size + 1)]
+        self.each(lambda pair: kernel(*pair, *rest), list(pairwise(edges)))
+
 
 ALONE = Team()

@@ -60,7 +60,7 @@ class TermConvolution:
         self._transfers = [self.shelf.keep(self._transforms(sign)) for sign in SIGNS]
 
     def _transforms(self, sign: int) -> np.ndarray:
-        """(y, frequency, x): by rows first, so that threads can cut it."""
+        """(y, frequency, x), in the order that they are read."""
         mean, (rows, columns) = self.mean, self.mean.halves[0].transfer.shape
         transfers = np.empty((rows, len(self.terms.psfs), columns), np.float32)
         for number, psf in enumerate(self.terms.psfs):
@@ -86,20 +86,18 @@ class TermConvolution:
 
     def add(self, stack: np.ndarray, factor: float | np.ndarray, out: np.ndarray) -> None:
         """Add the convolved `stack` to `out`, times a `factor` for all terms or for each."""
-        mean, factors = self.mean, np.broadcast_to(factor, len(stack))
+        mean, factors = self.mean, np.full(len(stack), factor, np.float32)
         if len(stack) == 1:
             return mean.add(stack[0], factors[0], out[0])
 
         def convolve(number: int, target: np.ndarray, team: Team) -> None:
-            half = mean.halves[number]
-            work = half.room(len(stack))
-            for image, own in zip(stack, work, strict=True):
-                half.transform(image, mean.falloff, own, team)
-            rows = np.arange(work.shape[1])
-            team.slabs(_mix, (self._transfers[number], rows), work.view(np.float32), self._values)
+            half, transfers = mean.halves[number], self._transfers[number]
+            work = half.transform(stack, mean.falloff, team)
+            team.rows(
+                _mix, len(transfers), work.size, transfers, work.view(np.float32), self._values
+            )
             self.shelf.release()
-            for own, scale, image in zip(work, factors, target, strict=True):
-                half.add_inverse(own, mean.falloff, scale, image, team)
+            half.add_inverse(work, mean.falloff, factors, target, team)
 
         mean.both_halves(convolve, out)
 
@@ -121,14 +119,15 @@ class TermConvolution:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _mix(
-    transfers: np.ndarray,  # (row, frequency, x)
-    rows: np.ndarray,  # (row,) their places in `work`
+    first: int,
+    last: int,  # the rows to do
+    transfers: np.ndarray,  # (y, frequency, x)
     work: np.ndarray,  # (term, y, 2x or more) real and imaginary parts in turn; changed in place
     values: np.ndarray,  # (frequency, term)
 ) -> None:
     terms, width = len(work), 2 * transfers.shape[2]
     sky, sums = np.empty(width, np.float32), np.empty((terms, width), np.float32)
-    for row, y in enumerate(rows):
+    for y in range(first, last):
         sums[:] = 0
         for j in range(len(values)):
             sky[:] = 0
@@ -136,7 +135,7 @@ def _mix(
                 line, value = work[t, y], values[j, t]
                 for x in range(width):
                     sky[x] += value * line[x]
-            transfer = transfers[row, j]
+            transfer = transfers[y, j]
             for x in range(len(transfer)):
                 sky[2 * x] *= transfer[x]
                 sky[2 * x + 1] *= transfer[x]

@@ -7,8 +7,8 @@ import mrop_plugin
 from mrop_plugin.archive.contents import read_contents
 from mrop_plugin.execution.start import local_workers
 from mrop_plugin.geometry import Geometry
-from mrop_plugin.imaging import members
-from mrop_plugin.imaging.members import BandMember
+from mrop_plugin.imaging import band_member
+from mrop_plugin.imaging.band_member import BandMember
 from mrop_plugin.imaging.problem import Problem
 from mrop_plugin.operators.engine import Engine
 from mrop_plugin.operators.opening import open_band
@@ -59,7 +59,7 @@ def test_two_archives_stack_to_the_problem_of_all_their_data(tmp_path):
 
     assert difference(stacked.dirty()[0], seen.dirty()) < 1e-4
     sky = np.random.default_rng(0).random((1, *GRID.shape))
-    assert difference(*(own.operator(1e3).normal(sky) for own in (stacked, expected))) < 1e-3
+    assert difference(*(own.hessian(sky, 1e3) for own in (stacked, expected))) < 1e-3
     # Each archive has measured the noise for itself.
     truth = 0.05 / np.sqrt(2 * seen.weight[~seen.flag].sum())
     assert stacked.image_noise == pytest.approx(truth, rel=0.15)
@@ -81,7 +81,7 @@ def test_a_high_dynamic_range_is_gridded_in_double_precision(tmp_path, monkeypat
             np.zeros((1, *GRID.shape)),
         )
         sky[0, 9, 22] = 10
-        residual = problem.dirty() - problem.operator(10).normal(sky)
+        residual = problem.dirty() - problem.hessian(sky, 10)
         return np.std(problem.dirty() - seen.dirty()) / noise, np.std(residual) / noise
 
     dirty_error, residual = errors()
@@ -89,5 +89,5 @@ def test_a_high_dynamic_range_is_gridded_in_double_precision(tmp_path, monkeypat
     result = mrop_plugin.image(band.contents.path, out=tmp_path / "x", threads=1)
     assert result.converged and result.flux_jy == pytest.approx(10, rel=1e-4)
 
-    monkeypatch.setattr(members, "_SINGLE_PRECISION_RANGE", np.inf)
+    monkeypatch.setattr(band_member, "_SINGLE_PRECISION_RANGE", np.inf)
     assert errors()[0] > 1

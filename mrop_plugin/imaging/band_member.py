@@ -6,7 +6,7 @@ from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.gridding.protocol import Gridder
 from mrop_plugin.gridding.wgridder import SINGLE_PRECISION_LIMIT, LeanGridder
-from mrop_plugin.imaging.problem import Member
+from mrop_plugin.imaging.member import Member
 from mrop_plugin.operators.engine import Engine
 from mrop_plugin.operators.opening import OpenBand
 from mrop_plugin.operators.part import Colour
@@ -16,7 +16,7 @@ from mrop_plugin.shelf import Shelf
 # A gridder errs by about a tenth of its accuracy times the peak. Single precision serves until that
 # is a tenth of the noise, and a coarser gridder while it is under a thirtieth.
 _SINGLE_PRECISION_RANGE, _OF_NOISE = 1e5, 0.3
-_DOUBLE_ACCURACY, _PSF_ACCURACY, _COARSEST_ACCURACY = 1e-8, 1e-4, 1e-2
+_DOUBLE_ACCURACY, _PSF_ACCURACY, _LEFTOVER_ACCURACY, _COARSEST_ACCURACY = 1e-8, 1e-4, 1e-3, 1e-2
 
 # A higher term is fainter than the mean, so its gridder may be coarser, by up to this factor.
 _COARSER = 20.0
@@ -67,12 +67,17 @@ class BandMember(Member):
         engine = self._engine.through(terms[0], terms if len(terms) > 1 else None)
         return self._band.operator(engine).for_solver()
 
+    def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
+        """The residual of `sky`, and the power left in the measurements over that of unit noise."""
+        terms = self._gridders(self._dynamic_range)
+        # What is left is faint, so a coarse gridder serves for the way back.
+        back = LeanGridder(self._grid.shape, self._grid.cell, _LEFTOVER_ACCURACY)
+        engine = self._engine.through(back, terms)
+        return self._band.operator(engine).for_solver().leftover(sky.reshape(-1, *self._grid.shape))
+
     def wide_psf(self, of_noise: bool, colour: Colour | None = None) -> np.ndarray:
         wide = LeanGridder((2 * self._grid.size,) * 2, self._grid.cell, _PSF_ACCURACY, w_term=False)
-        flat = len(self.spectrum) == 1
-        image = self._engine.through(wide).weight_image(of_noise, None if flat else colour)
-        if colour and flat:
-            image *= colour(np.array(self.passband.mean))
+        image = self._engine.through(wide).weight_image(of_noise, colour)
         if of_noise:
             image *= self._band.record.noise**2
         return image

@@ -1,0 +1,66 @@
+"""The PSFs through which spectral terms reach each other: one for each *knot* in frequency."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from mrop_plugin.execution.threads import threaded_map
+from mrop_plugin.imaging.member import Member
+from mrop_plugin.operators.part import Colour
+from mrop_plugin.shelf import Shelf
+from mrop_plugin.spectrum import lagrange
+
+# Straight lines follow the polynomials closely enough, with this many of them for each knot.
+_STEPS_A_KNOT = 1.7
+
+# Rows are added this many at a time, which stay in the processor's cache.
+_ROWS = 16
+
+
+def knot_psfs(
+    members: Sequence[Member], shares: Sequence[float], knots: np.ndarray, shelf: Shelf, width: int
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The mean's PSF, and `usara.terms.Terms.psfs`. `width` are made at once."""
+    jobs = [
+        (member, colour, share * factors)
+        for member, share in zip(members, shares, strict=True)
+        for colour, factors in _colours(member, knots)
+    ]
+    mean = np.zeros([2 * side for side in members[0].dirty.shape], np.float32)
+    psfs = [shelf.keep(np.zeros_like(mean)) for _ in knots]
+    made = threaded_map(lambda job: (job[0].wide_psf(False, job[1]), job[2]), jobs, width)
+    for own, factors in made:
+        for total, factor in zip((mean, *psfs), (factors.sum(), *factors), strict=True):
+            for row in range(0, len(own) if factor else 0, _ROWS):
+                total[row : row + _ROWS] += np.float32(factor) * own[row : row + _ROWS]
+            shelf.release()
+        del own
+    return mean, psfs
+
+
+def _colours(member: Member, knots: np.ndarray) -> list[tuple[Colour | None, np.ndarray]]:
+    """The PSFs to make of a member, each with its factors in those of the `knots`.
+
+    A narrow member needs fewer than there are knots. Its weights are shared out between a few
+    frequencies of its own, with no part negative, or the solver would meet negative curvature.
+    """
+    logs, ends = np.log(knots), np.log(member.passband.frequencies[[0, -1]])
+    if len(member.spectrum) == 1:
+        return [(None, lagrange(logs, np.log([member.passband.mean]))[:, 0])]
+    count = 1 + math.ceil(_STEPS_A_KNOT * len(knots) * np.ptp(ends) / np.ptp(logs))
+    if count >= len(knots):
+        units = enumerate(np.eye(len(knots)))
+        return [(partial(_polynomial, logs, number), unit) for number, unit in units]
+    own = np.linspace(*ends, count)
+    pairs = zip(np.eye(count), lagrange(logs, own).T, strict=True)
+    return [(partial(_tent, own, heights), factors) for heights, factors in pairs]
+
+
+def _polynomial(logs: np.ndarray, number: int, frequencies: np.ndarray) -> np.ndarray:
+    return lagrange(logs, np.log(frequencies), number)
+
+
+def _tent(logs: np.ndarray, heights: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    return np.interp(np.log(frequencies), logs, heights)

@@ -1,0 +1,45 @@
+"""What the problem needs of each set of measurements in it."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from mrop_plugin.linear import Linear
+from mrop_plugin.operators.part import Colour
+from mrop_plugin.spectrum import Passband, Spectrum
+
+
+class Member(ABC):
+    """One set of measurements of the sky, such as a band of an archive. Images are in Jy/beam.
+
+    A *dynamic range* is a peak over the noise of the whole problem.
+    """
+
+    passband: Passband
+    dirty: np.ndarray  # [y, x]
+    image_noise: float  # the rms that noise leaves in `dirty`
+    folded_power: float = 0.0  # Jy²: the white noise that projection adds
+    spectrum: Spectrum  # its own terms, once it is prepared
+
+    def prepare(self, dynamic_range: float, most_terms: int) -> None:
+        """Get ready for a sky of that range, and choose `spectrum`."""
+        self.spectrum = self.passband.polynomials(1)
+
+    def dirty_terms(self) -> np.ndarray:
+        """(term, y, x) for its own terms."""
+        return self.dirty[None]
+
+    @abstractmethod
+    def operator(self, dynamic_range: float) -> Linear:
+        """Φ with the weights, from its own terms, scaled so that Φ*Φ has a peak of about 1."""
+
+    @abstractmethod
+    def wide_psf(self, of_noise: bool, colour: Colour | None = None) -> np.ndarray:
+        """The PSF of the weights W or of W²σ², times `colour`, at twice the image's size.
+
+        So it reaches from any pixel to any other. It leaves out the w-term, whose mean is nil.
+        """
+
+    def response(self) -> np.ndarray | float:
+        """Φ*Φ's peak in each pixel, over that at the centre."""
+        return 1.0
