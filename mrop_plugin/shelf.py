@@ -4,7 +4,7 @@ import mmap
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -64,6 +64,13 @@ class Shelf:
         copy = array.copy()
         self.release()
         return copy
+
+    def in_turn(self, items: Iterable[Any]) -> Iterator[Any]:
+        """`items`, with what has been read released after each."""
+        for item in items:
+            yield item
+            del item
+            self.release()
 
     def release(self) -> None:
         """Give back the memory that reading has taken."""

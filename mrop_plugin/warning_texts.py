@@ -4,6 +4,9 @@ import re
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 
+#: How every release begins this warning, which is stored in archives.
+WIDE_BAND = "The band is wide"
+
 _FIGURE = re.compile(r"((?<![\w.])-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?)")
 
 

@@ -9,11 +9,10 @@ from mrop_plugin.compression.survey import Scope, Survey
 from mrop_plugin.coverage.outliers import Outliers
 from mrop_plugin.ms.reader import Reader
 from mrop_plugin.ms.tally import Tally
-from mrop_plugin.warning_texts import across_bands
+from mrop_plugin.warning_texts import WIDE_BAND, across_bands
 
 # A rise in the noise by less is not worth a warning: it is 4% of the observing time.
 _WORTH_CLIPPING = 1.02
-_USUAL_SPECTRAL_INDEX = -0.7
 _WIDEST_BAND = 0.25
 
 
@@ -84,10 +83,9 @@ def _too_wide(used: np.ndarray) -> list[str]:
     low, high = used.min(), used.max()
     if (high - low) / ((high + low) / 2) <= _WIDEST_BAND:
         return []
-    change = 1 - (high / low) ** _USUAL_SPECTRAL_INDEX
     needed = math.ceil((high - low) / low / _WIDEST_BAND)
     return [
-        f"The band is wide ({low / 1e6:.0f} to {high / 1e6:.0f} MHz): a source of spectral index "
-        f"{_USUAL_SPECTRAL_INDEX} fades by {change:.0%} across it, which one image cannot fit, and "
-        f"that limits the dynamic range. Split it with at least {needed} times the --bands."
+        f"{WIDE_BAND} ({low / 1e6:.0f} to {high / 1e6:.0f} MHz): `image` can follow only a smooth "
+        "spectrum within it, and none for dirty or bda. Splitting it, with D shared out between "
+        f"the parts, keeps more and is no noisier: use at least {needed} times the --bands."
     ]

@@ -28,6 +28,11 @@ class Workers:
         """How many items of that size may be in hand at once, within half of the budget."""
         return max(1, min(self.threads, int(self.memory / 2 / max(item_bytes, 1))))
 
+    def divided(self, width: int) -> "Workers":
+        """For each of `width` jobs that share this machine."""
+        threads = -(-self.threads // width)
+        return self if width == 1 else Workers(threads, self.memory / width, threads)
+
     def share(self, value: Any) -> Any:
         """Make a large argument available to every worker, once."""
         return value

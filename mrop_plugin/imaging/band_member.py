@@ -12,11 +12,15 @@ from mrop_plugin.operators.opening import OpenBand
 from mrop_plugin.operators.part import Colour
 from mrop_plugin.sensing.storage import Storage
 from mrop_plugin.shelf import Shelf
+from mrop_plugin.usara.convolution import dot
 
 # A gridder errs by about a tenth of its accuracy times the peak. Single precision serves until that
 # is a tenth of the noise, and a coarser gridder while it is under a thirtieth.
 _SINGLE_PRECISION_RANGE, _OF_NOISE = 1e5, 0.3
 _DOUBLE_ACCURACY, _PSF_ACCURACY, _LEFTOVER_ACCURACY, _COARSEST_ACCURACY = 1e-8, 1e-4, 1e-3, 1e-2
+
+# Up to this many times the noise's power, the gridder's errors change a χ² by under 1%.
+_FAINT_POWER = 30.0
 
 # A higher term is fainter than the mean, so its gridder may be coarser, by up to this factor.
 _COARSER = 20.0
@@ -67,8 +71,17 @@ class BandMember(Member):
         engine = self._engine.through(terms[0], terms if len(terms) > 1 else None)
         return self._band.operator(engine).for_solver()
 
-    def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
-        """The residual of `sky`, and the power left in the measurements over that of unit noise."""
+    def leftover(self, sky: np.ndarray, known: np.ndarray | None) -> tuple[np.ndarray, float]:
+        """The residual of `sky`, and the power left in the measurements over that of unit noise.
+
+        If the residual is `known`, that power is ‖y‖² − x·(dirty + residual), with no gridding.
+        But a sky that is far above each measurement's noise leaves too few digits of it.
+        """
+        record, layout = self._band.record, self._band.sampling.layout
+        if known is not None and len(self.spectrum) == 1:
+            power = self.operator(0).power()
+            if power is not None and power < _FAINT_POWER * record.noise**2:
+                return known, power - dot(sky, self.dirty + known) / layout.window_power
         terms = self._gridders(self._dynamic_range)
         # What is left is faint, so a coarse gridder serves for the way back.
         back = LeanGridder(self._grid.shape, self._grid.cell, _LEFTOVER_ACCURACY)

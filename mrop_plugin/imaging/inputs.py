@@ -10,7 +10,7 @@ from mrop_plugin.archive.contents import Contents, read_contents
 from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.errors import OptionError
 from mrop_plugin.execution.workers import Workers
-from mrop_plugin.imaging.bands import check_memory
+from mrop_plugin.imaging.job import check_memory
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.declaration import flag
 from mrop_plugin.sensing.registry import lossless

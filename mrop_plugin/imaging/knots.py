@@ -53,7 +53,7 @@ def _colours(member: Member, knots: np.ndarray) -> list[tuple[Colour | None, np.
     if count >= len(knots):
         units = enumerate(np.eye(len(knots)))
         return [(partial(_polynomial, logs, number), unit) for number, unit in units]
-    own = np.linspace(*ends, count)
+    own = np.linspace(ends[0], ends[1], count)
     pairs = zip(np.eye(count), lagrange(logs, own).T, strict=True)
     return [(partial(_tent, own, heights), factors) for heights, factors in pairs]
 

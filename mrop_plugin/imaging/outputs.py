@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mrop_plugin.archive.metadata import BandRecord, Metadata
-from mrop_plugin.imaging.bands import BandImages
+from mrop_plugin.imaging.job import BandImages
 from mrop_plugin.imaging.joining import Joined
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.operators.stack import weighted_sum
@@ -56,7 +56,9 @@ class Finished:
     beam: Beam
 
 
-def mfs_plane(planes: Sequence[Plane], joined: Joined, sky: SpectralSky | None) -> Plane:
+def mfs_plane(
+    planes: Sequence[Plane], joined: Joined, sky: SpectralSky | None, shelf: Shelf
+) -> Plane:
     """The bands' weighted mean. A model with a spectrum is taken at the whole band's centre."""
     if len(planes) == 1:
         return planes[0]
@@ -66,7 +68,7 @@ def mfs_plane(planes: Sequence[Plane], joined: Joined, sky: SpectralSky | None) 
 
     def mean(kind: str) -> Any:
         parts = [getattr(band, kind) for band in images]
-        return None if parts[0] is None else weighted_sum(shares, parts)
+        return None if parts[0] is None else weighted_sum(shares, shelf.in_turn(parts))
 
     def in_quadrature(values: list[float]) -> float:
         return float(np.linalg.norm(np.multiply(shares, values)))

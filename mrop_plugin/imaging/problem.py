@@ -86,7 +86,7 @@ class Problem:
         """
         dirty = self._shelf.keep(self.dirty())
         shape = dirty.shape[1:]
-        state = solver.blank_state(dirty) if start is None else start._shaped(dirty.shape)
+        state = solver.blank_state(dirty) if start is None else start._shaped((-1, *shape))
         solver.check_finite(dirty)
         allowed = np.ones(shape, bool) if mask is None else mask
         if not (peak := solver.highest(dirty[0], allowed, settings)):
@@ -105,11 +105,8 @@ class Problem:
             return solver.cycles(posed, self.hessian, state, each_cycle)
 
     def _each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        """For an item of each member. What it has read of the shelf is released in turn."""
-        for result in threaded_map(function, items, self._width):
-            yield result
-            del result
-            self._shelf.release()
+        """For an item of each member."""
+        return self._shelf.in_turn(threaded_map(function, items, self._width))
 
     def _sum(self, function: Callable[[Member], Any], power: float = 1) -> Any:
         return weighted_sum(self._shares, self._each(function, self._members), power)

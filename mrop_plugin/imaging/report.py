@@ -10,8 +10,8 @@ import numpy as np
 from mrop_plugin import files
 from mrop_plugin.compression.description import describe
 from mrop_plugin.imaging.band_warnings import all_warnings
-from mrop_plugin.imaging.bands import BandImages, Job
 from mrop_plugin.imaging.index import spectral_index
+from mrop_plugin.imaging.job import BandImages, Job
 from mrop_plugin.imaging.outputs import Check, Finished, Plane, Products, mfs_plane
 from mrop_plugin.imaging.result import BandResult, ImageResult
 from mrop_plugin.imaging.sky import SpectralSky
@@ -22,6 +22,7 @@ from mrop_plugin.units import ARCSEC
 from mrop_plugin.usara import SolverSettings
 from mrop_plugin.usara.convolution import rms
 from mrop_plugin.usara.gauge import limited_by_errors, robust_rms
+from mrop_plugin.warning_texts import WIDE_BAND
 
 
 def write_products(
@@ -38,7 +39,7 @@ def write_products(
     """`resumed` counts the cycles that checkpoints gave, if --resume asked for them."""
     joined, count = job.joined, len(images)
     planes = list(map(Plane, joined.metadata.bands, images, checks or [None] * count))
-    mfs = mfs_plane(planes, joined, sky)
+    mfs = mfs_plane(planes, joined, sky, products.shelf)
     mfs = replace(mfs, images=mfs.images.shelved(products.shelf))
     finished = products.finish(mfs)
     picture = _picture(job, finished, [mfs.images] if sky else images)
@@ -64,7 +65,9 @@ def write_products(
     with files.atomic(summary) as temporary:
         temporary.write_bytes(png())
 
-    warnings = [*joined.metadata.warnings, *_left_over(prefix, count, paths)]
+    # The first release's advice about a wide band is untrue of a sky with terms.
+    warnings = [w for w in joined.metadata.warnings if products.terms < 2 or WIDE_BAND not in w]
+    warnings += _left_over(prefix, count, paths)
     warnings += products.primary.warnings if products.primary else ()
     warnings += ["There was no checkpoint to resume from, so it started afresh."] * (resumed == 0)
     warnings += all_warnings(list(zip(planes, bands, strict=True)), overall, solver, products.terms)
@@ -98,6 +101,7 @@ def _write_spectrum(
     for power in range(products.terms):
         path = paths[f"term{power}"] = term_path(str(prefix), power)
         write_image(path, sky.coefficient(power, header.frequency), header, "JY/PIXEL")
+    products.shelf.release()
     seen = np.isfinite(finished.arrays["pb"]) if products.primary else True
     index = spectral_index(sky, products.metadata.geometry, finished.beam, products.primary, seen)
     for kind, image in zip(("alpha", "alpha-error"), index, strict=True):

@@ -7,9 +7,10 @@ from pathlib import Path
 from mrop_plugin.errors import OptionError
 from mrop_plugin.execution.start import start_workers
 from mrop_plugin.files import as_path, as_paths, check_writable
-from mrop_plugin.imaging.bands import Job, image_bands
+from mrop_plugin.imaging.bands import image_bands
 from mrop_plugin.imaging.checkpoint import Checkpoints
 from mrop_plugin.imaging.inputs import as_archives
+from mrop_plugin.imaging.job import Job
 from mrop_plugin.imaging.joining import Joined, join
 from mrop_plugin.imaging.outputs import Products
 from mrop_plugin.imaging.report import write_products

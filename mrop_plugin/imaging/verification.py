@@ -17,7 +17,7 @@ from mrop_plugin.errors import DataError
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.gridding.wgridder import WGridder
-from mrop_plugin.imaging.bands import BandImages
+from mrop_plugin.imaging.job import BandImages
 from mrop_plugin.imaging.outputs import Check
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.ms.centres import same_centre

@@ -103,7 +103,7 @@ def study(
 
     Give the same command again to go on after an interruption.
     """
-    from mrop_plugin.imaging.bands import check_memory
+    from mrop_plugin.imaging.job import check_memory
     from mrop_plugin.studies.design import PRESETS, Design, Sky, Telescope
     from mrop_plugin.studies.figures import write_figures
     from mrop_plugin.studies.folder import claim

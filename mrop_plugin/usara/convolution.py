@@ -23,6 +23,9 @@ NORM_ITERATIONS = 40
 
 SIGNS = 1, -1
 
+# Above so many pixels, the norm's iteration starts from a guess, which saves most of its steps.
+_WORTH_A_GUESS = 512**2
+
 # What divides by the root of the response takes it to be at least this.
 LEAST_FALLOFF = 0.1
 
@@ -149,14 +152,28 @@ class PsfConvolution:
         out += targets[1]
 
     def norm(self, tolerance: float = NORM_TOLERANCE) -> float:
-        return largest_eigenvalue(self, self.shape, tolerance)
+        start = np.random.default_rng(0).standard_normal(self.shape, np.float32)
+        if start.size > _WORTH_A_GUESS:
+            start *= np.float32(0.05)
+            start += self._strongest_wave()
+        return largest_eigenvalue(self, start, tolerance)
+
+    def _strongest_wave(self) -> np.ndarray:
+        """The wave that the PSF passes best, tapered to the edges: nearly the top eigenvector."""
+        transfer = self.halves[0].transfer
+        peak = np.unravel_index(transfer.argmax(), transfer.shape)
+        down, across = (
+            np.exp(2j * np.pi * (k - 0.25) / period * np.arange(n))
+            * np.sin(np.pi * (np.arange(n) + 0.5) / n)
+            for k, period, n in zip(peak, transfer.shape, self.shape, strict=True)
+        )
+        return np.outer(down.astype(np.complex64), across.astype(np.complex64)).real
 
 
 def largest_eigenvalue(
-    apply: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], tolerance: float
+    apply: Callable[[np.ndarray], np.ndarray], vector: np.ndarray, tolerance: float
 ) -> float:
-    """By Lanczos's iteration, until it rises by under `tolerance`."""
-    vector = np.random.default_rng(0).standard_normal(shape, np.float32)
+    """By Lanczos's iteration from `vector`, which is changed, until it gains under `tolerance`."""
     vector /= dot(vector, vector) ** 0.5
     previous = np.zeros_like(vector)
     tridiagonal = np.zeros((NORM_ITERATIONS + 1, NORM_ITERATIONS + 1))

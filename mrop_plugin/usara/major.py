@@ -17,7 +17,7 @@ TRUSTED = 0.6
 
 # Where the caller allows it, the PSF's word is taken for a step if it would then err by under this
 # part of the level. It is taken to err twice as much as it has yet, and by at least a fifth.
-_SLACK, _MARGIN, _LEAST_MISJUDGED = 0.5, 2.0, 0.2
+_SLACK, _MARGIN, _LEAST_MISJUDGED = 0.25, 2.0, 0.2
 
 # Those errors add up, so only this many steps go unchecked.
 _MOST_UNCHECKED = 4

@@ -34,7 +34,8 @@ POINTS_SHARE = 0.1
 class Patch:
     """A rectangle of the sky, with the PSF that acts on it and the points that lie in it.
 
-    The first three are (term, y, x). `level` is the rms of the residual's errors.
+    The first three are (term, y, x); only the mean keeps its momentum. `level` is the rms of
+    the residual's errors.
     """
 
     pixels: np.ndarray
@@ -82,7 +83,7 @@ class MinorCycle:
         start, target, model, step, point, new, total = (self._stack() for _ in range(7))
         self._pixels(start)[:] = self._pixels(model)[:] = patch.pixels / unit
         self._pixels(target)[:] = (patch.pixels + paces[:, None, None] * patch.residual) / unit
-        self._pixels(step)[:] = patch.momentum / unit
+        self._pixels(step)[:1] = patch.momentum / unit
         kept = np.float32(own / curvature)
         point[:] = target + kept * step
         averaged = max(1, min(AVERAGED, len(iterations) // 6))
@@ -125,7 +126,7 @@ class MinorCycle:
                 summed += amounts
 
         mean = self._pixels(earlier).astype(patch.pixels.dtype) + self._pixels(total) / averaged
-        velocity = self._pixels(model - earlier) * np.float32(unit / averaged)
+        velocity = self._pixels(model - earlier)[:1] * np.float32(unit / averaged)
         mean[0] = np.where(patch.signed, mean[0], np.maximum(mean[0], 0))
         return Found(unit * mean, momentum * velocity, summed * (unit / averaged))
 
@@ -137,7 +138,7 @@ class MinorCycle:
         """
         blank = np.zeros_like(patch.pixels)
         dirty = patch.residual + patch.convolution(patch.pixels)
-        emptied = replace(patch, pixels=blank, residual=dirty, momentum=blank)
+        emptied = replace(patch, pixels=blank, residual=dirty, momentum=blank[:1])
         return self.run(emptied, schedule, range(schedule.length), 0.0)
 
     def _stack(self) -> np.ndarray:

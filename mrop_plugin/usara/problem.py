@@ -28,7 +28,7 @@ class Problem:
     peak: float
     allowed: np.ndarray
     settings: SolverSettings
-    #: Whether the residual may err by a part of the level, since the caller makes the exact one.
+    #: Whether the residual may err by a small part of the level, to spare the exact operator.
     lenient: bool = False
 
     @property

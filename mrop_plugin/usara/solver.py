@@ -65,7 +65,7 @@ def solve(
     allowed = np.ones(dirty.shape, bool) if mask is None else np.asarray(mask, bool)
     if allowed.shape != dirty.shape:
         raise DataError(f"The mask's shape is {allowed.shape}: give the image's, {dirty.shape}.")
-    stack = (1, *dirty.shape)
+    stack = (-1, *dirty.shape)
     state = blank_state(dirty.astype(float)[None]) if state is None else state._shaped(stack)
     each_cycle = callback and (lambda own: callback(own._shaped(dirty.shape)))
     solution = Solution(state.model, state.residual, True, state.history)
@@ -92,7 +92,7 @@ def highest(dirty: np.ndarray, allowed: np.ndarray, settings: SolverSettings) ->
 
 def blank_state(dirty: np.ndarray) -> SolverState:
     """The start, for (term, y, x) `dirty` images. The solver keeps to their precision."""
-    model, momentum = np.zeros(dirty.shape, dirty.dtype), np.zeros(dirty.shape, np.float32)
+    model, momentum = np.zeros(dirty.shape, dirty.dtype), np.zeros(dirty[:1].shape, np.float32)
     return SolverState(model, dirty, momentum, points=np.zeros((0, 2 + len(dirty))))
 
 

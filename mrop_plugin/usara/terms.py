@@ -28,6 +28,8 @@ from mrop_plugin.usara.team import Team
 # frequencies alone, which raises the norm: with equal steps, the mean's would be half as long.
 _PACE = 0.5
 
+_SLAB_BYTES = 2**25
+
 
 @dataclass(frozen=True, eq=False)
 class Terms:
@@ -93,10 +95,14 @@ class TermConvolution:
         def convolve(number: int, target: np.ndarray, team: Team) -> None:
             half, transfers = mean.halves[number], self._transfers[number]
             work = half.transform(stack, mean.falloff, team)
-            team.rows(
-                _mix, len(transfers), work.size, transfers, work.view(np.float32), self._values
-            )
-            self.shelf.release()
+            # In slabs, so that only one slab of the transforms is off the shelf at a time.
+            count = -(-_SLAB_BYTES // transfers[0].nbytes)
+            for first in range(0, len(transfers), count):
+                slab = transfers[first : first + count]
+                team.rows(
+                    _mix, len(slab), slab.size, slab, first, work.view(np.float32), self._values
+                )
+                self.shelf.release()
             half.add_inverse(work, mean.falloff, factors, target, team)
 
         mean.both_halves(convolve, out)
@@ -104,7 +110,8 @@ class TermConvolution:
     def norm(self) -> float:
         """The curvature that steps at the terms' `paces` meet."""
         roots = np.sqrt(self.paces, dtype=np.float32)[:, None, None]
-        return largest_eigenvalue(lambda x: roots * self(roots * x), self.shape, NORM_TOLERANCE)
+        start = np.random.default_rng(0).standard_normal(self.shape, np.float32)
+        return largest_eigenvalue(lambda x: roots * self(roots * x), start, NORM_TOLERANCE)
 
     def widening(self) -> np.ndarray:
         """(term,) the curvature that a point's term gives the mean's peak, over term 0's own."""
@@ -121,21 +128,22 @@ class TermConvolution:
 def _mix(
     first: int,
     last: int,  # the rows to do
-    transfers: np.ndarray,  # (y, frequency, x)
+    transfers: np.ndarray,  # (row, frequency, x)
+    offset: int,  # the y of its first row
     work: np.ndarray,  # (term, y, 2x or more) real and imaginary parts in turn; changed in place
     values: np.ndarray,  # (frequency, term)
 ) -> None:
     terms, width = len(work), 2 * transfers.shape[2]
     sky, sums = np.empty(width, np.float32), np.empty((terms, width), np.float32)
-    for y in range(first, last):
-        sums[:] = 0
+    for row in range(first, last):
+        y, sums[:] = offset + row, 0
         for j in range(len(values)):
             sky[:] = 0
             for t in range(terms):
                 line, value = work[t, y], values[j, t]
                 for x in range(width):
                     sky[x] += value * line[x]
-            transfer = transfers[y, j]
+            transfer = transfers[row, j]
             for x in range(len(transfer)):
                 sky[2 * x] *= transfer[x]
                 sky[2 * x + 1] *= transfer[x]

@@ -8,6 +8,7 @@ import pytest
 import mrop_plugin
 from mrop_plugin import progress
 from tests import sets
+from tests.imaging import wide
 from tests.sets import IMAGE, difference
 
 distributed = pytest.importorskip("distributed")
@@ -58,6 +59,20 @@ def test_cluster_gives_the_local_result(sensing, bands, cluster, ms, tmp_path, m
     assert len({task["worker"] for task in stream.data}) == 2
     assert difference(remote.dirty, local.dirty) < 1e-5
     assert difference(remote.image, local.image) < 1e-3
+
+
+def test_a_joint_problem_of_two_archives_gives_the_local_result(cluster, tmp_path):
+    archives = []
+    for seed, sensing in enumerate(["averaged", "classical"]):
+        ms = sets.write(tmp_path / f"{seed}.ms", wide.observe(seed=seed, times=12))
+        options = {"sensing": sensing, "bands": 2, "memory": "2MB", **wide.IMAGE}
+        archives.append(mrop_plugin.compress(ms, out=ms.with_suffix(".mrop"), **options).path)
+    local = mrop_plugin.image(archives, out=tmp_path / "local", terms=3)
+    with distributed.get_task_stream(cluster) as stream:
+        address = cluster.scheduler.address
+        remote = mrop_plugin.image(archives, out=tmp_path / "remote", terms=3, scheduler=address)
+    assert len(stream.data) > 2 * 4 * remote.cycles
+    assert difference(remote.bands[1].image, local.bands[1].image) < 1e-3
 
 
 def test_a_killed_worker_changes_nothing(cluster, ms, tmp_path):

@@ -1,5 +1,7 @@
 """Bands as members of one problem: on any grid, stacked, and as precise as their range needs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -14,7 +16,9 @@ from mrop_plugin.operators.engine import Engine
 from mrop_plugin.operators.opening import open_band
 from mrop_plugin.shelf import Shelf
 from mrop_plugin.usara import SolverSettings
+from mrop_plugin.usara.team import ALONE
 from tests import sets
+from tests.imaging import wide
 from tests.sets import ARCSEC, difference
 
 WORKERS = local_workers(1, "1GB")
@@ -66,6 +70,37 @@ def test_two_archives_stack_to_the_problem_of_all_their_data(tmp_path):
     model = stacked.solve(SolverSettings()).model[0]
     for x, y, flux in sets.SOURCES:
         assert model[y - 2 : y + 3, x - 2 : x + 3].sum() == pytest.approx(flux, rel=0.01)
+
+
+@pytest.mark.parametrize(("bands", "psf_error"), [(1, 1e-3), (8, 0.03)])
+def test_the_hessian_of_terms_and_its_psfs_are_the_direct_sums(bands, psf_error, tmp_path):
+    """Eight narrow bands make their PSFs from straight lines, and one wide band exactly."""
+    seen, size = wide.observe(antennas=8, times=10, channels=32, noise=0.01), 16
+    seen = replace(seen, uvw=seen.uvw * (1, 1, 0))
+    options = {"size": size, "cell": wide.CELL, "weighting": "natural", "sensing": "classical"}
+    ms = sets.write(tmp_path / "x.ms", seen)
+    contents = read_contents(
+        mrop_plugin.compress(ms, out=tmp_path / "x.mrop", bands=bands, **options).path
+    )
+    grid, records = contents.metadata.geometry, contents.metadata.bands
+    members = [
+        BandMember(open_band(contents, n, WORKERS), grid, WORKERS, Shelf(), 3) for n in range(bands)
+    ]
+    total = sum(record.weight for record in records)
+    problem = Problem(members, [record.weight / total for record in records], Shelf(), 3)
+
+    weights = np.where(seen.flag, 0, seen.weight) / seen.weight[~seen.flag].sum()
+    colours, fourier = problem.spectrum.at(seen.frequencies), seen.matrix(size, wide.CELL)
+    assert (colours * weights.sum(axis=0)) @ colours.T == pytest.approx(np.eye(3), abs=1e-6)
+    sky = (
+        np.random.default_rng(0).normal(size=(3, size, size))
+        * np.array([1, 0.3, 0.1])[:, None, None]
+    )
+    values = np.einsum("rcp,tc,tp->rc", fourier, colours, sky.reshape(3, -1))
+    expected = np.einsum("rcp,tc,rc->tp", fourier.conj(), colours, weights * values).real
+    expected = expected.reshape(sky.shape)
+    assert difference(problem.hessian(sky, 1.0), expected) < (1e-4 if bands == 1 else 5e-3)
+    assert difference(problem._convolution(grid.shape, ALONE)(sky), expected) < psf_error
 
 
 def test_a_high_dynamic_range_is_gridded_in_double_precision(tmp_path, monkeypatch):

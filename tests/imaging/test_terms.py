@@ -125,6 +125,29 @@ def test_no_terms_solve_each_band_alone_and_a_narrow_band_has_none(archive, smal
     assert not list(tmp_path.glob("*alpha*"))
 
 
+def test_bands_side_by_side_are_the_bands_one_after_another(archive, tmp_path):
+    one, two = (
+        mrop_plugin.image(archive, out=tmp_path / f"x{n}", terms=0, max_cycles=3, threads=n)
+        for n in (1, 2)
+    )
+    for first, second in zip(one.bands, two.bands, strict=True):
+        assert difference(first.image, second.image) < 1e-6
+
+
+def test_a_real_line_cube_comes_out_band_by_band(real_set, tmp_path):
+    """NGC 5921 rotates, so its hydrogen lies elsewhere in each band, and in none at the ends."""
+    options = {"size": 256, "cell": 15, "bands": 18, "weighting": "natural"}
+    result = mrop_plugin.image(real_set("vla-ngc5921"), out=tmp_path / "x", **options)
+    assert result.terms == 0 and len(result.bands) == 18
+    cube = np.array([band.image for band in result.bands])[:, 108:148, 108:148]
+    line = cube - cube[[0, 1, -1]].mean(axis=0)
+    heights = line.max(axis=(1, 2)) / result.bands[0].expected_rms_jy
+    lit = np.flatnonzero(heights > 8)
+    assert len(lit) >= 6 and heights[0] < 5
+    first, last = (np.unravel_index(line[band].argmax(), line[band].shape) for band in lit[[0, -1]])
+    assert np.hypot(*np.subtract(first, last)) > 4
+
+
 def test_a_line_in_a_wide_band_stays_in_its_band_and_is_told_of(seen, tmp_path):
     line = 0.3 * seen.fringes(20, 20, wide.SIZE, wide.CELL)[..., 0] * (np.arange(16) // 2 == 3)
     ms = sets.write(tmp_path / "x.ms", replace(seen, data=seen.data + line))

@@ -55,15 +55,18 @@ def test_nodes_stand_in_for_the_samples_of_a_wide_field(change, tmp_path):
 
     band = open_band(read_contents(out), 0, local_workers(1, "1GB"))
     blocks = range(len(band.sampling.starts))
-    exact = Context(band.sampling, band.model)
+    exact = Context(band.sampling, band.model, spectrum=band.passband.polynomials(3))
     quick = replace(exact, interpolation=Interpolation(band.sampling.coverage.field, 1e-5))
     samples, nodes = exact.chunk(blocks), quick.chunk(blocks)
     assert nodes.labels.size < samples.labels.size / (
         2 if change in (jitter, repeated_times) else 6
     )
     gridder = mrop_plugin.WGridder((32, 32), 2000 * sets.ARCSEC, 1e-9)
-    found, expected = (ChunkPart(exact, blocks, own, gridder).chain for own in (nodes, samples))
+    terms = dict.fromkeys(range(3), gridder)
+    found, expected = (
+        ChunkPart(exact, blocks, own, gridder, terms).chain for own in (nodes, samples)
+    )
     for y, x in ((0, 0), (0, 31), (31, 0), (31, 31), (9, 20)):
-        image = np.zeros((32, 32))
-        image[y, x] = 1
+        image = np.zeros((3, 32, 32))
+        image[:, y, x] = 1, 0.5, -0.3
         assert difference(found.forward(image), expected.forward(image)) < 1e-4

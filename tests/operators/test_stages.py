@@ -12,6 +12,7 @@ from mrop_plugin.operators.stages.average import Average
 from mrop_plugin.operators.stages.degrid import Degrid
 from mrop_plugin.operators.stages.factor import Factor
 from mrop_plugin.operators.stages.project import Project
+from mrop_plugin.operators.stages.spectral import Mix, SumOfTerms
 from mrop_plugin.sensing.model import SensingSettings
 from tests import sets
 
@@ -76,13 +77,21 @@ CASES["stack"] = case(
     IMAGE,
 )
 
+OWN_TERMS = RANDOM.normal(size=(2, 3))
+TERMS = [CASES["degrid"], chained(CASES["channel"], CASES["degrid"])]
+CASES["spectrum"] = case(
+    SumOfTerms([own.operator for own in TERMS]) @ Mix(OWN_TERMS),
+    np.hstack([own.matrix for own in TERMS]) @ np.kron(OWN_TERMS, np.eye(np.prod(IMAGE))),
+    (3, *IMAGE),
+)
+
 
 def flat(values):
     return np.concatenate([part.ravel() for part in values])
 
 
 def given(shape):
-    return RANDOM.normal(size=shape) if shape == IMAGE else complex_normal(*shape)
+    return RANDOM.normal(size=shape) if shape[-2:] == IMAGE else complex_normal(*shape)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -45,7 +45,8 @@ def test_bands_that_are_solved_alone_give_back_the_spectral_index(l_band, tmp_pa
     assert np.polyfit(frequency, flux, 1)[0] == pytest.approx(-0.8, abs=0.05)
 
     whole = mrop_plugin.compress(l_band.path, out=tmp_path / "whole.mrop", **options)
-    assert "limits the dynamic range" in " ".join(whole.warnings)
+    assert "only a smooth spectrum" in " ".join(whole.warnings)
+    assert "times the --bands" in " ".join(mrop_plugin.plan(l_band.path, **options).warnings)
 
 
 @pytest.mark.parametrize("weighting", ["natural", "uniform"])

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import fftconvolve
 
 from mrop_plugin.errors import DataError
+from mrop_plugin.usara import convolution as convolution_module
 from mrop_plugin.usara import noise_level, spectral_norm
 from mrop_plugin.usara.convolution import PsfConvolution
 from mrop_plugin.usara.team import Team
@@ -61,6 +62,12 @@ def test_a_part_is_the_hessian_of_a_smaller_image():
 def test_norm_is_the_largest_eigenvalue(scale):
     expected = scale * np.linalg.eigvalsh(dense_hessian())[-1]
     assert_allclose(spectral_norm(scale * psf_of((32, 44)), SHAPE), expected, rtol=2e-3)
+
+
+def test_the_norm_of_a_large_image_starts_from_a_guess_and_ends_the_same(monkeypatch):
+    monkeypatch.setattr(convolution_module, "_WORTH_A_GUESS", 0)
+    expected = np.linalg.eigvalsh(dense_hessian())[-1]
+    assert spectral_norm(psf_of((32, 44)), SHAPE) == pytest.approx(expected, rel=2e-3)
 
 
 def test_an_image_sized_psf_has_no_negative_curvature():

@@ -1,0 +1,68 @@
+"""What is to be imaged, whether it fits the machine, and what comes of each band."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mrop_plugin.imaging.checkpoint import Checkpoints
+from mrop_plugin.imaging.joining import Joined
+from mrop_plugin.limits import require_memory
+from mrop_plugin.shelf import Shelf
+from mrop_plugin.spectrum import Passband
+from mrop_plugin.usara import Cycle, SolverSettings
+
+# For each pixel: the gridder and the products; the solver; each of its spectral terms.
+_GRIDDER_BYTES, _SOLVER_BYTES, _TERM_BYTES = 100, 30, 25
+_BYTES_PER_MEASUREMENT = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What all the bands share. Without a `solver`, only dirty images and PSFs are made.
+
+    `terms` is 0 to solve each band alone, and None to choose how many the sky needs.
+    """
+
+    joined: Joined
+    solver: SolverSettings | None
+    terms: int | None
+    mask: np.ndarray | None
+    checkpoints: Checkpoints
+
+
+def check_memory(size: int, terms: int, measurements: int) -> None:
+    """`terms` is 1 for a flat spectrum, and 0 for no model. `measurements` are held at once."""
+    each_pixel = _GRIDDER_BYTES + (_SOLVER_BYTES + _TERM_BYTES * terms) * bool(terms)
+    require_memory(
+        size**2 * each_pixel + measurements * _BYTES_PER_MEASUREMENT,
+        f"Imaging {size}² pixels" + f" in {terms} terms" * (terms > 1),
+        "use a smaller --size" + ", fewer --terms" * (terms > 1) + ", or a machine with more",
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class BandImages:
+    """Jy/beam, but for the model's Jy/pixel. Without a solver there is no model or residual.
+
+    Averaging lowers the response towards the edges. `dirty` and `residual` are scaled for even
+    noise, and `unmodelled`, the residual that goes into the restored image, for true flux.
+    `points` are the model's, as `SpectralSky.points_at` gives them. `level` is the rms of the
+    errors at which the threshold stopped, unless the solver was plain. `passband` is what the model
+    is the mean over: one frequency, if the sky has a spectrum.
+    """
+
+    dirty: np.ndarray
+    psf: np.ndarray
+    passband: Passband
+    model: np.ndarray | None = None
+    residual: np.ndarray | None = None
+    unmodelled: np.ndarray | None = None
+    history: tuple[Cycle, ...] = ()
+    converged: bool = True
+    reduced_chi2: float = math.nan
+    points: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
+    level: float | None = None
+
+    def shelved(self, shelf: Shelf) -> "BandImages":
+        return shelf.keep_fields(self, ("dirty", "psf", "model", "residual", "unmodelled"))
