@@ -55,6 +55,9 @@ class Spectrum:
         return Spectrum(reference, moved)
 
 
+FLAT = Spectrum(1.0, np.ones((1, 1)))
+
+
 @dataclass(frozen=True, eq=False)
 class Passband:
     """The channels that hold data, and their shares of the imaging weights."""

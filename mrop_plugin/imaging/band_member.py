@@ -7,11 +7,13 @@ from mrop_plugin.geometry import Geometry
 from mrop_plugin.gridding.protocol import Gridder
 from mrop_plugin.gridding.wgridder import SINGLE_PRECISION_LIMIT, LeanGridder
 from mrop_plugin.imaging.member import Member
+from mrop_plugin.imaging.terms import own_terms
 from mrop_plugin.operators.engine import Engine
 from mrop_plugin.operators.opening import OpenBand
 from mrop_plugin.operators.part import Colour
 from mrop_plugin.sensing.storage import Storage
 from mrop_plugin.shelf import Shelf
+from mrop_plugin.spectrum import FLAT, Spectrum
 from mrop_plugin.usara.convolution import dot
 
 # A gridder errs by about a tenth of its accuracy times the peak. Single precision serves until that
@@ -27,7 +29,7 @@ _COARSER = 20.0
 
 
 class BandMember(Member):
-    """It is made ready for up to `most_terms`, and may cache that `share` of what all members may.
+    """It is made ready for the terms of the `whole` sky, and gets that `share` of the caches.
 
     `psf` is the dirty image of 1 Jy at the centre, whose `peak` projection moves from 1.
     """
@@ -38,26 +40,24 @@ class BandMember(Member):
         grid: Geometry,
         workers: Workers,
         shelf: Shelf,
-        most_terms: int = 1,
+        whole: Spectrum = FLAT,
         share: float = 1.0,
     ) -> None:
         self._band, self._grid, self._workers, self._shelf = band, grid, workers, shelf
         self.passband, self._share = band.passband, share
-        self._grid_afresh(_SINGLE_PRECISION_RANGE, most_terms)
+        self._grid_afresh(_SINGLE_PRECISION_RANGE, whole)
         self.psf = shelf.keep(band.operator(self._engine).psf())
         self.peak = float(self.psf[grid.size // 2, grid.size // 2])
         shelf.release()
         self.image_noise = band.record.image_noise * self.peak
         self.folded_power = band.record.noise**2 * band.model.folded_power()
 
-    def prepare(self, dynamic_range: float, most_terms: int) -> None:
+    def prepare(self, dynamic_range: float, whole: Spectrum) -> None:
         self._dynamic_range = dynamic_range
         if dynamic_range > _SINGLE_PRECISION_RANGE:
             del self._engine  # and its caches
-            self._grid_afresh(dynamic_range, most_terms)
-        self.spectrum = self.passband.polynomials(
-            self.passband.terms_needed(dynamic_range, most_terms)
-        )
+            self._grid_afresh(dynamic_range, whole)
+        self.spectrum = own_terms(self.passband, whole, dynamic_range)
 
     def dirty_terms(self) -> np.ndarray:
         if len(self.spectrum) == 1:
@@ -109,11 +109,11 @@ class BandMember(Member):
         grid = self._grid
         return {n: LeanGridder(grid.shape, grid.cell, own) for n, own in enumerate(accuracies)}
 
-    def _grid_afresh(self, dynamic_range: float, most_terms: int) -> None:
+    def _grid_afresh(self, dynamic_range: float, whole: Spectrum) -> None:
         band, grid, double = self._band, self._grid, dynamic_range > _SINGLE_PRECISION_RANGE
         accuracy = _DOUBLE_ACCURACY if double else SINGLE_PRECISION_LIMIT
         gridder = LeanGridder(grid.shape, grid.cell, accuracy)
-        spectrum = self.passband.polynomials(self.passband.terms_needed(dynamic_range, most_terms))
+        spectrum = own_terms(self.passband, whole, dynamic_range)
         self._engine = Engine(
             band.sampling, band.model, grid, gridder, self._workers, spectrum, self._share
         )

@@ -5,12 +5,15 @@ from collections.abc import Iterator, Sequence
 
 from mrop_plugin.imaging.outputs import Plane
 from mrop_plugin.imaging.result import BandResult
+from mrop_plugin.spectrum import Passband
 from mrop_plugin.usara import SolverSettings
 from mrop_plugin.usara.gauge import deepest_error, robust_rms
 from mrop_plugin.warning_texts import across_bands
 
 _POOR_FIT = 1.5
 _OVERFITTED = 10
+# A source at half power then has a flux that is a tenth out.
+_LOPSIDED = 0.05
 
 
 def all_warnings(
@@ -27,6 +30,16 @@ def all_warnings(
         own += _of_a_line(result, overall) if terms and len(bands) > 1 else ()
         each.append([*own, *_of_the_check(plane, result)])
     return [*(_of_the_solution(overall, solver) if terms else ()), *across_bands(each)]
+
+
+def of_the_centre(passband: Passband, centre: float) -> Iterator[str]:
+    if abs(passband.mean / centre - 1) > _LOPSIDED:
+        yield (
+            f"The data's weight is centred on {passband.mean / 1e6:.0f} MHz, and the image is for "
+            f"{centre / 1e6:.0f} MHz. Faint sources keep the flux that they have at the first, "
+            "which also biases their correction for the primary beam: measure them in the bands' "
+            "images, or leave out flagged channels with --spw."
+        )
 
 
 def _of_the_solution(result: BandResult, solver: SolverSettings) -> Iterator[str]:

@@ -51,11 +51,12 @@ class Group:
         passband = Passband.joined([band.passband for band in bands], shares)
         most = 1 if job.terms == 0 else most_terms(passband, job.terms)
         check_memory(grid.size, most * bool(job.solver), held)
+        whole = passband.polynomials(most)
         # The caches are shared out by size, so that all bands keep the same part of their chunks.
         part = width / sum(band.sampling.layout.samples for band in bands)
 
         def gridded(band: OpenBand) -> BandMember:
-            return BandMember(band, grid, own, shelf, most, part * band.sampling.layout.samples)
+            return BandMember(band, grid, own, shelf, whole, part * band.sampling.layout.samples)
 
         made = threaded_map(gridded, bands, width)
         members = list(progress.track(made, f"Gridding{label}", len(bands)))

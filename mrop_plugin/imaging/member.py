@@ -21,8 +21,8 @@ class Member(ABC):
     folded_power: float = 0.0  # Jy²: the white noise that projection adds
     spectrum: Spectrum  # its own terms, once it is prepared
 
-    def prepare(self, dynamic_range: float, most_terms: int) -> None:
-        """Get ready for a sky of that range, and choose `spectrum`."""
+    def prepare(self, dynamic_range: float, whole: Spectrum) -> None:
+        """Get ready for a sky of that range with the terms `whole`, and choose `spectrum`."""
         self.spectrum = self.passband.polynomials(1)
 
     def dirty_terms(self) -> np.ndarray:

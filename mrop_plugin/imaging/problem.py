@@ -52,7 +52,7 @@ class Problem:
         if choose:
             terms = chosen_terms(self.passband, self.dynamic_range, terms)
         self.spectrum = self.passband.polynomials(terms)
-        list(self._each(lambda member: member.prepare(self.dynamic_range, terms), members))
+        list(self._each(lambda member: member.prepare(self.dynamic_range, self.spectrum), members))
         self._mixes = {
             m: Mix(m.passband.terms_of(m.spectrum, self.spectrum.at(m.passband.frequencies).T))
             for m in members

@@ -9,7 +9,7 @@ import numpy as np
 
 from mrop_plugin import files
 from mrop_plugin.compression.description import describe
-from mrop_plugin.imaging.band_warnings import all_warnings
+from mrop_plugin.imaging.band_warnings import all_warnings, of_the_centre
 from mrop_plugin.imaging.index import spectral_index
 from mrop_plugin.imaging.job import BandImages, Job
 from mrop_plugin.imaging.outputs import Check, Finished, Plane, Products, mfs_plane
@@ -67,6 +67,7 @@ def write_products(
 
     # The first release's advice about a wide band is untrue of a sky with terms.
     warnings = [w for w in joined.metadata.warnings if products.terms < 2 or WIDE_BAND not in w]
+    warnings += of_the_centre(sky.passband, mfs.record.frequency) if sky else ()
     warnings += _left_over(prefix, count, paths)
     warnings += products.primary.warnings if products.primary else ()
     warnings += ["There was no checkpoint to resume from, so it started afresh."] * (resumed == 0)

@@ -1,10 +1,10 @@
-"""How many spectral terms the sky gets."""
+"""How many spectral terms the sky gets, and each of its bands."""
 
 import numpy as np
 
 from mrop_plugin.errors import OptionError
 from mrop_plugin.limits import MAX_TERMS
-from mrop_plugin.spectrum import Passband
+from mrop_plugin.spectrum import Passband, Spectrum
 
 #: Unless told, bands are solved alone up to this fractional bandwidth.
 WIDE = 0.1
@@ -15,6 +15,9 @@ _SMOOTH_RANGE = 3e4
 # A polynomial is 1 in rms where there are data. In a gap between them it can be far larger, and so
 # is its noise. A term is chosen while it stays under the first, and refused above the second.
 _TAME, _WILD = 6.0, 30.0
+
+# A band may be blind to this part of the slope's power, and to t² times that of term t.
+_UNSEEN = 0.03
 
 
 def most_terms(passband: Passband, asked: int | None) -> int:
@@ -36,6 +39,15 @@ def most_terms(passband: Passband, asked: int | None) -> int:
 def chosen_terms(passband: Passband, dynamic_range: float, most: int) -> int:
     """As many as the brightest source needs, but two for a spectral index."""
     return min(max(passband.terms_needed(dynamic_range, most), 2), most)
+
+
+def own_terms(passband: Passband, whole: Spectrum, dynamic_range: float) -> Spectrum:
+    """A band's polynomials: enough for its brightest source, and to see all the `whole` sky's."""
+    own = passband.polynomials(len(whole))
+    powers = passband.terms_of(own, whole.at(passband.frequencies).T)[1:, 1:] ** 2
+    unseen = np.cumsum(powers[::-1], axis=0) > _UNSEEN * np.arange(1, len(whole)) ** 2
+    needed = passband.terms_needed(dynamic_range, len(whole))
+    return passband.polynomials(max(needed, 1 + int(unseen.any(axis=1).sum())))
 
 
 def _within(passband: Passband, limit: float) -> int:

@@ -36,8 +36,11 @@ class OpenBand:
     @property
     def passband(self) -> Passband:
         """The frequencies that its operator can tell apart."""
-        known = self.model.keeps_frequencies
-        return self.sampling.passband if known else Passband.single(self.record.frequency)
+        if self.model.keeps_frequencies:
+            return self.sampling.passband
+        # Where samples were kept without their frequencies, so were their weights.
+        weighed = not self.model.stored_as.keeps_samples
+        return Passband.single(self.sampling.passband.mean if weighed else self.record.frequency)
 
     @cached_property
     def measurements(self) -> np.ndarray:

@@ -90,6 +90,8 @@ class SolverState:
             "momentum": self.momentum,
             "history": history,
         }
+        if self.points.shape[1] > 3:  # its width counts the terms, even with no points
+            arrays["points"] = self.points
         if self.pixels is not None:
             arrays |= {name: getattr(self, name) for name in _PARTS}
         return arrays

@@ -15,6 +15,7 @@ from mrop_plugin.imaging.problem import Problem
 from mrop_plugin.operators.engine import Engine
 from mrop_plugin.operators.opening import open_band
 from mrop_plugin.shelf import Shelf
+from mrop_plugin.spectrum import Passband
 from mrop_plugin.usara import SolverSettings
 from mrop_plugin.usara.team import ALONE
 from tests import sets
@@ -83,8 +84,10 @@ def test_the_hessian_of_terms_and_its_psfs_are_the_direct_sums(bands, psf_error,
         mrop_plugin.compress(ms, out=tmp_path / "x.mrop", bands=bands, **options).path
     )
     grid, records = contents.metadata.geometry, contents.metadata.bands
+    whole = Passband.of([seen.frequencies], [np.ones(32)]).polynomials(3)
     members = [
-        BandMember(open_band(contents, n, WORKERS), grid, WORKERS, Shelf(), 3) for n in range(bands)
+        BandMember(open_band(contents, n, WORKERS), grid, WORKERS, Shelf(), whole)
+        for n in range(bands)
     ]
     total = sum(record.weight for record in records)
     problem = Problem(members, [record.weight / total for record in records], Shelf(), 3)

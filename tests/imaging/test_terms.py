@@ -68,6 +68,30 @@ def test_the_error_of_the_index_is_the_scatter_of_the_index(tmp_path):
     assert 0.6 < np.sqrt(np.mean(((found + 0.7) / error) ** 2)) < 1.5
 
 
+@pytest.mark.parametrize(("bands", "terms"), [(1, None), (1, 3), (2, None), (8, None)])
+def test_a_faint_sky_has_an_index_too(bands, terms, tmp_path):
+    point = np.array([[40.2, 25.3, 0.05, -1.5]])
+    ms = sets.write(tmp_path / "x.ms", wide.observe(point))
+    options = {"bands": bands, "terms": terms, "weighting": "natural", **wide.IMAGE}
+    result = mrop_plugin.image(ms, out=tmp_path / "x", threads=1, **options)
+    assert result.peak_jy < 200 * result.expected_rms_jy
+    assert abs(result.alpha[25, 40] + 1.5) < 3 * result.alpha_error[25, 40] < 0.5
+
+
+def test_weight_at_one_end_of_the_band_is_told_of(seen, result, tmp_path):
+    ms = sets.write(tmp_path / "x.ms", replace(seen, flag=seen.flag | (np.arange(16) >= 8)))
+    lopsided = mrop_plugin.image(ms, out=tmp_path / "x", threads=1, **wide.IMAGE)
+    assert "weight is centred on 11" in " ".join(lopsided.warnings)
+    assert "weight is centred" not in " ".join(result.warnings)
+
+
+def test_a_plain_joint_problem_resumes(archive, tmp_path):
+    options = {"out": tmp_path / "x", "plain": True, "terms": 2, "threads": 1}
+    mrop_plugin.image(archive, max_cycles=1, **options)
+    resumed = mrop_plugin.image(archive, max_cycles=2, resume=True, **options)
+    assert (resumed.resumed_cycles, resumed.cycles, resumed.terms) == (1, 2, 2)
+
+
 def test_the_source_list_gives_each_points_flux_at_any_frequency(result):
     rows = result.paths["sources"].read_text().splitlines()[1:]
     for row, point in zip(rows, wide.POINTS, strict=True):
