@@ -108,6 +108,10 @@ def _mark_scan(
         for c in range(channels):
             if not far[row, c]:
                 continue
+            reach = sigmas * math.sqrt(variance / weights[row, c] / 2)
+            if _near_the_median(weights, values, row, c, down, across, reach):
+                far[row, c] = False
+                continue
             centre, local, amplitude = _neighbours(weights, values, row, c, down, across, work)
             distance = weights[row, c] * abs(values[row, c] - centre) ** 2
             beyond = distance > sigmas**2 * max(local, variance)
@@ -148,6 +152,32 @@ def _suspect(
 @njit(cache=True, nogil=True, inline="always")
 def _squared(value: complex) -> float:
     return np.float64(value.real) ** 2 + np.float64(value.imag) ** 2
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _near_the_median(
+    weights: np.ndarray,
+    values: np.ndarray,
+    row: int,
+    channel: int,
+    down: int,
+    across: int,
+    reach: float,
+) -> bool:
+    """Whether both parts of a sample are surely within `reach` of its neighbours' median.
+
+    They are if under half lie further off on each side, and counting is far quicker than sorting.
+    """
+    count, left, right, below, above = -1, 0, 0, 0, 0
+    for r in range(max(row - down, 0), min(row + down + 1, len(weights))):
+        for c in range(max(channel - across, 0), min(channel + across + 1, weights.shape[1])):
+            usable, offset = weights[r, c] > 0, values[r, c] - values[row, channel]
+            count += usable
+            left += usable & (offset.real < -reach)
+            right += usable & (offset.real > reach)
+            below += usable & (offset.imag < -reach)
+            above += usable & (offset.imag > reach)
+    return 2 * max(left, right, below, above) < count
 
 
 @njit(cache=True, nogil=True)

@@ -1,5 +1,7 @@
 """A band of an archive as a member of the problem, through a gridder as accurate as it needs."""
 
+import math
+
 import numpy as np
 
 from mrop_plugin.execution.workers import Workers
@@ -14,15 +16,11 @@ from mrop_plugin.operators.part import Colour
 from mrop_plugin.sensing.storage import Storage
 from mrop_plugin.shelf import Shelf
 from mrop_plugin.spectrum import FLAT, Spectrum
-from mrop_plugin.usara.convolution import dot
 
 # A gridder errs by about a tenth of its accuracy times the peak. Single precision serves until that
 # is a tenth of the noise, and a coarser gridder while it is under a thirtieth.
 _SINGLE_PRECISION_RANGE, _OF_NOISE = 1e5, 0.3
 _DOUBLE_ACCURACY, _PSF_ACCURACY, _LEFTOVER_ACCURACY, _COARSEST_ACCURACY = 1e-8, 1e-4, 1e-3, 1e-2
-
-# Up to this many times the noise's power, the gridder's errors change a χ² by under 1%.
-_FAINT_POWER = 30.0
 
 # A higher term is fainter than the mean, so its gridder may be coarser, by up to this factor.
 _COARSER = 20.0
@@ -48,6 +46,7 @@ class BandMember(Member):
         self._grid_afresh(_SINGLE_PRECISION_RANGE, whole)
         self.psf = shelf.keep(band.operator(self._engine).psf())
         self.peak = float(self.psf[grid.size // 2, grid.size // 2])
+        self._w_share = _w_share(self.psf, grid, band.sampling.w_rms) / self.peak
         shelf.release()
         self.image_noise = band.record.image_noise * self.peak
         self.folded_power = band.record.noise**2 * band.model.folded_power()
@@ -66,22 +65,13 @@ class BandMember(Member):
         engine = self._engine.through(terms.pop(0), terms)
         return np.concatenate([self.dirty[None], self._band.operator(engine).dirty()])
 
-    def operator(self, dynamic_range: float) -> Storage:
-        terms = self._gridders(dynamic_range)
+    def operator(self, dynamic_range: float, slack: float = 0.0) -> Storage:
+        terms = self._gridders(dynamic_range, w_term=slack <= self._w_share)
         engine = self._engine.through(terms[0], terms if len(terms) > 1 else None)
         return self._band.operator(engine).for_solver()
 
-    def leftover(self, sky: np.ndarray, known: np.ndarray | None) -> tuple[np.ndarray, float]:
-        """The residual of `sky`, and the power left in the measurements over that of unit noise.
-
-        If the residual is `known`, that power is ‖y‖² − x·(dirty + residual), with no gridding.
-        But a sky that is far above each measurement's noise leaves too few digits of it.
-        """
-        record, layout = self._band.record, self._band.sampling.layout
-        if known is not None and len(self.spectrum) == 1:
-            power = self.operator(0).power()
-            if power is not None and power < _FAINT_POWER * record.noise**2:
-                return known, power - dot(sky, self.dirty + known) / layout.window_power
+    def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
+        """The residual of `sky`, and the power left in the measurements over that of unit noise."""
         terms = self._gridders(self._dynamic_range)
         # What is left is faint, so a coarse gridder serves for the way back.
         back = LeanGridder(self._grid.shape, self._grid.cell, _LEFTOVER_ACCURACY)
@@ -99,7 +89,7 @@ class BandMember(Member):
         response = self._band.sampling.response
         return response.image(self._grid) if response else 1.0
 
-    def _gridders(self, dynamic_range: float) -> dict[int, Gridder]:
+    def _gridders(self, dynamic_range: float, w_term: bool = True) -> dict[int, Gridder]:
         """For each of its own terms."""
         accuracy = max(_OF_NOISE / max(dynamic_range, 1), SINGLE_PRECISION_LIMIT)
         if min(dynamic_range, self._dynamic_range) > _SINGLE_PRECISION_RANGE:
@@ -107,7 +97,9 @@ class BandMember(Member):
         sizes = self.passband.spreads(len(self.spectrum)).clip(1 / _COARSER, 1)
         accuracies = np.minimum(accuracy / sizes, _COARSEST_ACCURACY).tolist()
         grid = self._grid
-        return {n: LeanGridder(grid.shape, grid.cell, own) for n, own in enumerate(accuracies)}
+        return {
+            n: LeanGridder(grid.shape, grid.cell, own, w_term) for n, own in enumerate(accuracies)
+        }
 
     def _grid_afresh(self, dynamic_range: float, whole: Spectrum) -> None:
         band, grid, double = self._band, self._grid, dynamic_range > _SINGLE_PRECISION_RANGE
@@ -118,3 +110,14 @@ class BandMember(Member):
             band.sampling, band.model, grid, gridder, self._workers, spectrum, self._share
         )
         self.dirty = self._shelf.keep(band.operator(self._engine).for_solver().dirty())
+
+
+def _w_share(psf: np.ndarray, grid: Geometry, w_rms: float) -> float:
+    """About the most that the w-term changes the dirty image of 1 Jy in a corner.
+
+    It turns each sidelobe by the difference of w(n − 1) between there and the source.
+    """
+    offsets = np.square((np.arange(grid.size) - grid.size // 2) * grid.cell, dtype=np.float32)
+    apart = np.sqrt(offsets[:, None] + offsets)
+    turns = 2 * math.pi * w_rms * apart * (grid.field_of_view / math.sqrt(2))
+    return float((abs(psf) * np.minimum(turns, 2)).max())

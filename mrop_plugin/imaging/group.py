@@ -104,8 +104,7 @@ class Group:
         )
         if solution is None or self._job.solver is None:
             return images
-        known = solution.residual[0] if len(self._members) == 1 else None
-        left = [own.leftover(self._problem.seen_by(own, solution.model), known) for own in members]
+        left = [own.leftover(self._problem.seen_by(own, solution.model)) for own in members]
         residual = weighted_sum(shares, (image for image, _ in left)) / (peak * falloff)
         powers = [source.record.noise**2 or math.nan for source in band.sources]
         level = max(_level(solution) / peak, band.record.image_noise)

@@ -30,8 +30,11 @@ class Member(ABC):
         return self.dirty[None]
 
     @abstractmethod
-    def operator(self, dynamic_range: float) -> Linear:
-        """Φ with the weights, from its own terms, scaled so that Φ*Φ has a peak of about 1."""
+    def operator(self, dynamic_range: float, slack: float = 0.0) -> Linear:
+        """Φ with the weights, from its own terms, scaled so that Φ*Φ has a peak of about 1.
+
+        If that is quicker, Φ*Φ may err by `slack` times the peak of its result.
+        """
 
     @abstractmethod
     def wide_psf(self, of_noise: bool, colour: Colour | None = None) -> np.ndarray:

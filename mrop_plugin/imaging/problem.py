@@ -63,9 +63,9 @@ class Problem:
         """(term, y, x)"""
         return self._sum(lambda member: self._mixes[member].adjoint(member.dirty_terms()))
 
-    def hessian(self, sky: np.ndarray, height: float) -> np.ndarray:
-        """Φ*Φ·`sky`, which is (term, y, x), as accurately as a result of that `height` needs."""
-        chains = [m.operator(self._range(height)) @ self._mixes[m] for m in self._members]
+    def hessian(self, sky: np.ndarray, height: float, slack: float = 0.0) -> np.ndarray:
+        """Φ*Φ·`sky`, which is (term, y, x): a `usara.major.Hessian`."""
+        chains = [m.operator(self._range(height), slack) @ self._mixes[m] for m in self._members]
         return Stack(chains, self._shares, self._each).normal(sky)
 
     def seen_by(self, member: Member, sky: np.ndarray) -> np.ndarray:
@@ -82,7 +82,7 @@ class Problem:
     ) -> usara.Solution:
         """The one place where a solver is called. Its images are (term, y, x).
 
-        If `lenient`, the smallest steps skip the exact operator, and the residual is only near.
+        If `lenient`, small steps take a rougher operator or none, so the residual is only near.
         """
         dirty = self._shelf.keep(self.dirty())
         shape = dirty.shape[1:]

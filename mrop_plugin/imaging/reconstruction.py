@@ -60,7 +60,7 @@ class _Arrays(Member):
         )
         self.image_noise = float(powers.sum() / 2) ** 0.5
 
-    def operator(self, dynamic_range: float) -> Linear:
+    def operator(self, dynamic_range: float, slack: float = 0.0) -> Linear:
         return self._roots[0] @ self._degrid
 
     def wide_psf(self, of_noise: bool, colour: Colour | None = None) -> np.ndarray:

@@ -28,6 +28,7 @@ from mrop_plugin.progress import track
 from mrop_plugin.sensing.layout import Layout
 from mrop_plugin.sensing.streams import Streams
 from mrop_plugin.spectrum import Passband
+from mrop_plugin.units import LIGHT_SPEED
 
 _BYTES_PER_WINDOW = 40
 
@@ -81,6 +82,7 @@ class Sampling:
     table: WindowTable | None
     response: Response | None
     passband: Passband
+    w_rms: float  # wavelengths, under the imaging weights
 
     def weights(self, block: Block) -> np.ndarray:
         """(row, channel) imaging weights W."""
@@ -118,7 +120,7 @@ def analyse(coverage: Coverage, made_for: Geometry, workers: Workers) -> Samplin
         f"Keeping track of {size:,} windows",
         "use more --bands, a smaller image or a larger --average",
     )
-    totals, moments, passband = _second_pass(coverage, starts, imaging, first, size, width)
+    totals, moments, passband, w_power = _second_pass(coverage, starts, imaging, first, size, width)
     weights, squares = totals[0], totals[1:]
     total = float(weights.sum())
     weights /= total
@@ -136,9 +138,8 @@ def analyse(coverage: Coverage, made_for: Geometry, workers: Workers) -> Samplin
     windows, baselines = sums[0], int(np.count_nonzero(counts))
     layout = Layout(made_for, coverage.streams, end.samples, windows, baselines, *sums[1:])
     natural, occupied = float(density.sums.sum()), density.occupied_cells()
-    return Sampling(
-        coverage, starts, imaging, total, natural, occupied, layout, table, response, passband
-    )
+    spread = response, passband, (w_power / total) ** 0.5
+    return Sampling(coverage, starts, imaging, total, natural, occupied, layout, table, *spread)
 
 
 def _first_pass(coverage: Coverage, width: int) -> tuple[Density, list[Start], Start, np.ndarray]:
@@ -170,15 +171,20 @@ def _second_pass(
     first: np.ndarray,
     size: int,
     width: int,
-) -> tuple[np.ndarray, Moments, Passband]:
-    """ΣW and ΣW²σ² for each window; with no averaging, those and ΣWσ² for each batch."""
+) -> tuple[np.ndarray, Moments, Passband, float]:
+    """ΣW and ΣW²σ² for each window; with no averaging, those and ΣWσ² for each batch.
+
+    Last comes ΣWw² of all the samples, in wavelengths.
+    """
     moments = Moments(size if coverage.average else 1)
-    by_channel = [np.zeros(0)] * len(starts)
+    by_channel, w_powers = [np.zeros(0)] * len(starts), np.zeros(len(starts))
 
     def block_sums(number: int) -> tuple[np.ndarray, np.ndarray, tuple | None]:
         block = coverage.blocks[number].load()
         weights = imaging.of(block)
         by_channel[number] = np.einsum("rc->c", weights)
+        by_row = np.einsum("rc,c->r", weights, (block.frequencies / LIGHT_SPEED) ** 2)
+        w_powers[number] = np.sum(by_row * block.uvw[:, 2] ** 2)
         if not coverage.average:
             labels = _batch_numbers(block)[block.layer]
             places = starts[number].batches + np.arange(labels.max() + 1)
@@ -195,7 +201,8 @@ def _second_pass(
         totals[:, places] += sums[: len(totals)]
         if own_moments:
             moments.add(*own_moments)
-    return totals, moments, Passband.of([start.frequencies for start in starts], by_channel)
+    passband = Passband.of([start.frequencies for start in starts], by_channel)
+    return totals, moments, passband, float(w_powers.sum())
 
 
 def _runs(coverage: Coverage, start: Start, block: Block) -> tuple[np.ndarray, np.ndarray]:

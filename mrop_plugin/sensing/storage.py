@@ -86,10 +86,6 @@ class Storage(Linear):
         """The dirty image of 1 Jy at the phase centre."""
         return self.parts.weight_image(noise=False)
 
-    def power(self) -> float | None:
-        """That of the measurements over unit noise's, if they are in memory."""
-        return None
-
     def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
         """What a stack of terms leaves of the data: its image, and its power over unit noise's."""
         raise NotImplementedError
@@ -114,9 +110,6 @@ class Projections(Storage):
     def psf(self) -> np.ndarray:
         centre = self.parts.total(lambda part: part.projection.forward(part.centre_values()))
         return self.adjoint(centre)
-
-    def power(self) -> float:
-        return _power(self.measurements.astype(complex)) / self.layout.window_power
 
     def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
         left = self.measurements - self.forward(sky)

@@ -9,15 +9,17 @@ from mrop_plugin.usara.convolution import dot, rms
 from mrop_plugin.usara.problem import Problem, Proposal
 from mrop_plugin.usara.state import Cycle, SolverState
 
-#: Takes a step, and about how high the result will be, which tells how accurate it must be.
-Hessian = Callable[[np.ndarray, float], np.ndarray]
+#: Takes a step; about how high the result will be, which tells how finely to round; and the part of
+#: the result's peak by which it may err besides.
+Hessian = Callable[[np.ndarray, float, float], np.ndarray]
 
 # A step that has to be damped below this shows that the PSF misleads.
 TRUSTED = 0.6
 
-# Where the caller allows it, the PSF's word is taken for a step if it would then err by under this
-# part of the level. It is taken to err twice as much as it has yet, and by at least a fifth.
-_SLACK, _MARGIN, _LEAST_MISJUDGED = 0.25, 2.0, 0.2
+# Where the caller allows it, a step's dirty image may err by at most this part of the level. The
+# PSF is taken to err as much as it has yet, and by at least 15%. On the deep fields its worst pixel
+# then errs by under a tenth of the level.
+_SLACK, _LEAST_MISJUDGED = 0.5, 0.15
 
 # Those errors add up, so only this many steps go unchecked.
 _MOST_UNCHECKED = 4
@@ -36,13 +38,16 @@ def advance(
     shelf.release()
     convolved = problem.joint(step)
     by_psf, height = dot(step, convolved), _largest(convolved)
-    if problem.lenient and _negligible(height, proposal.level, state.history):
+    # While the search goes on, the level may yet fall to the noise.
+    level = problem.least_level if proposal.searching else proposal.level
+    slack = _SLACK * level / height if problem.lenient and height else 0.0
+    if _negligible(slack, state.history):
         response = convolved.astype(step.dtype, copy=False)
     else:
         convolved = convolved[:1].copy()
         # Applied to the step, the operator's rounding is a part of the step and not of the model.
         height = max(height, _largest(step) * problem.convolution.peak)
-        response = _checked(hessian(step, height), step)
+        response = _checked(hessian(step, height, slack), step)
 
     # Where the objective curves more than the PSF foretold, the step overshoots by their ratio.
     found = dot(step, response)
@@ -92,11 +97,10 @@ def misjudged(cycle: Cycle) -> float:
     return cycle.mismatch / response if response else 0.0
 
 
-def _negligible(height: float, level: float, history: tuple[Cycle, ...]) -> bool:
+def _negligible(slack: float, history: tuple[Cycle, ...]) -> bool:
     if not history or sum(cycle.mismatch == 0 for cycle in history) >= _MOST_UNCHECKED:
         return False
-    part = max(_MARGIN * max(map(misjudged, history)), _LEAST_MISJUDGED)
-    return part * height < _SLACK * level
+    return slack > max(*map(misjudged, history), _LEAST_MISJUDGED)
 
 
 def _largest(image: np.ndarray) -> float:

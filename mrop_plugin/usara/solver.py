@@ -80,7 +80,7 @@ def solve(
             levels = psf_norm, noise, image_noise, peak / psf_norm
             problem = Problem(joint, *levels, allowed, settings)
             solution = cycles(
-                problem, lambda x, _: np.asarray(hessian(x[0]))[None], state, each_cycle
+                problem, lambda x, *_: np.asarray(hessian(x[0]))[None], state, each_cycle
             )
     return replace(solution, model=solution.model[0], residual=solution.residual[0])
 

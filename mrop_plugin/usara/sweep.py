@@ -1,5 +1,6 @@
 """Minor cycles on each region of extended emission in turn."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,9 +18,9 @@ from mrop_plugin.usara.terms import TermConvolution
 from mrop_plugin.usara.threshold import Schedule
 
 # Regions that together cover this part of the image cost enough to pay for a new residual.
-_WORTH_AN_UPDATE = 0.01
+_WORTH_AN_UPDATE = 0.04
 
-# On a smaller patch, a second thread costs more than it saves.
+# On a smaller patch, a second thread costs more than it saves, so each thread takes its own.
 _WORTH_THREADS = 160**2
 
 # A region is explained if its residual stays under this many times the level.
@@ -35,7 +36,7 @@ class Sweep:
 
     def __init__(self, problem: Problem, stamps: Stamps, tiling: Tiling, gauge: Gauge) -> None:
         self._problem, self._stamps, self._tiling, self._gauge = problem, stamps, tiling, gauge
-        self._solvers: dict[tuple[int, ...], tuple[TermConvolution, MinorCycle]] = {}
+        self._solvers: dict[tuple[int, ...], tuple[TermConvolution, float]] = {}
 
     def run(
         self,
@@ -56,9 +57,10 @@ class Sweep:
         self._solvers = {shape: own for shape, own in self._solvers.items() if shape in shapes}
         if searching:
             boxes = [box for box in boxes if not _explained(draft, box, level)]
-        waiting = 0
-        for box in boxes:
-            convolution, minor = self._solver(problem.allowed[box].shape)
+
+        def improve(box: Box) -> None:
+            convolution, norm = self._solver(problem.allowed[box].shape)
+            minor = MinorCycle(problem, convolution.mean.shape, norm, convolution.mean.team)
             convolution = convolution.with_falloff(problem.convolution.falloff[box])
             within, normal = self._points(draft.points, box, convolution.mean)
             allowed = self._tiling.pixels(tiles, box) & problem.allowed[box]
@@ -78,12 +80,16 @@ class Sweep:
                 found = minor.run(patch, schedule, places, stiffness)
             pixels[:], momentum[:] = found.pixels, found.momentum
             draft.points[within] = stepped(draft.points[within], found.amounts, self._stamps)
-            waiting += allowed.size
-            if box is boxes[-1] or waiting >= _WORTH_AN_UPDATE * problem.allowed.size:
-                draft.update()
-                waiting = 0
 
-    def _solver(self, shape: tuple[int, ...]) -> tuple[TermConvolution, MinorCycle]:
+        for together in _between_updates(boxes, problem.allowed):
+            small = [box for box in together if problem.allowed[box].size < _WORTH_THREADS]
+            for box in together[: len(together) - len(small)]:
+                improve(box)
+            problem.team.queue(improve, small)
+            draft.update()
+
+    def _solver(self, shape: tuple[int, ...]) -> tuple[TermConvolution, float]:
+        """The convolution on patches of `shape`, and its norm."""
         if shape not in self._solvers:
             problem = self._problem
             team = problem.team if np.prod(shape) >= _WORTH_THREADS else ALONE
@@ -91,7 +97,7 @@ class Sweep:
             convolution = problem.joint if whole else problem.joint.part(shape, team)
             known = whole and len(convolution.terms) == 1
             norm = problem.norm if known else convolution.norm()
-            self._solvers[shape] = convolution, MinorCycle(problem, shape, norm, team)
+            self._solvers[shape] = convolution, norm
         return self._solvers[shape]
 
     def _points(
@@ -106,6 +112,16 @@ class Sweep:
         if not within.any():
             return within, None
         return within, Normal.of(self._stamps, points[within], convolution, origin)
+
+
+def _between_updates(boxes: list[Box], image: np.ndarray) -> Iterator[list[Box]]:
+    """Groups of `boxes` that work on one residual, and so can be taken in any order."""
+    first, waiting = 0, 0
+    for last, box in enumerate(boxes, 1):
+        waiting += image[box].size
+        if last == len(boxes) or waiting >= _WORTH_AN_UPDATE * image.size:
+            yield boxes[first:last]
+            first, waiting = last, 0
 
 
 def _explained(draft: Draft, box: Box, level: float) -> bool:

@@ -34,6 +34,16 @@ class Team:
         for job in jobs:
             job.result()
 
+    def queue(self, function: Callable[[Any], None], items: Sequence[Any]) -> None:
+        """Call `function` on `items` in turn, each on the first thread that is free."""
+        waiting = iter(list(items))
+
+        def work(_: int) -> None:
+            for item in waiting:
+                function(item)
+
+        self.each(work, range(min(self.size, len(items))))
+
     def slabs(self, kernel: Callable[..., None], arrays: Sequence[np.ndarray], *rest: Any) -> None:
         """`kernel(*arrays, *rest)`, with large `arrays` all cut alike along their first axis."""
         if not self.shares(arrays[0].size):
