@@ -16,6 +16,8 @@ SINGLE_PRECISION_LIMIT = 1e-5
 _MOST_CHANNELS = 2**16 - 1
 # With a peak above this, what underflows in single precision is under 1e-10 of it.
 _FAINT = 1e-12
+# An image of so many pixels gets a small grid, at accuracies that single precision can then reach.
+_VAST, _ROUGH, _LEAN_OVERSAMPLING = 4096**2, 1e-4, 1.5
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,10 @@ class WGridder:
         return np.float64
 
     @property
+    def _limits(self) -> dict[str, float]:
+        return {}
+
+    @property
     def single_precision(self) -> bool:
         return self.accuracy >= SINGLE_PRECISION_LIMIT
 
@@ -116,6 +122,7 @@ class WGridder:
                 # ducc0's first axis is u's. With v in its place, these two give WSClean's images.
                 "flip_u": True,
                 "divide_by_n": False,
+                **self._limits,
             }
             yield channels, arguments
 
@@ -126,6 +133,12 @@ class LeanGridder(WGridder):
     @property
     def _image_type(self) -> type:
         return np.float32 if self.single_precision else np.float64
+
+    @property
+    def _limits(self) -> dict[str, float]:
+        # For speed, ducc0 would make its grid up to 2.6 times as wide as the image.
+        vast = math.prod(self.shape) >= _VAST and self.accuracy >= _ROUGH
+        return {"sigma_max": _LEAN_OVERSAMPLING} if vast else {}
 
 
 def _within_range(values: np.ndarray) -> tuple[np.ndarray, float]:

@@ -44,7 +44,8 @@ class BandMember(Member):
         self._band, self._grid, self._workers, self._shelf = band, grid, workers, shelf
         self.passband, self._share = band.passband, share
         self._grid_afresh(_SINGLE_PRECISION_RANGE, whole)
-        self.psf = shelf.keep(band.operator(self._engine).psf())
+        rough = self._engine.through(LeanGridder(grid.shape, grid.cell, _PSF_ACCURACY))
+        self.psf = shelf.keep(band.operator(rough).psf())
         self.peak = float(self.psf[grid.size // 2, grid.size // 2])
         self._w_share = _w_share(self.psf, grid, band.sampling.w_rms) / self.peak
         shelf.release()
@@ -79,7 +80,9 @@ class BandMember(Member):
         return self._band.operator(engine).for_solver().leftover(sky.reshape(-1, *self._grid.shape))
 
     def wide_psf(self, of_noise: bool, colour: Colour | None = None) -> np.ndarray:
-        wide = LeanGridder((2 * self._grid.size,) * 2, self._grid.cell, _PSF_ACCURACY, w_term=False)
+        # Only the norm of the noise's is used.
+        accuracy = _COARSEST_ACCURACY if of_noise else _PSF_ACCURACY
+        wide = LeanGridder((2 * self._grid.size,) * 2, self._grid.cell, accuracy, w_term=False)
         image = self._engine.through(wide).weight_image(of_noise, colour)
         if of_noise:
             image *= self._band.record.noise**2

@@ -8,6 +8,7 @@ import numpy as np
 
 from mrop_plugin.coverage.block import Block, concatenated
 from mrop_plugin.geometry import Field
+from mrop_plugin.jit import njit
 from mrop_plugin.operators.nodes import find_nodes
 from mrop_plugin.operators.sampling import Sampling, WindowTable
 from mrop_plugin.operators.stages.average import Average
@@ -16,10 +17,11 @@ from mrop_plugin.sensing.layout import Windows
 from mrop_plugin.sensing.model import SensingModel
 from mrop_plugin.spectrum import Spectrum
 
-# A node costs the gridder more than a sample that shares its row with others.
-_WORTHWHILE_NODES = 0.6
+# A row costs the gridder as much as two samples more, and each node is a row. Nodes must bring that
+# cost down to this part, to pay for finding them.
+_ROW_COST, _WORTHWHILE_NODES = 2, 0.7
 # Of the samples, in a corner. A window's errors mostly cancel, and fall steeply inwards.
-_NODE_TOLERANCE = 10
+_NODE_TOLERANCE = 5
 
 
 @dataclass(frozen=True)
@@ -72,9 +74,8 @@ def make_chunk(
     then serves only for images. For a `projector`, its windows come by rising batch.
     """
     frequencies = reduce(np.union1d, (block.frequencies for block in blocks))
-    weights = side_by_side(blocks, [sampling.weights(block) for block in blocks], frequencies)
     colours = spectrum.at(frequencies) if spectrum else np.ones((1, len(frequencies)))
-    joined = _Joined(list(zip(numbers, blocks, strict=True)), frequencies, weights, colours)
+    joined = _Joined(list(zip(numbers, blocks, strict=True)), frequencies, colours)
     if sampling.table is not None:
         chunk = _averaging(sampling, sampling.table, joined, interpolation)
     else:
@@ -100,11 +101,10 @@ def make_chunk(
 
 @dataclass(frozen=True, eq=False)
 class _Joined:
-    """Numbered blocks, one below the other, with their imaging weights."""
+    """Numbered blocks, one below the other."""
 
     blocks: list[tuple[int, Block]]
     frequencies: np.ndarray
-    weights: np.ndarray
     colours: np.ndarray
 
     def rows(self, of: Callable[[Block], np.ndarray]) -> np.ndarray:
@@ -121,17 +121,16 @@ class _Joined:
 
 def _plain(sampling: Sampling, joined: _Joined, projected: bool) -> Chunk:
     """Every usable sample is a window. Their indices follow the order of the batches."""
-    usable, windows = joined.weights > 0, None
+    weights, windows = joined.samples(lambda _, block: sampling.weights(block)), None
+    usable = weights > 0
     labels = np.where(usable, np.cumsum(usable, dtype=np.int32).reshape(usable.shape) - 1, -1)
-    totals = joined.weights[usable]
+    totals = weights[usable]
     powers = totals / joined.samples(lambda _, block: block.weights)[usable]
     if projected:
         index = sampling.starts[joined.blocks[0][0]].samples + np.arange(len(totals))
         batches = joined.samples(sampling.batches)[usable]
         windows = Windows(*joined.antennas(np.nonzero(usable)[0]), batches, index)
-    factors, totals, powers = (
-        a.astype(np.float32) for a in (np.sqrt(joined.weights), totals, powers)
-    )
+    factors, totals, powers = (a.astype(np.float32) for a in (np.sqrt(weights), totals, powers))
     uvw = joined.rows(lambda block: block.uvw)
     return Chunk(uvw, joined.frequencies, labels, factors, totals, powers, windows, joined.colours)
 
@@ -143,18 +142,21 @@ def _averaging(
     rank, pitch = (concatenated(list(part)) for part in zip(*runs, strict=True))
     baseline, uvw = joined.rows(lambda block: block.baseline), joined.rows(lambda block: block.uvw)
     # By baseline, so that a window that spans several blocks is labelled once.
-    order, usable, frequencies = stable_order(baseline), joined.weights > 0, joined.frequencies
+    order, frequencies = stable_order(baseline), joined.frequencies
+    usable = joined.samples(lambda _, block: block.weights > 0)
     labels, rows, ranks = sampling.coverage.rule.label(
         baseline, rank, pitch, frequencies, usable, order
     )
     number = table.first[baseline[rows]] + ranks
     totals, powers = table.weights[number], table.powers[number]
-    factors = (joined.weights * (totals**-0.5)[labels]).astype(np.float32)
+    factors = joined.samples(lambda _, block: sampling.weights(block).astype(np.float32))
+    _scale(factors.ravel(), labels.ravel(), totals**-0.5)
     windows = Windows(*joined.antennas(rows), ranks, table.index[number])
 
     chunk = Chunk(uvw, frequencies, labels, factors, totals, powers, windows, joined.colours)
 
-    most = int(_WORTHWHILE_NODES * np.count_nonzero(usable))
+    cost = np.count_nonzero(usable) + _ROW_COST * len(uvw)
+    most = int(_WORTHWHILE_NODES * cost / (1 + _ROW_COST))
     if interpolation and len(windows) < most / 2:
         starts = np.flatnonzero(
             np.diff((table.first[baseline] + rank)[order], prepend=-1, append=-1)
@@ -172,6 +174,13 @@ def _averaging(
                 node_factors=nodes[2],
             )
     return chunk
+
+
+@njit(cache=True, nogil=True)
+def _scale(factors: np.ndarray, labels: np.ndarray, scales: np.ndarray) -> None:
+    """Multiply (sample,) `factors` by the (window,) `scales` of their `labels`, with no copy."""
+    for i, label in enumerate(labels):
+        factors[i] *= scales[label]
 
 
 def side_by_side(

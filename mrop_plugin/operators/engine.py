@@ -96,6 +96,12 @@ def _run(item: range | tuple[range, Chunk], context: Context, call: tuple) -> An
     return function(ChunkPart(context, numbers, chunk, gridder, terms))
 
 
+def _chunk_bytes(sampling: Sampling, rows: int, channels: int) -> int:
+    """The peak memory of making and using a chunk. Most of it goes with the windows."""
+    windows = sampling.layout.windows / sampling.layout.samples
+    return block_bytes((rows, math.ceil(channels * (0.28 + 0.72 * windows))))
+
+
 def _group_blocks(sampling: Sampling, grid: Geometry, workers: Workers) -> list[tuple[range, int]]:
     """Consecutive blocks for each chunk, and the bytes that working on it takes."""
     blocks, layout = sampling.coverage.blocks, sampling.layout
@@ -103,7 +109,7 @@ def _group_blocks(sampling: Sampling, grid: Geometry, workers: Workers) -> list[
     if not workers.local:
         wanted = min(wanted, layout.samples // workers.threads)
     # Small images are gridded a chunk to a thread, and large ones with all threads on one chunk.
-    at_once = workers.width(block_bytes((1, wanted))) if workers.local else 1
+    at_once = workers.width(_chunk_bytes(sampling, 1, wanted)) if workers.local else 1
     if workers.local and grid.pixels >= _THREADED_PIXELS and layout.samples < at_once * wanted:
         at_once = 1
     budget = workers.memory / 2 / at_once
@@ -115,10 +121,10 @@ def _group_blocks(sampling: Sampling, grid: Geometry, workers: Workers) -> list[
     frequencies = sampling.starts[0].frequencies
     for number, (block, start) in enumerate(zip(blocks, sampling.starts, strict=True)):
         wider = np.union1d(frequencies, start.frequencies)
-        grown = block_bytes((rows + block.shape[0], len(wider)))
+        grown = _chunk_bytes(sampling, rows + block.shape[0], len(wider))
         if rows and (grown > budget or places[number] > places[first]):
             groups.append((range(first, number), size))
             first, rows, wider = number, 0, start.frequencies
         rows, frequencies = rows + block.shape[0], wider
-        size = block_bytes((rows, len(frequencies)))
+        size = _chunk_bytes(sampling, rows, len(frequencies))
     return [*groups, (range(first, len(blocks)), size)]
