@@ -23,6 +23,7 @@ from .simulation.voltages import simulate_voltages as simulate_voltages
 from .tasks.compress import compress as compress
 from .tasks.costs import costs as costs
 from .tasks.demo import demo as demo
+from .tasks.export import export as export
 from .tasks.image import image as image
 from .tasks.info import info as info
 from .tasks.plan import plan as plan

@@ -70,7 +70,7 @@ class Passband:
         """From several lists of channels, which may repeat each other."""
         channels, places = np.unique(np.concatenate(frequencies), return_inverse=True)
         sums = np.bincount(places, np.concatenate(weights))
-        return cls(channels[sums > 0], sums[sums > 0] / sums.sum())
+        return cls(channels[sums > 0], sums[sums > 0] / (sums.sum() or 1))
 
     @classmethod
     def single(cls, frequency: float) -> "Passband":

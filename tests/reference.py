@@ -5,12 +5,13 @@ import hashlib
 import json
 import math
 import zipfile
+import zlib
 
 import numpy as np
 
 C = 299792458.0
 MASK = 2**64 - 1
-SKETCH, SIGN, OFFSET, GAUSSIAN = 1, 2, 3, 4
+SKETCH, SIGN, OFFSET, GAUSSIAN, DITHER = 1, 2, 3, 4, 6
 POWERS = -np.log((np.arange(256) + 0.5) / 256)
 
 
@@ -78,7 +79,112 @@ def sense(sensing, settings, seed, band, names, windows, values):
     return np.concatenate([sums[m, :n] / np.sqrt(2 * n) for m, n in enumerate(counts)])
 
 
-def unpack(packed):
+class Fields:
+    """Format 2's packed integers."""
+
+    def __init__(self, packed):
+        self.rest = packed.tobytes()
+
+    def read(self, count):
+        taken, self.rest = self.rest[:count], self.rest[count:]
+        return taken
+
+    def number(self, size):
+        return int.from_bytes(self.read(size), "little")
+
+    def unsigned(self, count):
+        values = [0] * count
+        for place in range(self.number(1)):
+            length = self.number(4)
+            plane = zlib.decompress(self.read(length), -15) if length else self.read(count)
+            values = [v + (digit << 8 * place) for v, digit in zip(values, plane, strict=True)]
+        return values
+
+    def signed(self, count):
+        return [z // 2 if z % 2 == 0 else -(z + 1) // 2 for z in self.unsigned(count)]
+
+    def take(self, *shape, flags=False):
+        mode, count = self.number(1), math.prod(shape)
+        values = np.zeros(count, np.int64)
+        if mode & 4:
+            others = self.number(4)
+            places = np.cumsum(np.array(self.unsigned(others), int) + 1) - 1
+            values[places] = 1 if flags else self.signed(others)
+        elif flags:
+            values[:] = np.unpackbits(np.array(self.unsigned(-(-count // 8)), np.uint8))[:count]
+        else:
+            values[:] = self.signed(count)
+        values = values.reshape(shape)
+        for bit, axis in ((1, -1), (2, -2)):
+            values = values.cumsum(axis) if mode & bit else values
+        return values % 2 == 1 if flags else values
+
+
+def turn(seconds):
+    """S and K."""
+    turns = seconds / 86164.0989
+    angle = (turns - np.rint(turns)) * (2 * np.pi)
+    term, sine, cosine = 1.0, 0.0, 0.0
+    for k in range(1, 29, 2):
+        term = term * angle / k
+        sine = sine + term
+        term = -term * angle / (k + 1)
+        cosine = cosine + term
+    return sine[:, None], cosine[:, None]
+
+
+def decode(packed, rows, frequencies, step, antennas):
+    """One block's rows as (time, layer, antenna1, antenna2, uvw, {frequency: weight})."""
+    take = Fields(packed).take
+    layers, start = take(2)
+    times = np.cumsum([start, *take(layers - 1)]).view(float)
+    frequencies = frequencies[~take(len(frequencies), flags=True)]
+    pairs = np.array([(i, j) for j in range(antennas) for i in range(j)])
+    pairs = pairs[take(len(pairs), flags=True)]
+    used = np.unique(pairs).tolist()
+    there = ~take(len(used), layers, flags=True)
+    roots = np.zeros(there.shape, int)
+    roots.T[there.T] = take(there.sum())
+    possible = [
+        (i, j, layer)
+        for i, j in pairs
+        for layer in np.flatnonzero(there[used.index(i)] & there[used.index(j)])
+    ]
+    present = np.array(possible)[~take(len(possible), flags=True)]
+
+    units = 2.0 ** take(4)
+    c0, c1, c2 = (unit * take(3, len(used)).T[:, None] for unit in units[:3])
+    sine, cosine = turn(times - times[0] + take(layers) * units[3])
+    track = c0 + c1 * sine + c2 * cosine
+    positions = np.rint(track - track[roots, np.arange(layers)])
+    positions[there] += np.transpose([take(there.sum()) for _ in "uvw"])
+    own = np.transpose([take(rows) for _ in "uvw"])
+
+    usual, flags = (take(n, len(frequencies), flags=True) for n in (layers, rows))
+    by_antenna = np.zeros(there.shape, int)
+    by_antenna[there] = take(there.sum())
+    by_channel, by_row = take(layers, len(frequencies)), take(rows)
+    by_sample = take(rows, len(frequencies))
+    for row, (i, j, layer) in enumerate(present):
+        ends = [used.index(i), used.index(j)]
+        uvw = (positions[ends[1], layer] - positions[ends[0], layer] + 32 * own[row]) * step
+        levels = (
+            by_antenna[ends, layer].sum() + by_channel[layer] + by_row[row] + 8 * by_sample[row]
+        )
+        usable = flags[row] == usual[layer]
+        weights = dict(zip(frequencies[usable], 2 ** (levels[usable] / 16), strict=True))
+        yield times[layer], layer, i, j, uvw, weights
+
+
+def unrounded(packed, count, parts, seed, band):
+    """(count, parts) measurements, in steps."""
+    take = Fields(packed).take
+    whole = np.concatenate([take(min(2**20, count - n), parts) for n in range(0, count, 2**20)])
+    octets = byte_pairs(word(seed, band, DITHER), -(-whole.size // 2)).T.ravel()[: whole.size]
+    return whole - (octets.reshape(whole.shape) - 127.5) / 256
+
+
+def unpack_first(packed):
     packed = packed.tobytes()
     while packed:
         count, width = int.from_bytes(packed[:8], "little"), packed[8]
@@ -92,10 +198,10 @@ def bits(field, *shape):
     return np.unpackbits(field.astype(np.uint8))[: math.prod(shape)].reshape(shape).astype(bool)
 
 
-def decode(packed, rows, frequencies, step):
-    """One block's rows as (time, layer, antenna1, antenna2, uvw, {frequency: weight})."""
-    head, times, channels, pairs, present, roots, fit, misses, own, flags, tops, drops = unpack(
-        packed
+def decode_first(packed, rows, frequencies, step, _):
+    """As `decode`, for format 1."""
+    head, times, channels, pairs, present, roots, fit, misses, own, flags, tops, drops = (
+        unpack_first(packed)
     )
     layers, baselines, differenced = head
     times = np.cumsum(times).view(float)
@@ -108,15 +214,8 @@ def decode(packed, rows, frequencies, step):
         misses.reshape(3, -1),
     )
 
-    turns = (times - times[0]) / 86164.0989
-    angle = (turns - np.rint(turns)) * (2 * np.pi)
-    term, sine, cosine = 1.0, 0.0, 0.0
-    for k in range(1, 29, 2):
-        term = term * angle / k
-        sine = sine + term
-        term = -term * angle / (k + 1)
-        cosine = cosine + term
-    track = fit[:, None, 0] + fit[:, None, 1] * sine[:, None] + fit[:, None, 2] * cosine[:, None]
+    sine, cosine = turn(times - times[0])
+    track = fit[:, None, 0] + fit[:, None, 1] * sine + fit[:, None, 2] * cosine
     positions = np.rint(track - track[roots, np.arange(layers)])
     positions[roots >= 0] += (np.cumsum(misses, axis=1) if differenced else misses).T
 
@@ -129,15 +228,17 @@ def decode(packed, rows, frequencies, step):
         yield times[layer], layer, i, j, uvw, weights
 
 
-def read_samples(arrays, band, record):
+def read_samples(arrays, band, meta):
     """Every usable sample, block by block, as a record array."""
-    samples = []
+    samples, record = [], meta["bands"][band]
+    decoder = decode_first if meta["format_version"] == 1 else decode
+    antennas = len(meta["observation"]["antennas"])
     for number, (rows, _) in enumerate(record["blocks"]):
         name = f"band{band}/block{number}"
         if record["uvw_step"]:
             frequencies = arrays[f"band{band}/frequencies"]
-            for _, layer, i, j, uvw, weights in decode(
-                arrays[name], rows, frequencies, record["uvw_step"]
+            for _, layer, i, j, uvw, weights in decoder(
+                arrays[name], rows, frequencies, record["uvw_step"], antennas
             ):
                 samples += [(number, layer, i, j, uvw, f, w, 0) for f, w in weights.items()]
             continue
@@ -195,7 +296,7 @@ def read(path, band=0):
     with zipfile.ZipFile(path) as container, np.load(path) as arrays:
         meta, arrays = json.loads(container.read("meta.json")), dict(arrays)
     record, size, cell = meta["bands"][band], meta["geometry"]["size"], meta["geometry"]["cell"]
-    samples, settings = read_samples(arrays, band, record), record["settings"]
+    samples, settings = read_samples(arrays, band, meta), record["settings"]
     when = np.c_[samples.block, samples.layer, samples.frequency]
     batches = np.unique(when, axis=0, return_inverse=True)[1].ravel()
     weights = imaging_weights(samples, meta["weighting"], size * cell, batches)
@@ -208,9 +309,17 @@ def read(path, band=0):
     )
     if not record["uvw_step"]:
         return fourier, np.sqrt(weights) * samples.value
-    measurements = arrays[f"band{band}/measurements"]
+
+    def measurements(variances, parts=2):
+        if not record.get("step"):
+            return arrays[f"band{band}/measurements"]
+        packed, count = arrays[f"band{band}/rounded"], settings["measurements"]
+        steps = unrounded(packed, count, parts, meta["seed"], band) @ [1, 1j][:parts]
+        return steps * record["step"] * np.sqrt(variances)
+
     if meta["sensing"] == "dirty":
-        return (fourier.conj().T @ fourier).real, measurements
+        variance = np.sum(weights**2 / samples.weight) / 2
+        return (fourier.conj().T @ fourier).real, measurements(variance, parts=1)
 
     if settings["average"]:
         frequencies = arrays[f"band{band}/frequencies"]
@@ -221,10 +330,10 @@ def read(path, band=0):
     _, first, window = np.unique(order, axis=0, return_index=True, return_inverse=True)
     member = (window.ravel() == np.arange(len(first))[:, None]) * np.sqrt(weights)
     values = member @ fourier / np.linalg.norm(member, axis=1)[:, None]
+    powers = member**4 @ (1 / samples.weight) / np.sum(member**2, axis=1)
     if meta["sensing"] == "averaged":
-        return values, measurements
+        return values, measurements(powers / 2)
     windows = np.c_[samples.antenna1, samples.antenna2, batches][first].tolist()
     names = meta["observation"]["antennas"]
-    return sense(
-        meta["sensing"], settings, meta["seed"], band, names, windows, values
-    ), measurements
+    sensed = sense(meta["sensing"], settings, meta["seed"], band, names, windows, values)
+    return sensed, measurements(powers.sum() / (2 * len(sensed)))

@@ -120,9 +120,10 @@ def fixed_size(site, tmp_path, monkeypatch):
 
 
 def test_advice_for_a_plugin_of_fixed_size_can_be_followed(fixed_size, small_set, tmp_path):
-    advice = mrop_plugin.plan(small_set, sensing="fixed", **sets.IMAGE).recommended
+    options = {"sensing": "fixed", "quantise": 0, **sets.IMAGE}
+    advice = mrop_plugin.plan(small_set, **options).recommended
     assert (advice.options, advice.measurements) == ("--sensing fixed", 4000)
-    archive = mrop_plugin.compress(small_set, out=tmp_path / "x", sensing="fixed", **sets.IMAGE)
+    archive = mrop_plugin.compress(small_set, out=tmp_path / "x", **options)
     assert archive.bytes == pytest.approx(advice.bytes, rel=0.05)
     with pytest.raises(mrop_plugin.ResourceError, match=r"use --sensing mrop\.$"):
         mrop_plugin.compress(small_set, out=tmp_path / "y", sensing="slow", **sets.IMAGE)

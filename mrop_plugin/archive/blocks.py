@@ -35,6 +35,18 @@ class CodedBlock:
 
 
 @dataclass(frozen=True, eq=False)
+class HeldBlock:
+    block: Block
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.block.weights.shape
+
+    def load(self, with_data: bool = False) -> Block:
+        return self.block
+
+
+@dataclass(frozen=True, eq=False)
 class ExactBlock:
     entries: Mapping[str, Entry]
     antennas: int

@@ -18,7 +18,7 @@ import numpy as np
 from mrop_plugin.errors import ArchiveError
 
 FORMAT = "mrop"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _META = "meta.json"
 _LARGEST_META = 2**30
@@ -179,7 +179,7 @@ def _read_meta(path: Path, container: zipfile.ZipFile) -> dict[str, Any]:
             f"{path} has format version {version}, newer than the version {FORMAT_VERSION} that "
             "this release reads: upgrade mrop-plugin."
         )
-    if version != FORMAT_VERSION or meta["checksum"] != checksum(meta):
+    if version not in range(1, FORMAT_VERSION + 1) or meta["checksum"] != checksum(meta):
         raise ValueError(f"{_META} fails its checksum")
     return meta
 

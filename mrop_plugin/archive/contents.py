@@ -1,7 +1,7 @@
 """An archive on disk, with its entries matched to its metadata."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,11 +11,14 @@ from mrop_plugin import limits
 from mrop_plugin.archive.blocks import CodedBlock, ExactBlock, StoredBlock, block_name, exact_parts
 from mrop_plugin.archive.container import Entry, Writer, damaged, open_container
 from mrop_plugin.archive.metadata import Metadata, parse
+from mrop_plugin.archive.rounding import MOST_TO_A_BYTE, unrounded
 from mrop_plugin.coverage.coding import Coder
+from mrop_plugin.coverage.version1 import FirstCoder
 from mrop_plugin.errors import ArchiveError
 from mrop_plugin.progress import track
 from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.registry import load_model, model_names
+from mrop_plugin.sensing.streams import Streams
 from mrop_plugin.text import printable
 
 
@@ -31,8 +34,18 @@ class Contents:
     def frequencies(self, band: int) -> np.ndarray:
         return self.entries[f"band{band}/frequencies"].read()
 
-    def measurements(self, band: int) -> np.ndarray:
-        return self.entries[f"band{band}/measurements"].read()
+    def measurements(self, band: int, variances: Callable[[], np.ndarray | float]) -> np.ndarray:
+        """If they are rounded, the steps follow from their `variances` for unit noise."""
+        metadata, record = self.metadata, self.metadata.bands[band]
+        if not record.step:
+            return self.entries[f"band{band}/measurements"].read()
+        packed, kind = self.entries[f"band{band}/rounded"].read(), self.model.stored_as.dtype
+        steps = record.step * np.sqrt(variances(), dtype=float)
+        streams = Streams.of(metadata.seed, band, ())
+        try:
+            return unrounded(packed, record.measurements, kind, steps, streams)
+        except ValueError as error:
+            raise damaged(self.path, error) from error
 
     def planned_factors(self, band: int) -> np.ndarray | None:
         """Each weight cell's factor, if they were fixed before the coverage was known."""
@@ -43,7 +56,8 @@ class Contents:
         record, antennas = self.metadata.bands[band], len(self.metadata.observation.antennas)
         named = [(block_name(band, i), shape) for i, shape in enumerate(record.blocks)]
         if record.uvw_step is not None:
-            coder = Coder(self.frequencies(band), record.uvw_step, antennas)
+            kind = FirstCoder if self.format_version == 1 else Coder
+            coder = kind(self.frequencies(band), record.uvw_step, antennas)
             return [CodedBlock(self.entries[name], coder, shape) for name, shape in named]
         parts = exact_parts(0, 0)
         return [
@@ -59,10 +73,11 @@ def write_band(
     measurements: np.ndarray | None,
     planned_factors: np.ndarray | None,
 ) -> None:
-    """The entries of a band, beyond its blocks."""
+    """The entries of a band, beyond its blocks. Rounded `measurements` come as their bytes."""
     writer.add(f"band{band}/frequencies", frequencies, deflate=True)
     if measurements is not None:
-        writer.add(f"band{band}/measurements", measurements)
+        name = "rounded" if measurements.dtype == np.uint8 else "measurements"
+        writer.add(f"band{band}/{name}", measurements)
     if planned_factors is not None:
         writer.add(f"band{band}/gains", planned_factors, deflate=True)
 
@@ -79,6 +94,9 @@ def read_contents(path: Path) -> Contents:
         _check_limits(metadata)
         model = _model(path, metadata)
         _check_entries(metadata, model, entries)
+        if metadata.details:
+            counts = (entries[f"band{n}/frequencies"].shape[0] for n in range(len(metadata.bands)))
+            metadata.details.check(len(metadata.observation.antennas), sum(counts))
     except (KeyError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
     for entry in track(entries.values(), "Checking the archive", len(entries)):
@@ -111,6 +129,7 @@ def _check_limits(metadata: Metadata) -> None:
         and weighting.scheme in ("natural", "uniform", "briggs")
         and 1 <= weighting.grid <= limits.MAX_WEIGHT_GRID
         and 0 <= metadata.seed < 2**63
+        and all(band.step >= 0 for band in metadata.bands)
     ):
         raise ValueError("its settings are out of range")
 
@@ -128,12 +147,17 @@ def _check_entries(metadata: Metadata, model: type[Model], entries: Mapping[str,
         expect(f"band{number}/frequencies", "<f8", None)
         if f"band{number}/gains" in entries:
             expect(f"band{number}/gains", "<f8", (width // 2, width))
-        if band.blocks and not storage.keeps_samples:
+        if band.step:
+            expect(name := f"band{number}/rounded", "|u1", None)
+            if band.measurements > MOST_TO_A_BYTE * entries[name].array_bytes:
+                raise ValueError(f"{name} is too small for its measurements")
+        elif band.blocks and not storage.keeps_samples:
             expect(f"band{number}/measurements", storage.dtype, (band.measurements,))
         if band.blocks and storage.keeps_samples != (band.uvw_step is None):
             raise ValueError("its blocks do not suit its sensing model")
         for i, (rows, channels) in enumerate(band.blocks):
-            if not (rows > 0 and channels > 0 and rows * channels <= limits.MAX_BLOCK_SAMPLES):
+            most = entries[f"band{number}/frequencies"].shape[0]
+            if not (0 < channels <= most and 0 < rows * channels <= limits.MAX_BLOCK_SAMPLES):
                 raise ValueError("a block has an impossible size")
             if band.uvw_step is not None:
                 expect(block_name(number, i), "|u1", None)

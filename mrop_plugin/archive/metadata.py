@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 from mrop_plugin.coverage.weighting import Weighting
 from mrop_plugin.geometry import Direction, Field, Geometry
+from mrop_plugin.ms.details import Details
 from mrop_plugin.sensing.model import SensingSettings
 
 T = TypeVar("T")
@@ -66,6 +67,8 @@ class BandRecord:
     weight: float = 0.0  # sum of imaging weights: the band's share in the MFS image
     probe: tuple[float, ...] = ()
     outliers: int = 0  # among `visibilities`, or beside them if they were clipped
+    quantise: float = 0.0  # the rounding step, in standard deviations; 0 for floats
+    step: float = 0.0  # Jy: that times the noise, at a natural weight of 1, that is surely there
 
     @property
     def frequency(self) -> float:
@@ -89,6 +92,8 @@ class Metadata:
     origin: Origin
     bands: tuple[BandRecord, ...]
     warnings: tuple[str, ...]
+    quantise: float = 0.0  # the step that was meant, even for bands that had to keep floats
+    details: Details | None = None  # only of Measurement Sets
 
     @property
     def field(self) -> Field:

@@ -10,7 +10,7 @@ from mrop_plugin.cabs.outputs import outputs, wranglers
 from mrop_plugin.options.declaration import Option, description, options
 
 PATH = Path(__file__).with_name("mrop.yml")
-CABS = ("compress", "image", "plan", "predict", "simulate")
+CABS = ("compress", "export", "image", "plan", "predict", "simulate")
 
 _HEADING = "# Written by `make generate` from the commands' option declarations: do not edit.\n"
 # Stimela turns a number into text for `str`, so `cell: 4` and `field: 0` need no quotes.
@@ -19,6 +19,9 @@ _DTYPES = {"int": "int", "float": "float", "flag": "bool", "text": "str"}
 _PATHS: dict[str, dict[str, Any]] = {
     "compress.ms": {"dtype": "MS"},
     "compress.out": {"dtype": "File", "must_exist": True},
+    "export.archive": {"dtype": "File"},
+    "export.out": {"dtype": "MS", "must_exist": True},
+    "export.model": {"dtype": "URI", "must_exist": False},
     "image.inputs": {"dtype": "URI"},
     "image.out": {"dtype": "str"},
     "image.against": {"dtype": "MS"},
@@ -29,7 +32,7 @@ _PATHS: dict[str, dict[str, Any]] = {
     "predict.model": {"dtype": "URI", "must_exist": False},
     "simulate.out": {"dtype": "MS", "must_exist": True},
 }
-_WRITTEN = ("compress.out", "simulate.out")
+_WRITTEN = ("compress.out", "export.out", "simulate.out")
 
 
 def render() -> str:

@@ -21,14 +21,19 @@ cabs:
         dtype: str
       sensing:
         info: 'Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty,
-          classical, or one that a plugin adds. Default: auto, which is averaged where that leaves
-          no more than D values, else mrop.'
+          classical, or one that a plugin adds. Default: auto, which is averaged or mrop, whichever
+          is smaller at a noise factor of 1.05 or at the size that you give.'
         dtype: str
       measurements:
-        info: 'D, the complex numbers to keep for each band. Default: the number of pixels.'
+        info: 'D, the complex numbers to keep for each band. Default: chosen by auto, or else the
+          number of pixels.'
         dtype: int
       max-noise:
         info: Choose the smallest D whose noise factor is at most this.
+        dtype: float
+      quantise:
+        info: 'Round each measurement to steps of this many of its standard deviations; 0 keeps floats.
+          Default: 0.5, which adds 1% to the noise.'
         dtype: float
       projections:
         info: P, the projections of each batch.
@@ -122,6 +127,47 @@ cabs:
         - PARSE_OUTPUT:noise-factor:1:float
         '^Error: (?P<cause>.*)':
         - ERROR:{cause}
+  mrop.export:
+    name: mrop_export
+    info: Write an archive as a Measurement Set that other imagers read.
+    command: mrop export
+    inputs:
+      archive:
+        info: The archive.
+        dtype: File
+        required: true
+        policies:
+          positional: true
+      model:
+        info: The prefix of an imaging run, or FITS images in Jy/pixel, as for predict. Without it,
+          sources far from the centre are smeared.
+        dtype: List[URI]
+        must_exist: false
+        policies:
+          repeat: repeat
+      threads:
+        info: 'Threads to use. Default: all usable cores.'
+        dtype: int
+      memory:
+        info: Budget for blocks and caches, such as 500MB.
+        dtype: str
+        default: 2GB
+      overwrite:
+        info: Replace the output if it exists.
+        dtype: bool
+        default: false
+    outputs:
+      out:
+        info: The Measurement Set to write, such as again.ms.
+        dtype: MS
+        must_exist: true
+        required: true
+    management:
+      wranglers:
+        '^Warning: ':
+        - SEVERITY:WARNING
+        '^Error: (?P<cause>.*)':
+        - ERROR:{cause}
   mrop.image:
     name: mrop_image
     info: Reconstruct the sky with uSARA, and write FITS images and a summary picture.
@@ -155,6 +201,10 @@ cabs:
       mask:
         info: A FITS image on the same grid. Where it is 0 or blank, so is the model.
         dtype: File
+      taper:
+        info: Weight down the long baselines, as a Gaussian beam of this full width at half maximum
+          would; such as 15arcsec.
+        dtype: str
       terms:
         info: 'Terms of the sky''s spectrum, for all bands at once; 0 solves each band alone, as lines
           need. Default: 0 up to a fractional bandwidth of 10%, else as many as the sky needs.'
@@ -204,14 +254,19 @@ cabs:
         dtype: str
       sensing:
         info: 'Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty,
-          classical, or one that a plugin adds. Default: auto, which is averaged where that leaves
-          no more than D values, else mrop.'
+          classical, or one that a plugin adds. Default: auto, which is averaged or mrop, whichever
+          is smaller at a noise factor of 1.05 or at the size that you give.'
         dtype: str
       measurements:
-        info: 'D, the complex numbers to keep for each band. Default: the number of pixels.'
+        info: 'D, the complex numbers to keep for each band. Default: chosen by auto, or else the
+          number of pixels.'
         dtype: int
       max-noise:
         info: Choose the smallest D whose noise factor is at most this.
+        dtype: float
+      quantise:
+        info: 'Round each measurement to steps of this many of its standard deviations; 0 keeps floats.
+          Default: 0.5, which adds 1% to the noise.'
         dtype: float
       projections:
         info: P, the projections of each batch.
@@ -375,14 +430,19 @@ cabs:
         dtype: str
       sensing:
         info: 'Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty,
-          classical, or one that a plugin adds. Default: auto, which is averaged where that leaves
-          no more than D values, else mrop.'
+          classical, or one that a plugin adds. Default: auto, which is averaged or mrop, whichever
+          is smaller at a noise factor of 1.05 or at the size that you give.'
         dtype: str
       measurements:
-        info: 'D, the complex numbers to keep for each band. Default: the number of pixels.'
+        info: 'D, the complex numbers to keep for each band. Default: chosen by auto, or else the
+          number of pixels.'
         dtype: int
       max-noise:
         info: Choose the smallest D whose noise factor is at most this.
+        dtype: float
+      quantise:
+        info: 'Round each measurement to steps of this many of its standard deviations; 0 keeps floats.
+          Default: 0.5, which adds 1% to the noise.'
         dtype: float
       modulation:
         info: 'How mrop sums batches. Dense, with --average 0, is the paper''s. Default: sparse.'

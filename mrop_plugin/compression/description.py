@@ -1,10 +1,11 @@
 """What an archive holds and what it cost, as `compress`, `info` and the accumulator return it."""
 
+import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mrop_plugin.options.result import Result, Table
+from mrop_plugin.options.result import NOT_JSON, Result, Table
 from mrop_plugin.units import ARCSEC, format_angle, format_bytes
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ class BandInfo:
     noise_factor: float
     corner_noise_factor: float
     image_noise_jy: float
+    quantise: float = 0.0
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -39,6 +41,8 @@ class ArchiveInfo(Result):
     modulation: str | None
     average: float
     seed: int
+    quantise: float  # the rounding step in standard deviations; 0 if all bands keep floats
+    _meant: float = dataclasses.field(default=0.0, metadata=NOT_JSON)
     measurements: int
     visibilities: int
     not_finite: int
@@ -91,10 +95,21 @@ class ArchiveInfo(Result):
             ("Sensing", self._sensing()),
             ("Measurements", f"{self.measurements:,}, from {usable}"),
             *[("Outliers", f"{self.outliers:,} {fate}")] * bool(self.outliers or self.clip),
+            *[("Rounding", self._rounding())] * bool(self._meant),
             ("Size", f"{format_bytes(self.bytes)} ({parts})"),
             ("Compression", ratio),
             ("Noise factor", f"{self.noise_factor:.2f}{corner}"),
         ]
+
+    def _rounding(self) -> str:
+        floats = [
+            str(n) for n, own in enumerate(self.bands) if own.measurements and not own.quantise
+        ]
+        why = "the data show no noise that is surely not sky"
+        if not self.quantise:
+            return f"none: {why}"
+        but = f"; none in band {', '.join(floats)}, where {why}" * bool(floats)
+        return f"to {self.quantise:.3g} of each value's noise{but}"
 
     def _sensing(self) -> str:
         words = [self.sensing]
@@ -122,7 +137,7 @@ def describe(contents: "Contents") -> ArchiveInfo:
     metadata, size = contents.metadata, contents.path.stat().st_size
     origin, observation = metadata.origin, metadata.observation
     live = [band for band in metadata.bands if band.blocks]
-    values = ("/measurements", "/visibilities")
+    values = ("/measurements", "/rounded", "/visibilities")
     measured = sum(e.stored_bytes for name, e in contents.entries.items() if name.endswith(values))
     bands = tuple(
         BandInfo(
@@ -136,6 +151,7 @@ def describe(contents: "Contents") -> ArchiveInfo:
             band.noise_factor,
             band.corner_noise_factor,
             band.image_noise,
+            band.quantise,
         )
         for band in metadata.bands
     )
@@ -148,6 +164,8 @@ def describe(contents: "Contents") -> ArchiveInfo:
         modulation=live[0].settings.modulation,
         average=live[0].settings.average or 0.0,
         seed=metadata.seed,
+        quantise=max(band.quantise for band in live),
+        _meant=metadata.quantise,
         measurements=sum(band.measurements for band in live),
         visibilities=sum(band.visibilities for band in live),
         not_finite=origin.not_finite,

@@ -9,6 +9,7 @@ from mrop_plugin.archive.blocks import ExactBlock, StoredBlock, block_name
 from mrop_plugin.archive.container import Writer
 from mrop_plugin.compression.survey import Scope, Survey, SurveyedSpan
 from mrop_plugin.coverage.block import Block
+from mrop_plugin.coverage.floor import Floor
 from mrop_plugin.coverage.outliers import Outliers
 from mrop_plugin.coverage.scatter import Scatter
 from mrop_plugin.execution.workers import Workers
@@ -32,6 +33,7 @@ class Sums:
 
     measurements: Any = 0
     scatter: Scatter | None = None
+    floor: Floor = field(default_factory=Floor)
     natural_total: float = 0.0
     outliers: Outliers = field(default_factory=Outliers)
     kept: tuple[StoredBlock, ...] = ()
@@ -43,10 +45,16 @@ class Sums:
         return Sums(
             self.measurements + other.measurements,
             self.scatter + other.scatter,
+            self.floor + other.floor,
             self.natural_total + other.natural_total,
             self.outliers + other.outliers,
             self.kept + other.kept,
         )
+
+    def sure_noise(self) -> float:
+        """What the measurements may be rounded to; 0 if nothing."""
+        assert self.scatter is not None
+        return self.floor.under(self.scatter.noise(), vouched=self.scatter.from_hands)
 
 
 def measure(
@@ -78,10 +86,10 @@ def _span_sums(seen: SurveyedSpan, shared: tuple[Reader, list[Context | None]]) 
     blocks, tally = (seen.held, seen.tally) if seen.held else reader.read(seen.span, True)
     if tally != seen.tally:
         raise SurveyOutdated
-    return np.array(list(map(_block_sums, contexts, seen.numbers, blocks, tally.outliers)))
+    return np.array(list(map(block_sums, contexts, seen.numbers, blocks, tally.outliers)))
 
 
-def _block_sums(
+def block_sums(
     context: Context | None, number: int | None, block: Block | None, outliers: Outliers
 ) -> Sums:
     if block is None and number is None:
@@ -94,7 +102,8 @@ def _block_sums(
         raise SurveyOutdated
     if model.stored_as.keeps_samples:
         kept = model.keep(block, context.sampling.batches(number, block))
-        return Sums(0, Scatter.of(block), float(block.weights.sum(dtype=float)), outliers, (), kept)
+        total = float(block.weights.sum(dtype=float))
+        return Sums(0, Scatter.of(block), natural_total=total, outliers=outliers, unwritten=kept)
 
     # The data go through the coverage as it will be decoded, so both sides hold one operator.
     assert block.visibilities is not None
@@ -102,4 +111,5 @@ def _block_sums(
     chunk, grid = context.chunk(numbers, [decoded]), model.layout.geometry
     part = ChunkPart(context, numbers, chunk, WGridder(grid.shape, grid.cell, _DIRTY_ACCURACY))
     measurements = model.stored_as.measure(part, chunk.average().forward(block.visibilities))
-    return Sums(measurements, Scatter.of(decoded), outliers=outliers)
+    floor = Floor.of(decoded, context.sampling.coverage.field)
+    return Sums(measurements, Scatter.of(decoded), floor, outliers=outliers)

@@ -11,6 +11,7 @@ from mrop_plugin.compression.sizing import Choice
 from mrop_plugin.compression.survey import Scope, Survey
 from mrop_plugin.coverage.outliers import SIGMAS
 from mrop_plugin.ms.dataset import Dataset
+from mrop_plugin.ms.describing import read_details
 from mrop_plugin.ms.tally import Tally
 
 
@@ -31,7 +32,8 @@ def provenance(scope: Scope, found: Survey, choice: Choice) -> Provenance:
     )
     observed = scope.geometry, observation_record(dataset, tally), origin
     remedy = f"flag them, or add --clip {SIGMAS:g}"
-    return Provenance(choice.name, choice.reason, *observed, reading_warnings(scope, found), remedy)
+    said = reading_warnings(scope, found), remedy, read_details(dataset)
+    return Provenance(choice.name, choice.reason, *observed, *said)
 
 
 def observation_record(dataset: Dataset, tally: Tally) -> Observation:

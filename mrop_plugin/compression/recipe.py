@@ -19,7 +19,7 @@ from mrop_plugin.sensing.model import Model, SensingSettings
 from mrop_plugin.sensing.registry import DEFAULT, load_model
 from mrop_plugin.sensing.streams import Streams
 
-DEFAULT_SIZE = 256
+DEFAULT_SIZE, DEFAULT_QUANTISE = 256, 0.5
 # A band's sums, with the copies that threads hold; and its density and factor for each weight cell.
 _BYTES_PER_MEASUREMENT = 96
 _BYTES_PER_WEIGHT_CELL = 32
@@ -37,6 +37,7 @@ class Recipe:
     max_noise: float | None
     seed: int
     clip: float | None
+    quantise: float
 
     @classmethod
     def of(cls, choices: ArchiveOptions) -> "Recipe":
@@ -49,6 +50,9 @@ class Recipe:
         d, p, m = (size and int(size) for size in sizes)
         average = model.default_average if sensing.average is None else float(sensing.average)
         robust, normalise = float(weights.robust or 0), bool(sensing.normalise_batches)
+        if sensing.quantise and model.stored_as.keeps_samples:
+            raise OptionError(f"--sensing {name} keeps exact visibilities: leave out --quantise.")
+        quantise = DEFAULT_QUANTISE if sensing.quantise is None else float(sensing.quantise)
         recipe = cls(
             int(grid.size or DEFAULT_SIZE),
             None if grid.cell is None else units.parse(grid.cell, units.ANGLE_UNITS, "--cell"),
@@ -60,6 +64,7 @@ class Recipe:
             sensing.max_noise and float(sensing.max_noise),
             int(sensing.seed or 0),
             data.clip and float(data.clip),
+            0.0 if model.stored_as.keeps_samples else quantise,
         )
         Geometry(recipe.size, recipe.cell if recipe.cell is not None else 1e-9)
         recipe._check_sensing(model)

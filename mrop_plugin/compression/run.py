@@ -6,10 +6,13 @@ from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from mrop_plugin import files
 from mrop_plugin.archive.container import Writer
 from mrop_plugin.archive.contents import read_contents
 from mrop_plugin.compression.description import ArchiveInfo, describe
+from mrop_plugin.compression.forecast import Forecast
 from mrop_plugin.compression.measuring import Sums, SurveyOutdated, measure
 from mrop_plugin.compression.provenance import provenance
 from mrop_plugin.compression.recipe import Recipe
@@ -79,22 +82,29 @@ def _write(
         Writer(aside) if apart else nullcontext(writer) as surveyed,
     ):
         found = survey(scope, recipe, surveyed, workers, with_data, hold)
-        choice = choose(recipe, found.samplings)
+        choice = choose(recipe, found.samplings, Forecast(scope, found, workers).bytes)
+        recipe = replace(recipe, quantise=choice.quantise)
         bands = []
         for number, sums in enumerate(measure(scope, found, choice.models, writer, workers)):
             band = scope.dataset.as_used(scope.reader.bands[number], number, found.tally)
             sampling, model = found.samplings[number], choice.models[number]
             usable = found.tally.usable[number]
-            bands.append((band, _measured(sampling, model, sums, usable, workers)))
+            bands.append((band, _measured(sampling, model, sums, usable, recipe, workers)))
         seal(writer, recipe, provenance(scope, found, choice), bands)
 
 
 def _measured(
-    whole: Sampling | None, model: Model | None, sums: Sums, usable: int, workers: Workers
+    whole: Sampling | None,
+    model: Model | None,
+    sums: Sums,
+    usable: int,
+    recipe: Recipe,
+    workers: Workers,
 ) -> Measured | None:
     if not (whole and model and sums.scatter):
         return None
-    sampling, stored, measurements, factor = whole, model, sums.measurements, model.noise_factor()
+    sampling, stored, factor = whole, model, model.noise_factor()
+    measurements: np.ndarray | None = np.asarray(sums.measurements)
     if model.stored_as.keeps_samples:
         if not sums.kept:
             return None
@@ -106,5 +116,8 @@ def _measured(
         loss = kept.image_power * sums.natural_total
         loss /= whole.layout.image_power * whole.natural_total
         factor = 1.0 if kept.samples == whole.layout.samples else math.sqrt(max(loss, 1))
-    noise, warnings = sums.scatter.noise(), advice(model, whole, factor)
-    return Measured(sampling, stored, measurements, usable, noise, factor, sums.outliers, warnings)
+    noises = sums.scatter.noise(), sums.sure_noise()
+    warnings = advice(model, whole, factor, recipe.quantise * bool(noises[1]))
+    return Measured(
+        sampling, stored, measurements, usable, *noises, factor, sums.outliers, warnings
+    )

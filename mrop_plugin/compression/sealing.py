@@ -11,12 +11,15 @@ from mrop_plugin.archive.blocks import CodedBlock
 from mrop_plugin.archive.container import Writer
 from mrop_plugin.archive.contents import finish, write_band
 from mrop_plugin.archive.metadata import BandRecord, Metadata, Observation, Origin
+from mrop_plugin.archive.rounding import rounded
 from mrop_plugin.compression.losses import noise_warnings, outlier_warnings
 from mrop_plugin.compression.recipe import Recipe
+from mrop_plugin.compression.sizing import rounding_power
 from mrop_plugin.coverage.band import Band
 from mrop_plugin.coverage.outliers import Outliers
 from mrop_plugin.errors import DataError
 from mrop_plugin.geometry import Geometry
+from mrop_plugin.ms.details import Details
 from mrop_plugin.operators.probe import probe
 from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.sensing.model import Model
@@ -35,6 +38,7 @@ class Provenance:
     origin: Origin
     warnings: Sequence[str]
     outlier_remedy: str
+    details: Details | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,8 @@ class Measured:
     measurements: np.ndarray | None  # None where the blocks hold the visibilities
     visibilities: int
     noise: float | None  # None if it could not be measured; the weights are then taken as 1/σ²
-    noise_factor: float
+    sure_noise: float  # what may be rounded to, as `Floor.under` gives it
+    noise_factor: float  # before rounding
     outliers: Outliers
     advice: Sequence[str]
 
@@ -61,8 +66,12 @@ def seal(
     records, each_band = [], []
     for number, (band, found) in enumerate(bands):
         planned = found.sampling.coverage.planned_factors if found else None
-        write_band(writer, number, band.frequencies, _as_stored(found), planned)
-        records.append(record := _record(band, found) if found else BandRecord(band.low, band.high))
+        record, stored = BandRecord(band.low, band.high), None
+        if found:
+            stored, quantise = _as_stored(found, recipe.quantise)
+            record = _record(band, found, quantise)
+        write_band(writer, number, band.frequencies, stored, planned)
+        records.append(record)
         each_band.append([*found.advice, *noise_warnings(record)] if found else [])
         if found and not recipe.clip:
             each_band[-1] += outlier_warnings(record, found.outliers, source.outlier_remedy)
@@ -78,24 +87,34 @@ def seal(
         origin=source.origin,
         bands=tuple(records),
         warnings=(*source.warnings, *across_bands(each_band)),
+        quantise=recipe.quantise,
+        details=source.details,
     )
     finish(writer, metadata)
 
 
-def _as_stored(found: Measured | None) -> np.ndarray | None:
-    if found is None or found.measurements is None:
-        return None
+def _as_stored(found: Measured, quantise: float) -> tuple[np.ndarray | None, float]:
+    """The measurements' entry, and the step that they were rounded to in the end."""
+    if found.measurements is None:
+        return None, 0.0
     with np.errstate(over="ignore"):
         single = found.measurements.astype(found.model.stored_as.dtype)
     if not np.isfinite(single).all():
         raise DataError("The measurements overflow: flag the data's absurdly large values.")
-    return single
+    if step := quantise * found.sure_noise:
+        steps = step * np.sqrt(found.sampling.variances(found.model), dtype=float)
+        if (packed := rounded(single, steps, found.model.layout.streams)) is not None:
+            return packed, quantise
+    return single, 0.0
 
 
-def _record(band: Band, found: Measured) -> BandRecord:
+def _record(band: Band, found: Measured, quantise: float) -> BandRecord:
     sampling, model, coverage = found.sampling, found.model, found.sampling.coverage
     noise, first = 1.0 if found.noise is None else found.noise, coverage.blocks[0]
     response = sampling.response.worst(coverage.field) if sampling.response else 1
+    added = rounding_power(model, quantise)
+    factor = math.sqrt(found.noise_factor**2 + added / sampling.layout.image_power)
+    power = sampling.layout.image_power + model.folded_power() + added
     return BandRecord(
         band.low,
         band.high,
@@ -106,10 +125,12 @@ def _record(band: Band, found: Measured) -> BandRecord:
         occupied_cells=sampling.occupied_cells,
         noise=noise,
         noise_measured=found.noise is not None,
-        noise_factor=found.noise_factor,
-        corner_noise_factor=found.noise_factor / math.sqrt(response),
-        image_noise=noise * math.sqrt((sampling.layout.image_power + model.folded_power()) / 2),
+        noise_factor=factor,
+        corner_noise_factor=factor / math.sqrt(response),
+        image_noise=noise * math.sqrt(power / 2),
         weight=sampling.imaging_total,
         probe=probe(sampling, model),
         outliers=found.outliers.count,
+        quantise=quantise,
+        step=quantise * found.sure_noise,
     )

@@ -1,21 +1,31 @@
 """Choosing a sensing model and its size, and saying what they cost."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.errors import OptionError, ResourceError
-from mrop_plugin.limits import MAX_MEASUREMENTS
+from mrop_plugin.limits import MAX_MEASUREMENTS, require_memory
 from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.sensing.layout import Layout
 from mrop_plugin.sensing.model import Model, SensingSettings
 from mrop_plugin.sensing.registry import DEFAULT, load_model, lossless
 from mrop_plugin.units import format_duration
 
+#: The noise factor that `auto` and `plan` allow, unless told.
+AUTO_NOISE = 1.05
+# Above the first, a warning names the size that would give the second.
 NOISE_WARNING, NOISE_GOAL = 1.2, 1.1
+# A window's sum, with the copies that adding and rounding make.
+_BYTES_PER_WINDOW = 64
 # An image takes about this many applications of the operator or its adjoint.
 _APPLICATIONS = 40
 _HOPELESS_SECONDS = 1800
+
+
+#: The bytes that a band's measurements would take, with that model and that rounding step.
+Sizer = Callable[[int, Model, float], int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,25 +33,57 @@ class Choice:
     name: str
     reason: str
     models: list[Model | None]  # for each band
+    quantise: float
 
 
-def choose(recipe: Recipe, samplings: Sequence[Sampling | None]) -> Choice:
-    layouts = [sampling.layout if sampling else None for sampling in samplings]
+def choose(recipe: Recipe, samplings: Sequence[Sampling | None], sizer: Sizer) -> Choice:
     if recipe.sensing == "auto":
-        return _choose_automatically(recipe, layouts)
-    models = _models(recipe, layouts)
-    if models is None:
+        choice = _choose_automatically(recipe, samplings, sizer)
+    elif models := _models(recipe, samplings):
+        choice = Choice(recipe.sensing, _cost(recipe, models), models, recipe.quantise)
+    else:
         raise OptionError(
             f"No size of {recipe.sensing} has a noise factor of {recipe.max_noise:g}: "
             "raise --max-noise, or use --sensing auto."
         )
-    return Choice(recipe.sensing, _cost(recipe, models), models)
+    live = [model for model in choice.models if model and not model.stored_as.keeps_samples]
+    count = sum(model.measurements for model in live)
+    require_memory(
+        count * _BYTES_PER_WINDOW,
+        f"Summing {count:,} measurements",
+        "compress a part of the band at a time with --spw, or give fewer --measurements",
+    )
+    return choice
+
+
+def rounding_power(model: Model, quantise: float) -> float:
+    """What rounding to that many standard deviations adds to `Layout.image_power`."""
+    return quantise**2 / 12 * model.stored_as.white_power(model.layout, model.measurements)
+
+
+def noise_factor(model: Model, quantise: float) -> float:
+    added = rounding_power(model, quantise) / model.layout.image_power
+    return math.sqrt(model.noise_factor() ** 2 + added)
+
+
+def step_within(recipe: Recipe) -> float:
+    """The step for windows that are not projected: a finer one, if --max-noise leaves no room."""
+    room = 12 * ((recipe.max_noise or math.inf) ** 2 - 1)
+    return min(recipe.quantise, math.sqrt(room) * (1 - 1e-6))
 
 
 def smallest_model(
-    kind: type[Model], layout: Layout, settings: SensingSettings, max_noise: float
+    kind: type[Model],
+    layout: Layout,
+    settings: SensingSettings,
+    max_noise: float,
+    quantise: float,
+    most: int = MAX_MEASUREMENTS,
 ) -> Model | None:
-    """The model with the least D whose noise factor is at most `max_noise`, if there is one."""
+    """The model with the least D whose noise factor is at most `max_noise`.
+
+    None if there is none, or none near or under the `most`.
+    """
 
     def meets(measurements: int) -> Model | None:
         sized = replace(settings, measurements=measurements, projections=None, modulations=None)
@@ -49,11 +91,11 @@ def smallest_model(
             model = kind(layout, sized)
         except OptionError:
             return None
-        return model if model.noise_factor() <= max_noise else None
+        return model if noise_factor(model, quantise) <= max_noise else None
 
     high = 1
     while not (best := meets(high)):
-        if high >= MAX_MEASUREMENTS:
+        if high >= most:
             return None
         high *= 2
     low = high // 2
@@ -66,22 +108,25 @@ def smallest_model(
     return best
 
 
-def advice(model: Model, sampling: Sampling, noise_factor: float) -> list[str]:
-    """Warnings about one band's size."""
+def advice(model: Model, sampling: Sampling, unrounded: float, quantise: float) -> list[str]:
+    """Warnings about one band's size. `unrounded` is its noise factor before rounding."""
     warnings, layout = [], sampling.layout
     sized = "measurements" in model.accepts
-    if noise_factor > NOISE_WARNING:
-        better = sized and smallest_model(type(model), layout, model.settings, NOISE_GOAL)
+    factor = math.sqrt(unrounded**2 + rounding_power(model, quantise) / layout.image_power)
+    if factor > NOISE_WARNING:
+        better = sized and smallest_model(type(model), layout, model.settings, NOISE_GOAL, quantise)
         remedies = (
             [f"--measurements {better.measurements} would bring it to {NOISE_GOAL}"]
             if better
             else []
         )
-        if not better or layout.windows < better.measurements:
+        if unrounded <= NOISE_WARNING:
+            remedies.append(f"A lower --quantise would bring it towards {unrounded:.2f}")
+        elif not better or layout.windows < better.measurements:
             name = lossless(sampling.coverage.average)
-            remedies.append(f"--sensing {name} keeps {layout.windows:,} values at a factor of 1")
+            remedies.append(f"--sensing {name} keeps {layout.windows:,} values at a factor near 1")
         warnings.append(
-            f"The noise factor is {noise_factor:.2f}: the image is that many times noisier than "
+            f"The noise factor is {factor:.2f}: the image is that many times noisier than "
             f"one from the uncompressed data. {'; '.join(remedies)}."
         )
     if sized and model.measurements < min(2 * sampling.occupied_cells, layout.samples + 1):
@@ -93,37 +138,73 @@ def advice(model: Model, sampling: Sampling, noise_factor: float) -> list[str]:
     return warnings
 
 
-def _models(recipe: Recipe, layouts: list[Layout | None]) -> list[Model | None] | None:
-    """None if some band cannot meet --max-noise."""
-    kind = recipe.model
-    if not recipe.max_noise:
-        return [kind(layout, recipe.settings) if layout else None for layout in layouts]
-    limit = recipe.max_noise
-    models = [
-        smallest_model(kind, layout, recipe.settings, limit) if layout else None
-        for layout in layouts
-    ]
-    return models if models.count(None) == layouts.count(None) else None
+def _models(recipe: Recipe, samplings: Sequence[Sampling | None]) -> list[Model | None] | None:
+    """At the size that was asked for. None if some band cannot meet --max-noise."""
+    kind, settings = recipe.model, recipe.settings
+    if not (limit := recipe.max_noise):
+        return [kind(own.layout, settings) if own else None for own in samplings]
+    return _for_all(
+        samplings, lambda own: smallest_model(kind, own.layout, settings, limit, recipe.quantise)
+    )
 
 
-def _choose_automatically(recipe: Recipe, layouts: list[Layout | None]) -> Choice:
-    settings, projected = recipe.settings, _models(recipe, layouts)
-    name, twin = recipe.model_name, recipe.model.unprojected_twin
+def _for_all(
+    samplings: Sequence[Sampling | None], make: Callable[[Sampling], Model | None]
+) -> list[Model | None] | None:
+    models = [make(own) if own else None for own in samplings]
+    return models if models.count(None) == samplings.count(None) else None
+
+
+def _choose_automatically(
+    recipe: Recipe, samplings: Sequence[Sampling | None], sizer: Sizer
+) -> Choice:
+    settings, name, twin = recipe.settings, recipe.model_name, recipe.model.unprojected_twin
     assert twin is not None
-    windows = max(layout.windows for layout in layouts if layout)
-    leaves = f"averaging leaves {windows:,} values" + " in a band" * (len(layouts) > 1)
-    if projected:
-        measurements = max(model.measurements for model in projected if model)
-        if settings.projections or settings.modulations or settings.modulation:
-            return Choice(name, "chosen by auto: its own options were given", projected)
-        if windows > measurements:
-            reason = f"chosen by auto: {leaves}, more than D = {measurements:,}"
-            return Choice(name, reason, projected)
-        reason = f"chosen by auto: {leaves}, no more than D = {measurements:,}"
-    else:
-        reason = f"chosen by auto: {leaves}, and no projection meets --max-noise"
     kind, plain = load_model(twin), SensingSettings(average=settings.average)
-    return Choice(twin, reason, [kind(layout, plain) if layout else None for layout in layouts])
+    kept = [kind(own.layout, plain) if own else None for own in samplings]
+    windows = max(own.layout.windows for own in samplings if own)
+    leaves = f"averaging leaves {windows:,} values" + " in a band" * (len(samplings) > 1)
+
+    def unprojected(reason: str) -> Choice:
+        return Choice(twin, f"chosen by auto: {leaves}, {reason}", kept, step_within(recipe))
+
+    def projected(models: list[Model | None], reason: str) -> Choice:
+        return Choice(name, f"chosen by auto: {reason}", models, recipe.quantise)
+
+    told = settings.projections or settings.modulations or settings.modulation
+    if (told or settings.measurements) and (models := _models(recipe, samplings)):
+        size = max(model.measurements for model in models if model)
+        if told:
+            return projected(models, "its own options were given")
+        if windows > size:
+            return projected(models, f"{leaves}, more than D = {size:,}")
+        return unprojected(f"no more than D = {size:,}")
+
+    limit = recipe.max_noise or AUTO_NOISE
+    within = f"at a noise factor of {limit:g}"
+    models = _for_all(samplings, lambda own: _enough(recipe, own, limit))
+    # A projection holds the whole sky, and so never takes fewer bits than a window.
+    if models and _count(models) < _count(kept):
+        sizes = [
+            sum(sizer(band, model, step) for band, model in enumerate(own) if model)
+            for own, step in ((models, recipe.quantise), (kept, step_within(recipe)))
+        ]
+        if sizes[0] < sizes[1]:
+            return projected(models, f"{leaves}, and projection is smaller {within}")
+    return unprojected(f"and no projection is smaller {within}")
+
+
+def _enough(recipe: Recipe, sampling: Sampling, limit: float) -> Model | None:
+    """The smallest within the `limit` that also has two measurements for each occupied uv cell."""
+    kind, layout, settings = recipe.model, sampling.layout, recipe.settings
+    model = smallest_model(kind, layout, settings, limit, recipe.quantise, layout.windows)
+    if model and model.measurements < (least := 2 * sampling.occupied_cells):
+        return kind(layout, replace(settings, measurements=least))
+    return model
+
+
+def _count(models: list[Model | None]) -> int:
+    return sum(model.measurements for model in models if model)
 
 
 def _cost(recipe: Recipe, models: list[Model | None]) -> str:

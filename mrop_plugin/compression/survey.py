@@ -104,7 +104,7 @@ def survey(
         spans.append(SurveyedSpan(scope.spans[len(spans)], counted, numbers, blocks))
         for band, code in enumerate(coded):
             if code:
-                entry = writer.add(block_name(band, len(stored[band])), code[0], deflate=True)
+                entry = writer.add(block_name(band, len(stored[band])), code[0])
                 stored[band].append(CodedBlock(entry, coders[band], code[1]))
     tally = sum((own.tally for own in spans[1:]), spans[0].tally)
     if tally.zeros and not any(tally.usable) and not scope.reader.keep_placeholders:

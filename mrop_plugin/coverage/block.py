@@ -84,6 +84,12 @@ def baseline_number(antenna1: np.ndarray, antenna2: np.ndarray) -> np.ndarray:
     return antenna2 * (antenna2 - 1) // 2 + antenna1
 
 
+def baseline_antennas(numbers: np.ndarray) -> np.ndarray:
+    """(2, baseline): the inverse of `baseline_number`."""
+    second = ((1 + np.sqrt(1 + 8 * numbers)) // 2).astype(np.int32)
+    return np.stack([numbers - second * (second - 1) // 2, second]).astype(np.int32)
+
+
 def assemble(parts: Sequence[Rows]) -> Block | None:
     """One block from `parts`, or None if they hold nothing usable.
 

@@ -1,11 +1,9 @@
 """UVW as whole numbers of a small step: one position for each antenna and integration.
 
 The numbers of an integration depend on that integration alone, so the decoded UVW are the same
-however the observation is cut into blocks. A fit of the Earth's rotation then predicts nearly all
-of them. It only saves bytes: what it misses is stored.
+however the observation is cut into blocks.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,10 +18,8 @@ from mrop_plugin.units import LIGHT_SPEED
 _STEPS_PER_CELL = 2**17
 # A row's own correction counts in this many steps, so that few rows need one. No row is then off
 # by more than 4e-4 rad at the field's edge along any axis.
-_ROW_STEPS = 32
-# The fit's coefficients count in this fraction of a step.
-_FIT_STEP = 1 / 256
-_SIDEREAL_DAY = 86164.0989
+ROW_STEPS = 32
+WORST_PHASE = np.pi * ROW_STEPS / 2 / _STEPS_PER_CELL
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +28,7 @@ class Tracks:
 
     roots: np.ndarray  # (antenna, layer): whose position this one is measured from; -1 if absent
     positions: np.ndarray  # (antenna, layer, 3) steps
-    corrections: np.ndarray  # (row, 3) in units of _ROW_STEPS
+    corrections: np.ndarray  # (row, 3) in units of ROW_STEPS
 
 
 def uvw_step(field: Field, highest_frequency: float) -> tuple[float, float, float]:
@@ -64,39 +60,8 @@ def expand_tracks(
     for row, at in enumerate(layer):
         for axis in range(3):
             steps = positions[second[row], at, axis] - positions[first[row], at, axis]
-            uvw[row, axis] = (steps + _ROW_STEPS * corrections[row, axis]) * step[axis]
+            uvw[row, axis] = (steps + ROW_STEPS * corrections[row, axis]) * step[axis]
     return uvw
-
-
-def fit_rotation(tracks: Tracks, times: np.ndarray) -> np.ndarray:
-    """(antenna, term, 3) whole coefficients for `predict_positions`."""
-    terms = _rotation_terms(times)
-    usual = np.array([np.bincount(roots[roots >= 0]).argmax() for roots in tracks.roots])
-    design = terms * (tracks.roots == usual[:, None])[..., None]
-    coefficients = np.linalg.pinv(design, rcond=1e-9) @ tracks.positions
-    return np.rint(np.clip(coefficients / _FIT_STEP, -(2.0**52), 2.0**52)).astype(np.int64)
-
-
-def predict_positions(coefficients: np.ndarray, roots: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """(antenna, layer, 3) steps. Plain IEEE arithmetic only: every machine must round alike."""
-    terms = _rotation_terms(times)[None, :, :, None]
-    scaled = (coefficients * _FIT_STEP)[:, None]
-    fitted = scaled[:, :, 0] + scaled[:, :, 1] * terms[:, :, 1] + scaled[:, :, 2] * terms[:, :, 2]
-    return np.rint(fitted - fitted[roots, np.arange(len(times))]).astype(np.int64)
-
-
-def _rotation_terms(times: np.ndarray) -> np.ndarray:
-    """(layer, 3): 1, the sine, and the cosine less 1, of the Earth's turn since the first time."""
-    turns = (times - times[0]) / _SIDEREAL_DAY
-    angle = (turns - np.rint(turns)) * math.tau
-    # Taylor series, as libraries differ in the last bit of a sine.
-    sine, cosine, term = np.zeros_like(angle), np.zeros_like(angle), np.ones_like(angle)
-    for power in range(1, 29, 2):
-        term = term * angle / power
-        sine = sine + term
-        term = -term * angle / (power + 1)
-        cosine = cosine + term
-    return np.stack([np.ones_like(angle), sine, cosine], axis=1)
 
 
 @njit(cache=True, nogil=True)
@@ -168,7 +133,7 @@ def _corrections(
     for row, at in enumerate(layer):
         for axis in range(3):
             steps = positions[second[row], at, axis] - positions[first[row], at, axis]
-            corrections[row, axis] = _whole((uvw[row, axis] / step[axis] - steps) / _ROW_STEPS)
+            corrections[row, axis] = _whole((uvw[row, axis] / step[axis] - steps) / ROW_STEPS)
     return corrections
 
 

@@ -4,14 +4,19 @@ A sample is folded to v ≥ 0 and falls in the cell (⌊u·fov⌋, ⌊v·fov⌋)
 natural weights w, uniform weighting gives w/G, and Briggs's w/(1 + G·f²), f² = (5·10⁻ᴿ)²·ΣG/ΣG².
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from mrop_plugin.coverage.block import Block
+from mrop_plugin.coverage.ranges import drop_by_position
 from mrop_plugin.geometry import Field
 from mrop_plugin.jit import njit
 from mrop_plugin.units import LIGHT_SPEED
+
+# Under this a taper is 0, which keeps all weights within the range of float32.
+_LEAST_TAPER = 1e-12
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,35 @@ class Weighting:
         words = [f"briggs {self.robust:g}" if self.scheme == "briggs" else self.scheme]
         words += [f"weight grid {self.grid}"] * (self.grid > 1)
         return ", ".join(words + ["batches normalised"] * self.normalise_batches)
+
+
+@dataclass(frozen=True)
+class Reweighting:
+    """Weights that are chosen when imaging, with the density counted for the image's `field`.
+
+    `ranges` and `limit` select samples first, as `drop_by_position` does. `taper` is the full width
+    at half maximum, in radians, of a Gaussian on the sky whose transform multiplies the weights.
+    """
+
+    field: Field
+    weighting: Weighting
+    taper: float = 0.0
+    ranges: tuple[tuple[float, float, bool], ...] = ()
+    limit: float = math.inf
+
+    def selected(self, block: Block) -> tuple[np.ndarray, int]:
+        """The natural weights that are left, and how many samples lay beyond the limit."""
+        weights, ranges = block.weights.copy(), np.array(self.ranges, float).reshape(-1, 3)
+        places = np.ones(len(weights), bool), block.uvw, block.frequencies
+        return weights, drop_by_position(weights, *places, ranges, self.limit)[1]
+
+    def tapering(self, block: Block) -> np.ndarray | float:
+        if not self.taper:
+            return 1.0
+        metres = np.hypot(block.uvw[:, 0], block.uvw[:, 1])
+        spans = np.outer(metres, np.pi * self.taper / LIGHT_SPEED * block.frequencies)
+        factors = np.exp(-(spans**2) / math.log(16))
+        return factors * (factors > _LEAST_TAPER)
 
 
 class Density:
@@ -65,6 +99,7 @@ class ImagingWeights:
     factors: np.ndarray  # (v cell, u cell)
     cells_per_wavelength: float
     normalise_batches: bool
+    late: Reweighting | None = None  # for its selection and its taper
 
     def at(self, uvw: np.ndarray, frequencies: np.ndarray, natural: np.ndarray) -> np.ndarray:
         return _apply(
@@ -73,6 +108,9 @@ class ImagingWeights:
 
     def of(self, block: Block) -> np.ndarray:
         """(row, channel) imaging weights, not yet scaled to sum to 1."""
+        if late := self.late:
+            selected = self.at(block.uvw, block.frequencies, late.selected(block)[0])
+            return selected * late.tapering(block)
         weights = self.at(block.uvw, block.frequencies, block.weights)
         if self.normalise_batches:
             noise = np.zeros((len(block.times), len(block.frequencies)))

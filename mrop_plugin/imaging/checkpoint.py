@@ -31,6 +31,8 @@ class Checkpoints:
         archives = " ".join(contents.checksum for contents in joined.archives)
         # The limit on cycles and the threads may change between runs.
         self.job = f"{archives} {replace(solver, max_cycles=1, threads=1)}"
+        if any(view.changed for view in joined.views):
+            self.job += f" {joined.grid} {[view.weights for view in joined.views]}"
         if terms != 0:
             self.job += f" terms {terms}"
         if mask is not None:
@@ -50,8 +52,8 @@ class Checkpoints:
             raise OptionError(f"{path} is damaged: leave out --resume to start again.") from error
         if job != self.job:
             raise OptionError(
-                f"{path} is from another archive or other solver options: repeat the interrupted "
-                "command, or leave out --resume to start again."
+                f"{path} is from another archive or other solver options, weights or pixels: "
+                "repeat the interrupted command, or leave out --resume to start again."
             )
         return state
 

@@ -15,7 +15,7 @@ from mrop_plugin.imaging.joining import ImageBand, Source
 from mrop_plugin.imaging.problem import Problem
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.imaging.terms import most_terms
-from mrop_plugin.operators.opening import OpenBand, open_band
+from mrop_plugin.operators.opening import OpenBand
 from mrop_plugin.operators.stack import weighted_sum
 from mrop_plugin.shelf import Shelf
 from mrop_plugin.spectrum import Passband
@@ -44,10 +44,7 @@ class Group:
         held = sum(source.record.measurements for source in sources if source.record.uvw_step)
         check_memory(grid.size, (job.terms or 1) * bool(job.solver), held)
 
-        def opened(source: Source) -> OpenBand:
-            return open_band(source.contents, source.number, own).shelved(shelf)
-
-        bands = list(threaded_map(opened, sources, width))
+        bands = list(threaded_map(lambda one: one.opened(grid, own).shelved(shelf), sources, width))
         passband = Passband.joined([band.passband for band in bands], shares)
         most = 1 if job.terms == 0 else most_terms(passband, job.terms)
         check_memory(grid.size, most * bool(job.solver), held)

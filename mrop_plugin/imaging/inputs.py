@@ -19,7 +19,8 @@ from mrop_plugin.sensing.registry import lossless
 @contextmanager
 def as_archives(
     paths: Sequence[Path], beside: Path, choices: ArchiveOptions, solving: bool, workers: Workers
-) -> Iterator[list[Contents]]:
+) -> Iterator[tuple[list[Contents], ArchiveOptions]]:
+    """Also gives those of the `choices` that are still to be met."""
     archives = [p for p in paths if not p.is_dir() and (p.exists() or p.suffix == ".mrop")]
     if archives:
         if sets := [path for path in paths if path not in archives]:
@@ -27,26 +28,27 @@ def as_archives(
                 f"{archives[0]} is not a Measurement Set, and {sets[0]} is not an archive: give "
                 "only archives, or only sets. `mrop compress` makes an archive of a set."
             )
-        yield [_opened(path, choices) for path in archives]
+        yield [_opened(path, choices) for path in archives], choices
         return
 
     # Imported only here: imaging an archive need not wait for dask-ms to load.
     from mrop_plugin.compression.run import write_archive
 
-    # Neither of these two asks for compression.
-    if not replace(choices.sensing, seed=None, normalise_batches=False).given():
+    # None of these asks for compression.
+    rounding = choices.sensing.quantise or None
+    if not replace(choices.sensing, seed=None, normalise_batches=False, quantise=rounding).given():
         choices = replace(choices, sensing=replace(choices.sensing, sensing=lossless(None)))
     recipe = Recipe.of(choices)
     check_memory(recipe.size, int(solving), 0)
     with files.scratch(beside) as temporary:
         with files.writing(temporary):
             write_archive(temporary, paths, recipe, workers)
-        yield [read_contents(temporary)]
+        yield [read_contents(temporary)], ArchiveOptions()
 
 
 def _opened(path: Path, choices: ArchiveOptions) -> Contents:
     contents = read_contents(path)
-    if given := choices.given():
+    if given := [*choices.sensing.given(), *replace(choices.data, uvrange=None).given()]:
         raise OptionError(
             f"{flag(given[0])} was fixed when {path} was made: leave it out, or compress the "
             "Measurement Set again."

@@ -9,8 +9,11 @@ import numpy as np
 
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.archive.metadata import BandRecord, Metadata
+from mrop_plugin.coverage.weighting import Reweighting
 from mrop_plugin.errors import DataError, OptionError
+from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Geometry
+from mrop_plugin.operators.opening import OpenBand, open_band
 from mrop_plugin.units import format_angle
 
 # A field that is wider than the image by more than this part loses sources worth a warning.
@@ -18,16 +21,34 @@ _WIDER = 0.1
 
 
 @dataclass(frozen=True, eq=False)
+class View:
+    """An archive as it will be imaged. If `changed`, that is on another grid or with `weights`."""
+
+    contents: Contents
+    records: tuple[BandRecord, ...]
+    weighting: str  # in words
+    changed: bool = False
+    weights: Reweighting | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Source:
     """A band of an archive. `share` is its part of the weight of all the data."""
 
-    contents: Contents
+    view: View
     number: int
     share: float
 
     @property
     def record(self) -> BandRecord:
-        return self.contents.metadata.bands[self.number]
+        return self.view.records[self.number]
+
+    def opened(self, grid: Geometry, workers: Workers) -> OpenBand:
+        band = open_band(self.view.contents, self.number, workers)
+        seen = band.seen(grid.field, self.view.weights, workers) if self.view.changed else band
+        assert seen is not None
+        return seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +67,13 @@ class ImageBand:
 class Joined:
     """`metadata` is the first archive's, with the grid, the bands and the warnings of all."""
 
-    archives: tuple[Contents, ...]
+    views: tuple[View, ...]
     metadata: Metadata
     bands: tuple[ImageBand, ...]
+
+    @property
+    def archives(self) -> list[Contents]:
+        return [view.contents for view in self.views]
 
     @property
     def grid(self) -> Geometry:
@@ -74,16 +99,17 @@ class Joined:
             sources = tuple(replace(source, share=next(shares)) for source in band.sources)
             bands.append(ImageBand(merged(sources), sources) if sources else band)
         metadata = replace(self.metadata, bands=tuple(band.record for band in bands))
-        return Joined(self.archives, metadata, tuple(bands))
+        return Joined(self.views, metadata, tuple(bands))
 
 
-def join(archives: Sequence[Contents]) -> Joined:
+def join(views: Sequence[View], grid: Geometry) -> Joined:
+    archives = [view.contents for view in views]
     first, several = archives[0].metadata, len(archives) > 1
-    if several:
-        _check_alike(archives)
-    bands, grid = _bands(_sources(archives), several), _grid(archives)
+    bands = _bands(_sources(views), several)
     warnings = [
-        f"{own.path.name}: " * several + text for own in archives for text in own.metadata.warnings
+        f"{view.contents.path.name}: " * several + text
+        for view in views
+        for text in (*view.contents.metadata.warnings, *view.warnings)
     ]
     start = min(own.metadata.observation.start_time for own in archives)
     metadata = replace(
@@ -92,9 +118,9 @@ def join(archives: Sequence[Contents]) -> Joined:
         geometry=grid,
         observation=replace(first.observation, start_time=start),
         bands=tuple(band.record for band in bands),
-        warnings=(*warnings, *_differences(archives, grid)),
+        warnings=(*warnings, *_differences(views, grid)),
     )
-    return Joined(tuple(archives), metadata, tuple(bands))
+    return Joined(tuple(views), metadata, tuple(bands))
 
 
 def merged(sources: Sequence[Source]) -> BandRecord:
@@ -117,11 +143,11 @@ def merged(sources: Sequence[Source]) -> BandRecord:
     )
 
 
-def _sources(archives: Sequence[Contents]) -> list[Source]:
+def _sources(views: Sequence[View]) -> list[Source]:
     """An archive's bands share by their imaging weights, and archives by their measured noise."""
     each = []
-    for own in archives:
-        weights = np.array([record.weight for record in own.metadata.bands])
+    for own in views:
+        weights = np.array([record.weight for record in own.records])
         each.append([Source(own, *pair) for pair in enumerate((weights / weights.sum()).tolist())])
     records = [merged([source for source in own if source.share]) for own in each]
     quietest = min(record.image_noise for record in records)
@@ -157,22 +183,9 @@ def _overlap(record: BandRecord, high: float, group: list[Source]) -> bool:
     return 2 * (min(high, record.high) - record.low) > narrower or record.low == group[0].record.low
 
 
-def _grid(archives: Sequence[Contents]) -> Geometry:
-    """The finest pixels, across the narrowest field: beyond its own, an archive is smeared."""
-    grids = [own.metadata.geometry for own in archives]
-    cell, width = min(own.cell for own in grids), min(own.field_of_view for own in grids)
-    grid = Geometry(2 * round(width / cell / 2), cell)
-    for own in archives:
-        if own.model.stored_as.is_gridded and own.metadata.geometry != grid:
-            raise OptionError(
-                f"{own.path} holds only a dirty image, which is not on the others' grid of "
-                f"{grid.size} pixels of {format_angle(cell)}: compress them with one --size "
-                "and --cell."
-            )
-    return grid
-
-
-def _check_alike(archives: Sequence[Contents]) -> None:
+def check_alike(archives: Sequence[Contents]) -> None:
+    if len(archives) == 1:
+        return
     # Imported only here: imaging one archive need not wait for dask-ms to load.
     from mrop_plugin.ms.centres import same_centre
 
@@ -191,9 +204,9 @@ def _check_alike(archives: Sequence[Contents]) -> None:
             )
 
 
-def _differences(archives: Sequence[Contents], grid: Geometry) -> list[str]:
-    warnings, observations = [], [own.metadata.observation for own in archives]
-    for own in archives:
+def _differences(views: Sequence[View], grid: Geometry) -> list[str]:
+    warnings, observations = [], [view.contents.metadata.observation for view in views]
+    for own in (view.contents for view in views if not view.changed):
         if (width := own.metadata.field.width) > (1 + _WIDER) * grid.field_of_view:
             warnings.append(
                 f"{own.path.name} was made for a field of {format_angle(width)}, and the image has "

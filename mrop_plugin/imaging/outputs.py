@@ -107,6 +107,7 @@ class Products:
     """What all the planes' files share. `terms` is 0 where the bands were solved alone."""
 
     metadata: Metadata
+    weighting: str
     terms: int
     primary: PrimaryBeam | None
     shelf: Shelf
@@ -168,7 +169,7 @@ class Products:
             ("NOISEFAC", record.noise_factor, "noise factor of the compression"),
             ("NOISECOR", record.corner_noise_factor, "the same in the image's corners"),
             ("NOISERMS", record.image_noise, "[Jy/beam] expected noise at the centre"),
-            ("WEIGHTNG", str(metadata.weighting), ""),
+            ("WEIGHTNG", self.weighting, ""),
             ("CONVERGD", None if images.model is None else images.converged, "uSARA converged"),
             ("ERRLEVEL", images.level, "[Jy/beam] rms at which the threshold stopped"),
             ("CHI2RED", images.reduced_chi2, "reduced chi-square of the model"),

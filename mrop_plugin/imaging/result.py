@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from mrop_plugin.compression.description import ArchiveInfo
 from mrop_plugin.options.result import NOT_JSON, Result, Table, html_picture
 from mrop_plugin.products.picture import Picture
-from mrop_plugin.units import format_bytes
+from mrop_plugin.units import ARCSEC, format_angle, format_bytes
 
 if TYPE_CHECKING:
     import numpy as np
@@ -97,6 +97,9 @@ class ImageResult(BandResult):
     archive: ArchiveInfo
     archives: tuple[ArchiveInfo, ...]
     bands: tuple[BandResult, ...]
+    size: int
+    cell_arcsec: float
+    weighting: str
     resumed_cycles: int
     terms: int
     primary_beam: str | None
@@ -123,8 +126,11 @@ class ImageResult(BandResult):
         prefix = str(self.paths["dirty"]).removesuffix("dirty.fits")
         kinds = ",".join(kind for kind in self.paths if kind in _KINDS)
         spectrum = f"{self.terms} terms, for the whole band" if self.terms > 1 else "flat"
+        cell, factor = format_angle(self.cell_arcsec * ARCSEC), f"{self.noise_factor:.2f}"
+        price = f"; noise factor {factor}" * (factor != f"{self.archive.noise_factor:.2f}")
         return [
             *lines,
+            ("Image", f"{self.size} pixels of {cell}, {self.weighting}{price}"),
             *[("Resumed", f"after {self.resumed_cycles} major cycles")] * bool(self.resumed_cycles),
             *[("Spectrum", spectrum)] * bool(self.terms),
             *super()._lines(),

@@ -11,11 +11,12 @@ from mrop_plugin.imaging.bands import image_bands
 from mrop_plugin.imaging.checkpoint import Checkpoints
 from mrop_plugin.imaging.inputs import as_archives
 from mrop_plugin.imaging.job import Job
-from mrop_plugin.imaging.joining import Joined, join
+from mrop_plugin.imaging.joining import Joined, check_alike, join
 from mrop_plugin.imaging.outputs import Products
 from mrop_plugin.imaging.report import write_products
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.imaging.terms import WIDE
+from mrop_plugin.imaging.view import Wishes, image_grid, view_of
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.imaging import ImageOptions
 from mrop_plugin.options.shared import MachineOptions
@@ -41,6 +42,7 @@ def make_images(
 ) -> ImageResult:
     prefix, against = as_path(asked.out), as_paths(asked.against or [])
     solving = not asked.dirty_only
+    Wishes.of(choices, asked.taper)  # refuses a slip before any long work
     mask = Mask.read(as_path(asked.mask)) if asked.mask else None
     beam_file = None if asked.primary_beam in (None, "auto") else as_path(asked.primary_beam or "")
     inputs = [*paths, *against, *([mask.path] if mask else []), *([beam_file] if beam_file else [])]
@@ -49,17 +51,20 @@ def make_images(
 
     with (
         start_workers(machine) as workers,
-        as_archives(paths, prefix, choices, solving, workers) as archives,
+        as_archives(paths, prefix, choices, solving, workers) as (archives, unmet),
         closing(Shelf(prefix)) as shelf,
     ):
-        joined, original = join(archives), None
+        check_alike(archives)
         if against and len(archives) > 1:
             raise OptionError("--against checks one archive: image each alone with its own set.")
+        wishes, original = Wishes.of(unmet, asked.taper), None
+        grid = image_grid(archives, wishes.grid)
+        joined = join([view_of(own, grid, wishes, workers) for own in archives], grid)
         if against:
             # Imported only here: imaging an archive need not wait for dask-ms to load.
             from mrop_plugin.imaging.verification import Original
 
-            original = Original(against, archives[0], workers)
+            original = Original(against, joined.views[0], workers)
         allowed = mask.on(joined.grid, joined.metadata.observation.centre) if mask else None
         primary = _primary_beam(beam_file, joined) if asked.primary_beam else None
         terms = _terms(asked.terms, joined) if solving else 0
@@ -73,7 +78,9 @@ def make_images(
         job = Job(joined, solver if solving else None, terms, allowed, checkpoints)
         images, sky = image_bands(job, workers, shelf)
         checks = original.check(images, sky, joined.grid, workers.own_threads) if original else None
-        products = Products(joined.metadata, len(sky.spectrum) if sky else 0, primary, shelf)
+        weighting = " + ".join(dict.fromkeys(view.weighting for view in joined.views))
+        count = len(sky.spectrum) if sky else 0
+        products = Products(joined.metadata, weighting, count, primary, shelf)
         result = write_products(prefix, job, solver, products, images, sky, checks, resumed, paint)
     if result.converged:
         checkpoints.clear()

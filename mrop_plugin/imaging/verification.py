@@ -12,12 +12,13 @@ from mrop_plugin.compression.survey import Scope
 from mrop_plugin.coverage.band import Band
 from mrop_plugin.coverage.block import Block
 from mrop_plugin.coverage.scatter import Scatter
-from mrop_plugin.coverage.weighting import Density, ImagingWeights, over_natural
+from mrop_plugin.coverage.weighting import Density, ImagingWeights, Reweighting, over_natural
 from mrop_plugin.errors import DataError
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.imaging.job import BandImages
+from mrop_plugin.imaging.joining import View
 from mrop_plugin.imaging.outputs import Check
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.ms.centres import same_centre
@@ -35,25 +36,27 @@ _ACCURACY = 1e-7
 class Original:
     """The sets that an archive was made from. Opening them refuses another observation."""
 
-    def __init__(self, paths: Sequence[Path], contents: Contents, workers: Workers) -> None:
-        self._scope = _open(paths, contents, workers)
-        self._metadata = contents.metadata
-        self._weighting = replace(contents.metadata.weighting, normalise_batches=False)
+    def __init__(self, paths: Sequence[Path], view: View, workers: Workers) -> None:
+        self._scope = _open(paths, view.contents, workers)
+        self._metadata = metadata = view.contents.metadata
+        own = Reweighting(metadata.field, replace(metadata.weighting, normalise_batches=False))
+        self._weights = view.weights or own
 
     def check(
         self, images: Sequence[BandImages], sky: SpectralSky | None, grid: Geometry, threads: int
     ) -> list[Check]:
         """Two passes, with no scratch file: one for the imaging weights, one for the residuals."""
-        scope, weighting = self._scope, self._weighting
+        scope, choice = self._scope, self._weights
         models = [sky or band.model for band in images if band.model is not None]
-        densities = [Density(self._metadata.field, weighting) for _ in models]
+        densities = [Density(choice.field, choice.weighting) for _ in models]
         for span in track(scope.spans, "Weighting the original", len(scope.spans)):
             for density, block in zip(densities, scope.reader.read(span, True)[0], strict=True):
                 if block:
-                    density.add(block.uvw, block.frequencies, block.weights)
+                    density.add(block.uvw, block.frequencies, choice.selected(block)[0])
 
         gridder = WGridder(grid.shape, grid.cell, _ACCURACY)
-        sums = [_Residual(gridder, *pair, threads) for pair in zip(densities, models, strict=True)]
+        weights = [replace(d.weights(), late=choice) if d.sums.any() else None for d in densities]
+        sums = [_Residual(gridder, *pair, threads) for pair in zip(weights, models, strict=True)]
         tallies = []
         for span in track(scope.spans, "Checking against the original", len(scope.spans)):
             blocks, tally = scope.reader.read(span, True)
@@ -107,15 +110,21 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
 
 class _Residual:
     def __init__(
-        self, gridder: WGridder, density: Density, model: SpectralSky | np.ndarray, threads: int
+        self,
+        gridder: WGridder,
+        weights: ImagingWeights | None,
+        model: SpectralSky | np.ndarray,
+        threads: int,
     ):
         self._gridder, self._model, self._threads = gridder, model, threads
-        self._weights: ImagingWeights | None = density.weights() if density.sums.any() else None
+        self._weights = weights
         self._image, self._total, self._power = np.zeros(gridder.shape), 0.0, 0.0
         self._scatter = Scatter()
 
     def add(self, block: Block) -> None:
-        assert self._weights is not None and block.visibilities is not None
+        assert block.visibilities is not None
+        if self._weights is None:
+            return
         weights = self._weights.of(block)
         degrid = Degrid(self._gridder, block.uvw, block.frequencies, weights > 0, self._threads)
         if isinstance(sky := self._model, SpectralSky):

@@ -13,12 +13,15 @@ from mrop_plugin.geometry import Direction
 from mrop_plugin.ms.frames import FRAME_CODES, image_centre, separation
 from mrop_plugin.ms.metadata import check_row, check_unit
 from mrop_plugin.ms.table import Table, open_table
-from mrop_plugin.units import ARCSEC
+from mrop_plugin.units import ARCSEC, format_angle
 
 # Programs round a phase centre differently; this is far inside any beam but VLBI's.
 _SAME_CENTRE = 1e-3 * ARCSEC
 # Axes that are turned by this angle move the edge of the largest image by a third of a pixel.
 _SAME_NORTH = 1e-5
+
+# Headers round their coordinates. This much, in pixels, turns no phase by more than 0.2 degrees.
+_SAME_PIXEL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -96,3 +99,19 @@ def _frame(table: Table, field: int) -> str:
     # Without a table of its own, the column holds casacore's codes.
     listed = dict(zip(info.get("TabRefCodes", ()), info.get("TabRefTypes", ()), strict=False))
     return (listed or FRAME_CODES).get(code, f"number {code}")
+
+
+def require_model_centre(
+    model: Path, centre: Direction, cell: float, data: str, theirs: Direction, remedy: str
+) -> None:
+    """Refuse a `model` whose `centre` is not that of the `data`, which are named in words."""
+    # B1950's north is not J2000's, so the same centre in the other frame will not do.
+    other_frame = (centre.frame == "B1950") != (theirs.frame == "B1950")
+    offset = centre.separation(theirs)
+    away = offset > _SAME_PIXEL * cell
+    if other_frame or away or turned(centre, theirs):
+        apart = f"{format_angle(offset)} away" if away else "with another north"
+        apart = "in another frame" if other_frame else apart
+        raise DataError(
+            f"{model} is centred on {centre}, and {data} on {theirs}, {apart}: {remedy}."
+        )

@@ -1,10 +1,10 @@
-"""Writing a new Measurement Set (version 2) with one field, one window and two parallel hands."""
+"""Writing a new Measurement Set (version 2) with one field and two parallel hands."""
 
+import math
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,16 +13,17 @@ from casacore import tables
 
 from mrop_plugin import files
 from mrop_plugin.errors import OutputError
-from mrop_plugin.geometry import Direction
+from mrop_plugin.ms.subtables import Header, write_subtables
 from mrop_plugin.units import format_bytes
 
-_XX, _YY = 9, 12
-_TOPOCENTRIC = 5
 _TILE_SAMPLES = 2**15
 
 
 class Rows(NamedTuple):
-    """`data` is (row, channel, hand); `flags` and `weights` are (row, channel), for both hands."""
+    """`data` is (row, channel, hand); `flags` and `weights` are (row, channel), for both hands.
+
+    They are of one `window`, by rising time.
+    """
 
     time: np.ndarray
     antenna1: np.ndarray
@@ -31,25 +32,10 @@ class Rows(NamedTuple):
     data: np.ndarray
     flags: np.ndarray
     weights: np.ndarray
+    window: int = 0
 
 
-@dataclass(frozen=True, eq=False)
-class Header:
-    """What a new set's subtables say; in metres, seconds and Hz."""
-
-    telescope: str
-    antennas: Sequence[str]
-    positions: np.ndarray  # (antenna, 3) ITRF
-    diameters: np.ndarray  # (antenna,)
-    field: str
-    centre: Direction
-    times: np.ndarray  # (integration,) midpoints
-    integration_time: float
-    frequencies: np.ndarray  # (channel,)
-    channel_width: float
-
-
-def check_destination(path: Path, overwrite: bool, needed_bytes: int) -> None:
+def check_destination(path: Path, overwrite: bool, needed_bytes: int, remedy: str) -> None:
     """Refuse now a set that could not or must not be written."""
     if os.path.lexists(path):
         if not _is_measurement_set(path):
@@ -71,7 +57,7 @@ def check_destination(path: Path, overwrite: bool, needed_bytes: int) -> None:
     if needed_bytes > free:
         raise OutputError(
             f"{path} would take {format_bytes(needed_bytes)}, and its disk has "
-            f"{format_bytes(free)} free: lower --integrations or --channels."
+            f"{format_bytes(free)} free: {remedy}."
         )
 
 
@@ -87,11 +73,14 @@ def create_set(
     target = path.resolve()
     with files.writing(path), files.scratch(target) as temporary:
         try:
-            main = _empty_set(temporary, len(header.frequencies), weight_spectrum)
+            main = _empty_set(temporary, header, weight_spectrum)
             with _closed_or_dropped(main):
-                _describe(temporary, header)
+                start, end = math.inf, -math.inf
                 for rows in blocks:
-                    _append(main, rows, header.integration_time, weight_spectrum)
+                    _append(main, rows, header, weight_spectrum)
+                    start, end = min(start, rows.time[0]), max(end, rows.time[-1])
+                ends = header.periods_at(np.array([start, end]))[0] * [-0.5, 0.5] + [start, end]
+                write_subtables(temporary, header, ends)
         except RuntimeError as error:
             # casacore has this one exception for everything, a full disk included.
             raise OSError(str(error).strip()) from error
@@ -129,19 +118,14 @@ def _replace(new: Path, path: Path) -> None:
             raise
 
 
-def _constants(integration_time: float) -> dict[str, float]:
-    zeros = ("ARRAY_ID", "DATA_DESC_ID", "FEED1", "FEED2", "FIELD_ID", "OBSERVATION_ID")
-    return {
-        **dict.fromkeys(zeros, 0),
-        "PROCESSOR_ID": -1,
-        "STATE_ID": -1,
-        "SCAN_NUMBER": 1,
-        "EXPOSURE": integration_time,
-        "INTERVAL": integration_time,
-    }
+# The incremental storage manager repeats a value until it is given another.
+_ZEROS = ("ARRAY_ID", "FEED1", "FEED2", "FIELD_ID", "OBSERVATION_ID")
+_CONSTANTS = dict.fromkeys(_ZEROS, 0) | {"PROCESSOR_ID": -1, "STATE_ID": -1}
+_SELDOM_CHANGED = ("DATA_DESC_ID", "SCAN_NUMBER", "EXPOSURE", "INTERVAL")
 
 
-def _empty_set(path: Path, channels: int, weight_spectrum: bool) -> tables.table:
+def _empty_set(path: Path, header: Header, weight_spectrum: bool) -> tables.table:
+    channels, *narrower = sorted({len(own.frequencies) for own in header.windows}, reverse=True)
     tiled = {
         "DATA": ("complex", [channels, 2]),
         "FLAG": ("boolean", [channels, 2]),
@@ -150,21 +134,20 @@ def _empty_set(path: Path, channels: int, weight_spectrum: bool) -> tables.table
     }
     if weight_spectrum:
         tiled["WEIGHT_SPECTRUM"] = ("float", [channels, 2])
-    description = tables.required_ms_desc("MAIN")
+    description, seldom = tables.required_ms_desc("MAIN"), [*_CONSTANTS, *_SELDOM_CHANGED]
     managers: list[dict[str, Any]] = [
-        {"TYPE": "IncrementalStMan", "NAME": "Constants", "COLUMNS": list(_constants(0))}
+        {"TYPE": "IncrementalStMan", "NAME": "Constants", "COLUMNS": seldom}
     ]
-    for name, (kind, shape) in tiled.items():
-        column = tables.makearrcoldesc(name, None, shape=shape, valuetype=kind, options=4)
-        description[name] = column["desc"]
-    description["DATA"]["keywords"] = {"UNIT": "Jy"}
-    for name in (*tiled, "UVW"):
-        cell = [int(n) for n in description[name]["shape"]][::-1]
-        tile = np.array([*cell, max(1, _TILE_SAMPLES // int(np.prod(cell)))], np.int32)
+    for name, (kind, shape) in (tiled | {"UVW": ("double", [3])}).items():
+        varies = bool(narrower) and len(shape) == 2
+        if name != "UVW":
+            cells: dict[str, Any] = {"ndim": 2} if varies else {"shape": shape, "options": 4}
+            description[name] = tables.makearrcoldesc(name, None, valuetype=kind, **cells)["desc"]
+        tile = np.array([*shape[::-1], max(1, _TILE_SAMPLES // math.prod(shape))], np.int32)
+        storage = "TiledShapeStMan" if varies else "TiledColumnStMan"
         spec: Any = {"DEFAULTTILESHAPE": tile}
-        managers.append(
-            {"TYPE": "TiledColumnStMan", "NAME": f"Tiled{name}", "SPEC": spec, "COLUMNS": [name]}
-        )
+        managers.append({"TYPE": storage, "NAME": f"Tiled{name}", "SPEC": spec, "COLUMNS": [name]})
+    description["DATA"]["keywords"] = {"UNIT": "Jy"}
     # The default bucket holds 32 rows, and each takes a system call to read.
     taken = {name for manager in managers for name in manager["COLUMNS"]}
     rest = [name for name in description if name not in taken and not name.startswith("_")]
@@ -176,19 +159,22 @@ def _empty_set(path: Path, channels: int, weight_spectrum: bool) -> tables.table
             description[name].update(
                 dataManagerType=manager["TYPE"], dataManagerGroup=manager["NAME"]
             )
-    description["UVW"]["keywords"]["MEASINFO"]["Ref"] = "J2000"
+    description["UVW"]["keywords"]["MEASINFO"]["Ref"] = header.centre.frame
     layout = {f"*{n}": {"SPEC": {}, **manager} for n, manager in enumerate(managers, 1)}
     return tables.default_ms(str(path), description, layout)
 
 
-def _append(main: tables.table, rows: Rows, interval: float, weight_spectrum: bool) -> None:
+def _append(main: tables.table, rows: Rows, header: Header, weight_spectrum: bool) -> None:
     start, count = main.nrows(), len(rows.time)
     main.addrows(count)
-    if start == 0:
-        # The incremental storage manager repeats a value until it is given another.
-        for name, value in _constants(interval).items():
-            main.putcell(name, 0, value)
-    weight = _both_hands(rows.weights.mean(axis=1))
+    intervals, scans = header.periods_at(rows.time)
+    for row in np.flatnonzero(np.r_[True, (np.diff(intervals) != 0) | (np.diff(scans) != 0)]):
+        values = rows.window, int(scans[row]), float(intervals[row]), float(intervals[row])
+        for name, value in (*_CONSTANTS.items(), *zip(_SELDOM_CHANGED, values, strict=True)):
+            main.putcell(name, start + int(row), value)
+    # A flagged sample may have no weight, and then does not count towards its row's.
+    counts = np.count_nonzero(rows.weights, axis=1).astype(np.float32)
+    weight = _both_hands(rows.weights.sum(axis=1) / counts)
     columns = {
         "TIME": rows.time,
         "TIME_CENTROID": rows.time,
@@ -209,66 +195,3 @@ def _append(main: tables.table, rows: Rows, interval: float, weight_spectrum: bo
 
 def _both_hands(values: np.ndarray) -> np.ndarray:
     return np.stack([values, values], axis=-1)
-
-
-def _describe(path: Path, header: Header) -> None:
-    frequencies = header.frequencies
-    start = header.times[0] - header.integration_time / 2
-    end = header.times[-1] + header.integration_time / 2
-    widths = np.full(len(frequencies), header.channel_width)
-    direction = np.array([[header.centre.ra, header.centre.dec]])
-    antennas = [
-        {"NAME": name, "STATION": name, "POSITION": position, "DISH_DIAMETER": float(diameter)}
-        | {"TYPE": "GROUND-BASED", "MOUNT": "ALT-AZ", "OFFSET": np.zeros(3)}
-        for name, position, diameter in zip(
-            header.antennas, header.positions, header.diameters, strict=True
-        )
-    ]
-    feed = {
-        "SPECTRAL_WINDOW_ID": -1,
-        "TIME": (start + end) / 2,
-        "INTERVAL": end - start,
-        "NUM_RECEPTORS": 2,
-        "BEAM_ID": -1,
-        "BEAM_OFFSET": np.zeros((2, 2)),
-        "POLARIZATION_TYPE": ["X", "Y"],
-        "POL_RESPONSE": np.eye(2, dtype=np.complex64),
-        "POSITION": np.zeros(3),
-        "RECEPTOR_ANGLE": np.array([0, np.pi / 2]),
-    }
-    window = {
-        "NAME": "simulated",
-        "NUM_CHAN": len(frequencies),
-        "CHAN_FREQ": frequencies,
-        "REF_FREQUENCY": float(frequencies.mean()),
-        "MEAS_FREQ_REF": _TOPOCENTRIC,
-        "TOTAL_BANDWIDTH": float(widths.sum()),
-        "NET_SIDEBAND": 1,
-        **dict.fromkeys(("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"), widths),
-    }
-    hands = {
-        "NUM_CORR": 2,
-        "CORR_TYPE": np.array([_XX, _YY], np.int32),
-        "CORR_PRODUCT": np.array([[0, 0], [1, 1]], np.int32),
-    }
-    pointing = dict.fromkeys(("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"), direction)
-    session = {
-        "TELESCOPE_NAME": header.telescope,
-        "TIME_RANGE": np.array([start, end]),
-        "PROJECT": "mrop simulate",
-    }
-    _fill(path / "ANTENNA", antennas)
-    _fill(path / "FEED", [{"ANTENNA_ID": n, **feed} for n in range(len(antennas))])
-    _fill(path / "SPECTRAL_WINDOW", [window])
-    _fill(path / "POLARIZATION", [hands])
-    _fill(path / "DATA_DESCRIPTION", [{"SPECTRAL_WINDOW_ID": 0, "POLARIZATION_ID": 0}])
-    _fill(path / "FIELD", [{"NAME": header.field, "TIME": start, "SOURCE_ID": -1, **pointing}])
-    _fill(path / "OBSERVATION", [session])
-
-
-def _fill(path: Path, records: list[Any]) -> None:
-    with tables.table(str(path), readonly=False, ack=False) as subtable:
-        subtable.addrows(len(records))
-        for row, record in enumerate(records):
-            for name, value in record.items():
-                subtable.putcell(name, row, value)

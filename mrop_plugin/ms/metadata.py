@@ -17,7 +17,7 @@ CORRELATIONS = ("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "Y
 PARALLEL_HANDS = ("RR", "LL", "XX", "YY")
 
 # casacore's MFrequency codes, from 0, as FITS's SPECSYS spells them.
-_SPECTRAL_FRAMES = (
+SPECTRAL_FRAMES = (
     "SOURCE", "LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC", "LOCALGRP", "CMBDIPOL"
 )  # fmt: skip
 _OTHER_UNITS = ("deg", "arcmin", "arcsec", "km", "cm", "mm", "ns", "lambda", "kHz", "MHz", "GHz")
@@ -79,20 +79,20 @@ def read_setup(path: Path, description: int) -> Setup:
         name or "",
         frequencies,
         widths,
-        dict(enumerate(_SPECTRAL_FRAMES)).get(frame),
+        dict(enumerate(SPECTRAL_FRAMES)).get(frame),
         tuple(dict(enumerate(CORRELATIONS, 1)).get(code, f"type {code}") for code in codes),
     )
 
 
 def read_field_names(path: Path) -> list[str]:
     with open_table(path, "FIELD") as table:
-        return _texts(table, "NAME")
+        return read_texts(table, "NAME")
 
 
 def read_antennas(path: Path) -> tuple[list[str], np.ndarray]:
     """Labels that tell the antennas apart whatever their numbers, and their ITRF positions."""
     with open_table(path, "ANTENNA") as table:
-        labels = _texts(table, "NAME")
+        labels = read_texts(table, "NAME")
         positions = table.column("POSITION") if labels else np.zeros((0, 3))
     places = ["@" + ",".join(f"{x:.2f}" for x in position) for position in positions]
     for suffixes in (places, [f"#{number}" for number in range(len(labels))]):
@@ -116,7 +116,7 @@ def read_telescope(path: Path) -> str:
         if "OBSERVATION" not in main.keywords:
             return ""
     with open_table(path, "OBSERVATION") as table:
-        return next(iter(_texts(table, "TELESCOPE_NAME")), "")
+        return next(iter(read_texts(table, "TELESCOPE_NAME")), "")
 
 
 def has_virtual_model(path: Path, fields: Iterable[int]) -> bool:
@@ -139,7 +139,7 @@ def check_unit(path: Path, table: Table, column: str) -> None:
         )
 
 
-def _texts(table: Table, column: str) -> list[str]:
+def read_texts(table: Table, column: str) -> list[str]:
     texts = []
     for row in range(table.rows):
         try:

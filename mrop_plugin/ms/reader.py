@@ -9,12 +9,14 @@ import numpy as np
 from mrop_plugin.coverage.band import Band
 from mrop_plugin.coverage.block import Block, Rows, assemble, with_channels
 from mrop_plugin.coverage.outliers import SIGMAS, Outliers, find_outliers
+from mrop_plugin.coverage.ranges import drop_by_position
 from mrop_plugin.errors import DataError
+from mrop_plugin.limits import MAX_BLOCK_TABLE
 from mrop_plugin.ms.cells import read_cells
 from mrop_plugin.ms.dataset import Dataset, Source
 from mrop_plugin.ms.index import Runs
 from mrop_plugin.ms.spelling import parse_uvrange
-from mrop_plugin.ms.stokes import drop_by_position, stokes_i
+from mrop_plugin.ms.stokes import stokes_i
 from mrop_plugin.ms.table import open_table
 from mrop_plugin.ms.tally import Tally
 from mrop_plugin.units import LIGHT_SPEED
@@ -60,10 +62,10 @@ def plan_spans(dataset: Dataset, block_bytes: float) -> list[Span]:
     count = math.ceil(spent[-1] / block_bytes)
     # An odd block out would leave the other threads idle.
     even_share = spent[-1] / (count + count % 2 if count > 1 else 1)
-    cuts = [0]
+    cuts, most = [0], min(_MOST_TIMES, MAX_BLOCK_TABLE // len(dataset.antennas) ** 2)
     while (start := cuts[-1]) < len(times):
         stop = int(np.searchsorted(spent, spent[start] + even_share))
-        cuts.append(min(max(stop, start + fewest), start + _MOST_TIMES, len(times)))
+        cuts.append(min(max(stop, start + fewest), start + most, len(times)))
     spans = []
     for start, stop in pairwise(cuts):
         parts = [

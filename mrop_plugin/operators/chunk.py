@@ -123,6 +123,8 @@ def _plain(sampling: Sampling, joined: _Joined, projected: bool) -> Chunk:
     """Every usable sample is a window. Their indices follow the order of the batches."""
     weights, windows = joined.samples(lambda _, block: sampling.weights(block)), None
     usable = weights > 0
+    if late := sampling.late:
+        weights = joined.samples(lambda _, block: late.weights(block))
     labels = np.where(usable, np.cumsum(usable, dtype=np.int32).reshape(usable.shape) - 1, -1)
     totals = weights[usable]
     powers = totals / joined.samples(lambda _, block: block.weights)[usable]
@@ -150,7 +152,11 @@ def _averaging(
     number = table.first[baseline[rows]] + ranks
     totals, powers = table.weights[number], table.powers[number]
     factors = joined.samples(lambda _, block: sampling.weights(block).astype(np.float32))
-    _scale(factors.ravel(), labels.ravel(), totals**-0.5)
+    scales = totals**-0.5
+    if sampling.late and sampling.late.factors is not None:
+        late = sampling.late.factors[number]
+        scales, totals, powers = scales * late, totals * late**2, powers * late**2
+    _scale(factors.ravel(), labels.ravel(), scales)
     windows = Windows(*joined.antennas(rows), ranks, table.index[number])
 
     chunk = Chunk(uvw, frequencies, labels, factors, totals, powers, windows, joined.colours)

@@ -22,6 +22,8 @@ _SAMPLES_PER_PIXEL = 8
 _FEWEST_SAMPLES = 2**20
 # From this size the gridder's own threads work well, so samples are not cut up just to fill ours.
 _THREADED_PIXELS = 512**2
+# Further out than this many times the archive's field, a window would need too many nodes.
+_WIDEST_FOR_NODES = 2
 
 
 class Engine:
@@ -48,7 +50,8 @@ class Engine:
         threads = math.ceil(workers.threads / self._width) if workers.local else 1
         # Nodes may err as much as the gridder does. One that states no accuracy is exact.
         accuracy = getattr(gridder, "accuracy", 0.0)
-        interpolation = Interpolation(grid.field, accuracy) if accuracy else None
+        smooth = grid.field.width <= _WIDEST_FOR_NODES * sampling.coverage.field.width
+        interpolation = Interpolation(grid.field, accuracy) if accuracy and smooth else None
         self._context = workers.share(Context(sampling, model, threads, interpolation, spectrum))
         self._items: list[Any] = [numbers for numbers, _ in groups]
 

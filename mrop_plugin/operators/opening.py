@@ -8,9 +8,12 @@ import numpy as np
 from mrop_plugin.archive.container import damaged
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.archive.metadata import BandRecord
+from mrop_plugin.coverage.weighting import Reweighting
 from mrop_plugin.errors import ArchiveError, OptionError
 from mrop_plugin.execution.workers import Workers
+from mrop_plugin.geometry import Field
 from mrop_plugin.operators.engine import Engine
+from mrop_plugin.operators.late import reweighted, wide_response
 from mrop_plugin.operators.probe import probe, same_probe
 from mrop_plugin.operators.sampling import Coverage, Sampling, analyse
 from mrop_plugin.sensing.model import Model
@@ -28,10 +31,7 @@ class OpenBand:
     number: int
     sampling: Sampling
     model: Model
-
-    @property
-    def record(self) -> BandRecord:
-        return self.contents.metadata.bands[self.number]
+    record: BandRecord
 
     @property
     def passband(self) -> Passband:
@@ -44,15 +44,51 @@ class OpenBand:
 
     @cached_property
     def measurements(self) -> np.ndarray:
-        return self.contents.measurements(self.number)
+        stored = self.contents.measurements(
+            self.number, lambda: self.sampling.variances(self.model)
+        )
+        stored *= self.sampling.late_factors()
+        return stored
 
     def shelved(self, shelf: Shelf) -> "OpenBand":
-        """With its grid of weights on the `shelf`: that is as large as an image."""
-        imaging = replace(self.sampling.imaging, factors=shelf.keep(self.sampling.imaging.factors))
-        return replace(self, sampling=replace(self.sampling, imaging=imaging))
+        """With its grids of weights on the `shelf`: each is as large as an image."""
+        sampling, late = self.sampling, self.sampling.late
+        if late:
+            late = replace(late, imaging=shelf.keep_fields(late.imaging, ["factors"]))
+        imaging = shelf.keep_fields(sampling.imaging, ["factors"])
+        return replace(self, sampling=replace(sampling, imaging=imaging, late=late))
+
+    def seen(
+        self, field: Field, weights: Reweighting | None, workers: Workers
+    ) -> "OpenBand | None":
+        """For an image of another `field`, or with other `weights`. None if they leave nothing."""
+        sampling, model, record = self.sampling, self.model, self.record
+        if weights:
+            if not (found := reweighted(sampling, weights, workers)):
+                return None
+            sampling, price = found
+            assert sampling.late is not None
+            ratio = sampling.layout.image_power / self.sampling.layout.image_power
+            model = self.contents.model(sampling.layout, record.settings)
+            record = replace(
+                record,
+                noise_factor=record.noise_factor * price,
+                image_noise=record.image_noise * ratio**0.5,
+                weight=sampling.late.total,
+            )
+        if sampling.response and is_wider(field, sampling.coverage.field):
+            sampling = replace(sampling, response=wide_response(sampling, field, workers))
+        response = sampling.response.worst(field) if sampling.response else 1.0
+        record = replace(record, corner_noise_factor=record.noise_factor / response**0.5)
+        return OpenBand(self.contents, self.number, sampling, model, record)
 
     def operator(self, engine: Engine) -> Storage:
         return self.model.stored_as(engine, self.model.layout, lambda: self.measurements)
+
+
+def is_wider(field: Field, own: Field) -> bool:
+    """By more than rounding an image's size to whole pixels could make it."""
+    return field.width > 1.02 * own.width
 
 
 def open_band(contents: Contents, number: int, workers: Workers) -> OpenBand:
@@ -78,4 +114,4 @@ def open_band(contents: Contents, number: int, workers: Workers) -> OpenBand:
             f"{contents.path}, so its image would be wrong. It was written by {metadata.software} "
             f"with the model from {metadata.provider}: use that release, and report this."
         )
-    return OpenBand(contents, number, sampling, model)
+    return OpenBand(contents, number, sampling, model, record)

@@ -14,6 +14,7 @@ from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.operators.stages.degrid import Degrid
 from mrop_plugin.operators.stages.project import Project
 from mrop_plugin.operators.stages.spectral import SumOfTerms
+from mrop_plugin.sensing.layout import Layout
 from mrop_plugin.sensing.model import Model, SensingModel
 from mrop_plugin.spectrum import Spectrum
 
@@ -85,6 +86,15 @@ class ChunkPart:
         start = self.context.sampling.starts[self.numbers[0]].samples
         return slice(start, start + len(self.chunk.weights))
 
+    @property
+    def indices(self) -> np.ndarray:
+        assert self.chunk.windows is not None
+        return self.chunk.windows.index
+
+    @property
+    def layout(self) -> Layout:
+        return self.context.sampling.layout
+
     def weight_image(self, noise: bool, colour: Colour | None = None) -> np.ndarray:
         values = np.sqrt(self.chunk.weights) * (self.chunk.powers if noise else 1)
         return self.flat_chain.adjoint(values * colour(self._frequencies()) if colour else values)
@@ -97,7 +107,9 @@ class ChunkPart:
         spectrum = self.context.spectrum
         assert spectrum is not None
         constant, slope = spectrum.coefficients[1, :2]
-        means = self.centre_values(1).real / self.centre_values().real
+        # A window whose late weight is 0 has no mean.
+        sums, means = self.centre_values().real, self.centre_values(1).real
+        means = np.divide(means, sums, out=np.zeros_like(sums), where=sums > 0)
         return spectrum.reference * np.exp((means - constant) / slope)
 
     def stored_values(self) -> np.ndarray:

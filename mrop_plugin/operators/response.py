@@ -18,6 +18,7 @@ from mrop_plugin.spectrum import lagrange
 from mrop_plugin.units import LIGHT_SPEED
 
 _MOST_WINDOWS, _KNOTS = 2**18, 17
+_LEAST_RESPONSE = 0.01
 _PAIRS = np.triu_indices(3)
 
 
@@ -50,6 +51,24 @@ class Response:
         x, x_squared = self.mean @ terms, np.sum(terms * (self.products @ terms), axis=0)
         # The divisor continues the series from its third term.
         return 1 - x + 0.4 * x_squared / (1 + 0.24 * x_squared / np.maximum(x, 1e-30))
+
+
+@dataclass(frozen=True, eq=False)
+class WideResponse:
+    """Beyond the archive's field the series fails, so there the response is measured."""
+
+    values: np.ndarray  # [y, x] at even steps from one edge of the image to the other
+
+    def image(self, grid: Geometry) -> np.ndarray:
+        from scipy.interpolate import CubicSpline
+
+        count = len(self.values)
+        between = CubicSpline(np.linspace(0, grid.size, count), np.eye(count))(range(grid.size))
+        between = between.astype(np.float32)
+        return np.clip(between @ self.values.astype(np.float32) @ between.T, _LEAST_RESPONSE, 1)
+
+    def worst(self, field: Field) -> float:
+        return max(float(self.values.min()), _LEAST_RESPONSE)
 
 
 class Moments:

@@ -4,7 +4,7 @@ Two passes over the blocks find it. The first counts density and follows each ba
 second sums the imaging weights of each window. Compressing and imaging both start here.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,10 +22,12 @@ from mrop_plugin.execution.threads import threaded_map
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Field, Geometry
 from mrop_plugin.limits import require_memory
-from mrop_plugin.operators.response import Moments, Response
+from mrop_plugin.operators.response import Moments, Response, WideResponse
 from mrop_plugin.operators.windows import OpenRuns, WindowRule
+from mrop_plugin.ordering import stable_order
 from mrop_plugin.progress import track
 from mrop_plugin.sensing.layout import Layout
+from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.streams import Streams
 from mrop_plugin.spectrum import Passband
 from mrop_plugin.units import LIGHT_SPEED
@@ -71,7 +73,22 @@ class WindowTable:
 
 
 @dataclass(frozen=True, eq=False)
+class Late:
+    """Other imaging weights W′ than the archive's, which act on whole windows."""
+
+    imaging: ImagingWeights
+    total: float  # their sum, before they are scaled to sum to 1
+    factors: np.ndarray | None  # with averaging, √(ΣW′ / ΣW) for each window of the table
+
+    def weights(self, block: Block) -> np.ndarray:
+        """(row, channel) W′."""
+        return self.imaging.of(block) / self.total
+
+
+@dataclass(frozen=True, eq=False)
 class Sampling:
+    """With `late` weights, the layout, the response, the passband and `w_rms` are theirs."""
+
     coverage: Coverage
     starts: list[Start]
     imaging: ImagingWeights
@@ -80,15 +97,45 @@ class Sampling:
     occupied_cells: int
     layout: Layout
     table: WindowTable | None
-    response: Response | None
+    response: Response | WideResponse | None
     passband: Passband
     w_rms: float  # wavelengths, under the imaging weights
+    late: Late | None = None
 
     def weights(self, block: Block) -> np.ndarray:
         """(row, channel) imaging weights W."""
         weights = self.imaging.of(block)
         weights /= self.imaging_total
         return weights
+
+    def window_powers(self) -> np.ndarray:
+        """(window,) the variance s of each one's value for unit noise, before any late weight."""
+        if self.table:
+            return self.table.powers[self.table.weights > 0]
+        return self._by_batch(lambda block: over_natural(self.weights(block), block.weights))
+
+    def late_factors(self) -> np.ndarray | float:
+        """(window,) what the late weights multiply each one's value by."""
+        if not (late := self.late):
+            return 1.0
+        if self.table and late.factors is not None:
+            return late.factors[self.table.weights > 0]
+        return self._by_batch(
+            lambda own: np.sqrt(over_natural(late.weights(own), self.weights(own)))
+        )
+
+    def variances(self, model: Model) -> np.ndarray | float:
+        """Of each real number of the `model`'s measurements, for unit noise."""
+        return model.stored_as.variances(model.layout, model.measurements, self.window_powers)
+
+    def _by_batch(self, of: Callable[[Block], np.ndarray]) -> np.ndarray:
+        """What `of` gives each usable sample, in the order of windows that are not averaged."""
+        parts = []
+        for block in (stored.load() for stored in self.coverage.blocks):
+            usable = block.weights > 0
+            order = stable_order(_batch_numbers(block)[block.layer][usable])
+            parts.append(of(block)[usable][order].astype(np.float32))
+        return np.concatenate(parts)
 
     def batches(self, number: int, block: Block) -> np.ndarray:
         """(row, channel): the batch of each usable sample of block `number`, without averaging."""
@@ -105,10 +152,14 @@ def block_bytes(shape: Sequence[int]) -> int:
     return rows * (110 + 90 * channels)
 
 
+def blocks_at_once(coverage: Coverage, workers: Workers) -> int:
+    largest = max(block_bytes(block.shape) for block in coverage.blocks)
+    return min(workers.own_threads, workers.width(largest), len(coverage.blocks))
+
+
 def analyse(coverage: Coverage, made_for: Geometry, workers: Workers) -> Sampling:
     """`made_for` decides nothing here: it is passed on to the model, for its default size."""
-    largest = max(block_bytes(block.shape) for block in coverage.blocks)
-    width = min(workers.own_threads, workers.width(largest), len(coverage.blocks))
+    width = blocks_at_once(coverage, workers)
     density, starts, end, counts = _first_pass(coverage, width)
     imaging = density.weights()
     if coverage.planned_factors is not None:
@@ -120,7 +171,7 @@ def analyse(coverage: Coverage, made_for: Geometry, workers: Workers) -> Samplin
         f"Keeping track of {size:,} windows",
         "use more --bands, a smaller image or a larger --average",
     )
-    totals, moments, passband, w_power = _second_pass(coverage, starts, imaging, first, size, width)
+    totals, moments, passband, w_power = sum_weights(coverage, starts, imaging, first, size, width)
     weights, squares = totals[0], totals[1:]
     total = float(weights.sum())
     weights /= total
@@ -164,7 +215,7 @@ def _first_pass(coverage: Coverage, width: int) -> tuple[Density, list[Start], S
     return density, starts, Start(samples, batches, None, coverage.frequencies), runs.windows
 
 
-def _second_pass(
+def sum_weights(
     coverage: Coverage,
     starts: list[Start],
     imaging: ImagingWeights,

@@ -21,18 +21,25 @@ class SensingOptions(Group):
     sensing: Annotated[
         str | None,
         "Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty, "
-        "classical, or one that a plugin adds. Default: auto, which is averaged where that "
-        "leaves no more than D values, else mrop.",
+        "classical, or one that a plugin adds. Default: auto, which is averaged or mrop, "
+        "whichever is smaller at a noise factor of 1.05 or at the size that you give.",
     ] = None
     measurements: Annotated[
         int | None,
-        "D, the complex numbers to keep for each band. Default: the number of pixels.",
+        "D, the complex numbers to keep for each band. Default: chosen by auto, or else the "
+        "number of pixels.",
         Accepts(1, MAX_MEASUREMENTS),
     ] = None
     max_noise: Annotated[
         float | None,
         "Choose the smallest D whose noise factor is at most this.",
         Accepts(minimum=1),
+    ] = None
+    quantise: Annotated[
+        float | None,
+        "Round each measurement to steps of this many of its standard deviations; 0 keeps floats. "
+        "Default: 0.5, which adds 1% to the noise.",
+        Accepts(0, 4),
     ] = None
     projections: Annotated[
         int | None, "P, the projections of each batch.", Accepts(1, MAX_MEASUREMENTS)

@@ -7,6 +7,7 @@ from mrop_plugin.errors import OptionError
 from mrop_plugin.files import PathLike, Paths
 from mrop_plugin.limits import MAX_TERMS
 from mrop_plugin.options.declaration import Accepts, Group
+from mrop_plugin.units import Measure
 from mrop_plugin.usara.settings import SolverSettings
 
 _SOLVER = SolverSettings()
@@ -24,6 +25,11 @@ class ImageOptions(Group):
     resume: Annotated[bool, "Go on from an interrupted run's last cycle."] = False
     mask: Annotated[
         PathLike | None, "A FITS image on the same grid. Where it is 0 or blank, so is the model."
+    ] = None
+    taper: Annotated[
+        Measure | None,
+        "Weight down the long baselines, as a Gaussian beam of this full width at half maximum "
+        "would; such as 15arcsec.",
     ] = None
     terms: Annotated[
         int | None,

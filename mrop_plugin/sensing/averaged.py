@@ -7,9 +7,11 @@ import numpy as np
 from mrop_plugin.errors import OptionError
 from mrop_plugin.sensing.layout import Windows
 from mrop_plugin.sensing.model import SensingModel, SensingSettings
+from mrop_plugin.sensing.storage import KeptWindows
 
 
 class Averaged(SensingModel):
+    stored_as = KeptWindows
     accepts = frozenset({"average"})
     default_average = 0.5
 

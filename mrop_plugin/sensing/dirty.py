@@ -3,10 +3,12 @@
 As the paper notes, such an archive can never be calibrated further.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from mrop_plugin.sensing.layout import Layout
 from mrop_plugin.sensing.model import Model, SensingSettings
 from mrop_plugin.sensing.storage import Part, Storage, Visibilities
 
@@ -20,6 +22,14 @@ class DirtyImage(Storage):
     @staticmethod
     def measure(part: Part, values: np.ndarray) -> np.ndarray:
         return part.chain.adjoint(values).ravel()
+
+    @staticmethod
+    def variances(layout: Layout, count: int, powers: Callable[[], np.ndarray]) -> float:
+        return layout.image_power / 2
+
+    @staticmethod
+    def white_power(layout: Layout, count: int) -> float:
+        return layout.image_power
 
     def adjoint(self, measurements: np.ndarray) -> np.ndarray:
         return self.for_solver().normal(measurements.real.reshape(self.layout.geometry.shape))

@@ -34,7 +34,7 @@ class Model:
     accepts: ClassVar[frozenset[str]] = frozenset({"measurements"})
     #: `--average`, when it is not given.
     default_average: ClassVar[float] = 0.0
-    #: Bytes of the archive for each measurement.
+    #: Bytes of the archive for each measurement that is not rounded.
     bytes_each: ClassVar[int] = 8
     #: Whether the result depends on where blocks end, so that `--memory` must not move them.
     fixed_blocks: ClassVar[bool] = False
@@ -96,7 +96,7 @@ class SensingModel(Model, ABC):
     It must be scaled so that, on average over its random numbers, adjoint(forward(x)) = x.
     """
 
-    stored_as = Projections
+    stored_as: ClassVar[type[Storage]] = Projections
 
     def batch_offsets(self, antenna1: np.ndarray, antenna2: np.ndarray) -> np.ndarray | int:
         """What to add to the batch of each baseline's windows."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from mrop_plugin.linear import Linear
 from mrop_plugin.sensing.layout import Layout
+from mrop_plugin.sensing.scattered import Scattered
 
 
 class Part(Protocol):
@@ -33,6 +34,13 @@ class Part(Protocol):
     @property
     def place(self) -> slice:
         """Where its samples lie among the band's."""
+
+    @property
+    def indices(self) -> np.ndarray:
+        """Each window's place among the band's."""
+
+    @property
+    def layout(self) -> Layout: ...
 
     def centre_values(self) -> np.ndarray:
         """The windows' values for 1 Jy at the phase centre."""
@@ -62,14 +70,32 @@ class Storage(Linear):
     projects: ClassVar[bool] = False
     #: Whether the measurements are an image, which fixes the grid.
     is_gridded: ClassVar[bool] = False
+    #: Whether each measurement is one window, so that it can still be given another weight.
+    keeps_windows: ClassVar[bool] = False
 
     def __init__(self, parts: Parts, layout: Layout, load: Callable[[], np.ndarray]) -> None:
         self.parts, self.layout, self.load = parts, layout, load
 
     @staticmethod
-    def measure(part: Part, values: np.ndarray) -> np.ndarray:
-        """What a part's (window,) `values` give. It takes the data and a model alike."""
+    def measure(part: Part, values: np.ndarray) -> Any:
+        """What a part's (window,) `values` give. It takes the data and a model alike.
+
+        Those of several parts add, and `np.asarray` of their sum is the measurements.
+        """
         return values
+
+    @staticmethod
+    def variances(layout: Layout, count: int, powers: Callable[[], np.ndarray]) -> Any:
+        """Of each real number of `count` measurements, for unit noise: one for all, or (D,).
+
+        `powers` gives the windows' own variances, s.
+        """
+        return layout.window_power / (2 * count)
+
+    @staticmethod
+    def white_power(layout: Layout, count: int) -> float:
+        """What independent noise of those `variances` would add to `Layout.image_power`."""
+        return layout.window_power / count
 
     @cached_property
     def measurements(self) -> np.ndarray:
@@ -77,7 +103,7 @@ class Storage(Linear):
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         measure = self.measure
-        return self.parts.total(lambda part: measure(part, part.chain.forward(image)))
+        return np.asarray(self.parts.total(lambda part: measure(part, part.chain.forward(image))))
 
     def dirty(self) -> np.ndarray:
         return self.adjoint(self.measurements)
@@ -101,7 +127,7 @@ class Projections(Storage):
     projects = True
 
     @staticmethod
-    def measure(part: Part, values: np.ndarray) -> np.ndarray:
+    def measure(part: Part, values: np.ndarray) -> Any:
         return part.projection.forward(values)
 
     def adjoint(self, measurements: np.ndarray) -> np.ndarray:
@@ -117,10 +143,31 @@ class Projections(Storage):
         return image, _power(left) / self.layout.window_power
 
 
+class KeptWindows(Projections):
+    """Each measurement is one window, so a part adds only to its own."""
+
+    keeps_windows = True
+
+    @staticmethod
+    def measure(part: Part, values: np.ndarray) -> Any:
+        return Scattered(part.layout.windows, ((part.indices, values),))
+
+    @staticmethod
+    def variances(layout: Layout, count: int, powers: Callable[[], np.ndarray]) -> Any:
+        return powers() / 2
+
+    @staticmethod
+    def white_power(layout: Layout, count: int) -> float:
+        return layout.image_power
+
+    def psf(self) -> np.ndarray:
+        return self.parts.weight_image(noise=False)
+
+
 class Visibilities(Storage):
     """Each part has measurements of its own, so they need never be held all at once."""
 
-    keeps_samples = True
+    keeps_samples = keeps_windows = True
 
     @cached_property
     def measurements(self) -> np.ndarray:

@@ -25,6 +25,7 @@ class Purpose(IntEnum):
     OFFSET = 3
     GAUSSIAN = 4
     PROBE = 5
+    DITHER = 6
 
 
 @njit(cache=True, nogil=True, inline="always")

@@ -9,7 +9,9 @@ import numpy as np
 from mrop_plugin.blas import one_blas_thread
 from mrop_plugin.geometry import Direction
 from mrop_plugin.gridding.wgridder import WGridder
-from mrop_plugin.ms.create import Header, Rows
+from mrop_plugin.ms.create import Rows
+from mrop_plugin.ms.details import Period
+from mrop_plugin.ms.subtables import Header, SpectralWindow
 from mrop_plugin.simulation.arrays import Array
 from mrop_plugin.simulation.corruption import Interference, Noise
 from mrop_plugin.simulation.points import point_visibilities
@@ -50,8 +52,10 @@ class Observation:
     def header(self, field: str) -> Header:
         array = self.array
         dishes = array.name, array.antenna_names, array.positions, array.diameters
-        sampled = self.times, self.integration_time, self.frequencies, self.channel_width
-        return Header(*dishes, field, self.centre, *sampled)
+        widths = np.full(len(self.frequencies), self.channel_width)
+        windows = [SpectralWindow("simulated", self.frequencies, widths)]
+        periods = [Period(self.times[0], self.integration_time, scan=1)]
+        return Header(*dishes, field, self.centre, windows, periods, "mrop simulate")
 
     @property
     def block_starts(self) -> range:

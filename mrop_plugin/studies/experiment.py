@@ -125,7 +125,8 @@ class Experiment:
     def _compress(self, observed: Observed, sensing: SensingOptions) -> ArchiveInfo:
         choices = ArchiveOptions(
             grid=GridOptions(size=self.problem.size, cell=observed.cell / ARCSEC),
-            sensing=replace(sensing, seed=self.problem.seed),
+            # The paper does not round its measurements.
+            sensing=replace(sensing, seed=self.problem.seed, quantise=0),
             weights=WeightOptions(weighting="uniform", weight_grid=2),
         )
         out, machine = self.scratch / "sky.mrop", MachineOptions(threads=self.threads)

@@ -1,3 +1,14 @@
 """One file for each command: its options, declared once, and its steps."""
 
-COMMANDS = ("compress", "image", "info", "plan", "predict", "simulate", "study", "costs", "demo")
+COMMANDS = (
+    "compress",
+    "image",
+    "export",
+    "info",
+    "plan",
+    "predict",
+    "simulate",
+    "study",
+    "costs",
+    "demo",
+)

@@ -25,8 +25,9 @@ def image(
     """Reconstruct the sky with uSARA, and write FITS images and a summary picture.
 
     From Measurement Sets it takes `compress`'s options, and is classical unless one of them asks
-    for compression. An archive has fixed them already. Several archives make one image, each
-    weighted by its noise.
+    for compression. An archive takes another --size and --cell, and if it is not projected other
+    --weighting, --robust, --taper and --uvrange; the default of each is then the archive's own.
+    Several archives make one image, each weighted by its noise.
     """
     # First of all, so that Matplotlib loads there while numba loads here.
     with painter(machine.threads or usable_cores()) as paint:

@@ -11,8 +11,9 @@ from mrop_plugin.options.shared import MachineOptions, MeasurementSets
 def plan(ms: MeasurementSets, *, choices: ArchiveOptions, machine: MachineOptions) -> PlanResult:
     """Tabulate archive size against noise for a range of D, and recommend one.
 
-    It reads UVW, flags and weights, and visibilities only for --clip. The recommendation is the
-    smallest archive with a noise factor of at most 1.1, or --max-noise, and enough measurements.
+    It reads UVW, flags and weights, and enough of the visibilities to tell how many bytes each
+    takes. The recommendation is the smallest archive with a noise factor of at most 1.05, or
+    --max-noise, and enough measurements. Projections that are larger than `averaged` are left out.
     """
     from mrop_plugin.compression.planning import forecast
     from mrop_plugin.compression.recipe import Recipe

@@ -2,22 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
-from mrop_plugin.errors import DataError
 from mrop_plugin.files import PathLike, Paths, as_path, as_paths
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import command
 from mrop_plugin.options.result import Result
-from mrop_plugin.units import format_angle
-
-if TYPE_CHECKING:
-    from mrop_plugin.ms.target import Target
-    from mrop_plugin.products.model import SkyModel
-
-# Headers round their coordinates. This much, in pixels, turns no phase by more than 0.2 degrees.
-_SAME_CENTRE = 1e-3
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -68,6 +60,7 @@ def predict(
     fields keep their values, or are zero in a new column.
     """
     from mrop_plugin.execution.threads import usable_cores
+    from mrop_plugin.ms.centres import require_model_centre
     from mrop_plugin.ms.columns import check_column, write_column
     from mrop_plugin.ms.leftovers import clear_leftovers
     from mrop_plugin.ms.metadata import has_virtual_model
@@ -76,7 +69,10 @@ def predict(
 
     sky = read_model(as_paths(model))
     target = open_target(as_path(ms), "" if field is None else str(field).strip())
-    _check_centres(sky, target)
+    for band, (number, centre) in product(sky.bands, target.centres.items()):
+        data = f"field {number} of {target.path}"
+        remedy = "give a model of this field, or choose another --field"
+        require_model_centre(band.path, band.centre, band.cell, data, centre, remedy)
     created = check_column(target, str(column), overwrite)
     warnings = [*sky.warnings, *clear_leftovers(target)]
     if column == "MODEL_DATA" and has_virtual_model(target.path, target.centres):
@@ -96,21 +92,3 @@ def predict(
         terms=len(sky.terms),
         warnings=tuple(warnings),
     )
-
-
-def _check_centres(sky: "SkyModel", target: "Target") -> None:
-    from mrop_plugin.ms.centres import turned
-
-    for band in sky.bands:
-        for number, centre in target.centres.items():
-            # B1950's north is not J2000's, so the same centre in the other frame will not do.
-            other_frame = (band.centre.frame == "B1950") != (centre.frame == "B1950")
-            offset = band.centre.separation(centre)
-            away = offset > _SAME_CENTRE * band.cell
-            if other_frame or away or turned(band.centre, centre):
-                apart = f"{format_angle(offset)} away" if away else "with another north"
-                apart = "in another frame" if other_frame else apart
-                raise DataError(
-                    f"{band.path} is centred on {band.centre}, and field {number} of {target.path} "
-                    f"on {centre}, {apart}: give a model of this field, or choose another --field."
-                )

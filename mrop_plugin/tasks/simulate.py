@@ -202,7 +202,7 @@ def simulate(
     warnings = _check_horizon(observation)
     spectrum = weight_spread > 0 and channels > 1
     needed = create.stored_bytes(observation.rows, channels, spectrum)
-    create.check_destination(path, overwrite, needed)
+    create.check_destination(path, overwrite, needed, "lower --integrations or --channels")
 
     threads = threads or usable_cores()
     require_memory(_BYTES_PER_PIXEL * (size or 0) ** 2, "This sky", "lower --size")

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import mrop_plugin
 from mrop_plugin import ArchiveError
 from mrop_plugin.archive.container import checksum
+from mrop_plugin.archive.contents import read_contents
 from tests import sets
 
 
@@ -54,7 +55,8 @@ def test_changed_bytes_are_caught_or_harmless(changes, small_archive, copy):
     except ArchiveError as error:
         assert "damaged" in str(error)
     else:
-        assert np.array_equal(found, sets.measurements(small_archive))
+        whole = mrop_plugin.open_archive(small_archive).operator().measurements
+        assert np.array_equal(found, whole)
         assert mrop_plugin.info(copy).bands == mrop_plugin.info(small_archive).bands
 
 
@@ -82,21 +84,21 @@ def test_resealed_nonsense_opens_or_raises_only_our_errors(data, value, small_ar
     except mrop_plugin.MropError as error:
         assert "copy.mrop" in str(error)
     else:
-        assert (
-            sets.difference(found, mrop_plugin.open_archive(small_archive).operator().dirty())
-            < 1e-6
-        )
+        # The step is the measurements' unit, and so is data as they are.
+        steps = [read_contents(own).metadata.bands[0].step for own in (copy, small_archive)]
+        whole = mrop_plugin.open_archive(small_archive).operator().dirty()
+        assert sets.difference(found * (steps[1] / steps[0]), whole) < 1e-6
 
 
 def huge_header(meta, entries):
     header = io.BytesIO()
-    described = {"descr": "<c8", "fortran_order": False, "shape": (10**11,)}
+    described = {"descr": "|u1", "fortran_order": False, "shape": (10**11,)}
     np.lib.format.write_array_header_1_0(header, described)
-    entries["band0/measurements.npy"] = header.getvalue() + entries["band0/measurements.npy"][128:]
+    entries["band0/rounded.npy"] = header.getvalue() + entries["band0/rounded.npy"][128:]
 
 
 def zeroed(meta, entries):
-    entries["band0/measurements.npy"] = entries["band0/measurements.npy"][:-8] + bytes(8)
+    entries["band0/rounded.npy"] = entries["band0/rounded.npy"][:-8] + bytes(8)
 
 
 ALTERATIONS = {
@@ -164,8 +166,8 @@ def test_the_check_finds_zeros_that_an_older_archive_took_for_data(observed, tmp
 
 
 def test_a_newer_format_asks_for_an_upgrade(small_archive, copy):
-    rewrite(small_archive, copy, lambda meta, _: meta.update(format_version=2))
-    with pytest.raises(ArchiveError, match=r"version 2, newer .* upgrade"):
+    rewrite(small_archive, copy, lambda meta, _: meta.update(format_version=3))
+    with pytest.raises(ArchiveError, match=r"version 3, newer .* upgrade"):
         mrop_plugin.info(copy)
 
 

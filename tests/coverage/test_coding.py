@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mrop_plugin.coverage.block import Rows, assemble
-from mrop_plugin.coverage.coding import Coder, rounded_weights
+from mrop_plugin.coverage.coding import Coder
+from mrop_plugin.coverage.levels import rounded_weights
 from mrop_plugin.coverage.packing import Unpacker, pack
 from mrop_plugin.coverage.tracks import uvw_step
 from mrop_plugin.geometry import Geometry
-from tests import sets
+from tests import reference, sets
 
 FIELD = Geometry(512, 20 * sets.ARCSEC).field
 
@@ -21,9 +22,28 @@ def test_packed_integers_come_back(lists):
     assert [fields.take(len(values)).tolist() for values in lists] == lists
 
 
+@given(
+    shape=st.tuples(st.integers(1, 40), st.integers(1, 40)),
+    kind=st.sampled_from([bool, np.int16, np.int64]),
+    share=st.sampled_from([0, 0.02, 0.5, 1]),
+    summed=st.sets(st.sampled_from([0, 1])),
+)
+def test_tables_come_back_and_a_stranger_reads_them(shape, kind, share, summed):
+    rng = np.random.default_rng(0)
+    table = rng.integers(-300, 300, shape) * (rng.random(shape) < share)
+    for axis in summed:
+        table = table.cumsum(axis)
+    table = (table % 2 if kind is bool else table).astype(kind)
+    packed = pack([table])
+    assert np.array_equal(Unpacker(packed).take(*shape, kind=kind), table)
+    assert np.array_equal(
+        reference.Fields(packed).take(*shape, flags=kind is bool).astype(kind), table
+    )
+
+
 def test_packed_integers_cannot_declare_their_own_size():
     with pytest.raises(ValueError, match="shape"):
-        Unpacker(np.frombuffer((10**15).to_bytes(8, "little") + b"\0", np.uint8)).take(3)
+        Unpacker(pack([np.ones(10**7, np.int16).cumsum(dtype=np.int16)])).take(3)
 
 
 @given(st.lists(st.floats(2.0**-100, 2.0**100, width=32), min_size=1))
@@ -59,8 +79,57 @@ def test_decoded_uvw_move_no_phase_at_the_edge(scatter):
 
 
 def test_smooth_tracks_take_under_a_bit_for_each_antenna_and_axis():
-    import zlib
-
     seen = sets.observe(antennas=20, times=1500, channels=1, interval=10, flagged=0, sources=())
-    packed = coded(replace(seen, weight=np.ones_like(seen.weight)))[2]
-    assert 8 * len(zlib.compress(packed)) < 20 * 1500 * 3
+    assert 8 * len(coded(replace(seen, weight=np.ones_like(seen.weight)))[2]) < 20 * 1500 * 3
+
+
+def with_product_weights(scatter=0.0):
+    """A factor for each antenna and time, and one for each channel."""
+    seen = sets.observe(antennas=20, times=30, channels=64, flagged=0, sources=())
+    rng, moment = np.random.default_rng(0), np.unique(seen.time, return_inverse=True)[1]
+    antenna, channel = rng.lognormal(0, 0.3, (20, 30)), rng.lognormal(3, 0.5, 64)
+    rows = antenna[seen.antenna1, moment] * antenna[seen.antenna2, moment]
+    weight = np.outer(rows, channel) * rng.lognormal(0, scatter, seen.weight.shape)
+    return replace(seen, weight=weight), moment
+
+
+@pytest.mark.parametrize(("scatter", "bits"), [(0, 0.07), (0.03, 0.1)])
+def test_weights_near_a_product_take_few_bits_and_hardly_change(scatter, bits):
+    block, decoded, packed = coded(with_product_weights(scatter)[0])
+    assert 8 * len(packed) < bits * block.weights.size
+    assert np.log(decoded.weights / block.weights).std() < 0.03 + scatter
+
+
+@pytest.mark.parametrize("scatter", [0.1, 0.3, 30])
+def test_no_weight_moves_by_more_than_a_quarter_of_an_octave(scatter):
+    seen = with_product_weights(scatter)[0]
+    flag = np.random.default_rng(1).random(seen.flag.shape) < 0.2
+    block, decoded, _ = coded(replace(seen, weight=seen.weight.clip(1e-30, 1e30), flag=flag))
+    usable = block.weights > 0
+    assert np.array_equal(decoded.weights > 0, usable)
+    assert abs(np.log2(decoded.weights[usable] / block.weights[usable])).max() < 0.2501
+
+
+def test_weights_do_not_depend_on_where_blocks_end():
+    seen, moment = with_product_weights(0.05)
+    whole, part = (coded(own)[1] for own in (seen, seen.rows(moment >= 17)))
+    assert np.array_equal(whole.weights[whole.layer >= 17], part.weights)
+
+
+def test_flags_in_runs_take_few_bits():
+    seen, moment = with_product_weights()
+    flag, bare = seen.flag.copy(), len(coded(seen)[2])
+    flag[(seen.antenna1 < 3) & (moment > 8), 20:45] = flag[moment % 7 == 0, 50:] = True
+    flag[seen.antenna2 == 11, 3] = True
+    block, decoded, packed = coded(replace(seen, flag=flag))
+    assert np.array_equal(decoded.weights > 0, block.weights > 0)
+    assert 8 * (len(packed) - bare) < 0.02 * flag.size
+
+
+def test_uvw_of_times_that_jitter_cost_little_more():
+    exact = sets.observe(antennas=20, times=300, channels=1, interval=10, flagged=0, sources=())
+    exact = replace(exact, weight=np.ones_like(exact.weight))
+    jitter = np.random.default_rng(0).uniform(-3, 3, 300).repeat(190)
+    late = replace(exact, time=exact.time + jitter)
+    # Each time costs its own six bytes and a delay; 57 positions would cost a byte each.
+    assert len(coded(late)[2]) - len(coded(exact)[2]) < 300 * 20

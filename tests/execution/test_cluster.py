@@ -76,7 +76,7 @@ def test_a_joint_problem_of_two_archives_gives_the_local_result(cluster, tmp_pat
 
 
 def test_a_killed_worker_changes_nothing(cluster, ms, tmp_path):
-    address, options = cluster.scheduler.address, {"sensing": "mrop", **SMALL_BLOCKS}
+    address, options = cluster.scheduler.address, {"sensing": "mrop", "quantise": 0, **SMALL_BLOCKS}
     local = mrop_plugin.compress(ms, out=tmp_path / "local.mrop", **options).path
     listening, spared = killing_a_worker(cluster, "Compressing", 1)
     with listening:

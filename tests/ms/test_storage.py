@@ -203,7 +203,7 @@ FORMS = [
 
 def compressed(ms, out, **options):
     options = {"sensing": "mrop", "measurements": 300, "overwrite": True, **IMAGE, **options}
-    return sets.measurements(mrop_plugin.compress(ms, out=out, **options).path)
+    return sets.measurements(mrop_plugin.compress(ms, out=out, quantise=0, **options).path)
 
 
 def classical(ms, out, **options):
@@ -269,7 +269,8 @@ def test_irregular_rows_image_as_a_direct_sum_does(change, observed, tmp_path, d
     seen, out = change(observed), tmp_path / "x.mrop"
     ms = write(tmp_path / "a.ms", seen)
     assert difference(classical(ms, out), seen.dirty()) < 1e-5
-    assert difference(dirty(ms, sensing="dirty", weighting="natural", **IMAGE), seen.dirty()) < 1e-4
+    gridded = dirty(ms, sensing="dirty", weighting="natural", quantise=0, **IMAGE)
+    assert difference(gridded, seen.dirty()) < 1e-4
     other = shuffled(seen.flipped(RNG.random(len(seen.time)) < 0.5), tmp_path / "b.ms")
     for average in (0, 0.5):
         first = compressed(ms, out, average=average)

@@ -26,7 +26,8 @@ def test_a_source_in_the_corner_keeps_its_flux(sensing, tmp_path):
         assert found.image[0, 0] == pytest.approx(whole.image[0, 0], rel=0.01)
         # With even noise, the source's dirty peak shows the sensitivity that is lost there.
         assert found.dirty[0, 0] < 0.9
-        assert 1 / found.dirty[0, 0] == pytest.approx(found.archive.corner_noise_factor, rel=0.02)
+        lost = found.archive.corner_noise_factor / found.archive.noise_factor
+        assert 1 / found.dirty[0, 0] == pytest.approx(lost, rel=0.02)
 
 
 def gaps(seen, rng):

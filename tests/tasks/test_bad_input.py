@@ -85,7 +85,7 @@ REFUSALS = {
     "image nowhere.mrop": "does not exist",
     "image TEXT": "not an MROP archive",
     "image ARCHIVE MS": "only archives, or only sets",
-    "image ARCHIVE --size 64": "was fixed",
+    "image ARCHIVE --spw 0": "was fixed",
     "image ARCHIVE --out missing/x": "Cannot write in the folder",
     "image ARCHIVE --against MS --dirty-only": "needs a model",
     "image ARCHIVE --against ELSEWHERE": "made from",

@@ -27,9 +27,9 @@ def compress(ms, tmp_path):
     return run
 
 
-def test_auto_projects_only_when_averaging_leaves_too_much(compress):
+def test_auto_with_a_size_projects_only_when_averaging_leaves_too_much(compress):
     windows = compress(sensing="averaged").measurements
-    enough, short = compress(measurements=windows), compress(measurements=windows - 1)
+    enough, short = compress(measurements=windows, quantise=0), compress(measurements=windows - 1)
     assert (enough.sensing, enough.measurements, enough.noise_factor) == ("averaged", windows, 1)
     assert (short.sensing, short.measurements) == ("mrop", windows - 1)
     assert f"leaves {windows:,} values, more than" in str(short)
@@ -54,11 +54,12 @@ def test_warnings_name_sizes_that_mend_them(compress):
 def test_plan_foretells_compress_without_any_visibilities(ms, compress, tmp_path):
     with sets.edit(emptied := shutil.copytree(ms, tmp_path / "emptied.ms")) as main:
         main.removecols("DATA")
-    plan = mrop_plugin.plan(emptied, **IMAGE)
-    assert len(plan.rows) > 5 and plan.recommended.noise_factor <= 1.1
+    assert "for a faint sky" in " ".join(mrop_plugin.plan(emptied, **IMAGE).warnings)
+    plan = mrop_plugin.plan(emptied, quantise=0, **IMAGE)
+    assert len(plan.rows) > 5 and plan.recommended.noise_factor <= 1.05
     for row in plan.rows:
         size = {"measurements": row.measurements} if row.sensing == "mrop" else {}
-        made = compress(sensing=row.sensing, **size)
+        made = compress(sensing=row.sensing, quantise=0, **size)
         assert made.measurements == row.measurements
         assert made.noise_factor == pytest.approx(row.noise_factor)
         assert made.bytes == pytest.approx(row.bytes, rel=0.03)

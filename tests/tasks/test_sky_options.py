@@ -28,7 +28,7 @@ def observe(points=POINTS):
 
 def archive_of(folder, seen, **given):
     ms = sets.write(folder / "x.ms", seen, **given)
-    return mrop_plugin.compress(ms, out=folder / "x.mrop", **IMAGE).path
+    return mrop_plugin.compress(ms, out=folder / "x.mrop", quantise=0, **IMAGE).path
 
 
 @pytest.fixture(scope="module")

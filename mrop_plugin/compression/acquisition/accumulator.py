@@ -74,6 +74,8 @@ class Accumulator:
         them exact.
     noise
         The complex standard deviation in Jy of a visibility of weight 1. Default: measured.
+    quantise
+        As for `compress`: the rounding step, in standard deviations of each measurement.
     field, telescope
         Names for the images' headers.
     overwrite
@@ -101,6 +103,7 @@ class Accumulator:
         planned_uvw: ArrayLike | None = None,
         rank: int | None = None,
         noise: float | None = None,
+        quantise: float | None = None,
         field: str = "",
         telescope: str = "",
         overwrite: bool = False,
@@ -113,6 +116,7 @@ class Accumulator:
         sensing = SensingOptions(
             sensing="mrop", measurements=measurements, projections=projections,
             modulations=modulations, modulation=modulation, average=0, seed=seed,
+            quantise=quantise,
         )  # fmt: skip
         grid = GridOptions(size=size, cell=cell)
         weights = WeightOptions(weighting=weighting, robust=robust, weight_grid=weight_grid)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mrop_plugin.arguments import checked_array, checked_uvw
 from mrop_plugin.compression.acquisition.instrument import Instrument
-from mrop_plugin.coverage.coding import rounded_weights
+from mrop_plugin.coverage.levels import rounded_weights
 from mrop_plugin.errors import DataError
 
 # Far above single precision's rounding, and far below a missing or unconjugated triangle.

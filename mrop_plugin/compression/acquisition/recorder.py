@@ -10,6 +10,7 @@ from mrop_plugin.compression.acquisition.batch import Batch
 from mrop_plugin.compression.acquisition.instrument import Instrument
 from mrop_plugin.coverage.block import Block
 from mrop_plugin.coverage.coding import Coder
+from mrop_plugin.coverage.floor import Floor
 from mrop_plugin.coverage.outliers import Outliers, find_outliers
 from mrop_plugin.coverage.scatter import Scatter
 from mrop_plugin.errors import DataError
@@ -44,7 +45,7 @@ class Recorder:
         self._values = np.zeros((baselines, depth, channels), np.complex64)
         self._last: Batch | None = None
         self.blocks: list[StoredBlock] = []
-        self.scatter, self.outliers = Scatter(), Outliers()
+        self.scatter, self.floor, self.outliers = Scatter(), Floor(), Outliers()
         #: The number of the next batch that has a usable sample.
         self.batches = 0
         self.start_time = 0.0
@@ -91,11 +92,12 @@ class Recorder:
         """Write the integrations in hand, which must be whole."""
         if block := self._block():
             name, packed = block_name(0, len(self.blocks)), self._coder.encode(block)
-            entry = self._writer.add(name, packed, deflate=True)
+            entry = self._writer.add(name, packed)
             self.blocks.append(CodedBlock(entry, self._coder, block.weights.shape))
             # Batches of voltages have no visibilities, and must not pass for quiet neighbours.
             seen = block.weights * (block.visibilities != 0)
             self.scatter += Scatter.of(block := replace(block, weights=seen))
+            self.floor += Floor.of(block, self._instrument.field)
             self.outliers += find_outliers(block)[1]
         self._times.clear()
         self._weights[:] = 0

@@ -35,15 +35,20 @@ def seal_acquisition(
     coverage = replace(seen, planned_factors=planned_factors)
     sampling = analyse(coverage, geometry, local_workers(1, "2GB"))
     model = Mrop(sampling.layout, sensing)
+    noise = ledger.noise(recorder.scatter.noise()) if settings.noise is None else settings.noise
+    # A noise that was stated, or that comes from the voltages' power, owes nothing to the sky.
+    sure = recorder.floor.under(noise, settings.noise is not None or ledger.voltage_power > 0)
     measured = Measured(
         sampling,
         model,
         model.flatten(slots) / np.sqrt(sampling.imaging_total),
         ledger.usable,
-        ledger.noise(recorder.scatter.noise()) if settings.noise is None else settings.noise,
+        noise,
+        sure,
         model.noise_factor(),
         recorder.outliers,
-        _empty_slots(model) + advice(model, sampling, model.noise_factor()),
+        _empty_slots(model)
+        + advice(model, sampling, model.noise_factor(), recipe.quantise * bool(sure)),
     )
     observation = Observation(
         centre=settings.centre,

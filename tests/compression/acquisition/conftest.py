@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from mrop_plugin import Accumulator, simulate_voltages
+from mrop_plugin import Accumulator, open_archive, simulate_voltages
 from mrop_plugin.archive.contents import read_contents
 from mrop_plugin.geometry import Direction
 from mrop_plugin.simulation import tracks
@@ -44,11 +44,12 @@ class Telescope:
             "cell": self.cell,
             "projections": 8,
             "modulations": 5,
+            "quantise": 0,
         }
         return Accumulator(self.folder / name, **defaults | options)
 
     def measurements(self, name="x.mrop"):
-        return read_contents(self.folder / name).measurements(0)
+        return open_archive(self.folder / name).operator().measurements
 
     def difference(self, name, reference):
         found, expected = self.measurements(name), self.measurements(reference)

@@ -59,7 +59,7 @@ def test_measurements_are_those_of_compress(telescope, options, rough):
     observation = Observation(telescope.array, telescope.centre, times, 100.0, frequencies, 1e6)
     create_set(telescope.folder / "x.ms", observation.header("field"), [rows], weight_spectrum=True)
     options = {"size": 32, "cell": "12arcsec", "projections": None, "modulations": None} | options
-    out = telescope.folder / "set.mrop"
+    out, options = telescope.folder / "set.mrop", options | {"quantise": 0}
     expected = compress(telescope.folder / "x.ms", out=out, sensing="mrop", average=0, **options)
 
     if rough:
@@ -248,3 +248,23 @@ def test_a_file_in_the_way_is_kept_and_so_are_the_data(telescope):
     assert list(telescope.folder.iterdir()) == [path]
     with pytest.raises(OutputError, match="has finished"):
         accumulator.add_visibilities(time + 1, uvw, ONES)
+
+
+@pytest.mark.parametrize("route", ["voltages", "visibilities"])
+def test_measurements_are_rounded_to_their_noise_unless_told(route, telescope):
+    times, track = telescope.track(200)
+    made = {}
+    for name, quantise in (("exact.mrop", 0), ("x.mrop", None)):
+        rng = np.random.default_rng(0)
+        with telescope.accumulator(name, quantise=quantise, projections=40, modulations=50) as own:
+            for time, uvw in zip(times, track, strict=True):
+                voltages = telescope.voltages(uvw, rng, sefd=50.0)
+                if route == "voltages":
+                    own.add_voltages(time, uvw, voltages)
+                else:
+                    own.add_visibilities(time, uvw, voltages @ voltages.conj().T / 64)
+        made[name] = own.finish()
+    exact, rounded = made.values()
+    assert rounded.quantise == 0.5 and rounded.measurement_bytes < exact.measurement_bytes / 6
+    assert exact.noise_factor < rounded.noise_factor < 1.011 * exact.noise_factor
+    assert 0.1 < telescope.difference("x.mrop", "exact.mrop") < 0.5 / 12**0.5 * 1.05

@@ -1,0 +1,1 @@
+"""The way back: from an archive to an ordinary Measurement Set."""

@@ -1,0 +1,86 @@
+"""A band's samples again: the chain's adjoint, stopped before the gridder."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from mrop_plugin.coverage.block import Block
+from mrop_plugin.execution.workers import Workers
+from mrop_plugin.gridding.wgridder import WGridder
+from mrop_plugin.operators.opening import OpenBand
+from mrop_plugin.operators.part import ChunkPart, Context
+from mrop_plugin.operators.sampling import block_bytes
+from mrop_plugin.progress import track
+
+#: Gives a model's (row, channel) visibilities, from UVW and frequencies.
+Predictor = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def restored_blocks(
+    band: OpenBand, predict: Predictor | None, beside: Path, workers: Workers
+) -> Iterator[Block]:
+    """Its blocks in the order of time. A sample is the model's, plus its window's mean residual.
+
+    Projection spreads each measurement's residual over all the windows in it.
+    """
+    context, count = Context(band.sampling, band.model, workers.threads), len(band.sampling.starts)
+    if band.model.stored_as.keeps_samples:
+        yield from (stored.load(with_data=True) for stored in band.sampling.coverage.blocks)
+        return
+    # The residual needs the model's samples of the whole band, so they wait on the disk.
+    with tempfile.TemporaryFile(dir=beside.absolute().parent) as spool:
+        left = band.measurements
+        if predict:
+            left -= _modelled(band, context, predict, spool, workers)
+            spool.seek(0)
+        for number in range(count):
+            (block,) = context.load(range(number, number + 1))
+            part = _part(context, number, block)
+            means = part.projection.adjoint(left) / np.sqrt(part.chunk.weights)
+            values = means.astype(np.complex64)[part.chunk.labels]
+            if predict:
+                values += np.load(spool)
+            values[block.weights == 0] = 0
+            yield replace(block, visibilities=values)
+
+
+def _modelled(
+    band: OpenBand, context: Context, predict: Predictor, spool: IO[bytes], workers: Workers
+) -> np.ndarray:
+    """The model's measurements. Its samples go to the `spool`, block by block."""
+    total: Any = None
+    frequencies, groups = band.sampling.coverage.frequencies, list(_groups(band, workers))
+    for numbers in track(groups, f"Predicting band {band.number}", len(groups)):
+        blocks = context.load(numbers)
+        together = predict(np.concatenate([block.uvw for block in blocks]), frequencies)
+        parts = np.split(together, np.cumsum([len(block.uvw) for block in blocks])[:-1])
+        for number, block, rows in zip(numbers, blocks, parts, strict=True):
+            values = rows[:, np.searchsorted(frequencies, block.frequencies)]
+            np.save(spool, values)
+            part = _part(context, number, block)
+            own = band.model.stored_as.measure(part, part.chunk.average().forward(values))
+            total = own if total is None else total + own
+    return np.asarray(total)
+
+
+def _groups(band: OpenBand, workers: Workers) -> Iterator[range]:
+    """As many blocks as fit, since each call of the gridder transforms the whole image."""
+    coverage, first, size = band.sampling.coverage, 0, 0
+    for number, block in enumerate(coverage.blocks):
+        own = block_bytes((block.shape[0], len(coverage.frequencies)))
+        if size and size + own > workers.memory:
+            yield range(first, number)
+            first, size = number, 0
+        size += own
+    yield range(first, len(coverage.blocks))
+
+
+def _part(context: Context, number: int, block: Block) -> ChunkPart:
+    """Its gridder is never used."""
+    numbers, grid = range(number, number + 1), context.model.layout.geometry
+    gridder = WGridder(grid.shape, grid.cell)
+    return ChunkPart(context, numbers, context.chunk(numbers, [block]), gridder)

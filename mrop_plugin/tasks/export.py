@@ -1,0 +1,33 @@
+"""`mrop export`: an archive back to an ordinary Measurement Set."""
+
+from typing import Annotated
+
+from mrop_plugin.exporting.result import ExportResult
+from mrop_plugin.files import PathLike, Paths, as_path, as_paths
+from mrop_plugin.options.declaration import command_with_groups
+from mrop_plugin.options.shared import MachineOptions, Overwrite
+
+
+@command_with_groups(without=("scheduler",))
+def export(
+    archive: Annotated[PathLike, "The archive."],
+    *,
+    out: Annotated[PathLike, "The Measurement Set to write, such as again.ms."],
+    model: Annotated[
+        Paths | None,
+        "The prefix of an imaging run, or FITS images in Jy/pixel, as for predict. Without it, "
+        "sources far from the centre are smeared.",
+    ] = None,
+    machine: MachineOptions,
+    overwrite: Overwrite = False,
+) -> ExportResult:
+    """Write an archive as a Measurement Set that other imagers read.
+
+    It has the original times, channels, flags and weights, and Stokes I in both hands. Each sample
+    is the model's visibility plus its window's share of what the model leaves.
+    """
+    from mrop_plugin.execution.start import local_workers
+    from mrop_plugin.exporting.run import export_archive
+
+    workers = local_workers(machine.threads, machine.memory)
+    return export_archive(as_path(archive), as_path(out), as_paths(model or []), workers, overwrite)
