@@ -11,7 +11,9 @@ from benchmarks.cases import Case, build
 from benchmarks.imaging import print_thread_gains
 from benchmarks.processes import mrop, wsclean
 
-SIZE, BANDS, MEMORY = 2048, 4, "8GB"
+SIZE, BANDS = 2048, 4
+# The default budget, and one that has room for two bands at once.
+LEAN, ROOMY = "2GB", "8GB"
 _APERTURE = 9
 
 
@@ -49,24 +51,26 @@ def fluxes(case: Case, model: np.ndarray) -> str:
 
 def large(folder: Path) -> None:
     case, archive, prefix = large_case(folder), folder / "large.mrop", folder / "large"
-    options = "--size", SIZE, "--cell", case.cell, "--bands", BANDS, "--memory", MEMORY
+    options = "--size", SIZE, "--cell", case.cell, "--bands", BANDS, "--memory", LEAN
     first, text = mrop("compress", case.ms, "--out", archive, "--overwrite", *options)
     made = json.loads(text)
     shown = "sensing visibilities measurements data_bytes bytes coverage_bytes noise_factor"
     print(f"large compress: {first};", {key: made[key] for key in shown.split()})
 
-    second, text = mrop("image", archive, "--out", prefix, "--memory", MEMORY)
-    result = json.loads(text)
-    shown = "cycles converged residual_rms_jy expected_rms_jy reduced_chi2"
-    print(f"large image: {second};", {key: result[key] for key in shown.split()})
-    print("large mrop:", fluxes(case, fits.getdata(result["paths"]["model"])[0, 0]))
+    totals = {}
+    for memory in (LEAN, ROOMY):
+        second, text = mrop("image", archive, "--out", prefix, "--memory", memory)
+        result, totals[memory] = json.loads(text), (first + second).seconds
+        shown = "cycles converged residual_rms_jy expected_rms_jy reduced_chi2"
+        print(f"large image, {memory}: {second};", {key: result[key] for key in shown.split()})
+        print("large mrop:", fluxes(case, fits.getdata(result["paths"]["model"])[0, 0]))
 
     settings = f"-size {SIZE} {SIZE} -scale {case.cell}asec -weight briggs 0 -channels-out {BANDS}"
     names = "-no-update-model-required", "-temp-dir", folder, "-name", f"{prefix}-wsclean"
     if peer := wsclean(*settings.split(), "-join-channels", *names, case.ms):
         rms = fits.getdata(f"{prefix}-wsclean-MFS-residual.fits").std()
-        ratio = (first + second).seconds / peer.seconds
-        print(f"large WSClean: {peer}; residual rms {rms:.3g}; mrop takes {ratio:.2f} × its time")
+        ratios = " and ".join(f"{own / peer.seconds:.2f} with {m}" for m, own in totals.items())
+        print(f"large WSClean: {peer}; residual rms {rms:.3g}; of its time, mrop takes {ratios}")
         print(
             "large WSClean:", fluxes(case, fits.getdata(f"{prefix}-wsclean-MFS-model.fits")[0, 0])
         )
@@ -78,7 +82,7 @@ def large_threads(folder: Path) -> None:
     options = "--size", SIZE, "--cell", case.cell, "--spw", "0:0~31", "--overwrite"
     seconds = []
     for count in (1, 2):
-        common = "--memory", MEMORY, "--threads", count
+        common = "--memory", ROOMY, "--threads", count
         first = mrop("compress", case.ms, "--out", archive, *options, *common)[0]
         second = mrop("image", archive, "--out", archive.with_suffix(""), *common)[0]
         seconds.append(np.array([first.seconds, second.seconds]))

@@ -54,7 +54,7 @@ class Sums:
     def sure_noise(self) -> float:
         """What the measurements may be rounded to; 0 if nothing."""
         assert self.scatter is not None
-        return self.floor.under(self.scatter.noise(), vouched=self.scatter.from_hands)
+        return self.floor.under(self.scatter)
 
 
 def measure(

@@ -64,7 +64,7 @@ class Recipe:
             sensing.max_noise and float(sensing.max_noise),
             int(sensing.seed or 0),
             data.clip and float(data.clip),
-            0.0 if model.stored_as.keeps_samples else quantise,
+            0.0 if model.stored_as.keeps_samples else quantise * model.stored_as.step_share,
         )
         Geometry(recipe.size, recipe.cell if recipe.cell is not None else 1e-9)
         recipe._check_sensing(model)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mrop_plugin.coverage.block import Block
-from mrop_plugin.coverage.scatter import deviation
+from mrop_plugin.coverage.scatter import Scatter, deviation
 from mrop_plugin.geometry import Field
 from mrop_plugin.jit import njit
 from mrop_plugin.units import LIGHT_SPEED
@@ -30,8 +30,10 @@ _CONTRADICTS = 0.2
 _MANY_CHANNELS = 9
 # About so many samples of a block are looked at.
 _LOOKED_AT = 2**16
-# A witness of n sets may come out low by chance, by up to this over √n.
-_CHANCE = 3.0
+# The low tail is this share of the powers, and at least so many.
+_LOW_TAIL, _FEWEST_IN_TAIL = 0.02, 100
+# A deviation from the lowest n powers may come out low by chance, by up to this over √n.
+_CHANCE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,21 +57,36 @@ class Floor:
     def __add__(self, other: "Floor") -> "Floor":
         return Floor(self.counts + other.counts)
 
-    def under(self, noise: float | None, vouched: bool) -> float:
-        """`noise` or less: the deviation at a weight of 1 that is surely noise; 0 if none is.
+    def under(self, scatter: Scatter, known: float | None = None) -> float:
+        """The deviation at a weight of 1 that is surely noise, in all the data; 0 if none is.
 
-        It is `vouched` for if it does not come from the scatter of Stokes I, and then needs only
-        that no witness speaks against it.
+        A noise that is `known` from elsewhere needs only that no witness speaks against it.
         """
-        found = [(deviation(own[0]), deviation(own[1]), own[1].sum()) for own in self.counts]
-        seen = [(low, high, n) for low, high, n in found if low is not None and high is not None]
-        white = [
-            high * (1 + _CHANCE / math.sqrt(n)) for low, high, n in seen if high > _WHITE * low
+        found = [(deviation(second), deviation(fourth), fourth) for second, fourth in self.counts]
+        seen = [
+            (two, four, own) for two, four, own in found if two is not None and four is not None
         ]
-        if not noise or not (white or (vouched and not seen)):
+        white = [own for two, four, own in seen if four > _WHITE * two]
+        noise = scatter.noise() if known is None else known
+        if not noise or not (white or (known and not seen)):
             return 0.0
-        level = min([noise, *white])
-        return 0.0 if any(high < _CONTRADICTS * level for _, high, _ in seen) else level
+        level = min(noise, *(_quietest(own) for own in (scatter.best, *white)))
+        return 0.0 if any(four < _CONTRADICTS * level for _, four, _ in seen) else level
+
+
+def _quietest(counts: np.ndarray) -> float:
+    """The deviation of a histogram's quietest data, or more if chance could have made it so low.
+
+    Wrong weights make some sets or baselines far quieter than the median, and an image may rest on
+    those alone. They show in the low tail, though diluted by the rest, so it is taken lower still.
+    """
+    total = max(int(counts.sum()), 1)
+    share = min(0.5, max(_LOW_TAIL, _FEWEST_IN_TAIL / total))
+    usual, low = deviation(counts), deviation(counts, share)
+    if usual is None or low is None:
+        return math.inf
+    low *= 1 + _CHANCE / math.sqrt(share * total)
+    return low * low / usual if low < usual else low
 
 
 @njit(cache=True, nogil=True)

@@ -48,34 +48,34 @@ class Scatter:
 
     def noise(self) -> float | None:
         """The complex standard deviation of a visibility of weight 1, if it can be told."""
-        return _along_the_better_axis(self.counts[int(self.from_hands)])
+        return deviation(self.best)
 
     @property
-    def from_hands(self) -> bool:
-        """Whether the hands have noise of their own, so that their difference tells it."""
-        total, apart = map(_along_the_better_axis, self.counts)
+    def best(self) -> np.ndarray:
+        """The histogram that tells the noise: the hands', if they have noise of their own."""
+        both = [_along_the_better_axis(own) for own in self.counts]
+        total, apart = map(deviation, both)
         most_differ = 2 * self.counts[1].sum() > self.counts[0].sum()
-        return bool(total and apart and most_differ and apart > _SHARED * total)
+        return both[bool(total and apart and most_differ and apart > _SHARED * total)]
 
 
-def _along_the_better_axis(counts: np.ndarray) -> float | None:
+def _along_the_better_axis(counts: np.ndarray) -> np.ndarray:
     in_time, in_frequency = map(deviation, counts)
-    if in_time is None or (in_frequency is not None and in_frequency < _SMOOTHED * in_time):
-        return in_frequency
-    return in_time
+    quieter = in_time is None or (in_frequency is not None and in_frequency < _SMOOTHED * in_time)
+    return counts[int(quieter)]
 
 
-def deviation(counts: np.ndarray) -> float | None:
-    """From a histogram of the top bits of powers, by their median; None if it holds too few."""
+def deviation(counts: np.ndarray, share: float = 0.5) -> float | None:
+    """From a histogram of the top bits of powers, by that `share`'s quantile; None for too few."""
     below = np.cumsum(counts)
     if below[-1] < _ENOUGH:
         return None
-    middle = int(np.searchsorted(below, below[-1] / 2))
-    edges = np.array([middle, middle + 1], np.uint32) * np.uint32(2**31 // len(counts))
+    place = int(np.searchsorted(below, below[-1] * share))
+    edges = np.array([place, place + 1], np.uint32) * np.uint32(2**31 // len(counts))
     low, high = edges.view(np.float32).tolist()
-    median = high - (high - low) * (below[middle] - below[-1] / 2) / counts[middle]
-    # The power of complex Gaussian noise is exponential, with its median at ln 2 of its mean.
-    return math.sqrt(median / math.log(2))
+    quantile = high - (high - low) * (below[place] - below[-1] * share) / counts[place]
+    # The power of complex Gaussian noise is exponential: its median is at ln 2 of its mean.
+    return math.sqrt(quantile / -math.log(1 - share))
 
 
 @njit(cache=True, nogil=True)

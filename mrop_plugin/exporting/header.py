@@ -9,6 +9,8 @@ from mrop_plugin.archive.contents import Contents
 from mrop_plugin.ms.details import Antenna, Channels, Details, Period
 from mrop_plugin.ms.subtables import Header, SpectralWindow
 
+#: By this, a set is known for an export.
+PROJECT = "mrop export"
 # A step of so many usual ones is a gap: between two windows, and between two scans.
 _WINDOW_GAP, _SCAN_GAP = 1.5, 4.0
 
@@ -35,7 +37,7 @@ def header_of(contents: Contents, details: Details, history: Sequence[str]) -> H
         observation.centre,
         windows,
         details.periods,
-        "mrop export",
+        PROJECT,
         [details.antennas[own] for own in order],
         ("RR", "LL") if circular else ("XX", "YY"),
         observation.spectral_frame,

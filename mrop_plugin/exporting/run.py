@@ -11,14 +11,15 @@ import numpy as np
 from mrop_plugin import __version__, progress
 from mrop_plugin.archive.contents import Contents, read_contents
 from mrop_plugin.coverage.tracks import ROW_STEPS
-from mrop_plugin.errors import OptionError
+from mrop_plugin.errors import OptionError, OutputError
 from mrop_plugin.execution.workers import Workers
-from mrop_plugin.exporting.header import guessed_details, header_of
+from mrop_plugin.exporting.header import PROJECT, guessed_details, header_of
 from mrop_plugin.exporting.result import ExportResult
 from mrop_plugin.exporting.rows import Arrangement
 from mrop_plugin.exporting.samples import restored_blocks
 from mrop_plugin.ms import create
 from mrop_plugin.ms.centres import require_model_centre
+from mrop_plugin.ms.metadata import read_project
 from mrop_plugin.operators.opening import OpenBand, open_band
 from mrop_plugin.products.model import SkyModel, read_model
 from mrop_plugin.shelf import Shelf
@@ -31,8 +32,11 @@ def export_archive(
     contents = read_contents(path)
     metadata, sky = contents.metadata, read_model(model) if model else None
     _check(contents, sky, out)
+    if unused := bool(sky and contents.model.stored_as.keeps_samples):
+        sky = None
     live = [number for number, record in enumerate(metadata.bands) if record.blocks]
     size = sum(_size(contents, number) for number in live)
+    size += 8 * sum(math.prod(own) for band in metadata.bands for own in band.blocks) * bool(sky)
     create.check_destination(out, overwrite, size, "free some space, or choose another --out")
     details = metadata.details or guessed_details(contents)
 
@@ -40,6 +44,7 @@ def export_archive(
         bands = [open_band(contents, number, workers).shelved(shelf) for number in live]
         kept = _kept_in_corners(bands) if sky is None else None
         warnings = [*(sky.warnings if sky else ()), *_losses(contents, bands, kept)]
+        warnings += ["The archive holds exact visibilities, so --model is not used."] * unused
         header = header_of(contents, details, [*_history(contents, sky), *warnings])
         steps = [band.record.uvw_step or (0, 0, 0) for band in bands]
         numbers = np.array([own.number for own in details.antennas], np.int32)
@@ -80,13 +85,10 @@ def _check(contents: Contents, sky: SkyModel | None, out: Path) -> None:
             f"{contents.path} is a {metadata.sensing} archive, which holds only {holds}: no "
             "Measurement Set can be made of it. Compress with --sensing auto to keep that open."
         )
-    if (
-        out.resolve() in (Path(source).resolve() for source in metadata.origin.paths)
-        and out.exists()
-    ):
-        raise OptionError(
-            f"{out} is the set that {contents.path} was made from, and an export holds less than "
-            "it does: choose another --out, or delete it yourself."
+    if (out / "table.dat").is_file() and read_project(out) != PROJECT:
+        raise OutputError(
+            f"{out} exists and is not an export. It may hold original data, so even --overwrite "
+            "does not replace it: choose another --out, or delete it yourself."
         )
     for band in sky.bands if sky else ():
         centre, remedy = metadata.observation.centre, "give a model of this field"
@@ -120,6 +122,14 @@ def _losses(contents: Contents, bands: Sequence[OpenBand], kept: float | None) -
             f"noise factor of {metadata.noise_factor:.2f}; others give more. Its WEIGHT is the "
             "original's, and understates the noise. Do not flag or calibrate it."
         )
+        if kept is not None:
+            yield (
+                "With no --model, projection spreads the sky itself over all the samples, like "
+                "noise, which limits the dynamic range: give --model the prefix of `image`."
+            )
+    held = sum(band.sampling.layout.samples for band in bands)
+    if held < (read := sum(band.record.visibilities for band in bands)):
+        yield f"The archive kept only {held:,} of {read:,} usable visibilities: the rest are lost."
     if metadata.details is None:
         yield (
             "The archive does not record intervals, scans, spectral windows, feeds or mounts, so "

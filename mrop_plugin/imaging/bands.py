@@ -13,7 +13,7 @@ from mrop_plugin.imaging.group import Group, bands_at_once
 from mrop_plugin.imaging.job import BandImages, Job
 from mrop_plugin.imaging.joining import ImageBand
 from mrop_plugin.imaging.sky import SpectralSky
-from mrop_plugin.shelf import Shelf
+from mrop_plugin.shelf import Shelf, trim_heap
 from mrop_plugin.spectrum import Passband
 
 
@@ -58,6 +58,7 @@ def _image_alone(number: int, job: Job, workers: Workers) -> BandImages:
     band, label = job.joined.bands[number], f" band {number}" * (len(job.joined.bands) > 1)
     if not band.sources:
         return _blank(band, job)
+    trim_heap()
     group = Group(band.sources, job, workers, Shelf(), label)
     return group.images(band, group.solve(number) if job.solver else None)
 

@@ -17,7 +17,7 @@ from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.imaging.terms import most_terms
 from mrop_plugin.operators.opening import OpenBand
 from mrop_plugin.operators.stack import weighted_sum
-from mrop_plugin.shelf import Shelf
+from mrop_plugin.shelf import Shelf, trim_heap
 from mrop_plugin.spectrum import Passband
 from mrop_plugin.usara import Solution, SolverState
 from mrop_plugin.usara.gauge import robust_rms
@@ -70,6 +70,7 @@ class Group:
             progress.report(label, len(state.history), None)
 
         progress.report(label, 0, None)
+        trim_heap()
         solver, start = replace(job.solver, threads=self._threads), job.checkpoints.load(number)
         solution = self._problem.solve(solver, job.mask, each_cycle, start, lenient=True)
         progress.report(label, solution.cycles, solution.cycles)

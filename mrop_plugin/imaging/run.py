@@ -16,7 +16,7 @@ from mrop_plugin.imaging.outputs import Products
 from mrop_plugin.imaging.report import write_products
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.imaging.terms import WIDE
-from mrop_plugin.imaging.view import Wishes, image_grid, view_of
+from mrop_plugin.imaging.view import Wishes, image_grid, views_of
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.imaging import ImageOptions
 from mrop_plugin.options.shared import MachineOptions
@@ -59,7 +59,7 @@ def make_images(
             raise OptionError("--against checks one archive: image each alone with its own set.")
         wishes, original = Wishes.of(unmet, asked.taper), None
         grid = image_grid(archives, wishes.grid)
-        joined = join([view_of(own, grid, wishes, workers) for own in archives], grid)
+        joined = join(views_of(archives, grid, wishes, workers), grid)
         if against:
             # Imported only here: imaging an archive need not wait for dask-ms to load.
             from mrop_plugin.imaging.verification import Original

@@ -79,7 +79,21 @@ def image_grid(archives: Sequence[Contents], asked: GridOptions) -> Geometry:
     return grid
 
 
-def view_of(contents: Contents, grid: Geometry, wishes: Wishes, workers: Workers) -> View:
+def views_of(
+    archives: Sequence[Contents], grid: Geometry, wishes: Wishes, workers: Workers
+) -> list[View]:
+    """Of those archives that the `wishes` leave something of."""
+    views = [_view(own, grid, wishes, workers) for own in archives]
+    emptied = [view for view in views if not any(record.blocks for record in view.records)]
+    options = " and ".join(flag(n) for n in wishes.names if n in ("uvrange", "taper", "cell"))
+    said = [f"No visibility of {view.contents.path} is left by {options}" for view in emptied]
+    if not (views := [view for view in views if view not in emptied]):
+        raise DataError(f"{said[0]}: allow more.")
+    warnings = (*views[0].warnings, *(f"{text}, so it is not used." for text in said))
+    return [replace(views[0], warnings=warnings), *views[1:]]
+
+
+def _view(contents: Contents, grid: Geometry, wishes: Wishes, workers: Workers) -> View:
     """Other weights or another field change the bands' noise, so it is worked out again here."""
     metadata, field = contents.metadata, grid.field
     wanted = Reweighting(
@@ -107,9 +121,6 @@ def view_of(contents: Contents, grid: Geometry, wishes: Wishes, workers: Workers
         beyond += samples_beyond(band.sampling, wanted, workers) if wanted.limit < math.inf else 0
         seen = band.seen(field, weights, workers)
         records[number] = seen.record if seen else BandRecord(band.record.low, band.record.high)
-    if not any(record.blocks for record in records):
-        options = " and ".join(flag(n) for n in wishes.names if n in ("uvrange", "taper", "cell"))
-        raise DataError(f"No visibility of {contents.path} is left by {options}: allow more.")
     warnings = _of_the_field(contents, grid, records) + _of_the_cell(contents, beyond, free)
     if emptied := [str(number) for number in live if not records[number].blocks]:
         warnings.append(f"Nothing is left of band {', '.join(emptied)}, so its image is blank.")

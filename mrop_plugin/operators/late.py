@@ -40,7 +40,12 @@ def reweighted(
     (weights, squares, *rest), moments, passband, w_power = found
     if not (total := float(weights.sum())):
         return None
-    weights, ideal = weights / total, float(squares.sum()) / total**2
+    ideal = float(squares.sum()) / total**2
+    if table and choice.ranges:
+        weights = weights * _wholly_selected(sampling, choice, width)
+        if not (total := float(weights.sum())):
+            return None
+    weights = weights / total
     if table:
         gains = over_natural(weights, table.weights)
         factors, response = np.sqrt(gains).astype(np.float32), moments.response()
@@ -56,6 +61,15 @@ def reweighted(
         late=Late(imaging, total, factors),
     )
     return changed, max(powers[0] / ideal, 1) ** 0.5
+
+
+def _wholly_selected(sampling: Sampling, choice: Reweighting, width: int) -> np.ndarray:
+    """(window,): a window that holds any sample outside the ranges would bring it back."""
+    table, selection = sampling.table, replace(choice, taper=0.0, limit=np.inf)
+    assert table is not None
+    own, size = replace(sampling.imaging, late=selection), len(table.weights)
+    left = sum_weights(sampling.coverage, sampling.starts, own, table.first, size, width)[0][0]
+    return left / sampling.imaging_total > (1 - 1e-6) * table.weights
 
 
 def samples_beyond(sampling: Sampling, choice: Reweighting, workers: Workers) -> int:

@@ -18,6 +18,9 @@ class DirtyImage(Storage):
 
     dtype = "<f4"
     is_gridded = True
+    # Rounding puts noise where no baseline sees, and no data hold the model back from it. The whole
+    # step cost the MeerKAT benchmark 8 dB, and a sixteenth of it cost the VLA's nothing.
+    step_share = 1 / 32
 
     @staticmethod
     def measure(part: Part, values: np.ndarray) -> np.ndarray:

@@ -72,6 +72,8 @@ class Storage(Linear):
     is_gridded: ClassVar[bool] = False
     #: Whether each measurement is one window, so that it can still be given another weight.
     keeps_windows: ClassVar[bool] = False
+    #: The part of `--quantise` that its measurements are rounded to.
+    step_share: ClassVar[float] = 1.0
 
     def __init__(self, parts: Parts, layout: Layout, load: Callable[[], np.ndarray]) -> None:
         self.parts, self.layout, self.load = parts, layout, load

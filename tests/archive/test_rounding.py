@@ -59,7 +59,7 @@ def test_the_image_gains_the_noise_that_is_reported(model, weighting, compress, 
     assert added == pytest.approx(said, rel=0.15)
     ratio = coarse.bands[0].image_noise_jy / exact.bands[0].image_noise_jy
     assert coarse.noise_factor / exact.noise_factor == pytest.approx(ratio)
-    assert (exact.quantise, coarse.quantise) == (0, 2)
+    assert (exact.quantise, coarse.quantise) == (0, 2 / 32 if model["sensing"] == "dirty" else 2)
 
 
 def test_the_default_costs_one_percent_and_saves_nine_tenths(compress):
@@ -112,6 +112,26 @@ def test_a_bright_sky_is_never_taken_for_noise(flux, interval, compress):
     assert not made.quantise or sure_noise(made) < 1.3 * NOISE
 
 
+def test_a_polarised_sky_between_distant_snapshots_is_not_taken_for_noise(tmp_path):
+    seen = sets.observe(antennas=14, times=4, channels=1, interval=1800, noise=0)
+    with sets.edit(ms := sets.write(tmp_path / "x.ms", seen)) as main:
+        noise = np.random.default_rng(0).normal(0, 1e-3, (main.nrows(), 1, 4)).view(complex)
+        main.putcol("DATA", main.getcol("DATA") + noise)
+    assert mrop_plugin.compress(ms, out=tmp_path / "x.mrop", **sets.IMAGE).quantise == 0
+
+
+@pytest.mark.parametrize("quiet_share", [0.1, 0.4])
+@pytest.mark.parametrize("louder", [4, 30])
+@pytest.mark.parametrize("by", ["baseline", "time"])
+def test_the_step_follows_the_quiet_data_where_weights_are_wrong(quiet_share, louder, by, compress):
+    seen = sets.observe(antennas=20, times=100, sources=())
+    key = np.hypot(*seen.uvw.T[:2]) if by == "baseline" else seen.time
+    loud = key < np.quantile(key, 1 - quiet_share)
+    made = compress(replace(seen, data=seen.data * np.where(loud, louder, 1)[:, None]))
+    # Even an image of the quiet data alone then gains under 5% in noise.
+    assert sure_noise(made) < 2.2 * NOISE
+
+
 def test_errors_of_gain_are_not_taken_for_noise(compress):
     seen = sets.observe(antennas=12, channels=16, sources=[(16, 16, 100.0)])
     jitter = np.random.default_rng(0).normal(1, 0.02, (len(seen.time), 1))
@@ -131,6 +151,14 @@ def test_max_noise_includes_the_price(limit, compress):
     made = compress(sets.observe(), max_noise=limit)
     assert made.noise_factor <= limit
     assert made.noise_factor == pytest.approx(min(limit, (1 + 1 / 48) ** 0.5), abs=1e-5)
+
+
+def test_a_rounded_dirty_image_gives_the_same_model(tmp_path):
+    made = mrop_plugin.simulate(out=tmp_path / "x.ms", size=64, integrations=100, noise=0.3)
+    options = {"size": 64, "cell": made.cell_arcsec, "sensing": "dirty", "out": tmp_path / "x"}
+    exact, found = (mrop_plugin.image(made.path, quantise=q, **options) for q in (0, 0.5))
+    assert found.archive.measurement_bytes < exact.archive.measurement_bytes / 1.5
+    assert mrop_plugin.snr(found.model, made.sky) > mrop_plugin.snr(exact.model, made.sky) - 0.2
 
 
 def test_a_yardstick_is_not_rounded(compress):

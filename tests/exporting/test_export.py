@@ -158,7 +158,7 @@ def test_what_cannot_be_exported_is_refused_and_nothing_is_lost(small_set, small
     for name in ("dirty", "bda"):
         with pytest.raises(OptionError, match=f"is a {name} archive"):
             mrop_plugin.export(FIRST_FORMAT / f"{name}.mrop", out=out)
-    with pytest.raises(OptionError, match="was made from"):
+    with pytest.raises(OutputError, match="may hold original data"):
         mrop_plugin.export(small_archive, out=small_set, overwrite=True)
     with pytest.raises(OutputError, match="not a Measurement Set"):
         mrop_plugin.export(small_archive, out=small_archive, overwrite=True)
@@ -170,6 +170,15 @@ def test_what_cannot_be_exported_is_refused_and_nothing_is_lost(small_set, small
     mrop_plugin.export(small_archive, out=out)
     with pytest.raises(OutputError, match="--overwrite"):
         mrop_plugin.export(small_archive, out=out)
+    assert "spreads the sky" in " ".join(
+        mrop_plugin.export(small_archive, out=out, overwrite=True).warnings
+    )
+
+
+def test_samples_that_were_never_kept_and_a_model_that_is_not_used_are_told(small_set, export):
+    made = export(small_set, model=True, sensing="subsampled", measurements=500)
+    said = " ".join(made.warnings)
+    assert f"only {made.visibilities} of" in said and "not used" in said and not made.models
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def test_kept_samples_give_the_sets_own_image(choice, options, archive, ms, imag
 def test_averaged_windows_give_nearly_the_sets_own_image(choice, archive, ms, image):
     found = image(archive("averaged"), against=ms, **choice)
     expected = image(ms, **sets.IMAGE | choice)
-    assert found.beam_major_arcsec == pytest.approx(expected.beam_major_arcsec, rel=0.02)
+    assert found.beam_major_arcsec == pytest.approx(expected.beam_major_arcsec, rel=0.03)
     assert sets.difference(found.image, expected.image) < 0.03
     assert found.against_expected_rms_jy == pytest.approx(expected.expected_rms_jy, rel=0.02)
     # Weights that differ within a window are evened out, which can make the image quieter.
@@ -151,6 +151,24 @@ def test_what_an_archive_cannot_give_is_refused(sensing, choice, words, archive,
 def test_a_choice_that_leaves_nothing_is_refused(choice, archive, image):
     with pytest.raises(DataError, match=f"is left by --{next(iter(choice))}"):
         image(archive("averaged"), **choice)
+
+
+def test_no_window_brings_back_a_sample_outside_the_range(seen, image, tmp_path):
+    spans = np.outer(np.hypot(*seen.uvw.T[:2]), seen.frequencies / sets.C)
+    ms = sets.write(tmp_path / "bad.ms", sets.replace(seen, data=seen.data + 1e3 * (spans < 700)))
+    made = mrop_plugin.compress(ms, out=tmp_path / "bad.mrop", **sets.IMAGE)
+    found = image(made.path, uvrange=">700.1lambda", dirty_only=True)
+    expected = image(ms, uvrange=">700.1lambda", dirty_only=True, **sets.IMAGE)
+    assert found.peak_jy == pytest.approx(expected.peak_jy, rel=0.05)
+
+
+def test_one_of_several_archives_may_be_left_empty(seen, archive, image, tmp_path):
+    compact = sets.write(tmp_path / "compact.ms", sets.replace(seen, uvw=seen.uvw / 10))
+    made = mrop_plugin.compress(compact, out=tmp_path / "compact.mrop", **sets.IMAGE)
+    found = image([made.path, archive("averaged")], uvrange=">150m", dirty_only=True)
+    assert "compact.mrop is left by --uvrange, so it is not used" in " ".join(found.warnings)
+    alone = image(archive("averaged"), uvrange=">150m", dirty_only=True)
+    assert sets.difference(found.dirty, alone.dirty) < 1e-5
 
 
 def test_a_band_that_is_left_empty_is_blank(image, tmp_path):

@@ -37,7 +37,8 @@ def seal_acquisition(
     model = Mrop(sampling.layout, sensing)
     noise = ledger.noise(recorder.scatter.noise()) if settings.noise is None else settings.noise
     # A noise that was stated, or that comes from the voltages' power, owes nothing to the sky.
-    sure = recorder.floor.under(noise, settings.noise is not None or ledger.voltage_power > 0)
+    known = settings.noise is not None or ledger.voltage_power > 0
+    sure = recorder.floor.under(recorder.scatter, noise if known else None)
     measured = Measured(
         sampling,
         model,
