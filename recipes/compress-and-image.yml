@@ -42,7 +42,7 @@ compress-and-image:
     data-column:
       aliases: [compress.data-column]
 
-  # The field of view is fixed for good: it must hold all the emission that the dishes see.
+  # An archive sees little beyond its field, which must hold all the emission that the dishes see.
   assign_based_on:
     telescope:
       # The VLA pipeline's weights. As there, a band over 10% wide gets a spectrum.

@@ -18,7 +18,7 @@ from mrop_plugin.cli import cli
 
 ROOT = Path(__file__).parents[1]
 RECIPES = ROOT / "recipes"
-CABS = ("compress", "image", "plan", "predict", "simulate")
+CABS = ("compress", "export", "image", "plan", "predict", "simulate")
 
 
 @pytest.fixture

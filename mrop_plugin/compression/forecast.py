@@ -13,8 +13,9 @@ from mrop_plugin.coverage.block import Block
 from mrop_plugin.coverage.outliers import Outliers
 from mrop_plugin.errors import DataError
 from mrop_plugin.execution.workers import Workers
+from mrop_plugin.operators.analysis import analyse
 from mrop_plugin.operators.part import Context
-from mrop_plugin.operators.sampling import Sampling, analyse
+from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.sensing.averaged import Averaged
 from mrop_plugin.sensing.layout import Layout
 from mrop_plugin.sensing.model import Model, SensingSettings

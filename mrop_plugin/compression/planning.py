@@ -14,15 +14,10 @@ from mrop_plugin.archive.container import Writer
 from mrop_plugin.compression.forecast import Forecast
 from mrop_plugin.compression.losses import reading_warnings
 from mrop_plugin.compression.plan_result import PlanResult, PlanRow
+from mrop_plugin.compression.price import noise_factor, smallest_model
 from mrop_plugin.compression.provenance import observation_record
 from mrop_plugin.compression.recipe import Recipe
-from mrop_plugin.compression.sizing import (
-    AUTO_NOISE,
-    Sizer,
-    noise_factor,
-    smallest_model,
-    step_within,
-)
+from mrop_plugin.compression.sizing import AUTO_NOISE, Sizer, step_within
 from mrop_plugin.compression.survey import make_scope, survey
 from mrop_plugin.errors import OptionError
 from mrop_plugin.execution.workers import Workers

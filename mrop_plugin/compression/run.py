@@ -14,16 +14,18 @@ from mrop_plugin.archive.contents import read_contents
 from mrop_plugin.compression.description import ArchiveInfo, describe
 from mrop_plugin.compression.forecast import Forecast
 from mrop_plugin.compression.measuring import Sums, SurveyOutdated, measure
+from mrop_plugin.compression.price import advice
 from mrop_plugin.compression.provenance import provenance
 from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.compression.sealing import Measured, seal
-from mrop_plugin.compression.sizing import advice, choose
+from mrop_plugin.compression.sizing import choose
 from mrop_plugin.compression.survey import OnlyZeros, Scope, make_scope, survey
 from mrop_plugin.errors import DataError
 from mrop_plugin.execution.start import start_workers
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.ms.dataset import open_dataset
-from mrop_plugin.operators.sampling import Sampling, analyse
+from mrop_plugin.operators.analysis import analyse
+from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.shared import MachineOptions
 from mrop_plugin.sensing.model import Model

@@ -13,8 +13,8 @@ from mrop_plugin.archive.contents import finish, write_band
 from mrop_plugin.archive.metadata import BandRecord, Metadata, Observation, Origin
 from mrop_plugin.archive.rounding import rounded
 from mrop_plugin.compression.losses import noise_warnings, outlier_warnings
+from mrop_plugin.compression.price import rounding_power
 from mrop_plugin.compression.recipe import Recipe
-from mrop_plugin.compression.sizing import rounding_power
 from mrop_plugin.coverage.band import Band
 from mrop_plugin.coverage.outliers import Outliers
 from mrop_plugin.errors import DataError

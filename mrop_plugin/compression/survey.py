@@ -18,7 +18,8 @@ from mrop_plugin.ms.dataset import Dataset
 from mrop_plugin.ms.reader import Reader, Span, plan_spans
 from mrop_plugin.ms.spelling import parse_uvrange
 from mrop_plugin.ms.tally import Tally
-from mrop_plugin.operators.sampling import Sampling, analyse
+from mrop_plugin.operators.analysis import analyse
+from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.progress import track
 from mrop_plugin.units import format_angle
 

@@ -11,8 +11,9 @@ from mrop_plugin.execution.threads import threaded_map
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Field
 from mrop_plugin.jit import njit
+from mrop_plugin.operators.analysis import blocks_at_once, sum_weights
 from mrop_plugin.operators.response import WideResponse
-from mrop_plugin.operators.sampling import Late, Sampling, blocks_at_once, sum_weights
+from mrop_plugin.operators.sampling import Late, Sampling
 from mrop_plugin.units import LIGHT_SPEED
 
 # A wide field's response is measured at so many places a side, from about so many samples.

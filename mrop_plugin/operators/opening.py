@@ -12,10 +12,11 @@ from mrop_plugin.coverage.weighting import Reweighting
 from mrop_plugin.errors import ArchiveError, OptionError
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Field
+from mrop_plugin.operators.analysis import analyse
 from mrop_plugin.operators.engine import Engine
 from mrop_plugin.operators.late import reweighted, wide_response
 from mrop_plugin.operators.probe import probe, same_probe
-from mrop_plugin.operators.sampling import Coverage, Sampling, analyse
+from mrop_plugin.operators.sampling import Coverage, Sampling
 from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.storage import Storage
 from mrop_plugin.sensing.streams import Streams

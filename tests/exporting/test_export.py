@@ -1,5 +1,6 @@
 """Exported sets, read with casacore and imaged by direct sums and by WSClean."""
 
+import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
@@ -201,3 +202,24 @@ def test_wsclean_images_an_export_as_it_does_the_original(
         wsclean("-size", size, size, "-scale", f"{cell}asec", "-weight", "briggs", 0, *names, ms)
         images.append(fits.getdata(made.path.parent / f"{prefix}-dirty.fits"))
     assert mrop_plugin.snr(*images) > least
+
+
+def test_it_streams_within_a_budget_that_the_data_exceed(tmp_path):
+    def run(name, seen):
+        ms, limits = sets.write(tmp_path / f"{name}.ms", seen), {"memory": "4MB", "threads": 1}
+        archive = mrop_plugin.compress(
+            ms, out=ms.with_suffix(".mrop"), bands=2, **sets.IMAGE, **limits
+        )
+        mrop_plugin.image(archive.path, out=tmp_path / name)
+        tracemalloc.start()
+        mrop_plugin.export(
+            archive.path, out=tmp_path / f"{name}2.ms", model=tmp_path / name, **limits
+        )
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    seen = sets.observe(30, 120, 16, interval=20, width=1e6)
+    # Loading the kernels allocates too.
+    run("few", seen.rows(slice(0, 5000)))
+    assert run("all", seen) < 4e6 < seen.data.size * 8

@@ -129,3 +129,21 @@ def test_a_high_dynamic_range_is_gridded_in_double_precision(tmp_path, monkeypat
 
     monkeypatch.setattr(band_member, "_SINGLE_PRECISION_RANGE", np.inf)
     assert errors()[0] > 1
+
+
+@pytest.mark.parametrize("shrunk", [1, 10, 50])
+@pytest.mark.parametrize("times", [1, 40])
+def test_leaving_out_the_w_term_errs_by_no_more_than_the_slack(shrunk, times, tmp_path):
+    """Shorter baselines with larger pixels make the same image with a stronger w-term."""
+    seen, cell = sets.observe(12, times, interval=600.0), sets.CELL * shrunk
+    ms = sets.write(tmp_path / "x.ms", replace(seen, uvw=seen.uvw / shrunk))
+    mrop_plugin.compress(ms, out=tmp_path / "x.mrop", size=32, cell=cell)
+    band = open_band(read_contents(tmp_path / "x.mrop"), 0, WORKERS)
+    problem = Problem(
+        [BandMember(band, Geometry(32, cell * ARCSEC), WORKERS, Shelf())], [1], Shelf()
+    )
+    sky = np.zeros((1, 32, 32))
+    sky[0, 1, 2] = 1
+    exact, slacks = problem.hessian(sky, 1), 2.0 ** np.arange(-12, 1)
+    errors = np.array([difference(problem.hessian(sky, 1, slack), exact) for slack in slacks])
+    assert (errors < slacks).all() and errors[-1] > 1e-5

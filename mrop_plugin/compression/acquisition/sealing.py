@@ -10,10 +10,10 @@ from mrop_plugin.compression.acquisition.instrument import Instrument
 from mrop_plugin.compression.acquisition.ledger import Ledger
 from mrop_plugin.compression.acquisition.recorder import Recorder
 from mrop_plugin.compression.acquisition.settings import Settings
+from mrop_plugin.compression.price import advice
 from mrop_plugin.compression.sealing import Measured, Provenance, seal
-from mrop_plugin.compression.sizing import advice
 from mrop_plugin.execution.start import local_workers
-from mrop_plugin.operators.sampling import analyse
+from mrop_plugin.operators.analysis import analyse
 from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.mrop import Mrop
 
