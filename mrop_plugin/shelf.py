@@ -54,6 +54,10 @@ class Shelf:
             self._used += -(-array.nbytes // mmap.PAGESIZE) * mmap.PAGESIZE
         return np.frombuffer(mapped, array.dtype, array.size, start).reshape(array.shape)
 
+    def keep_little(self) -> None:
+        """From now on only small arrays stay in memory: none that is kept is read often."""
+        self._free = min(self._free, _FREE_BYTES // 8)
+
     def keep_fields(self, record: Record, names: Iterable[str]) -> Record:
         """A dataclass with those of its arrays kept."""
         arrays = {name: getattr(record, name) for name in names}

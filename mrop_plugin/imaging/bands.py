@@ -24,10 +24,12 @@ def image_bands(
     bands = range(len(job.joined.bands))
     if job.terms != 0:
         return _image_together(job, workers, shelf)
+    if len(bands) > 1:
+        shelf.keep_little()
     if (width := bands_at_once(len(bands), job, workers)) > 1:
         return _image_side_by_side(job, workers.divided(width), width, shelf), None
     if workers.local or len(bands) == 1:
-        return [_image_alone(band, job, workers).shelved(shelf) for band in bands], None
+        return [_image_alone(band, job, workers, shelf).shelved(shelf) for band in bands], None
     threads = max(1, workers.threads // max(len(bands), workers.machines))
     own = Workers(threads, workers.memory, threads)
     results = workers.each(_image_alone, bands, workers.share(job), own, width=workers.threads)
@@ -54,12 +56,12 @@ def _image_side_by_side(job: Job, workers: Workers, width: int, shelf: Shelf) ->
             ended.set()
 
 
-def _image_alone(number: int, job: Job, workers: Workers) -> BandImages:
+def _image_alone(number: int, job: Job, workers: Workers, shelf: Shelf | None = None) -> BandImages:
     band, label = job.joined.bands[number], f" band {number}" * (len(job.joined.bands) > 1)
     if not band.sources:
         return _blank(band, job)
     trim_heap()
-    group = Group(band.sources, job, workers, Shelf(), label)
+    group = Group(band.sources, job, workers, shelf or Shelf(), label)
     return group.images(band, group.solve(number) if job.solver else None)
 
 

@@ -86,7 +86,7 @@ class Descent:
             if restart:
                 self._specks.add(draft, tiles, level)
             else:
-                self._specks.refit(draft, level)
+                self._specks.revise(draft, level)
             self._improve(draft, tiles, level, state.stiffness, None if restart else iterations)
         sky = draft.model, draft.pixels, draft.momentum, draft.points, draft.specks
         return Proposal(*sky, tiles, level, searching, restart and bool(tiles.any()))

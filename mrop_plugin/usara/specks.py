@@ -8,7 +8,7 @@ import numpy as np
 
 from mrop_plugin.jit import njit
 from mrop_plugin.usara.draft import Draft
-from mrop_plugin.usara.gauge import Gauge, limited_by_errors
+from mrop_plugin.usara.gauge import SIGNIFICANT, Gauge, limited_by_errors
 from mrop_plugin.usara.peaks import Peaks
 from mrop_plugin.usara.problem import Problem
 from mrop_plugin.usara.support import Tiling
@@ -47,6 +47,18 @@ class Specks:
                 found = found[peaks.nearest(found, draft.specks) > 0] * (1, 1, 0)
                 draft.specks = np.concatenate([draft.specks, found])
             self.refit(draft, level)
+
+    def revise(self, draft: Draft, level: float) -> None:
+        """`refit`, with new specks for peaks that the pixels' prior has let rise above the gate."""
+        gauge, peaks = self._gauge, self._peaks
+        if limited_by_errors(level, gauge.noise):
+            heights = np.where(self._problem.allowed, draft.even, 0)
+            found = peaks.find(
+                heights, gauge.scale * SIGNIFICANT * level, _MOST - len(draft.specks)
+            )
+            found = found[peaks.nearest(found, draft.specks) > 0] * (1, 1, 0)
+            draft.specks = np.concatenate([draft.specks, found])
+        self.refit(draft, level)
 
     def refit(self, draft: Draft, level: float) -> None:
         """Give the specks the fluxes of the lasso, and drop those that get none."""

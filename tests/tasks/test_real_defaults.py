@@ -13,6 +13,7 @@ CASES = {
     "alma-co65": (256, 0.04, (0.6, 2.5)),
     "vlba-3c279-pol": (256, 4e-5, (20, 25)),
     "vla-3c273": (128, 0.6, (32, 36.5)),
+    "vla-74mhz": (1024, 25, (75, 110)),
 }
 CALIBRATORS = "meerkat-j1939", "vla-3c286"
 CLEAN = """-weight briggs 0 -use-wgridder -multiscale -niter 1000000 -mgain 0.8 -auto-mask 4
@@ -54,5 +55,7 @@ def test_the_restored_image_is_as_clean_as_wscleans(name, result, real_set, wscl
     peer = fits.getdata(tmp_path / "peer-image.fits")[0, 0]
     assert robust_rms(result.image) <= 1.15 * robust_rms(peer)
     assert result.image.min() >= 1.3 * peer.min()
+    worst = abs(fits.getdata(tmp_path / "peer-residual.fits")).max()
+    assert abs(result.residual).max() <= 1.3 * worst
     if name in CALIBRATORS:
         assert result.peak_jy == pytest.approx(peer.max(), rel=0.03)
