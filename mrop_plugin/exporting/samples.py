@@ -72,7 +72,7 @@ def _groups(band: OpenBand, workers: Workers) -> Iterator[range]:
     coverage, first, size = band.sampling.coverage, 0, 0
     for number, block in enumerate(coverage.blocks):
         own = block_bytes((block.shape[0], len(coverage.frequencies)))
-        if size and size + own > workers.memory:
+        if size and size + own > workers.memory / 2:
             yield range(first, number)
             first, size = number, 0
         size += own

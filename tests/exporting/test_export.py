@@ -206,20 +206,17 @@ def test_wsclean_images_an_export_as_it_does_the_original(
 
 def test_it_streams_within_a_budget_that_the_data_exceed(tmp_path):
     def run(name, seen):
-        ms, limits = sets.write(tmp_path / f"{name}.ms", seen), {"memory": "4MB", "threads": 1}
-        archive = mrop_plugin.compress(
-            ms, out=ms.with_suffix(".mrop"), bands=2, **sets.IMAGE, **limits
-        )
-        mrop_plugin.image(archive.path, out=tmp_path / name)
+        ms, limits = sets.write(tmp_path / f"{name}.ms", seen), {"memory": "12MB", "threads": 1}
+        archive, prefix = ms.with_suffix(".mrop"), tmp_path / name
+        mrop_plugin.compress(ms, out=archive, bands=2, **sets.IMAGE, **limits)
+        mrop_plugin.image(archive, out=prefix)
         tracemalloc.start()
-        mrop_plugin.export(
-            archive.path, out=tmp_path / f"{name}2.ms", model=tmp_path / name, **limits
-        )
+        mrop_plugin.export(archive, out=tmp_path / f"{name}-again.ms", model=prefix, **limits)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return peak
 
-    seen = sets.observe(30, 120, 16, interval=20, width=1e6)
+    seen = sets.observe(30, 120, 32, interval=20, width=1e6)
     # Loading the kernels allocates too.
     run("few", seen.rows(slice(0, 5000)))
-    assert run("all", seen) < 4e6 < seen.data.size * 8
+    assert run("all", seen) < 12e6 < seen.data.size * 8
