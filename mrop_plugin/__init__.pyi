@@ -28,6 +28,7 @@ from .tasks.image import image as image
 from .tasks.info import info as info
 from .tasks.plan import plan as plan
 from .tasks.predict import predict as predict
+from .tasks.selfcal import selfcal as selfcal
 from .tasks.simulate import simulate as simulate
 from .tasks.study import study as study
 

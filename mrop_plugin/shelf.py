@@ -28,11 +28,11 @@ class Shelf:
     """Its arrays are ordinary ones, mapped from files with no name in the folder of `beside`.
 
     They outlive the shelf, and a file goes with the last of its arrays. Without `beside`, all
-    stay in memory.
+    stay in memory; and with it, the first `free` bytes.
     """
 
-    def __init__(self, beside: Path | None = None) -> None:
-        self._beside, self._free = beside, _FREE_BYTES
+    def __init__(self, beside: Path | None = None, free: float = _FREE_BYTES) -> None:
+        self._beside, self._free = beside, free
         self._maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
         self._open: tuple[IO[bytes], mmap.mmap] | None = None
         self._used, self._lock = 0, threading.Lock()
@@ -53,6 +53,11 @@ class Shelf:
             file.flush()
             self._used += -(-array.nbytes // mmap.PAGESIZE) * mmap.PAGESIZE
         return np.frombuffer(mapped, array.dtype, array.size, start).reshape(array.shape)
+
+    @property
+    def in_use(self) -> bool:
+        """Whether any of its arrays is on the disk."""
+        return bool(self._maps)
 
     def keep_little(self) -> None:
         """From now on only small arrays stay in memory: none that is kept is read often."""

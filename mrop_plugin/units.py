@@ -69,6 +69,20 @@ def parse(value: Measure, units: dict[str, float], option: str, bare: str | None
     return number
 
 
+def parse_interval(value: Measure | None, option: str) -> float | None:
+    """A length of time in seconds, if one is given."""
+    if value is None:
+        return None
+    if (seconds := parse(value, TIME_UNITS, option)) <= 0:
+        raise OptionError(f"{option} cannot be '{value}': give a time above 0, such as 60s.")
+    return seconds
+
+
+def format_interval(seconds: float) -> str:
+    """Such as '16s', which an option takes as it stands."""
+    return f"{seconds:.0f}s" if seconds >= 100 else f"{seconds:.3g}s"
+
+
 def format_bytes(count: float) -> str:
     """Such as '144 kB'."""
     for unit in ("B", "kB", "MB", "GB", "TB"):

@@ -237,10 +237,10 @@ def read_samples(arrays, band, meta):
         name = f"band{band}/block{number}"
         if record["uvw_step"]:
             frequencies = arrays[f"band{band}/frequencies"]
-            for _, layer, i, j, uvw, weights in decoder(
+            for time, layer, i, j, uvw, weights in decoder(
                 arrays[name], rows, frequencies, record["uvw_step"], antennas
             ):
-                samples += [(number, layer, i, j, uvw, f, w, 0) for f, w in weights.items()]
+                samples += [(number, layer, i, j, uvw, f, w, 0, time) for f, w in weights.items()]
             continue
         layer, i, j, uvw, f, w, v = (
             arrays[f"{name}/{part}"]
@@ -255,11 +255,21 @@ def read_samples(arrays, band, meta):
             )
         )
         samples += [
-            (number, layer[r], i[r], j[r], uvw[r], f[c], w[r, c], v[r, c])
+            (number, layer[r], i[r], j[r], uvw[r], f[c], w[r, c], v[r, c], 0)
             for r, c in np.argwhere(w)
         ]
-    names = ("block", "layer", "antenna1", "antenna2", "uvw", "frequency", "weight", "value")
-    kinds = (int, int, int, int, (float, 3), float, float, complex)
+    names = (
+        "block",
+        "layer",
+        "antenna1",
+        "antenna2",
+        "uvw",
+        "frequency",
+        "weight",
+        "value",
+        "time",
+    )
+    kinds = (int, int, int, int, (float, 3), float, float, complex, float)
     return np.array(samples, list(zip(names, kinds, strict=True))).view(np.recarray)
 
 
@@ -277,16 +287,22 @@ def imaging_weights(samples, weighting, fov, batches):
     return weights / weights.sum()
 
 
-def window_ranks(samples, frequencies, fov, average):
+def window_ranks(samples, frequencies, fov, average, longest):
     depth = fov**2 / (1 + math.sqrt(1 - fov**2 / 2))
-    scale, runs, ranks = np.array([fov, fov, depth]) / (C * average), {}, []
+    scale, runs, latest, ranks = np.array([fov, fov, depth]) / (C * average), {}, {}, []
     for sample in samples:
         pair = sample.antenna1, sample.antenna2
-        anchor, first, groups = runs.get(pair, (None, 0, [-1]))
-        if anchor is None or np.linalg.norm((sample.uvw - anchor) * scale) * frequencies[-1] > 1:
+        anchor, first, groups, start = runs.get(pair, (None, 0, [-1], 0))
+        lasts = (sample.time - start) + (sample.time - latest.get(pair, 0))
+        if (
+            anchor is None
+            or np.linalg.norm((sample.uvw - anchor) * scale) * frequencies[-1] > 1
+            or (longest and sample.time > latest[pair] and lasts > longest * (1 + 2**-10))
+        ):
             places = np.floor((frequencies - frequencies[0]) * np.linalg.norm(sample.uvw * scale))
             first, groups = first + groups[-1] + 1, np.unique(places, return_inverse=True)[1]
-            runs[pair] = sample.uvw, first, groups
+            runs[pair] = sample.uvw, first, groups, sample.time
+        latest[pair] = sample.time
         ranks.append(first + groups[np.searchsorted(frequencies, sample.frequency)])
     return np.array(ranks)
 
@@ -323,7 +339,8 @@ def read(path, band=0):
 
     if settings["average"]:
         frequencies = arrays[f"band{band}/frequencies"]
-        batches = window_ranks(samples, frequencies, size * cell, settings["average"])
+        rule = size * cell, settings["average"], meta.get("max_interval")
+        batches = window_ranks(samples, frequencies, *rule)
         order = np.c_[samples.antenna2, samples.antenna1, batches]
     else:
         order = np.c_[batches, samples.antenna2, samples.antenna1]

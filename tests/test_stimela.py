@@ -18,7 +18,7 @@ from mrop_plugin.cli import cli
 
 ROOT = Path(__file__).parents[1]
 RECIPES = ROOT / "recipes"
-CABS = ("compress", "export", "image", "plan", "predict", "simulate")
+CABS = ("compress", "export", "image", "plan", "predict", "selfcal", "simulate")
 
 
 @pytest.fixture
@@ -111,6 +111,18 @@ def test_a_telescope_sets_what_the_user_does_not(
     assert archive.cell_arcsec == pytest.approx(4 if given else 1.1)
     assert (tmp_path / f"images/{stem}-against.fits").exists()
     assert (tmp_path / f"images/{stem}-pbcor.fits").exists()
+
+
+def test_the_selfcal_recipe_hands_its_gains_to_export(stimela, tmp_path):
+    small = {"sky": "point", "array": "vla-d", "size": 32, "cell": 4, "integrations": 20}
+    mrop_plugin.simulate(out=tmp_path / "obs.ms", phase_error="20deg", noise=0.1, **small)
+    stimela(RECIPES / "selfcal.yml", "ms=obs.ms", "size=32", "cell=4", "max-interval=10s")
+    before, after = (
+        mrop_plugin.image(tmp_path / name, out=tmp_path / "x", size=32, cell=4, dirty_only=True)
+        for name in ("obs.ms", "obs-calibrated.ms")
+    )
+    assert before.peak_jy < 0.93
+    assert after.peak_jy == pytest.approx(1, abs=0.01)
 
 
 def test_models_are_compared_at_one_size(stimela, observed, tmp_path):

@@ -129,6 +129,7 @@ def _check_limits(metadata: Metadata) -> None:
         and weighting.scheme in ("natural", "uniform", "briggs")
         and 1 <= weighting.grid <= limits.MAX_WEIGHT_GRID
         and 0 <= metadata.seed < 2**63
+        and (metadata.max_interval is None or metadata.max_interval > 0)
         and all(band.step >= 0 for band in metadata.bands)
     ):
         raise ValueError("its settings are out of range")

@@ -94,6 +94,8 @@ class Metadata:
     warnings: tuple[str, ...]
     quantise: float = 0.0  # the step that was meant, even for bands that had to keep floats
     details: Details | None = None  # only of Measurement Sets
+    max_interval: float | None = None  # seconds that a window may last
+    shortest_interval: float | None = None  # seconds between gains that it can tell apart
 
     @property
     def field(self) -> Field:

@@ -10,7 +10,7 @@ from mrop_plugin.cabs.outputs import outputs, wranglers
 from mrop_plugin.options.declaration import Option, description, options
 
 PATH = Path(__file__).with_name("mrop.yml")
-CABS = ("compress", "export", "image", "plan", "predict", "simulate")
+CABS = ("compress", "export", "image", "plan", "predict", "selfcal", "simulate")
 
 _HEADING = "# Written by `make generate` from the commands' option declarations: do not edit.\n"
 # Stimela turns a number into text for `str`, so `cell: 4` and `field: 0` need no quotes.
@@ -22,6 +22,8 @@ _PATHS: dict[str, dict[str, Any]] = {
     "export.archive": {"dtype": "File"},
     "export.out": {"dtype": "MS", "must_exist": True},
     "export.model": {"dtype": "URI", "must_exist": False},
+    "export.gains": {"dtype": "File"},
+    "image.gains": {"dtype": "File"},
     "image.inputs": {"dtype": "URI"},
     "image.out": {"dtype": "str"},
     "image.against": {"dtype": "MS"},
@@ -61,7 +63,7 @@ def _cab(command: str) -> dict[str, Any]:
 def _schema(command: str, option: Option) -> dict[str, Any]:
     schema: dict[str, Any] = {"info": option.meaning}
     if option.kind == "path":
-        schema |= _PATHS[f"{command}.{option.name}"]
+        schema |= _PATHS[f"{'image' if command == 'selfcal' else command}.{option.name}"]
     else:
         schema["dtype"] = _DTYPES[option.kind]
     if option.accepts.choices:

@@ -51,6 +51,10 @@ cabs:
         info: 'For mrop and averaged: join the samples of a baseline that lie within this many uv
           cells of each other; 0 for none. Default: 0.5.'
         dtype: float
+      max-interval:
+        info: 'No window lasts longer, such as 60s, so that selfcal can solve for gains that often.
+          Default: no limit.'
+        dtype: str
       normalise-batches:
         info: 'For crop: scale each batch''s weights to equal noise, as the paper does.'
         dtype: bool
@@ -145,6 +149,9 @@ cabs:
         must_exist: false
         policies:
           repeat: repeat
+      gains:
+        info: The PREFIX-gains.npz of selfcal, to calibrate the data by.
+        dtype: File
       threads:
         info: 'Threads to use. Default: all usable cores.'
         dtype: int
@@ -213,6 +220,9 @@ cabs:
         info: auto for the telescope's own, or a FITS image. Also writes PREFIX-pb.fits and PREFIX-pbcor.fits,
           and corrects the spectral index.
         dtype: str
+      gains:
+        info: The PREFIX-gains.npz of selfcal, to calibrate the data by.
+        dtype: File
       signed:
         info: Let the sky be negative too, as for absorption.
         dtype: bool
@@ -284,6 +294,10 @@ cabs:
         info: 'For mrop and averaged: join the samples of a baseline that lie within this many uv
           cells of each other; 0 for none. Default: 0.5.'
         dtype: float
+      max-interval:
+        info: 'No window lasts longer, such as 60s, so that selfcal can solve for gains that often.
+          Default: no limit.'
+        dtype: str
       normalise-batches:
         info: 'For crop: scale each batch''s weights to equal noise, as the paper does.'
         dtype: bool
@@ -454,6 +468,10 @@ cabs:
         info: 'For mrop and averaged: join the samples of a baseline that lie within this many uv
           cells of each other; 0 for none. Default: 0.5.'
         dtype: float
+      max-interval:
+        info: 'No window lasts longer, such as 60s, so that selfcal can solve for gains that often.
+          Default: no limit.'
+        dtype: str
       seed:
         info: 'Seed of the random numbers. Default: 0.'
         dtype: int
@@ -558,6 +576,272 @@ cabs:
         dtype: bool
         default: false
     outputs: {}
+    management:
+      wranglers:
+        '^Warning: ':
+        - SEVERITY:WARNING
+        '^Error: (?P<cause>.*)':
+        - ERROR:{cause}
+  mrop.selfcal:
+    name: mrop_selfcal
+    info: Image and solve for the antennas' gains in turn, and write the images and the gains.
+    command: mrop selfcal
+    inputs:
+      inputs:
+        info: Archives of one field, or Measurement Sets.
+        dtype: List[URI]
+        required: true
+        policies:
+          positional: true
+          repeat: list
+      out:
+        info: 'Prefix of the files: PREFIX-image.fits, and so on.'
+        dtype: str
+        required: true
+      against:
+        info: The Measurement Set that the archive was made from (repeat for several). Writes the
+          model's residual against it as PREFIX-against.fits.
+        dtype: List[MS]
+        policies:
+          repeat: repeat
+      resume:
+        info: Go on from an interrupted run's last cycle.
+        dtype: bool
+        default: false
+      mask:
+        info: A FITS image on the same grid. Where it is 0 or blank, so is the model.
+        dtype: File
+      taper:
+        info: Weight down the long baselines, as a Gaussian beam of this full width at half maximum
+          would; such as 15arcsec.
+        dtype: str
+      terms:
+        info: 'Terms of the sky''s spectrum, for all bands at once; 0 solves each band alone, as lines
+          need. Default: 0 up to a fractional bandwidth of 10%, else as many as the sky needs.'
+        dtype: int
+      primary-beam:
+        info: auto for the telescope's own, or a FITS image. Also writes PREFIX-pb.fits and PREFIX-pbcor.fits,
+          and corrects the spectral index.
+        dtype: str
+      gains:
+        info: The PREFIX-gains.npz of selfcal, to calibrate the data by.
+        dtype: File
+      interval:
+        info: 'Time between an antenna''s gains, such as 60s. Default: the shortest that the archive
+          and the signal to noise allow.'
+        dtype: str
+      amplitude:
+        info: After the phases, solve for amplitudes too.
+        dtype: bool
+        default: false
+      rounds:
+        info: The most rounds of gains and imaging.
+        dtype: int
+        default: 10
+      signed:
+        info: Let the sky be negative too, as for absorption.
+        dtype: bool
+        default: false
+      plain:
+        info: 'uSARA as the paper states it: pixels only, and the noise''s threshold.'
+        dtype: bool
+        default: false
+      reg-scale:
+        info: Scales every threshold. Higher is smoother.
+        dtype: float
+        default: 1.0
+      tolerance:
+        info: Stop when a major cycle changes the model by less than this.
+        dtype: float
+        default: 0.004
+      max-cycles:
+        info: The most major cycles.
+        dtype: int
+        default: 40
+      minor-iterations:
+        info: Iterations with the PSF in each major cycle.
+        dtype: int
+        default: 100
+      prox-tolerance:
+        info: Leave the prox when a step changes it by less.
+        dtype: float
+        default: 0.0001
+      prox-iterations:
+        info: The most steps of the prox in each iteration.
+        dtype: int
+        default: 1
+      size:
+        info: 'Pixels a side; even. Default: 256.'
+        dtype: int
+      cell:
+        info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
+          Default: a super-resolution of 1.5.'
+        dtype: str
+      sensing:
+        info: 'Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty,
+          classical, or one that a plugin adds. Default: auto, which is averaged or mrop, whichever
+          is smaller at a noise factor of 1.05 or at the size that you give.'
+        dtype: str
+      measurements:
+        info: 'D, the complex numbers to keep for each band. Default: chosen by auto, or else the
+          number of pixels.'
+        dtype: int
+      max-noise:
+        info: Choose the smallest D whose noise factor is at most this.
+        dtype: float
+      quantise:
+        info: 'Round each measurement to steps of this many of its standard deviations; 0 keeps floats.
+          Default: 0.5, which adds 1% to the noise.'
+        dtype: float
+      projections:
+        info: P, the projections of each batch.
+        dtype: int
+      modulations:
+        info: M, the modulations of mrop; D = P × M.
+        dtype: int
+      modulation:
+        info: 'How mrop sums batches. Dense, with --average 0, is the paper''s. Default: sparse.'
+        dtype: str
+        choices:
+        - sparse
+        - dense
+      average:
+        info: 'For mrop and averaged: join the samples of a baseline that lie within this many uv
+          cells of each other; 0 for none. Default: 0.5.'
+        dtype: float
+      max-interval:
+        info: 'No window lasts longer, such as 60s, so that selfcal can solve for gains that often.
+          Default: no limit.'
+        dtype: str
+      normalise-batches:
+        info: 'For crop: scale each batch''s weights to equal noise, as the paper does.'
+        dtype: bool
+        default: false
+      seed:
+        info: 'Seed of the random numbers. Default: 0.'
+        dtype: int
+      weighting:
+        info: 'Imaging weights. Default: briggs.'
+        dtype: str
+        choices:
+        - briggs
+        - uniform
+        - natural
+      robust:
+        info: 'Briggs''s robustness. Default: 0.'
+        dtype: float
+      weight-grid:
+        info: 'Count the density of samples in cells this many times narrower than a uv cell. Default:
+          1.'
+        dtype: int
+      data-column:
+        info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
+        dtype: str
+      field:
+        info: Field, by name or number. Needed if there are several.
+        dtype: str
+      spw:
+        info: Spectral windows and channels as in CASA, such as 0~3,5:10~50;60~63.
+        dtype: str
+      scan:
+        info: Scans as in CASA, such as 1,3~7.
+        dtype: str
+      uvrange:
+        info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
+        dtype: str
+      clip:
+        info: 'Leave out samples that lie this many standard deviations from their neighbours in time
+          and frequency; 6 is usual. Default: count them, and keep them.'
+        dtype: float
+      bands:
+        info: 'Split the selected channels into this many sub-bands, each with its own measurements
+          and image. Default: 1.'
+        dtype: int
+      threads:
+        info: 'Threads to use. Default: all usable cores.'
+        dtype: int
+      memory:
+        info: Budget for blocks and caches, such as 500MB.
+        dtype: str
+        default: 2GB
+      scheduler:
+        info: Address of a dask.distributed scheduler to run on.
+        dtype: str
+      overwrite:
+        info: 'No effect: images and gains are always replaced.'
+        dtype: bool
+        default: false
+    outputs:
+      mfs-dirty:
+        category: Hidden
+        dtype: File
+        implicit: ="{current.out}-MFS-dirty.fits"
+        must_exist: false
+        path_policies:
+          remove_if_exists: true
+      stem:
+        category: Hidden
+        dtype: str
+        implicit: =IF(EXISTS(current.mfs-dirty), "{current.out}-MFS", current.out)
+      band-stems:
+        category: Hidden
+        dtype: str
+        implicit: =IF(current.stem == current.out, current.out, "{current.out}-[0-9][0-9][0-9][0-9]")
+      dirty:
+        info: The dirty image; MFS for several bands.
+        dtype: File
+        implicit: ="{current.stem}-dirty.fits"
+        must_exist: true
+      psf:
+        info: The PSF; MFS for several bands.
+        dtype: File
+        implicit: ="{current.stem}-psf.fits"
+        must_exist: true
+      model:
+        info: The model; MFS for several bands.
+        dtype: File
+        implicit: ="{current.stem}-model.fits"
+        must_exist: true
+      residual:
+        info: The residual; MFS for several bands.
+        dtype: File
+        implicit: ="{current.stem}-residual.fits"
+        must_exist: true
+      image:
+        info: The restored image; MFS for several bands.
+        dtype: File
+        implicit: ="{current.stem}-image.fits"
+        must_exist: true
+      models:
+        info: Each band's model, for predict.
+        dtype: List[File]
+        implicit: =GLOB("{current.band-stems}-model.fits")
+        must_exist: true
+      sources:
+        info: Each band's points, as a source list in WSClean's format.
+        dtype: List[File]
+        implicit: =GLOB("{current.band-stems}-sources.txt")
+        must_exist: true
+      against-residual:
+        info: The residual against the uncompressed data; MFS for several bands.
+        dtype: File
+        implicit: =IFSET(current.against, "{current.stem}-against.fits")
+        must_exist: true
+      summary:
+        info: The summary picture.
+        dtype: File
+        implicit: ="{current.out}-summary.png"
+        must_exist: true
+      solved-gains:
+        info: The gains, for image and export.
+        dtype: File
+        implicit: ="{current.out}-gains.npz"
+        must_exist: true
+      gains-picture:
+        info: The picture of the gains.
+        dtype: File
+        implicit: ="{current.out}-gains.png"
+        must_exist: true
     management:
       wranglers:
         '^Warning: ':

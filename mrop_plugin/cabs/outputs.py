@@ -4,6 +4,7 @@ Stimela's formula parser runs out of stack at about four nested calls, so a long
 into hidden outputs.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 Schema = dict[str, Any]
@@ -30,12 +31,17 @@ _PRINTED = {
 
 
 def outputs(command: str) -> dict[str, Schema]:
-    if command == "image":
-        return _image_files()
-    return {
+    printed = {
         name: {"info": info, "dtype": dtype, "required": False}
         for name, dtype, info, _ in _PRINTED.get(command, [])
     }
+    if command == "selfcal":
+        # Its input `gains` is what to start from.
+        return _image_files(str) | {
+            "solved-gains": _file("The gains, for image and export.", '"{current.out}-gains.npz"'),
+            "gains-picture": _file("The picture of the gains.", '"{current.out}-gains.png"'),
+        }
+    return _image_files(_unless_dirty_only) if command == "image" else printed
 
 
 def wranglers(command: str) -> dict[str, list[str]]:
@@ -49,7 +55,8 @@ def wranglers(command: str) -> dict[str, list[str]]:
     }
 
 
-def _image_files() -> dict[str, Schema]:
+def _image_files(solved: Callable[[str], str]) -> dict[str, Schema]:
+    """`solved` wraps the formula of a file that needs a model."""
     # An archive sets the number of bands, so only the files can tell their names. Stimela removes
     # the MFS dirty image before the step runs: if there is one afterwards, it is this run's.
     marker = {
@@ -65,17 +72,17 @@ def _image_files() -> dict[str, Schema]:
         "band-stems": _hidden(f"IF(current.stem == current.out, current.out, {numbered})"),
         "dirty": _file("The dirty image; MFS for several bands.", _fits("dirty")),
         "psf": _file("The PSF; MFS for several bands.", _fits("psf")),
-        "model": _file("The model; MFS for several bands.", _solved(_fits("model"))),
-        "residual": _file("The residual; MFS for several bands.", _solved(_fits("residual"))),
-        "image": _file("The restored image; MFS for several bands.", _solved(_fits("image"))),
+        "model": _file("The model; MFS for several bands.", solved(_fits("model"))),
+        "residual": _file("The residual; MFS for several bands.", solved(_fits("residual"))),
+        "image": _file("The restored image; MFS for several bands.", solved(_fits("image"))),
         "models": _file(
             "Each band's model, for predict.",
-            _solved('GLOB("{current.band-stems}-model.fits")'),
+            solved('GLOB("{current.band-stems}-model.fits")'),
             dtype="List[File]",
         ),
         "sources": _file(
             "Each band's points, as a source list in WSClean's format.",
-            _solved('GLOB("{current.band-stems}-sources.txt")'),
+            solved('GLOB("{current.band-stems}-sources.txt")'),
             dtype="List[File]",
         ),
         "against-residual": _file(
@@ -98,6 +105,6 @@ def _fits(kind: str) -> str:
     return f'"{{current.stem}}-{kind}.fits"'
 
 
-def _solved(formula: str) -> str:
+def _unless_dirty_only(formula: str) -> str:
     # IF's fourth argument is for a condition that is not yet known when the recipe is checked.
     return f"IF(current.dirty-only, UNSET, {formula}, UNSET)"

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mrop_plugin.options.result import NOT_JSON, Result, Table
-from mrop_plugin.units import ARCSEC, format_angle, format_bytes
+from mrop_plugin.units import ARCSEC, format_angle, format_bytes, format_interval
 
 if TYPE_CHECKING:
     from mrop_plugin.archive.contents import Contents
@@ -40,6 +40,8 @@ class ArchiveInfo(Result):
     reason: str
     modulation: str | None
     average: float
+    max_interval_s: float | None
+    shortest_interval_s: float | None  # between gains that `selfcal` can tell apart
     seed: int
     quantise: float  # the rounding step in standard deviations; 0 if all bands keep floats
     _meant: float = dataclasses.field(default=0.0, metadata=NOT_JSON)
@@ -96,10 +98,16 @@ class ArchiveInfo(Result):
             ("Measurements", f"{self.measurements:,}, from {usable}"),
             *[("Outliers", f"{self.outliers:,} {fate}")] * bool(self.outliers or self.clip),
             *[("Rounding", self._rounding())] * bool(self._meant),
+            *self._calibration(),
             ("Size", f"{format_bytes(self.bytes)} ({parts})"),
             ("Compression", ratio),
             ("Noise factor", f"{self.noise_factor:.2f}{corner}"),
         ]
+
+    def _calibration(self) -> list[tuple[str, str]]:
+        if (interval := self.shortest_interval_s) is None:
+            return []
+        return [("Selfcal", f"the shortest interval is {format_interval(interval)}")]
 
     def _rounding(self) -> str:
         floats = [
@@ -115,6 +123,8 @@ class ArchiveInfo(Result):
         words = [self.sensing]
         words += [f"{self.modulation} modulation"] * bool(self.modulation)
         words += [f"averaged over {self.average:g} uv cells"] * bool(self.average)
+        if self.average and self.max_interval_s:
+            words[-1] += f" and at most {format_interval(self.max_interval_s)}"
         return ", ".join(words) + (f" ({self.reason})" if self.reason else "")
 
     def _tables(self) -> list[Table]:
@@ -163,6 +173,8 @@ def describe(contents: "Contents") -> ArchiveInfo:
         reason=metadata.reason,
         modulation=live[0].settings.modulation,
         average=live[0].settings.average or 0.0,
+        max_interval_s=metadata.max_interval,
+        shortest_interval_s=metadata.shortest_interval,
         seed=metadata.seed,
         quantise=max(band.quantise for band in live),
         _meant=metadata.quantise,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from mrop_plugin.options.result import NOT_JSON, Result, Table
-from mrop_plugin.units import ARCSEC, format_angle, format_bytes
+from mrop_plugin.units import ARCSEC, format_angle, format_bytes, format_interval
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class PlanRow:
     noise_factor: float
     enough: bool  # whether D is at least twice the occupied uv cells, or nothing is projected
     sized: bool = field(default=True, metadata=NOT_JSON)  # whether the model takes a D
+    shortest_interval_s: float | None = None  # between gains that `selfcal` could tell apart
 
     @property
     def options(self) -> str:
@@ -26,7 +27,10 @@ class PlanRow:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class PlanResult(Result):
-    """The choices, by rising size, and the one recommended."""
+    """The choices, by rising size, and the one recommended.
+
+    `max_interval_bytes` is what `max_interval_s` adds to the size of the recommended archive.
+    """
 
     size: int
     cell_arcsec: float
@@ -36,6 +40,8 @@ class PlanResult(Result):
     rows: tuple[PlanRow, ...]
     recommended: PlanRow
     reason: str
+    max_interval_s: float | None = None
+    max_interval_bytes: int | None = None
 
     def _lines(self) -> list[tuple[str, str]]:
         cell = format_angle(self.cell_arcsec * ARCSEC)
@@ -43,7 +49,18 @@ class PlanResult(Result):
             ("Data", f"{self.visibilities:,} usable visibilities; {format_bytes(self.data_bytes)}"),
             ("Image", f"{self.size} pixels of {cell}; {self.occupied_cells:,} occupied uv cells"),
             ("Recommended", f"{self.recommended.options} ({self.reason})"),
+            *self._calibration(),
         ]
+
+    def _calibration(self) -> list[tuple[str, str]]:
+        lines, size, price = [], self.recommended.bytes, self.max_interval_bytes or 0
+        if interval := self.recommended.shortest_interval_s:
+            lines += [("Selfcal", f"the shortest interval would be {format_interval(interval)}")]
+        if self.max_interval_s:
+            limit = f"--max-interval {format_interval(self.max_interval_s)}"
+            sizes = f"{format_bytes(size)}, against {format_bytes(size - price)} without it"
+            lines += [("Price", f"{limit} makes the archive {sizes}")]
+        return lines
 
     def _tables(self) -> list[Table]:
         rows = tuple(

@@ -18,11 +18,13 @@ from mrop_plugin.compression.price import noise_factor, smallest_model
 from mrop_plugin.compression.provenance import observation_record
 from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.compression.sizing import AUTO_NOISE, Sizer, step_within
-from mrop_plugin.compression.survey import make_scope, survey
+from mrop_plugin.compression.survey import Scope, Survey, make_scope, survey
 from mrop_plugin.errors import OptionError
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.ms.dataset import Dataset
 from mrop_plugin.ms.describing import read_details
+from mrop_plugin.operators.analysis import analyse
+from mrop_plugin.operators.cadence import shortest_interval
 from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.registry import load_model
@@ -49,6 +51,23 @@ def forecast(dataset: Dataset, recipe: Recipe, workers: Workers) -> PlanResult:
         described = json.dumps([asdict(own) for own in records]).encode()
         overhead = path.stat().st_size + len(zlib.compress(described)) + _FIXED_BYTES
         overhead += _BAND_BYTES * recipe.bands + 2 * _ENTRY_BYTES * len(writer.entries)
+        unbounded = [
+            own and analyse(replace(own.coverage, max_interval=None), scope.geometry, workers)
+            for own in (found.samplings if recipe.max_interval else ())
+        ]
+    plan = _plan(scope, found, recipe, overhead, workers)
+    if not unbounded:
+        return plan
+    other = _plan(scope, replace(found, samplings=unbounded), recipe, overhead, workers)
+    price = plan.recommended.bytes - other.recommended.bytes
+    return replace(plan, max_interval_s=recipe.max_interval, max_interval_bytes=price)
+
+
+def _plan(
+    scope: Scope, found: Survey, recipe: Recipe, overhead: int, workers: Workers
+) -> PlanResult:
+    """`overhead` is an archive's bytes without its measurements."""
+    dataset, name, kind = scope.dataset, recipe.model_name, recipe.model
     samplings = [sampling for sampling in found.samplings if sampling]
 
     goal, trial = recipe.max_noise or AUTO_NOISE, Forecast(scope, found, workers)
@@ -112,6 +131,7 @@ def _offer(
     kind, size, samplings = load_model(name), settings.measurements, list(filter(None, bands))
     with suppress(OptionError):
         models = {band: kind(own.layout, settings) for band, own in enumerate(bands) if own}
+        cadences = (own.cadence for own in samplings)
         stored = overhead + sum(sizer(band, model, quantise) for band, model in models.items())
         return PlanRow(
             name,
@@ -121,5 +141,6 @@ def _offer(
             max(noise_factor(model, quantise) for model in models.values()),
             size is None or all(size >= 2 * sampling.occupied_cells for sampling in samplings),
             "measurements" in kind.accepts,
+            shortest_interval(list(zip(cadences, models.values(), strict=True))),
         )
     return None

@@ -38,6 +38,7 @@ class Recipe:
     seed: int
     clip: float | None
     quantise: float
+    max_interval: float | None  # seconds
 
     @classmethod
     def of(cls, choices: ArchiveOptions) -> "Recipe":
@@ -65,6 +66,7 @@ class Recipe:
             int(sensing.seed or 0),
             data.clip and float(data.clip),
             0.0 if model.stored_as.keeps_samples else quantise * model.stored_as.step_share,
+            units.parse_interval(sensing.max_interval, "--max-interval"),
         )
         Geometry(recipe.size, recipe.cell if recipe.cell is not None else 1e-9)
         recipe._check_sensing(model)
@@ -89,13 +91,19 @@ class Recipe:
         blocks: Sequence[StoredBlock],
     ) -> Coverage:
         average, streams = self.settings.average or 0.0, Streams.of(self.seed, band, antennas)
-        return Coverage(field, self.weighting, average, streams, frequencies, blocks)
+        return Coverage(
+            field, self.weighting, average, streams, frequencies, blocks, None, self.max_interval
+        )
 
     def _check_sensing(self, model: type[Model]) -> None:
         given = {**vars(self.settings), "normalise_batches": self.weighting.normalise_batches}
         if refused := [n for n, value in given.items() if value and n not in model.accepts]:
             raise OptionError(
                 f"{flag(refused[0])} does not apply to --sensing {self.sensing}: leave one out."
+            )
+        if self.max_interval and not model.keeps_frequencies:
+            raise OptionError(
+                f"--sensing {self.sensing} cannot be calibrated later: leave out --max-interval."
             )
         sizes = [flag(n) for n in ("measurements", "projections", "modulations") if given[n]]
         if self.max_noise and sizes:

@@ -20,6 +20,7 @@ from mrop_plugin.coverage.outliers import Outliers
 from mrop_plugin.errors import DataError
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.ms.details import Details
+from mrop_plugin.operators.cadence import shortest_interval
 from mrop_plugin.operators.probe import probe
 from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.sensing.model import Model
@@ -89,6 +90,10 @@ def seal(
         warnings=(*source.warnings, *across_bands(each_band)),
         quantise=recipe.quantise,
         details=source.details,
+        max_interval=recipe.max_interval,
+        shortest_interval=shortest_interval(
+            [(found.sampling.cadence, found.model) for _, found in bands if found]
+        ),
     )
     finish(writer, metadata)
 

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from mrop_plugin.gains import Gains
 from mrop_plugin.jit import njit
 from mrop_plugin.ordering import stable_order
 
@@ -31,6 +32,11 @@ class Block:
     @property
     def baseline(self) -> np.ndarray:
         return baseline_number(self.antenna1, self.antenna2)
+
+    def baseline_gains(self, gains: Gains) -> np.ndarray:
+        """(row, channel) what each sample was multiplied by. `gains` has the block's antennas."""
+        table = gains.at(self.times, self.frequencies)
+        return table[self.layer, self.antenna1] * table[self.layer, self.antenna2].conj()
 
     def keeping(self, samples: np.ndarray) -> "Block | None":
         """The block with only `samples` (row, channel) usable, or None if none is left."""

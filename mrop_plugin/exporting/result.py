@@ -17,6 +17,7 @@ class ExportResult(Result):
     path: Path
     archive: Path
     models: tuple[Path, ...]
+    gains: Path | None
     rows: int
     windows: int
     channels: int
@@ -32,4 +33,5 @@ class ExportResult(Result):
             ("Data", f"{self.rows:,} rows; {channels}; Stokes I in {' '.join(self.correlations)}"),
             ("Visibilities", f"{self.visibilities:,} unflagged"),
             ("Model", ", ".join(map(str, self.models)) or "none"),
+            *[("Gains", str(self.gains))] * bool(self.gains),
         ]

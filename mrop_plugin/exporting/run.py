@@ -21,16 +21,23 @@ from mrop_plugin.ms import create
 from mrop_plugin.ms.centres import require_model_centre
 from mrop_plugin.ms.metadata import read_project
 from mrop_plugin.operators.opening import OpenBand, open_band
+from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.model import SkyModel, read_model
 from mrop_plugin.shelf import Shelf
 from mrop_plugin.units import format_angle
 
 
 def export_archive(
-    path: Path, out: Path, model: Sequence[Path], workers: Workers, overwrite: bool
+    path: Path,
+    out: Path,
+    model: Sequence[Path],
+    gain_file: Path | None,
+    workers: Workers,
+    overwrite: bool,
 ) -> ExportResult:
     contents = read_contents(path)
     metadata, sky = contents.metadata, read_model(model) if model else None
+    gains = GainFile.read(gain_file).gains if gain_file else None
     _check(contents, sky, out)
     if unused := bool(sky and contents.model.stored_as.keeps_samples):
         sky = None
@@ -41,11 +48,11 @@ def export_archive(
     details = metadata.details or guessed_details(contents)
 
     with closing(Shelf(out)) as shelf:
-        bands = [open_band(contents, number, workers).shelved(shelf) for number in live]
+        bands = [open_band(contents, n, workers).shelved(shelf).calibrated(gains) for n in live]
         kept = _kept_in_corners(bands) if sky is None else None
         warnings = [*(sky.warnings if sky else ()), *_losses(contents, bands, kept)]
         warnings += ["The archive holds exact visibilities, so --model is not used."] * unused
-        header = header_of(contents, details, [*_history(contents, sky), *warnings])
+        header = header_of(contents, details, [*_history(contents, sky, gain_file), *warnings])
         steps = [band.record.uvw_step or (0, 0, 0) for band in bands]
         numbers = np.array([own.number for own in details.antennas], np.int32)
         arranged = Arrangement(header.windows, numbers, 1.01 * ROW_STEPS * np.max(steps, axis=0))
@@ -66,6 +73,7 @@ def export_archive(
         path=out,
         archive=path,
         models=tuple(band.path for band in sky.bands) if sky else (),
+        gains=gain_file,
         rows=count,
         windows=len(header.windows),
         channels=sum(len(window.frequencies) for window in header.windows),
@@ -115,6 +123,11 @@ def _losses(contents: Contents, bands: Sequence[OpenBand], kept: float | None) -
             f"edges: a source in a corner loses {1 - kept:.1%} of its peak, and one half as far "
             f"out about {(1 - kept) / 4:.1%}. To restore them, give --model the prefix of `image`."
         )
+    if kept is not None and any(own.sampling.gains and own.sampling.table for own in bands):
+        yield (
+            "With no --model, gains that change within a window are only partly taken out: give "
+            "--model the prefix of `selfcal`."
+        )
     if any(band.model.folded_power() for band in bands):
         yield (
             f"The archive is projected, so each sample holds a share of all the others' residuals. "
@@ -139,7 +152,7 @@ def _losses(contents: Contents, bands: Sequence[OpenBand], kept: float | None) -
         yield "The archive does not record the antennas' positions, which CASA needs: they are 0."
 
 
-def _history(contents: Contents, sky: SkyModel | None) -> Iterator[str]:
+def _history(contents: Contents, sky: SkyModel | None, gains: Path | None) -> Iterator[str]:
     metadata, origin = contents.metadata, contents.metadata.origin
     yield (
         f"Written by mrop export (mrop-plugin {__version__}) from {contents.path.name}, an "
@@ -156,3 +169,5 @@ def _history(contents: Contents, sky: SkyModel | None) -> Iterator[str]:
     )
     if sky:
         yield f"The model is {', '.join(band.path.name for band in sky.bands)}."
+    if gains:
+        yield f"The data and the weights are calibrated with the gains in {gains.name}."

@@ -10,6 +10,7 @@ import numpy as np
 
 from mrop_plugin.coverage.block import Block
 from mrop_plugin.execution.workers import Workers
+from mrop_plugin.gains import Gains
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.operators.opening import OpenBand
 from mrop_plugin.operators.part import ChunkPart, Context
@@ -25,11 +26,14 @@ def restored_blocks(
 ) -> Iterator[Block]:
     """Its blocks in the order of time. A sample is the model's, plus its window's mean residual.
 
-    Projection spreads each measurement's residual over all the windows in it.
+    Projection spreads each measurement's residual over all the windows in it. With gains, that
+    residual is divided by each sample's, and the weights follow.
     """
+    gains = band.sampling.gains
     context, count = Context(band.sampling, band.model, workers.threads), len(band.sampling.starts)
     if band.model.stored_as.keeps_samples:
-        yield from (stored.load(with_data=True) for stored in band.sampling.coverage.blocks)
+        for stored in band.sampling.coverage.blocks:
+            yield _calibrated(stored.load(with_data=True), gains)
         return
     # The residual needs the model's samples of the whole band, so they wait on the disk.
     with tempfile.TemporaryFile(dir=beside.absolute().parent) as spool:
@@ -42,10 +46,23 @@ def restored_blocks(
             part = _part(context, number, block)
             means = part.projection.adjoint(left) / np.sqrt(part.chunk.weights)
             values = means.astype(np.complex64)[part.chunk.labels]
-            if predict:
-                values += np.load(spool)
             values[block.weights == 0] = 0
-            yield replace(block, visibilities=values)
+            block = _calibrated(replace(block, visibilities=values), gains)
+            if predict:
+                assert block.visibilities is not None
+                np.add(
+                    block.visibilities, np.load(spool), block.visibilities, where=block.weights > 0
+                )
+            yield block
+
+
+def _calibrated(block: Block, gains: Gains | None) -> Block:
+    if gains is None or block.visibilities is None:
+        return block
+    own = block.baseline_gains(gains)
+    return replace(
+        block, visibilities=block.visibilities / own, weights=block.weights * abs(own) ** 2
+    )
 
 
 def _modelled(

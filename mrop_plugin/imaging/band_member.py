@@ -1,10 +1,12 @@
 """A band of an archive as a member of the problem, through a gridder as accurate as it needs."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from mrop_plugin.execution.workers import Workers
+from mrop_plugin.gains import Gains
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.gridding.protocol import Gridder
 from mrop_plugin.gridding.wgridder import SINGLE_PRECISION_LIMIT, LeanGridder
@@ -41,12 +43,11 @@ class BandMember(Member):
         whole: Spectrum = FLAT,
         share: float = 1.0,
     ) -> None:
-        self._band, self._grid, self._workers, self._shelf = band, grid, workers, shelf
+        self.band, self._grid, self._workers, self._shelf = band, grid, workers, shelf
         self.passband, self._share = band.passband, share
-        self._grid_afresh(_SINGLE_PRECISION_RANGE, whole)
-        rough = self._engine.through(LeanGridder(grid.shape, grid.cell, _PSF_ACCURACY))
-        self.psf = shelf.keep(band.operator(rough).psf())
-        self.peak = float(self.psf[grid.size // 2, grid.size // 2])
+        self._chunked_for = _SINGLE_PRECISION_RANGE, whole
+        self._chunk_afresh()
+        self.grid_afresh()
         self._w_share = _w_share(self.psf, grid, band.sampling.w_rms) / self.peak
         shelf.release()
         self.image_noise = band.record.image_noise * self.peak
@@ -56,28 +57,54 @@ class BandMember(Member):
         self._dynamic_range = dynamic_range
         if dynamic_range > _SINGLE_PRECISION_RANGE:
             del self._engine  # and its caches
-            self._grid_afresh(dynamic_range, whole)
+            self._chunked_for = dynamic_range, whole
+            self._chunk_afresh()
+            self.grid_afresh()
         self.spectrum = own_terms(self.passband, whole, dynamic_range)
+
+    def calibrate(self, gains: Gains | None) -> None:
+        """Put other `gains` in the operator. `dirty` and `psf` wait for `grid_afresh`."""
+        del self._engine
+        self.band = self.band.calibrated(gains)
+        self._chunk_afresh()
+
+    def grid_afresh(self) -> None:
+        band, grid, keep = self.band, self._grid, self._shelf.keep
+        self.dirty = keep(band.operator(self._engine).for_solver().dirty())
+        rough = self._engine.through(LeanGridder(grid.shape, grid.cell, _PSF_ACCURACY))
+        self.psf = keep(band.operator(rough).psf())
+        self.peak = float(self.psf[grid.size // 2, grid.size // 2])
+
+    def exact(self, back: Gridder | None = None) -> Engine:
+        """For a stack of its own terms, as accurate as the whole sky needs."""
+        terms = self._gridders(self._dynamic_range)
+        return self._engine.through(back or terms[0], terms)
+
+    def residual_terms(self, sky: np.ndarray) -> np.ndarray:
+        """`dirty_terms` less what `sky` gives, in two passes of the gridder and not three."""
+        terms = sky.reshape(-1, *self._grid.shape)
+        back = dict.fromkeys(range(len(terms)), self._coarse())
+        return self.band.operator(self.exact()).compare(
+            lambda part: part.chain.forward(terms),
+            lambda part, left: replace(part, terms=back).chain.adjoint(left),
+        )[0]
 
     def dirty_terms(self) -> np.ndarray:
         if len(self.spectrum) == 1:
             return self.dirty[None]
         terms = self._gridders(self._dynamic_range)
         engine = self._engine.through(terms.pop(0), terms)
-        return np.concatenate([self.dirty[None], self._band.operator(engine).dirty()])
+        return np.concatenate([self.dirty[None], self.band.operator(engine).dirty()])
 
     def operator(self, dynamic_range: float, slack: float = 0.0) -> Storage:
         terms = self._gridders(dynamic_range, w_term=slack <= self._w_share)
         engine = self._engine.through(terms[0], terms if len(terms) > 1 else None)
-        return self._band.operator(engine).for_solver()
+        return self.band.operator(engine).for_solver()
 
     def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
         """The residual of `sky`, and the power left in the measurements over that of unit noise."""
-        terms = self._gridders(self._dynamic_range)
-        # What is left is faint, so a coarse gridder serves for the way back.
-        back = LeanGridder(self._grid.shape, self._grid.cell, _LEFTOVER_ACCURACY)
-        engine = self._engine.through(back, terms)
-        return self._band.operator(engine).for_solver().leftover(sky.reshape(-1, *self._grid.shape))
+        operator = self.band.operator(self.exact(self._coarse())).for_solver()
+        return operator.leftover(sky.reshape(-1, *self._grid.shape))
 
     def wide_psf(self, of_noise: bool, colour: Colour | None = None) -> np.ndarray:
         # Only the norm of the noise's is used.
@@ -85,11 +112,11 @@ class BandMember(Member):
         wide = LeanGridder((2 * self._grid.size,) * 2, self._grid.cell, accuracy, w_term=False)
         image = self._engine.through(wide).weight_image(of_noise, colour)
         if of_noise:
-            image *= self._band.record.noise**2
+            image *= self.band.record.noise**2
         return image
 
     def response(self) -> np.ndarray | float:
-        response = self._band.sampling.response
+        response = self.band.sampling.response
         return response.image(self._grid) if response else 1.0
 
     def _gridders(self, dynamic_range: float, w_term: bool = True) -> dict[int, Gridder]:
@@ -104,15 +131,19 @@ class BandMember(Member):
             n: LeanGridder(grid.shape, grid.cell, own, w_term) for n, own in enumerate(accuracies)
         }
 
-    def _grid_afresh(self, dynamic_range: float, whole: Spectrum) -> None:
-        band, grid, double = self._band, self._grid, dynamic_range > _SINGLE_PRECISION_RANGE
+    def _coarse(self) -> Gridder:
+        """What a model leaves is faint, so this serves for its way back."""
+        return LeanGridder(self._grid.shape, self._grid.cell, _LEFTOVER_ACCURACY)
+
+    def _chunk_afresh(self) -> None:
+        band, grid, (dynamic_range, whole) = self.band, self._grid, self._chunked_for
+        double = dynamic_range > _SINGLE_PRECISION_RANGE
         accuracy = _DOUBLE_ACCURACY if double else SINGLE_PRECISION_LIMIT
         gridder = LeanGridder(grid.shape, grid.cell, accuracy)
         spectrum = own_terms(self.passband, whole, dynamic_range)
         self._engine = Engine(
             band.sampling, band.model, grid, gridder, self._workers, spectrum, self._share
         )
-        self.dirty = self._shelf.keep(band.operator(self._engine).for_solver().dirty())
 
 
 def _w_share(psf: np.ndarray, grid: Geometry, w_rms: float) -> float:

@@ -53,7 +53,8 @@ def _of_the_solution(result: BandResult, solver: SolverSettings) -> Iterator[str
         yield (
             "The image is limited by errors and not by noise: the threshold stopped at an rms of "
             f"{result.error_level_jy:.3g} Jy/beam, {times:,.1f} times the "
-            "noise. Fainter sources need better calibration or flagging, or a wider field."
+            "noise. Fainter sources need better calibration (see selfcal) or flagging, or a wider "
+            "field."
         )
     if not solver.signed:
         yield from _of_negative_emission(result)

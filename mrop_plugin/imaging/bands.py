@@ -15,6 +15,7 @@ from mrop_plugin.imaging.joining import ImageBand
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.shelf import Shelf, trim_heap
 from mrop_plugin.spectrum import Passband
+from mrop_plugin.usara import Solution
 
 
 def image_bands(
@@ -23,7 +24,8 @@ def image_bands(
     """On a cluster, bands that are solved alone go one to a worker; else the chunks are spread."""
     bands = range(len(job.joined.bands))
     if job.terms != 0:
-        return _image_together(job, workers, shelf)
+        group = Group(job.joined.sources, job, workers, shelf)
+        return images_of(group, group.solve(0), job, shelf)
     if len(bands) > 1:
         shelf.keep_little()
     if (width := bands_at_once(len(bands), job, workers)) > 1:
@@ -65,11 +67,14 @@ def _image_alone(number: int, job: Job, workers: Workers, shelf: Shelf | None = 
     return group.images(band, group.solve(number) if job.solver else None)
 
 
-def _image_together(
-    job: Job, workers: Workers, shelf: Shelf
-) -> tuple[list[BandImages], SpectralSky]:
-    group, bands = Group(job.joined.sources, job, workers, shelf), job.joined.bands
-    solution = group.solve(0)
+def images_of(
+    group: Group, solution: Solution, job: Job, shelf: Shelf
+) -> tuple[list[BandImages], SpectralSky | None]:
+    """From the `solution` of a `group` that holds all the bands."""
+    bands = job.joined.bands
+    if job.terms == 0:
+        (band,) = bands
+        return [group.images(band, solution).shelved(shelf)], None
     sky = group.sky(solution)
 
     def finish(band: ImageBand) -> BandImages:

@@ -2,6 +2,7 @@
 
 import zipfile
 import zlib
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from mrop_plugin.errors import OptionError
 from mrop_plugin.files import atomic
+from mrop_plugin.gains import Gains
 from mrop_plugin.imaging.joining import Joined
 from mrop_plugin.usara import SolverSettings, SolverState
 
@@ -28,6 +30,7 @@ class Checkpoints:
         mask: np.ndarray | None,
     ) -> None:
         self.prefix, self.bands = prefix.absolute(), len(joined.bands)
+        self.gains = ""
         archives = " ".join(contents.checksum for contents in joined.archives)
         # The limit on cycles and the threads may change between runs.
         self.job = f"{archives} {replace(solver, max_cycles=1, threads=1)}"
@@ -38,9 +41,14 @@ class Checkpoints:
         if mask is not None:
             self.job += f" mask {zlib.crc32(mask.tobytes())}"
 
+    def with_gains(self, gains: Gains | None) -> "Checkpoints":
+        other = copy(self)
+        other.gains = f" gains {zlib.crc32(gains.logs.tobytes())}" if gains else ""
+        return other
+
     def save(self, band: int, state: SolverState) -> None:
         with atomic(self._path(band)) as temporary, temporary.open("wb") as file:
-            np.savez(file, job=self.job, **state.to_arrays())  # type: ignore[arg-type]
+            np.savez(file, job=self.job + self.gains, **state.to_arrays())  # type: ignore[arg-type]
 
     def load(self, band: int) -> SolverState | None:
         if not (path := self._path(band)).exists():
@@ -50,10 +58,10 @@ class Checkpoints:
                 job, state = str(arrays["job"]), SolverState.from_arrays(arrays)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise OptionError(f"{path} is damaged: leave out --resume to start again.") from error
-        if job != self.job:
+        if job != self.job + self.gains:
             raise OptionError(
-                f"{path} is from another archive or other solver options, weights or pixels: "
-                "repeat the interrupted command, or leave out --resume to start again."
+                f"{path} is from another archive or other solver options, weights, gains or "
+                "pixels: repeat the interrupted command, or leave out --resume to start again."
             )
         return state
 

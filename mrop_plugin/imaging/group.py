@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +13,14 @@ from mrop_plugin.execution.workers import Workers
 from mrop_plugin.imaging.band_member import BandMember
 from mrop_plugin.imaging.job import BandImages, Job, check_memory
 from mrop_plugin.imaging.joining import ImageBand, Source
-from mrop_plugin.imaging.problem import Problem
+from mrop_plugin.imaging.problem import Problem, Solve
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.imaging.terms import most_terms
 from mrop_plugin.operators.opening import OpenBand
 from mrop_plugin.operators.stack import weighted_sum
 from mrop_plugin.shelf import Shelf, trim_heap
 from mrop_plugin.spectrum import Passband
-from mrop_plugin.usara import Solution, SolverState
+from mrop_plugin.usara import Solution, SolverSettings, SolverState
 from mrop_plugin.usara.gauge import robust_rms
 
 # For each pixel of each band that is worked on at the same time.
@@ -44,7 +45,10 @@ class Group:
         held = sum(source.record.measurements for source in sources if source.record.uvw_step)
         check_memory(grid.size, (job.terms or 1) * bool(job.solver), held)
 
-        bands = list(threaded_map(lambda one: one.opened(grid, own).shelved(shelf), sources, width))
+        def opened(source: Source) -> OpenBand:
+            return source.opened(grid, own).shelved(shelf).calibrated(job.gains)
+
+        bands = list(threaded_map(opened, sources, width))
         passband = Passband.joined([band.passband for band in bands], shares)
         most = 1 if job.terms == 0 else most_terms(passband, job.terms)
         check_memory(grid.size, most * bool(job.solver), held)
@@ -56,28 +60,44 @@ class Group:
             return BandMember(band, grid, own, shelf, whole, part * band.sampling.layout.samples)
 
         made = threaded_map(gridded, bands, width)
-        members = list(progress.track(made, f"Gridding{label}", len(bands)))
+        self.members = members = list(progress.track(made, f"Gridding{label}", len(bands)))
         self._members = dict(zip(sources, members, strict=True))
-        self._problem = Problem(members, shares, shelf, most, job.terms is None, width)
+        self.problem = Problem(members, shares, shelf, most, job.terms is None, width)
 
     def solve(self, number: int) -> Solution:
         """`number` names its checkpoint."""
         job, label = self._job, f"uSARA cycles{self._label}"
-        assert job.solver is not None
 
         def each_cycle(state: SolverState) -> None:
             job.checkpoints.save(number, state)
             progress.report(label, len(state.history), None)
 
         progress.report(label, 0, None)
-        trim_heap()
-        solver, start = replace(job.solver, threads=self._threads), job.checkpoints.load(number)
-        solution = self._problem.solve(solver, job.mask, each_cycle, start, lenient=True)
+        with self.posed() as solve:
+            solution = solve(job.checkpoints.load(number), each_cycle)
         progress.report(label, solution.cycles, solution.cycles)
         return solution
 
+    @property
+    def antennas(self) -> list[str]:
+        """The names of all that have data."""
+        return sorted({name for member in self.members for name in member.band.antennas})
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.unique(np.concatenate([m.band.sampling.cadence.times for m in self.members]))
+
+    @property
+    def settings(self) -> SolverSettings:
+        assert self._job.solver is not None
+        return replace(self._job.solver, threads=self._threads)
+
+    def posed(self) -> AbstractContextManager[Solve]:
+        trim_heap()
+        return self.problem.posed(self.settings, self._job.mask, lenient=True)
+
     def sky(self, solution: Solution) -> SpectralSky:
-        problem, keep = self._problem, self._shelf.keep
+        problem, keep = self.problem, self._shelf.keep
         peak, falloff = self._scales(list(self._members))
         # The slope's errors may stand higher than the mean's, where a bandpass is wrong.
         errors = max(problem.image_noise, *map(robust_rms, solution.residual[:2])) / peak / falloff
@@ -102,7 +122,7 @@ class Group:
         )
         if solution is None or self._job.solver is None:
             return images
-        left = [own.leftover(self._problem.seen_by(own, solution.model)) for own in members]
+        left = [own.leftover(self.problem.seen_by(own, solution.model)) for own in members]
         residual = weighted_sum(shares, (image for image, _ in left)) / (peak * falloff)
         powers = [source.record.noise**2 or math.nan for source in band.sources]
         level = max(_level(solution) / peak, band.record.image_noise)

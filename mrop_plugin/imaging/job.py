@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mrop_plugin.gains import Gains
 from mrop_plugin.imaging.checkpoint import Checkpoints
 from mrop_plugin.imaging.joining import Joined
 from mrop_plugin.limits import require_memory
@@ -29,6 +30,7 @@ class Job:
     terms: int | None
     mask: np.ndarray | None
     checkpoints: Checkpoints
+    gains: Gains | None = None
 
 
 def check_memory(size: int, terms: int, measurements: int) -> None:

@@ -5,7 +5,8 @@ Whatever the data are, they are first put as members, and those make one `Proble
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,10 @@ from mrop_plugin.usara.terms import FLAT, TermConvolution, Terms
 # L sets the step. L′ only sets the threshold, and by its root.
 _NORM_TOLERANCE, _NOISE_NORM_TOLERANCE = 1e-3, 1e-2
 
+#: Solves, on (term, y, x) images. It takes a state to go on from, a function to give each cycle's
+#: state to, and by keyword any fields of `usara.problem.Problem` that are to differ.
+Solve = Callable[..., usara.Solution]
+
 
 class Problem:
     """The `members` together, weighted by `shares` that sum to 1.
@@ -44,15 +49,15 @@ class Problem:
         choose: bool = False,
         width: int = 1,
     ) -> None:
-        self._width = width
-        self._members, self._shares, self._shelf = list(members), shares, shelf
+        self.width = width
+        self._members, self.shares, self._shelf = list(members), shares, shelf
         self.passband = Passband.joined([member.passband for member in members], shares)
         self.image_noise = math.sqrt(weighted_sum(shares, (m.image_noise**2 for m in members), 2))
         self.dynamic_range = self._range(float(abs(self._sum(lambda member: member.dirty)).max()))
         if choose:
             terms = chosen_terms(self.passband, self.dynamic_range, terms)
         self.spectrum = self.passband.polynomials(terms)
-        list(self._each(lambda member: member.prepare(self.dynamic_range, self.spectrum), members))
+        list(self.each(lambda member: member.prepare(self.dynamic_range, self.spectrum), members))
         self._mixes = {
             m: Mix(m.passband.terms_of(m.spectrum, self.spectrum.at(m.passband.frequencies).T))
             for m in members
@@ -61,62 +66,83 @@ class Problem:
 
     def dirty(self) -> np.ndarray:
         """(term, y, x)"""
-        return self._sum(lambda member: self._mixes[member].adjoint(member.dirty_terms()))
+        return self.from_members(lambda member: member.dirty_terms())
 
     def hessian(self, sky: np.ndarray, height: float, slack: float = 0.0) -> np.ndarray:
         """Φ*Φ·`sky`, which is (term, y, x): a `usara.major.Hessian`."""
         chains = [m.operator(self._range(height), slack) @ self._mixes[m] for m in self._members]
-        return Stack(chains, self._shares, self._each).normal(sky)
+        return Stack(chains, self.shares, self.each).normal(sky)
 
     def seen_by(self, member: Member, sky: np.ndarray) -> np.ndarray:
         """`sky` in that member's own terms."""
         return self._mixes[member].forward(sky)
 
-    def solve(
-        self,
-        settings: usara.SolverSettings,
-        mask: np.ndarray | None = None,
-        each_cycle: Callable[[usara.SolverState], None] | None = None,
-        start: usara.SolverState | None = None,
-        lenient: bool = False,
-    ) -> usara.Solution:
-        """The one place where a solver is called. Its images are (term, y, x).
+    def from_members(self, terms: Callable[[Any], np.ndarray]) -> np.ndarray:
+        """(term, y, x), from what `terms` gives in each member's own."""
+        return self._sum(lambda member: self._mixes[member].adjoint(terms(member)))
+
+    def solve(self, settings: usara.SolverSettings) -> usara.Solution:
+        with self.posed(settings) as solve:
+            return solve()
+
+    @contextmanager
+    def posed(
+        self, settings: usara.SolverSettings, mask: np.ndarray | None = None, lenient: bool = False
+    ) -> Iterator[Solve]:
+        """The one place where a solver is called. The PSFs are kept for as long as the block lasts.
 
         If `lenient`, small steps take a rougher operator or none, so the residual is only near.
         """
         dirty = self._shelf.keep(self.dirty())
         shape = dirty.shape[1:]
-        state = solver.blank_state(dirty) if start is None else start._shaped((-1, *shape))
         solver.check_finite(dirty)
         allowed = np.ones(shape, bool) if mask is None else mask
-        if not (peak := solver.highest(dirty[0], allowed, settings)):
-            return usara.Solution(state.model, state.residual, True, state.history, state.points)
+        posed: problem.Problem | None = None
 
-        noise_psf = self._sum(lambda member: member.wide_psf(True), power=2)
-        noise_norm = usara.spectral_norm(noise_psf, shape, settings.threads, _NOISE_NORM_TOLERANCE)
-        del noise_psf
+        def solve(
+            start: usara.SolverState | None = None,
+            each_cycle: Callable[[usara.SolverState], None] | None = None,
+            **changes: Any,
+        ) -> usara.Solution:
+            state = solver.blank_state(dirty) if start is None else start._shaped((-1, *shape))
+            if posed is None:
+                return usara.Solution(
+                    state.model, state.residual, True, state.history, state.points
+                )
+            return solver.cycles(replace(posed, **changes), self.hessian, state, each_cycle)
+
         with closing(Team(settings.threads)) as team:
-            joint = self._convolution(shape, team)
-            norm = joint.mean.norm(_NORM_TOLERANCE)
-            folded = self._sum(lambda member: member.folded_power, power=2)
-            levels = usara.noise_level(norm, noise_norm, folded), self.image_noise, peak / norm
-            posed = problem.Problem(joint, norm, *levels, allowed, settings, lenient)
-            self._shelf.release()
-            return solver.cycles(posed, self.hessian, state, each_cycle)
+            if peak := solver.highest(dirty[0], allowed, settings):
+                noise_norm = self._noise_norm(shape, settings.threads)
+                joint = self._convolution(shape, team)
+                norm = joint.mean.norm(_NORM_TOLERANCE)
+                folded = self._sum(lambda member: member.folded_power, power=2)
+                levels = usara.noise_level(norm, noise_norm, folded), self.image_noise, peak / norm
+                posed = problem.Problem(joint, norm, *levels, allowed, settings, lenient)
+                del joint
+                self._shelf.release()
+            try:
+                yield solve
+            finally:
+                posed, dirty = None, dirty[:0].copy()  # `solve` may outlive the block
 
-    def _each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    def each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         """For an item of each member."""
-        return self._shelf.in_turn(threaded_map(function, items, self._width))
+        return self._shelf.in_turn(threaded_map(function, items, self.width))
+
+    def _noise_norm(self, shape: tuple[int, ...], threads: int) -> float:
+        psf = self._sum(lambda member: member.wide_psf(True), power=2)
+        return usara.spectral_norm(psf, shape, threads, _NOISE_NORM_TOLERANCE)
 
     def _sum(self, function: Callable[[Member], Any], power: float = 1) -> Any:
-        return weighted_sum(self._shares, self._each(function, self._members), power)
+        return weighted_sum(self.shares, self.each(function, self._members), power)
 
     def _convolution(self, shape: tuple[int, ...], team: Team) -> TermConvolution:
         if (count := len(self.spectrum)) == 1:
             psf = self._sum(lambda member: member.wide_psf(False))
             return TermConvolution(PsfConvolution(psf, shape, team, self.response), FLAT)
         knots = self.passband.knots(2 * count - 1)
-        mean, psfs = knot_psfs(self._members, self._shares, knots, self._shelf, self._width)
+        mean, psfs = knot_psfs(self._members, self.shares, knots, self._shelf, self.width)
         terms = Terms(psfs, self.spectrum.at(knots).T, self.passband.spreads(count))
         return TermConvolution(PsfConvolution(mean, shape, team, self.response), terms, self._shelf)
 

@@ -15,6 +15,7 @@ from mrop_plugin.coverage.scatter import Scatter
 from mrop_plugin.coverage.weighting import Density, ImagingWeights, Reweighting, over_natural
 from mrop_plugin.errors import DataError
 from mrop_plugin.execution.workers import Workers
+from mrop_plugin.gains import Gains
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.imaging.job import BandImages
@@ -43,7 +44,12 @@ class Original:
         self._weights = view.weights or own
 
     def check(
-        self, images: Sequence[BandImages], sky: SpectralSky | None, grid: Geometry, threads: int
+        self,
+        images: Sequence[BandImages],
+        sky: SpectralSky | None,
+        grid: Geometry,
+        gains: Gains | None,
+        threads: int,
     ) -> list[Check]:
         """Two passes, with no scratch file: one for the imaging weights, one for the residuals."""
         scope, choice = self._scope, self._weights
@@ -57,13 +63,13 @@ class Original:
         gridder = WGridder(grid.shape, grid.cell, _ACCURACY)
         weights = [replace(d.weights(), late=choice) if d.sums.any() else None for d in densities]
         sums = [_Residual(gridder, *pair, threads) for pair in zip(weights, models, strict=True)]
-        tallies = []
+        tallies, gains = [], gains and gains.of(scope.dataset.antennas)
         for span in track(scope.spans, "Checking against the original", len(scope.spans)):
             blocks, tally = scope.reader.read(span, True)
             tallies.append(tally)
             for own, block in zip(sums, blocks, strict=True):
                 if block:
-                    own.add(block)
+                    own.add(block, gains)
         tally = sum(tallies[1:], tallies[0])
         if not any(tally.usable):
             raise DataError(f"{scope.dataset.label} has no usable visibilities to check against.")
@@ -121,18 +127,19 @@ class _Residual:
         self._image, self._total, self._power = np.zeros(gridder.shape), 0.0, 0.0
         self._scatter = Scatter()
 
-    def add(self, block: Block) -> None:
+    def add(self, block: Block, gains: Gains | None) -> None:
         assert block.visibilities is not None
         if self._weights is None:
             return
         weights = self._weights.of(block)
         degrid = Degrid(self._gridder, block.uvw, block.frequencies, weights > 0, self._threads)
+        chain = Factor(block.baseline_gains(gains)) @ degrid if gains else degrid
         if isinstance(sky := self._model, SpectralSky):
-            chains = [Factor(colour) @ degrid for colour in sky.spectrum.at(block.frequencies)]
+            chains = [Factor(colour) @ chain for colour in sky.spectrum.at(block.frequencies)]
             foretold = SumOfTerms(chains).forward(sky.model)
         else:
-            foretold = degrid.forward(sky)
-        self._image += degrid.adjoint(weights * (block.visibilities - foretold))
+            foretold = chain.forward(sky)
+        self._image += chain.adjoint(weights * (block.visibilities - foretold))
         self._total += weights.sum()
         self._power += over_natural(weights**2, block.weights).sum()
         self._scatter += Scatter.of(block)

@@ -18,6 +18,7 @@ from mrop_plugin.execution.threads import threaded_map
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.limits import require_memory
+from mrop_plugin.operators.cadence import Cadence
 from mrop_plugin.operators.response import Moments
 from mrop_plugin.operators.sampling import (
     Coverage,
@@ -44,7 +45,7 @@ def blocks_at_once(coverage: Coverage, workers: Workers) -> int:
 def analyse(coverage: Coverage, made_for: Geometry, workers: Workers) -> Sampling:
     """`made_for` decides nothing here: it is passed on to the model, for its default size."""
     width = blocks_at_once(coverage, workers)
-    density, starts, end, counts = _first_pass(coverage, width)
+    density, starts, end, counts, cadence = _first_pass(coverage, width)
     imaging = density.weights()
     if coverage.planned_factors is not None:
         imaging = replace(imaging, factors=coverage.planned_factors)
@@ -73,30 +74,46 @@ def analyse(coverage: Coverage, made_for: Geometry, workers: Workers) -> Samplin
     windows, baselines = sums[0], int(np.count_nonzero(counts))
     layout = Layout(made_for, coverage.streams, end.samples, windows, baselines, *sums[1:])
     natural, occupied = float(density.sums.sum()), density.occupied_cells()
-    spread = response, passband, (w_power / total) ** 0.5
+    spread = response, passband, (w_power / total) ** 0.5, cadence
     return Sampling(coverage, starts, imaging, total, natural, occupied, layout, table, *spread)
 
 
-def _first_pass(coverage: Coverage, width: int) -> tuple[Density, list[Start], Start, np.ndarray]:
+def _first_pass(
+    coverage: Coverage, width: int
+) -> tuple[Density, list[Start], Start, np.ndarray, Cadence]:
     """The density; each block's start; the end; each baseline's windows (1 with no averaging)."""
     antennas = len(coverage.streams.antennas)
-    density, starts = Density(coverage.field, coverage.weighting), []
+    density, starts, times = Density(coverage.field, coverage.weighting), [], []
     runs = OpenRuns.none(antennas * (antennas - 1) // 2)
+    rows, begun = np.zeros((2, len(runs.rank)), np.int64)
     samples = batches = 0
     loaded = threaded_map(lambda stored: stored.load(), coverage.blocks, width)
     for block in track(loaded, "Counting density", len(coverage.blocks)):
         baseline = block.baseline
-        present = baseline[np.flatnonzero(np.diff(baseline, prepend=-1))]
+        firsts = np.flatnonzero(np.diff(baseline, prepend=-1))
+        present = baseline[firsts]
         before = runs[present] if coverage.average else None
         starts.append(Start(samples, batches, before, block.frequencies))
         density.add(block.uvw, block.frequencies, block.weights)
         samples += int(np.count_nonzero(block.weights))
+        times.append(block.times)
+        rows[present] += _changes(block.times[block.layer], firsts, -np.inf)
         if before is None:
             batches += int(batch_numbers(block)[-1, -1]) + 1
             runs.windows[present] = 1
         else:
-            runs[present] = coverage.rule.follow(before, baseline, block.uvw)[0]
-    return density, starts, Start(samples, batches, None, coverage.frequencies), runs.windows
+            runs[present], ranks, _ = coverage.rule.follow(before, block)
+            begun[present] += _changes(ranks, firsts, np.where(before.windows, before.rank, -1))
+    cadence = Cadence(np.unique(np.concatenate(times)), rows, begun if coverage.average else rows)
+    end = Start(samples, batches, None, coverage.frequencies)
+    return density, starts, end, runs.windows, cadence
+
+
+def _changes(values: np.ndarray, firsts: np.ndarray, before: np.ndarray | float) -> np.ndarray:
+    """How often the (row,) `values` change on each baseline, whose rows start at `firsts`."""
+    earlier = np.roll(values, 1)
+    earlier[firsts] = before
+    return np.add.reduceat(values != earlier, firsts)
 
 
 def sum_weights(

@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 
 from mrop_plugin.coverage.block import Block, concatenated
+from mrop_plugin.gains import Gains
 from mrop_plugin.geometry import Field
 from mrop_plugin.jit import njit
 from mrop_plugin.operators.nodes import find_nodes
@@ -37,13 +38,14 @@ class Chunk:
     uvw: np.ndarray  # (row, 3)
     frequencies: np.ndarray  # (channel,)
     labels: np.ndarray  # (row, channel) as `Average` takes them
-    factors: np.ndarray  # (row, channel) likewise
+    factors: np.ndarray  # (row, channel) likewise; complex if there are gains
     weights: np.ndarray  # (window,) ΣW
     powers: np.ndarray  # (window,) the variance s of its value, for unit noise
     windows: Windows | None  # only for a model that projects them
     #: (term, channel) the spectrum's polynomials. Nodes have theirs summed into `node_factors`.
     colours: np.ndarray
     node_factors: np.ndarray | None = None  # (term, node)
+    mean_gains: np.ndarray | float = 1.0  # (window,) over its samples in this chunk
 
     @property
     def bytes(self) -> int:
@@ -95,6 +97,7 @@ def make_chunk(
         labels=places[chunk.labels],
         weights=chunk.weights[order],
         powers=chunk.powers[order],
+        mean_gains=np.take(chunk.mean_gains, order) if sampling.gains else 1.0,
         windows=Windows(windows.antenna1[order], windows.antenna2[order], batch[order], index),
     )
 
@@ -134,7 +137,19 @@ def _plain(sampling: Sampling, joined: _Joined, projected: bool) -> Chunk:
         windows = Windows(*joined.antennas(np.nonzero(usable)[0]), batches, index)
     factors, totals, powers = (a.astype(np.float32) for a in (np.sqrt(weights), totals, powers))
     uvw = joined.rows(lambda block: block.uvw)
-    return Chunk(uvw, joined.frequencies, labels, factors, totals, powers, windows, joined.colours)
+    chunk = Chunk(uvw, joined.frequencies, labels, factors, totals, powers, windows, joined.colours)
+    return _with_gains(chunk, joined, sampling.gains)
+
+
+def _with_gains(chunk: Chunk, joined: _Joined, gains: Gains | None) -> Chunk:
+    if gains is None:
+        return chunk
+    samples, average = joined.samples(lambda _, own: own.baseline_gains(gains)), chunk.average()
+    # A window whose late weight is 0 has no mean.
+    sums = average.forward(np.ones(samples.shape, np.complex64)).real
+    means = average.forward(samples) / np.where(sums > 0, sums, 1)
+    samples *= chunk.factors
+    return replace(chunk, factors=samples, mean_gains=means.astype(np.complex64))
 
 
 def _averaging(
@@ -160,6 +175,7 @@ def _averaging(
     windows = Windows(*joined.antennas(rows), ranks, table.index[number])
 
     chunk = Chunk(uvw, frequencies, labels, factors, totals, powers, windows, joined.colours)
+    chunk = _with_gains(chunk, joined, sampling.gains)
 
     cost = np.count_nonzero(usable) + _ROW_COST * len(uvw)
     most = int(_WORTHWHILE_NODES * cost / (1 + _ROW_COST))
@@ -168,7 +184,7 @@ def _averaging(
             np.diff((table.first[baseline] + rank)[order], prepend=-1, append=-1)
         )
         times = joined.rows(lambda block: block.times[block.layer])
-        samples = times, uvw, frequencies, labels, factors, joined.colours
+        samples = times, uvw, frequencies, labels, chunk.factors, joined.colours
         tolerance = _NODE_TOLERANCE * interpolation.accuracy
         if nodes := find_nodes(interpolation.field, tolerance, (order, starts), *samples, most):
             return replace(

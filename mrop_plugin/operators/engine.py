@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from mrop_plugin.coverage.block import Block
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.gridding.protocol import Gridder
@@ -24,6 +26,9 @@ _FEWEST_SAMPLES = 2**20
 _THREADED_PIXELS = 512**2
 # Further out than this many times the archive's field, a window would need too many nodes.
 _WIDEST_FOR_NODES = 2
+
+#: A function of a chunk that has neither nodes nor gains, and of its blocks.
+OnSamples = Callable[[ChunkPart, list[Block]], Any]
 
 
 class Engine:
@@ -53,7 +58,8 @@ class Engine:
         smooth = grid.field.width <= _WIDEST_FOR_NODES * sampling.coverage.field.width
         interpolation = Interpolation(grid.field, accuracy) if accuracy and smooth else None
         self._context = workers.share(Context(sampling, model, threads, interpolation, spectrum))
-        self._items: list[Any] = [numbers for numbers, _ in groups]
+        self._numbers = [numbers for numbers, _ in groups]
+        self._items: list[Any] = list(self._numbers)
 
         room = share * workers.memory / 4 * workers.machines
         for start in range(0, len(groups), self._width):
@@ -80,6 +86,23 @@ class Engine:
         """
         return self.total(lambda part: part.weight_image(noise, colour))
 
+    def held(self, make: OnSamples, keep: Callable[[Any], Any]) -> "Held":
+        """What `make` gives for each chunk.
+
+        A cluster holds them where they were made. On this machine they pass through `keep`.
+        """
+        workers = self._workers
+        if workers.local:
+            return Held(list(map(keep, self._on_samples(workers.each, make))), workers, self._width)
+        return Held(self._on_samples(workers.hold, make), workers, self._width)
+
+    def total_on_samples(self, function: OnSamples) -> Any:
+        return self._on_samples(self._workers.total, function)
+
+    def _on_samples(self, apply: Callable[..., Any], function: OnSamples) -> Any:
+        shared = self._workers.share((function, self._gridder, self._terms))
+        return apply(_run_on_samples, self._numbers, self._context, shared, width=self._width)
+
     def total(self, function: Callable[[ChunkPart], Any]) -> Any:
         shared = self._workers.share((function, self._gridder, self._terms))
         return self._workers.total(_run, self._items, self._context, shared, width=self._width)
@@ -87,6 +110,31 @@ class Engine:
     def each(self, function: Callable[[ChunkPart], Any]) -> Iterator[Any]:
         shared = self._workers.share((function, self._gridder, self._terms))
         return self._workers.each(_run, self._items, self._context, shared, width=self._width)
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """Parts that were made once, for many uses."""
+
+    items: list[Any]
+    workers: Workers
+    width: int
+
+    def total(self, function: Callable[[Any], Any]) -> Any:
+        shared = self.workers.share(function)
+        return self.workers.total(_apply, self.items, shared, width=self.width)
+
+
+def _apply(item: Any, function: Callable[[Any], Any]) -> Any:
+    return function(item)
+
+
+def _run_on_samples(numbers: range, context: Context, call: tuple) -> Any:
+    function, gridder, terms = call
+    context = replace(context, sampling=replace(context.sampling, gains=None), interpolation=None)
+    blocks = context.load(numbers)
+    part = ChunkPart(context, numbers, context.chunk(numbers, blocks), gridder, terms)
+    return function(part, blocks)
 
 
 def _make(numbers: range, context: Context) -> tuple[range, Chunk]:

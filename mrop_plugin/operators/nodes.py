@@ -1,8 +1,9 @@
 """A few interpolation nodes that stand in for all the samples of a window.
 
 Within a window the sky's visibilities are smooth, so ΣaV over its samples is ΣbV over a few nodes,
-where b comes from Lagrange interpolation. The operator then grids only the nodes. The data are
-never compressed this way, so this is no part of the archive format.
+where b comes from Lagrange interpolation. The operator then grids only the nodes. Only the sky
+is interpolated: weights, spectra and gains are all in a, and need not be smooth. The data are never
+compressed this way, so this is no part of the archive format.
 
 In frequency a row is a straight line in UVW, and a bound gives the number of Chebyshev nodes. In
 time the nodes are some of the rows themselves. Real tracks curve, jitter and have gaps, so each
@@ -42,7 +43,7 @@ def find_nodes(
     nodes = (
         np.empty((most, 3)),
         np.empty(most, np.int32),
-        np.empty((len(colours), most), np.float32),
+        np.empty((len(colours), most), factors.dtype),
     )
     samples = times, uvw, frequencies, labels, factors, colours
     # Failing is slow, so a few runs are tried first.
@@ -75,7 +76,9 @@ def _find(
     across = np.empty((len(frequencies), _MOST_NODES))
     picks, places = np.empty(_MOST_NODES, np.int64), np.empty(_MOST_NODES)
     fringes = np.empty((_LONGEST_STRETCH, 2), np.complex128)
-    sums, row_sums = np.empty((len(colours), _MOST_NODES, _MOST_NODES)), np.empty(_MOST_NODES)
+    # In double precision, and complex if the factors are.
+    row_sums = np.zeros(_MOST_NODES, node_factors.dtype) + np.zeros(_MOST_NODES)
+    sums = np.empty((len(colours), _MOST_NODES, _MOST_NODES), row_sums.dtype)
     owner = np.empty(len(frequencies), np.int32)
     count, top = 0, reach * frequencies[-1]
     for run in range(len(bounds)):

@@ -1,7 +1,9 @@
 """From an archive back to its operators."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -9,16 +11,18 @@ from mrop_plugin.archive.container import damaged
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.archive.metadata import BandRecord
 from mrop_plugin.coverage.weighting import Reweighting
-from mrop_plugin.errors import ArchiveError, OptionError
+from mrop_plugin.errors import ArchiveError, DataError, OptionError
 from mrop_plugin.execution.workers import Workers
+from mrop_plugin.gains import Gains
 from mrop_plugin.geometry import Field
 from mrop_plugin.operators.analysis import analyse
-from mrop_plugin.operators.engine import Engine
+from mrop_plugin.operators.cadence import shortest_interval
+from mrop_plugin.operators.engine import Engine, Held
 from mrop_plugin.operators.late import reweighted, wide_response
 from mrop_plugin.operators.probe import probe, same_probe
 from mrop_plugin.operators.sampling import Coverage, Sampling
 from mrop_plugin.sensing.model import Model
-from mrop_plugin.sensing.storage import Storage
+from mrop_plugin.sensing.storage import Parts, Storage
 from mrop_plugin.sensing.streams import Streams
 from mrop_plugin.shelf import Shelf
 from mrop_plugin.spectrum import Passband
@@ -42,6 +46,12 @@ class OpenBand:
         # Where samples were kept without their frequencies, so were their weights.
         weighed = not self.model.stored_as.keeps_samples
         return Passband.single(self.sampling.passband.mean if weighed else self.record.frequency)
+
+    @property
+    def antennas(self) -> list[str]:
+        """The names of those that have data."""
+        names = self.contents.metadata.observation.antennas
+        return [names[number] for number in self.sampling.cadence.antennas]
 
     @cached_property
     def measurements(self) -> np.ndarray:
@@ -83,13 +93,53 @@ class OpenBand:
         record = replace(record, corner_noise_factor=record.noise_factor / response**0.5)
         return OpenBand(self.contents, self.number, sampling, model, record)
 
-    def operator(self, engine: Engine) -> Storage:
-        return self.model.stored_as(engine, self.model.layout, lambda: self.measurements)
+    def calibrated(self, gains: Gains | None) -> "OpenBand":
+        """With those `gains` in its operator."""
+        if gains:
+            self._check_gains(gains)
+        own = gains and gains.of(self.contents.metadata.observation.antennas)
+        band = copy(self)  # keeps the measurements, if they have been read
+        vars(band)["sampling"] = replace(self.sampling, gains=own)
+        return band
+
+    def _check_gains(self, gains: Gains) -> None:
+        path, cadence = self.contents.path, self.sampling.cadence
+        require_calibratable(self.contents)
+        remedy = "give --gains the file that selfcal wrote for these data"
+        if unknown := [name for name in self.antennas if name not in gains.antennas]:
+            raise DataError(f"There are no gains for antenna {unknown[0]} of {path}: {remedy}.")
+        if (missed := gains.misses(cadence.times)).any():
+            raise DataError(
+                f"There are no gains for {missed.sum():,} of the {len(missed):,} times in {path}: "
+                f"{remedy}."
+            )
+
+    def operator(self, parts: Engine | Held) -> Storage:
+        return self.model.stored_as(
+            cast(Parts, parts), self.model.layout, lambda: self.measurements
+        )
 
 
 def is_wider(field: Field, own: Field) -> bool:
     """By more than rounding an image's size to whole pixels could make it."""
     return field.width > 1.02 * own.width
+
+
+def require_calibratable(contents: Contents) -> None:
+    if not contents.model.keeps_frequencies:
+        raise OptionError(
+            f"{contents.path} is a {contents.metadata.sensing} archive, which has lost its "
+            "samples' times and channels, so it cannot be calibrated: compress with --sensing auto."
+        )
+
+
+def supported_interval(contents: Contents, workers: Workers) -> float | None:
+    """`Metadata.shortest_interval`, which the first format does not record."""
+    metadata = contents.metadata
+    if contents.format_version > 1:
+        return metadata.shortest_interval
+    live = (open_band(contents, n, workers) for n, own in enumerate(metadata.bands) if own.blocks)
+    return shortest_interval([(band.sampling.cadence, band.model) for band in live])
 
 
 def open_band(contents: Contents, number: int, workers: Workers) -> OpenBand:
@@ -103,6 +153,7 @@ def open_band(contents: Contents, number: int, workers: Workers) -> OpenBand:
         contents.frequencies(number),
         contents.blocks(number),
         contents.planned_factors(number),
+        metadata.max_interval,
     )
     sampling = analyse(coverage, metadata.geometry, workers)
     try:

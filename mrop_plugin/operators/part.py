@@ -64,15 +64,29 @@ class ChunkPart:
     def chain(self) -> Linear:
         return SumOfTerms(self._chains(self.terms)) if self.terms else self.flat_chain
 
+    def samples(self, sky: np.ndarray) -> np.ndarray:
+        """(row, channel) the visibilities of a stack of `terms`, in a chunk that has no nodes."""
+        assert self.terms and self.chunk.node_factors is None
+        colours = self.chunk.colours.astype(np.float32)
+        total = self._degrid(self.terms[0]).forward(sky[0])
+        for term in range(1, len(self.terms)):
+            total += colours[term] * self._degrid(self.terms[term]).forward(sky[term])
+        return total
+
+    def _degrid(self, gridder: Gridder) -> Degrid:
+        chunk = self.chunk
+        return Degrid(
+            gridder, chunk.uvw, chunk.frequencies, chunk.labels >= 0, self.context.threads
+        )
+
     @property
     def flat_chain(self) -> Linear:
         return self._chains({0: self.gridder})[0]
 
     def _chains(self, terms: Mapping[int, Gridder]) -> list[Linear]:
-        chunk, threads, usable = self.chunk, self.context.threads, self.chunk.labels >= 0
         return [
-            chunk.average(getattr(gridder, "single_precision", False), term)
-            @ Degrid(gridder, chunk.uvw, chunk.frequencies, usable, threads)
+            self.chunk.average(getattr(gridder, "single_precision", False), term)
+            @ self._degrid(gridder)
             for term, gridder in terms.items()
         ]
 
@@ -97,6 +111,7 @@ class ChunkPart:
 
     def weight_image(self, noise: bool, colour: Colour | None = None) -> np.ndarray:
         values = np.sqrt(self.chunk.weights) * (self.chunk.powers if noise else 1)
+        values = values * self.chunk.mean_gains
         return self.flat_chain.adjoint(values * colour(self._frequencies()) if colour else values)
 
     def centre_values(self, term: int = 0) -> np.ndarray:
@@ -108,11 +123,16 @@ class ChunkPart:
         assert spectrum is not None
         constant, slope = spectrum.coefficients[1, :2]
         # A window whose late weight is 0 has no mean.
-        sums, means = self.centre_values().real, self.centre_values(1).real
-        means = np.divide(means, sums, out=np.zeros_like(sums), where=sums > 0)
+        sums, means = self.centre_values(), self.centre_values(1)
+        means = np.divide(means, sums, out=np.zeros_like(sums), where=sums != 0).real
+        if self.context.sampling.gains:
+            # Gains that cancel within a window leave a mean that may lie anywhere.
+            ends = spectrum.at(self.context.sampling.coverage.frequencies[[0, -1]])[1]
+            means = means.clip(*ends)
         return spectrum.reference * np.exp((means - constant) / slope)
 
     def stored_values(self) -> np.ndarray:
         blocks = self.context.load(self.numbers, with_data=True)
         values = [block.visibilities for block in blocks if block.visibilities is not None]
-        return self.chunk.average().forward(side_by_side(blocks, values, self.chunk.frequencies))
+        samples = side_by_side(blocks, values, self.chunk.frequencies)
+        return np.sqrt(self.chunk.weights, dtype=float) * samples[self.chunk.labels >= 0]

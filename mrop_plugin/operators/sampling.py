@@ -12,7 +12,9 @@ from mrop_plugin.coverage.weighting import (
     Weighting,
     over_natural,
 )
+from mrop_plugin.gains import Gains
 from mrop_plugin.geometry import Field
+from mrop_plugin.operators.cadence import Cadence
 from mrop_plugin.operators.response import Response, WideResponse
 from mrop_plugin.operators.windows import OpenRuns, WindowRule
 from mrop_plugin.ordering import stable_order
@@ -33,10 +35,11 @@ class Coverage:
     frequencies: np.ndarray
     blocks: Sequence[StoredBlock]
     planned_factors: np.ndarray | None = None
+    max_interval: float | None = None  # seconds
 
     @property
     def rule(self) -> WindowRule:
-        return WindowRule.of(self.field, self.frequencies, self.average)
+        return WindowRule.of(self.field, self.frequencies, self.average, self.max_interval)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Start:
 
     def follow(self, rule: WindowRule, block: Block) -> tuple[np.ndarray, np.ndarray]:
         assert self.runs is not None
-        return rule.follow(self.runs, block.baseline, block.uvw)[1:]
+        return rule.follow(self.runs, block)[1:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +94,9 @@ class Sampling:
     response: Response | WideResponse | None
     passband: Passband
     w_rms: float  # wavelengths, under the imaging weights
+    cadence: Cadence
     late: Late | None = None
+    gains: Gains | None = None  # of the coverage's antennas, in their order
 
     def weights(self, block: Block) -> np.ndarray:
         """(row, channel) imaging weights W."""

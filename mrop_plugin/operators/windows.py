@@ -1,8 +1,9 @@
 """Windows: the samples of one baseline that lie close together in the uv plane.
 
 Along time, a baseline's rows form a *run* until one lies more than `average` cells from the run's
-first. Along frequency, a run is cut into *groups* of channels that are `average` cells long. The
-longer the baseline, the more groups there are to a hertz: that number is the run's *pitch*.
+first, or would make it last longer than `--max-interval`. Along frequency, a run is cut into
+*groups* of channels that are `average` cells long. The longer the baseline, the more groups there
+are to a hertz: that number is the run's *pitch*.
 
 A window is one group of one run. A baseline's windows are numbered from 0, run by run and then
 group by group, and that number is the window's *rank*. docs/architecture.md draws this.
@@ -14,9 +15,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mrop_plugin.coverage.block import Block
 from mrop_plugin.geometry import Field
 from mrop_plugin.jit import njit
 from mrop_plugin.units import LIGHT_SPEED
+
+# A run may outlast its limit by this factor, since a set's times are rounded.
+_LEEWAY = 1 + 2.0**-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,39 +31,44 @@ class OpenRuns:
     anchor: np.ndarray  # (baseline, 3) UVW of the run's first row
     rank: np.ndarray  # (baseline,) rank of the run's first window
     windows: np.ndarray  # (baseline,) windows so far, this run's included
+    times: np.ndarray  # (baseline, 2) of the run's first row and its latest
 
     @classmethod
     def none(cls, baselines: int) -> "OpenRuns":
-        return cls(np.zeros((baselines, 3)), *np.zeros((2, baselines), np.int64))
+        counts = np.zeros((2, baselines), np.int64)
+        return cls(np.zeros((baselines, 3)), counts[0], counts[1], np.zeros((baselines, 2)))
 
     def __getitem__(self, chosen: np.ndarray) -> "OpenRuns":
-        return OpenRuns(self.anchor[chosen], self.rank[chosen], self.windows[chosen])
+        return OpenRuns(*(values[chosen] for values in vars(self).values()))
 
     def __setitem__(self, chosen: np.ndarray, runs: "OpenRuns") -> None:
-        self.anchor[chosen], self.rank[chosen] = runs.anchor, runs.rank
-        self.windows[chosen] = runs.windows
+        for name, values in vars(self).items():
+            values[chosen] = getattr(runs, name)
 
 
 @dataclass(frozen=True, eq=False)
 class WindowRule:
     frequencies: np.ndarray  # all of the band's
     scale: np.ndarray  # (3,) window lengths for each metre and hertz
+    longest: float  # seconds that a run may last
 
     @classmethod
-    def of(cls, field: Field, frequencies: np.ndarray, average: float) -> "WindowRule":
-        return cls(frequencies, np.array(field.extents) / (LIGHT_SPEED * average))
+    def of(
+        cls, field: Field, frequencies: np.ndarray, average: float, max_interval: float | None
+    ) -> "WindowRule":
+        scale = np.array(field.extents) / (LIGHT_SPEED * average)
+        return cls(frequencies, scale, _LEEWAY * (max_interval or np.inf))
 
-    def follow(
-        self, runs: OpenRuns, baseline: np.ndarray, uvw: np.ndarray
-    ) -> tuple[OpenRuns, np.ndarray, np.ndarray]:
-        """Take rows, by baseline and time, on from `runs`, which has an entry for each baseline.
+    def follow(self, runs: OpenRuns, block: Block) -> tuple[OpenRuns, np.ndarray, np.ndarray]:
+        """Take a block's rows on from `runs`, which has an entry for each of its baselines.
 
         Returns the runs after them; and for each row, the rank of its run's first window and its
         run's pitch. From those two, `label` finds the window of any channel.
         """
         after = runs[np.arange(len(runs.rank))]
-        state = after.anchor, after.rank, after.windows
-        return after, *_follow(*state, baseline, uvw, self.scale, self.frequencies)
+        state = after.anchor, after.rank, after.windows, after.times
+        rows = block.baseline, block.times[block.layer], block.uvw
+        return after, *_follow(*state, *rows, self.scale, self.frequencies, self.longest)
 
     def label(
         self,
@@ -101,10 +111,13 @@ def _follow(
     anchor: np.ndarray,  # (baseline, 3) as in `OpenRuns`, and moved on
     rank: np.ndarray,  # (baseline,) likewise
     windows: np.ndarray,  # (baseline,) likewise
+    times: np.ndarray,  # (baseline, 2) likewise
     baseline: np.ndarray,  # (row,)
+    time: np.ndarray,  # (row,)
     uvw: np.ndarray,  # (row, 3)
     scale: np.ndarray,  # (3,)
     frequencies: np.ndarray,  # (band's channel,)
+    longest: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     ranks, pitches = np.empty(len(uvw), np.int64), np.empty(len(uvw))
     groups = np.empty(len(frequencies), np.int64)
@@ -115,7 +128,11 @@ def _follow(
             pitch = _length(anchor[b, 0], anchor[b, 1], anchor[b, 2], scale)
         u, v, w = uvw[row, 0], uvw[row, 1], uvw[row, 2]
         moved = _length(u - anchor[b, 0], v - anchor[b, 1], w - anchor[b, 2], scale)
-        if windows[b] == 0 or moved * frequencies[-1] > 1:
+        # The step from the row before stands for the length of an integration.
+        lasts = (time[row] - times[b, 0]) + (time[row] - times[b, 1])
+        times[b, 1] = time[row]
+        if windows[b] == 0 or moved * frequencies[-1] > 1 or lasts > longest:
+            times[b, 0] = time[row]
             anchor[b, 0], anchor[b, 1], anchor[b, 2] = u, v, w
             pitch = _length(u, v, w, scale)
             rank[b] = windows[b]

@@ -6,6 +6,7 @@ from typing import Annotated
 from mrop_plugin.limits import MAX_BANDS, MAX_MEASUREMENTS, MAX_SIZE, MAX_WEIGHT_GRID, MIN_SIZE
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import Accepts, Group
+from mrop_plugin.units import Measure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +58,11 @@ class SensingOptions(Group):
         "For mrop and averaged: join the samples of a baseline that lie within this many uv "
         "cells of each other; 0 for none. Default: 0.5.",
         Accepts(0, 1),
+    ] = None
+    max_interval: Annotated[
+        Measure | None,
+        "No window lasts longer, such as 60s, so that selfcal can solve for gains that often. "
+        "Default: no limit.",
     ] = None
     normalise_batches: Annotated[
         bool, "For crop: scale each batch's weights to equal noise, as the paper does."

@@ -6,6 +6,7 @@ from typing import Annotated
 from mrop_plugin.errors import OptionError
 from mrop_plugin.files import PathLike, Paths
 from mrop_plugin.limits import MAX_TERMS
+from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import Accepts, Group
 from mrop_plugin.units import Measure
 from mrop_plugin.usara.settings import SolverSettings
@@ -43,6 +44,7 @@ class ImageOptions(Group):
         "PREFIX-pbcor.fits, and corrects the spectral index.",
         Accepts(names=True),
     ] = None
+    gains: shared.GainsPath = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from mrop_plugin.files import Paths
+from mrop_plugin.files import PathLike, Paths
 from mrop_plugin.options.declaration import Accepts, Group
 from mrop_plugin.units import Measure
 
@@ -16,6 +16,7 @@ Cell = Annotated[
 Field = Annotated[str | int | None, "Field, by name or number. Needed if there are several."]
 Seed = Annotated[int | None, "Seed of the random numbers. Default: 0.", Accepts(0, 2**63 - 1)]
 Threads = Annotated[int | None, "Threads to use. Default: all usable cores.", Accepts(1, 4096)]
+GainsPath = Annotated[PathLike | None, "The PREFIX-gains.npz of selfcal, to calibrate the data by."]
 Overwrite = Annotated[bool, "Replace the output if it exists."]
 
 

@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 _DRAWINGS = "mrop_plugin.products.summary"
 # multiprocessing would run a user's script again, and its workers outlive a parent that is killed.
 _SERVE = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
-_PNG_END = b"IEND\xaeB`\x82"
 _uses = count()
 
 
@@ -42,7 +41,7 @@ class Picture:
         return stream.getvalue()
 
 
-# Takes one picture, and gives a function that waits for its PNG.
+# Takes a picture, and gives a function that waits for its PNG. Call that before giving another.
 Painter = Callable[[Picture], Callable[[], bytes]]
 
 
@@ -70,25 +69,34 @@ def painter(threads: int) -> Iterator[Painter]:
             yield lambda picture: _hand_over(picture, process)
         finally:
             process.kill()
+            assert process.stdin
+            with suppress(OSError):
+                process.stdin.close()  # of what a dead process never read
 
 
 def serve() -> None:
     """The second process. It writes no file, and ends if the first does."""
     import_module(_DRAWINGS)
-    sys.stdout.buffer.write(pickle.load(sys.stdin.buffer).png())
-    sys.stdout.buffer.flush()
+    with suppress(EOFError):
+        while True:
+            pickle.dump(pickle.load(sys.stdin.buffer).png(), sys.stdout.buffer)
+            sys.stdout.buffer.flush()
     os._exit(0)
 
 
 def _hand_over(picture: Picture, process: subprocess.Popen) -> Callable[[], bytes]:
     requests, replies = process.stdin, process.stdout
     assert requests and replies
-    with suppress(OSError), requests:
+    with suppress(OSError):
         pickle.dump(picture, requests, pickle.HIGHEST_PROTOCOL)
+        requests.flush()
 
     def wait() -> bytes:
         # Whatever went wrong there, drawing here either works or names the cause.
-        png = replies.read()
-        return png if png.startswith(b"\x89PNG") and png.endswith(_PNG_END) else picture.png()
+        with suppress(Exception):
+            if (png := pickle.load(replies)).startswith(b"\x89PNG"):
+                return png
+        process.kill()
+        return picture.png()
 
     return wait

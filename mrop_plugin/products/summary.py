@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +11,8 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
+from mrop_plugin.gains import Gains
+from mrop_plugin.products.gain_file import as_arrays
 from mrop_plugin.text import ascii_only
 from mrop_plugin.units import ANGLE_UNITS
 from mrop_plugin.usara import Cycle
@@ -16,7 +20,8 @@ from mrop_plugin.usara import Cycle
 _PANEL_INCHES = 5.0
 _HEIGHT_INCHES = 4.6
 _MOST_PIXELS = 512
-_LONGEST_TITLE = 110
+_LONGEST_TITLE, _MOST_NAMES = 110, 28
+_MJD_ZERO, _LATEST = datetime(1858, 11, 17), 1e11
 # The stretch ends at this quantile, and takes the noise to be at least this part of the peak.
 _SATURATED, _FAINTEST = 0.9995, 1e-6
 
@@ -56,6 +61,33 @@ def dirty_figure(dirty: np.ndarray, psf: np.ndarray, cell: float, title: str) ->
         low, high = float(image.min()), float(image.max())
         norm = Normalize(low, high if high > low else low + 1)
         _show(figure, place, _reduced(image), image.shape, cell, norm, "inferno", label)
+    return figure
+
+
+def gains_figure(gains: Gains, field: str) -> Figure:
+    """A row for each antenna: its phase, and its amplitude and delay if they are not all alike."""
+    values, count = as_arrays(gains.logs, gains.frequency), len(gains.times)
+    shown = {
+        "Phase, degrees": np.degrees(values["phase"]),
+        "Amplitude less 1, %": 100 * np.expm1(values["log_amplitude"]),
+        "Delay, ns": 1e9 * values["delay"],
+    }
+    shown = {label: own for label, own in shown.items() if own.any() or label.startswith("Phase")}
+    day = _MJD_ZERO + timedelta(seconds=float(np.clip(gains.times[0], 0, _LATEST)))
+    figure = _figure(len(shown), f"Gains of {field or 'the field'}, from {day:%Y-%m-%d}")
+    ticks = np.unique(np.linspace(0, count - 1, 4).round().astype(int))
+    named = range(0, len(gains.antennas), -(-len(gains.antennas) // _MOST_NAMES))
+    for place, (label, own) in enumerate(shown.items()):
+        axes, reach = _panel(figure, place, 0.75, 3.35), np.quantile(abs(own), 0.995) or 1
+        style: dict[str, Any] = {"aspect": "auto", "cmap": "RdBu_r", "interpolation": "nearest"}
+        drawn = axes.imshow(own.T, vmin=-reach, vmax=reach, **style)
+        axes.set_title(f"{label} (rms {np.sqrt(np.mean(own**2)):.2g})", fontsize="medium", y=1)
+        clock = (divmod(int(time) % 86400 // 60, 60) for time in gains.times[ticks])
+        axes.set_xticks(ticks, [f"{hour:02d}:{minute:02d}" for hour, minute in clock])
+        names = [ascii_only(gains.antennas[number])[:8] for number in named]
+        axes.set_yticks(named, names, fontsize="x-small", parse_math=False)
+        axes.set_xlabel(f"{count:,} solution(s), by UTC, with any gaps closed up")
+        figure.colorbar(drawn, cax=_panel(figure, place, 4.16, 0.13))
     return figure
 
 

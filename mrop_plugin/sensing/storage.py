@@ -59,6 +59,15 @@ class Parts(Protocol):
     def weight_image(self, noise: bool) -> np.ndarray: ...
 
 
+#: Takes some of what a model leaves of the measurements, and the place of the first among all.
+#: It gives sums that add to those of the rest, and may change the values on their way back.
+Judge = Callable[[np.ndarray, int], Any]
+
+
+def _power(values: np.ndarray, _: int) -> float:
+    return float(np.vdot(values, values).real)
+
+
 class Storage(Linear):
     """Φ, from an image [y, x] to a band's (D,) measurements, which `load` reads."""
 
@@ -116,6 +125,21 @@ class Storage(Linear):
 
     def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
         """What a stack of terms leaves of the data: its image, and its power over unit noise's."""
+        image, power = self.compare(
+            lambda part: part.chain.forward(sky), lambda part, left: part.flat_chain.adjoint(left)
+        )
+        return image, power / self.layout.window_power
+
+    def compare(
+        self,
+        foretell: Callable[[Any], np.ndarray],
+        back: Callable[[Any, np.ndarray], Any],
+        judge: Judge = _power,
+    ) -> tuple[Any, Any]:
+        """The sums of what `back` and `judge` make of the data less a model.
+
+        `foretell` gives the model's (window,) values in a part, and `back` takes what is left.
+        """
         raise NotImplementedError
 
     def for_solver(self) -> "Storage":
@@ -139,10 +163,17 @@ class Projections(Storage):
         centre = self.parts.total(lambda part: part.projection.forward(part.centre_values()))
         return self.adjoint(centre)
 
-    def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
-        left = self.measurements - self.forward(sky)
-        image = self.parts.total(lambda part: (part.projection @ part.flat_chain).adjoint(left))
-        return image, _power(left) / self.layout.window_power
+    def compare(
+        self,
+        foretell: Callable[[Any], np.ndarray],
+        back: Callable[[Any, np.ndarray], Any],
+        judge: Judge = _power,
+    ) -> tuple[Any, Any]:
+        measure = self.measure
+        model = self.parts.total(lambda part: measure(part, foretell(part)))
+        left = self.measurements - np.asarray(model)
+        sums = judge(left, 0)
+        return self.parts.total(lambda part: back(part, part.projection.adjoint(left))), sums
 
 
 class KeptWindows(Projections):
@@ -187,15 +218,17 @@ class Visibilities(Storage):
     def dirty(self) -> np.ndarray:
         return self.parts.total(lambda part: part.chain.adjoint(part.stored_values()))
 
-    def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
+    def compare(
+        self,
+        foretell: Callable[[Any], np.ndarray],
+        back: Callable[[Any, np.ndarray], Any],
+        judge: Judge = _power,
+    ) -> tuple[Any, Any]:
         def of(part: Part) -> np.ndarray:
-            left, both = part.stored_values() - part.chain.forward(sky), np.empty(2, object)
-            both[0], both[1] = part.flat_chain.adjoint(left), _power(left)
+            left, both = part.stored_values() - foretell(part), np.empty(2, object)
+            both[1] = judge(left, part.place.start)
+            both[0] = back(part, left)
             return both  # an array, so that those of two parts add
 
-        image, power = self.parts.total(of)
-        return image, power / self.layout.window_power
-
-
-def _power(values: np.ndarray) -> float:
-    return float(np.vdot(values, values).real)
+        returned, sums = self.parts.total(of)
+        return returned, sums

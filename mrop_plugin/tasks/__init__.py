@@ -3,6 +3,7 @@
 COMMANDS = (
     "compress",
     "image",
+    "selfcal",
     "export",
     "info",
     "plan",

@@ -20,8 +20,8 @@ def compress(
 ) -> ArchiveInfo:
     """Compress Measurement Sets into one archive, which is enough to image them.
 
-    The field of view, flags and calibration are fixed for good, as are the weights if it projects,
-    and only Stokes I is kept. Check the archive with `image --against` before deleting anything.
+    The field of view and the flags are fixed for good, as are the weights if it projects, and
+    only Stokes I is kept. Check the archive with `image --against` before deleting anything.
     """
     from mrop_plugin.compression.run import compress_sets
 

@@ -5,7 +5,7 @@ from typing import Annotated
 from mrop_plugin.exporting.result import ExportResult
 from mrop_plugin.files import PathLike, Paths, as_path, as_paths
 from mrop_plugin.options.declaration import command_with_groups
-from mrop_plugin.options.shared import MachineOptions, Overwrite
+from mrop_plugin.options.shared import GainsPath, MachineOptions, Overwrite
 
 
 @command_with_groups(without=("scheduler",))
@@ -18,6 +18,7 @@ def export(
         "The prefix of an imaging run, or FITS images in Jy/pixel, as for predict. Without it, "
         "sources far from the centre are smeared.",
     ] = None,
+    gains: GainsPath = None,
     machine: MachineOptions,
     overwrite: Overwrite = False,
 ) -> ExportResult:
@@ -30,4 +31,5 @@ def export(
     from mrop_plugin.exporting.run import export_archive
 
     workers = local_workers(machine.threads, machine.memory)
-    return export_archive(as_path(archive), as_path(out), as_paths(model or []), workers, overwrite)
+    models, table = as_paths(model or []), as_path(gains) if gains else None
+    return export_archive(as_path(archive), as_path(out), models, table, workers, overwrite)

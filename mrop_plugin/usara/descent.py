@@ -71,18 +71,19 @@ class Descent:
         tiles = state.tiles if state.tiles.size else self._tiling.blank()
         level = state.history[-1].level if state.history else np.inf
         iterations = self._problem.settings.minor_iterations
-        searching = not self.has_final_prior(state)
+        searching, provisional = not self.has_final_prior(state), self._problem.provisional
         depth = _DEPTH if state.history else _FIRST_DEPTH
         for _ in range(_MOST_PASSES if searching else 0):
             tiles, level, searching = self._search(draft, tiles, level, depth)
-            if restart := not searching:
+            if restart := not (searching or provisional):
                 break
-            self._improve(draft, tiles, level, state.stiffness, -(-iterations // 2), searching)
-            if _misjudged(state) * rms(draft.mean - state.residual[0]) > _TOLERABLE * level:
+            self._improve(draft, tiles, level, state.stiffness, -(-iterations // 2), True)
+            misled = _misjudged(state) * rms(draft.mean - state.residual[0]) > _TOLERABLE * level
+            if misled or not searching:
                 break
         if searching and _in_vain(state, draft, tiles, level):
-            searching, restart = False, True
-        if not searching:
+            searching, restart = False, not provisional
+        if not (searching or provisional):
             if restart:
                 self._specks.add(draft, tiles, level)
             else:
@@ -143,7 +144,7 @@ class Descent:
         fell = gauge.prior_noise(level) < gauge.prior_noise(before)
         grew = tiling.widened(tiles).sum() > (1 + _GROWTH) * inside.sum()
         more = highest > _MARGINAL * gate or min(least, left) > gate
-        if not (fell or grew or more):
+        if not (fell or grew or more or self._problem.provisional):
             tiles = self._touched(draft, tiles, gate)
         return tiles, level, bool(fell or grew or more)
 

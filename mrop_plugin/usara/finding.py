@@ -103,11 +103,12 @@ class Finder:
         """The pixels that may be negative. Unless the sky is signed, they lie around knots.
 
         A knot is a peak in the tiles `inside` that is too sharp for positive pixels to follow,
-        such as a close pair of points. It shows by the hole that they leave beside it.
+        such as a close pair of points. It shows by the hole that they leave beside it. So do errors
+        of the gains, which is why a provisional model has no knots.
         """
         # Taking the negative pixels out of a pattern would leave far more than it ever fitted.
         peaks, signed = self._peaks, (draft.pixels[0] < 0) | self._problem.signed
-        if self._problem.signed or not inside.any():
+        if self._problem.signed or self._problem.provisional or not inside.any():
             return signed
         view, deep = self._view(draft, inside), SIGNIFICANT * level
         found = peaks.centred(view, peaks.find(view, deep / _MISSED, _MOST_AT_ONCE))

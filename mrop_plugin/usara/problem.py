@@ -30,6 +30,8 @@ class Problem:
     settings: SolverSettings
     #: Whether the residual may err by a small part of the level, to spare the exact operator.
     lenient: bool = False
+    #: Whether to stop when the search ends, with a model that has taken in none of the errors.
+    provisional: bool = False
 
     @property
     def convolution(self) -> PsfConvolution:

@@ -121,6 +121,8 @@ def _settled(state: SolverState, method: Plain | Descent, problem: Problem) -> b
     """Whether a whole cycle with the final prior left both the model and the residual alone."""
     if not method.has_final_prior(state):
         return False
+    if problem.provisional:
+        return True
     last, settings = state.history[-1], problem.settings
     allowance = NOISE_ALLOWANCE * settings.tolerance
     # Points and specks show fully in the residual, so here only the pixels count.

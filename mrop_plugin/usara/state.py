@@ -77,6 +77,21 @@ class SolverState:
     def stiffness(self) -> float:
         return self.history[-1].stiffness if self.history else 0.0
 
+    def _without_specks(self) -> np.ndarray:
+        """The model as far as it is sky."""
+        if not len(self.specks):
+            return self.model
+        model = self.model.copy()
+        model[0][tuple(self.specks[:, :2].astype(int).T)] -= self.specks[:, 2]
+        return model
+
+    def _reopened(self, model: np.ndarray, residual: np.ndarray) -> "SolverState":
+        """To search again, with no specks, where another operator leaves `residual` of `model`."""
+        last = (replace(own, cycle=1, searching=True, restarted=False) for own in self.history[-1:])
+        return replace(
+            self, model=model, residual=residual, history=tuple(last), specks=_no_points()
+        )
+
     def _shaped(self, shape: tuple[int, ...]) -> "SolverState":
         images = {name: getattr(self, name) for name in ("model", "residual", "momentum", "pixels")}
         return replace(self, **{k: v.reshape(shape) for k, v in images.items() if v is not None})

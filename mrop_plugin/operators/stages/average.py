@@ -10,7 +10,7 @@ from mrop_plugin.linear import Linear
 
 @dataclass(frozen=True, eq=False)
 class Average(Linear):
-    """ΣWv / √ΣW for each window, from (row, channel) to (window,)."""
+    """ΣWv / √ΣW for each window, from (row, channel) to (window,). Gains fold into `factors`."""
 
     labels: np.ndarray  # (row, channel) each sample's window, or -1
     factors: np.ndarray  # (row, channel) W / √ΣW, where the sum is over the whole window
@@ -41,4 +41,4 @@ def _gather(labels: np.ndarray, factors: np.ndarray, values: np.ndarray, count: 
 def _spread(labels: np.ndarray, factors: np.ndarray, sums: np.ndarray, out: np.ndarray) -> None:
     """The adjoint of `_gather`, from (window,) `sums` into (sample,) `out`."""
     for i, label in enumerate(labels):
-        out[i] = factors[i] * sums[label] if label >= 0 else 0
+        out[i] = factors[i].conjugate() * sums[label] if label >= 0 else 0

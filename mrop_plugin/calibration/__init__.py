@@ -1,0 +1,1 @@
+"""Self-calibration: solving for the antennas' gains, in turn with the sky."""

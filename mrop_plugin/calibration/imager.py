@@ -1,0 +1,99 @@
+"""Imaging one sky again and again through other gains, with the same PSFs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mrop_plugin import progress
+from mrop_plugin.gains import Gains
+from mrop_plugin.imaging.group import Group
+from mrop_plugin.imaging.job import Job
+from mrop_plugin.imaging.problem import Solve
+from mrop_plugin.operators.stack import weighted_sum
+from mrop_plugin.products.beam import Beam, fit_beam, restore
+from mrop_plugin.usara import Solution, SolverState
+from mrop_plugin.usara.gauge import robust_rms
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A sky that was solved through some `gains`. `state` is None if the model is blank."""
+
+    gains: Gains | None
+    solution: Solution
+    state: SolverState | None
+    rms: float  # Jy/beam: the residual's robust rms
+    peak: float  # Jy/beam: the restored image's
+    noise: float  # Jy/beam: what noise alone would leave
+
+    @property
+    def dynamic_range(self) -> float:
+        return self.peak / self.rms if self.rms else 0.0
+
+    @property
+    def sky(self) -> np.ndarray:
+        """(term, y, x)"""
+        return self.state._without_specks() if self.state else self.solution.model
+
+
+class Imager:
+    """For a `group` of all the `job`'s bands, which starts with the job's gains in its operators.
+
+    A *rough* image takes one cycle of the search, and so has only what stands well above errors.
+    """
+
+    def __init__(self, group: Group, solve: Solve, job: Job) -> None:
+        self.group, self._solve, self._job, self._gains = group, solve, job, job.gains
+
+    def first(self, rough: bool) -> Solved:
+        """From a blank sky, before any other gains are tried."""
+        return self._imaged(None, rough)
+
+    def after(self, before: Solved, gains: Gains, rough: bool) -> Solved:
+        """Go on from `before`, through other `gains`."""
+        assert before.state is not None
+        problem, sky = self.group.problem, before.sky
+        self._use(gains)
+        residual = problem.from_members(lambda own: own.residual_terms(problem.seen_by(own, sky)))
+        return self._imaged(before.state._reopened(sky, residual.astype(sky.dtype)), rough)
+
+    def finished(self, rough: Solved) -> Solved:
+        """Go on to the end, from the latest image."""
+        assert rough.state is not None and rough.gains is self._gains
+        return self._imaged(rough.state._reopened(rough.sky, rough.state.residual), rough=False)
+
+    def settle_on(self, image: Solved) -> None:
+        """Leave the group with that image's gains, and its dirty images and PSFs."""
+        self._use(image.gains)
+        if image.gains is not self._job.gains:
+            list(self.group.problem.each(lambda own: own.grid_afresh(), self.group.members))
+
+    def _use(self, gains: Gains | None) -> None:
+        if gains is not self._gains:
+            list(self.group.problem.each(lambda own: own.calibrate(gains), self.group.members))
+            self._gains = gains
+
+    def _imaged(self, start: SolverState | None, rough: bool) -> Solved:
+        state, label = start, "uSARA cycles"
+
+        def each_cycle(latest: SolverState) -> None:
+            nonlocal state
+            state = latest
+            progress.report(label, len(latest.history), None)
+
+        # The cycle that a state brings along is not this image's.
+        settings, brought = self.group.settings, bool(start)
+        settings = replace(settings, max_cycles=brought + (1 if rough else settings.max_cycles))
+        progress.report(label, 0, None)
+        solution = self._solve(start, each_cycle, settings=settings, provisional=rough)
+        progress.report(label, solution.cycles, solution.cycles)
+        model, residual = solution.model[0], solution.residual[0]
+        peak = float(restore(model, residual, self._beam, self._job.joined.grid.cell).max())
+        rms, kept = robust_rms(residual), state if model.any() else None
+        return Solved(self._gains, solution, kept, rms, peak, self.group.problem.image_noise)
+
+    @cached_property
+    def _beam(self) -> Beam:
+        psf = weighted_sum(self.group.problem.shares, (own.psf for own in self.group.members))
+        return fit_beam(psf / psf.max(), self._job.joined.grid.cell)

@@ -1,0 +1,153 @@
+"""How far one sky is from the data, as a function of the gains: all bands of all archives.
+
+It is the sum that imaging lowers, with the same weights. An eighth of the measurements are *held
+out* of it, to judge the gains by.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mrop_plugin.calibration.foretold import Foretold
+from mrop_plugin.execution.threads import threaded_map
+from mrop_plugin.gains import Gains
+from mrop_plugin.imaging.band_member import BandMember
+from mrop_plugin.imaging.problem import Problem
+from mrop_plugin.jit import njit
+from mrop_plugin.operators.opening import OpenBand
+from mrop_plugin.operators.stack import weighted_sum
+from mrop_plugin.sensing.storage import Storage
+from mrop_plugin.sensing.streams import word
+from mrop_plugin.shelf import Shelf
+
+#: One measurement in so many is held out.
+HELD_OUT = 8
+
+# Neighbours on one baseline share the model's errors, so they would vouch for gains that took
+# those in. They are held out together, in stretches of about so many intervals.
+_STRETCH, _FEWEST_STRETCHES = 2, 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """What some gains leave."""
+
+    gains: Gains
+    pull: np.ndarray  # minus half the gradient of `fitted`, shaped as `Gains.logs`
+    fitted: float
+    held_out: float
+    noises: list[float]  # for each band: the variance left in a sample of unit weight
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """Each is (solution, antenna, 2), for the fitted measurements."""
+
+    diagonal: np.ndarray  # half that of the Hessian
+    errors: np.ndarray  # twice the variance of `Trial.pull`, from all that is left in the data
+    thermal: np.ndarray  # the same from their noise alone
+
+
+@dataclass(frozen=True, eq=False)
+class _Band:
+    opened: OpenBand
+    storage: Storage
+
+
+class Misfit:
+    """For the `sky` of a `problem`, and gains with the antennas of `like`.
+
+    The sky's samples wait on the `shelf`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        members: Sequence[BandMember],
+        sky: np.ndarray,
+        like: Gains,
+        shelf: Shelf,
+    ) -> None:
+        self._shares, self._width, self._shelf = problem.shares, problem.width, shelf
+
+        def foretell(member: BandMember) -> _Band:
+            band, own = member.band, problem.seen_by(member, sky)
+            own = own.reshape(-1, *sky.shape[1:])
+            make = partial(Foretold.of, sky=own, antennas=antenna_places(band, like))
+            parts = member.exact().held(make, lambda part: part.shelved(shelf))
+            return _Band(band, band.operator(parts))
+
+        self._bands = list(threaded_map(foretell, members, self._width))
+
+    def of(self, gains: Gains) -> Trial:
+        def compare(band: _Band) -> tuple[np.ndarray, np.ndarray]:
+            number, stretch = np.uint64(band.opened.number), _stretch(band.opened, len(gains.times))
+            return band.storage.compare(
+                self._releasing(lambda part: part.windows(gains)),
+                self._releasing(lambda part, left: part.pull(gains, left)),
+                lambda left, start: _hold_out(left, start, stretch, number),
+            )
+
+        pulls, powers = zip(*threaded_map(compare, self._bands, self._width), strict=True)
+        units = [band.opened.sampling.layout.window_power for band in self._bands]
+        noises = (np.sum(powers, axis=1) / units).tolist()
+        fitted, held_out = np.dot(self._shares, powers).tolist()
+        return Trial(gains, weighted_sum(self._shares, pulls), fitted, held_out, noises)
+
+    def curvature(self, trial: Trial) -> Curvature:
+        gains = trial.gains
+
+        def terms(number: int) -> np.ndarray:
+            band, share, left = self._bands[number], self._shares[number], trial.noises[number]
+            model, record = band.opened.model, band.opened.record
+            folded = model.folded_power() if model.stored_as.projects else 0.0
+            function = self._releasing(lambda part: part.curvature(gains, folded))
+            diagonal, noise = band.storage.parts.total(function)
+            thermal = min(record.noise**2, left) if record.noise_measured else left
+            return share * np.stack([diagonal, share * left * noise, share * thermal * noise])
+
+        total = sum(threaded_map(terms, range(len(self._bands)), self._width))
+        return Curvature(*(1 - 1 / HELD_OUT) * np.asarray(total))
+
+    def _releasing(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function` of a part, after which that takes no memory if it is on the shelf."""
+        if not self._shelf.in_use:
+            return function
+
+        def released(*arguments: Any) -> Any:
+            result = function(*arguments)
+            self._shelf.release()
+            return result
+
+        return released
+
+
+def antenna_places(band: OpenBand, gains: Gains) -> np.ndarray:
+    """Of the band's antennas among the gains'. One with no data may be given any."""
+    places = {name: place for place, name in enumerate(gains.antennas)}
+    return np.array([places.get(name, 0) for name in band.contents.metadata.observation.antennas])
+
+
+def _stretch(band: OpenBand, solutions: int) -> int:
+    """Windows that are kept lie by baseline. A projection has none of its own."""
+    layout = band.sampling.layout
+    if not band.model.stored_as.keeps_windows:
+        return 1
+    wanted = _STRETCH * layout.windows // (layout.baselines * solutions)
+    return max(1, min(wanted, layout.windows // _FEWEST_STRETCHES))
+
+
+@njit(cache=True, nogil=True)
+def _hold_out(left: np.ndarray, start: int, stretch: int, key: np.uint64) -> np.ndarray:
+    """The powers of the fitted and the held-out values of `left`. The second are then set to 0."""
+    powers = np.zeros(2)
+    for number in range(start // stretch, (start + len(left) - 1) // stretch + 1):
+        held = int(word(key, number) % np.uint64(HELD_OUT) == 0)
+        first = number * stretch - start
+        for i in range(max(first, 0), min(first + stretch, len(left))):
+            powers[held] += left[i].real ** 2 + left[i].imag ** 2
+            left[i] *= 1 - held
+    return powers

@@ -1,0 +1,69 @@
+"""What `mrop selfcal` returns."""
+
+from dataclasses import dataclass
+
+from mrop_plugin.imaging.result import ImageResult
+from mrop_plugin.options.result import Table
+from mrop_plugin.units import format_interval
+
+
+@dataclass(frozen=True)
+class Round:
+    """One solve for the gains, and the image after it. Round 0 is the image before any.
+
+    `held_out_fall` is the part by which the gains lowered the misfit of measurements that they
+    were not fitted to. The dynamic range is the restored image's peak over the robust rms of the
+    residual. A round that was not `kept` has no image.
+    """
+
+    round: int
+    solved: str
+    kept: bool
+    held_out_fall: float | None = None
+    residual_rms_jy: float | None = None
+    dynamic_range: float | None = None
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SelfcalResult(ImageResult):
+    """The final images, as `image` gives them. `paths` also has gains and gains_picture.
+
+    Unless it is `calibrated`, no round was kept, and the images and gains are those that it began
+    with. `stopped` says why the rounds ended. `signal_to_noise` is the median antenna's in an
+    interval, on the first model. `dynamic_range` is the final image's.
+    """
+
+    calibrated: bool
+    stopped: str
+    interval_s: float | None
+    signal_to_noise: float | None
+    dynamic_range: float | None
+    rounds: tuple[Round, ...]
+
+    def _lines(self) -> list[tuple[str, str]]:
+        kept = sum(own.kept for own in self.rounds[1:])
+        lines = [("Selfcal", f"{kept} round(s) kept. {self.stopped}")]
+        if self.interval_s and self.signal_to_noise:
+            snr = f"an antenna's signal to noise is {self.signal_to_noise:,.0f}"
+            lines += [("Interval", f"{format_interval(self.interval_s)}, in which {snr}")]
+        return [
+            *super()._lines(),
+            *lines,
+            *[("Dynamic range", f"{self.dynamic_range or 0:,.0f}")] * bool(self.dynamic_range),
+            ("Gains", f"{self.paths['gains']}, drawn in {self.paths['gains_picture']}"),
+        ]
+
+    def _tables(self) -> list[Table]:
+        header = ("Round", "Solved for", "Held-out misfit", "Residual rms", "Dynamic range", "")
+        rows = tuple(
+            (
+                str(own.round),
+                own.solved,
+                "" if own.held_out_fall is None else f"{-own.held_out_fall:+.2%}",
+                "" if own.residual_rms_jy is None else f"{own.residual_rms_jy:.3g}",
+                "" if own.dynamic_range is None else f"{own.dynamic_range:,.0f}",
+                "" if own.kept else "not kept",
+            )
+            for own in self.rounds
+        )
+        return [*super()._tables(), *[Table("Rounds", header, rows)] * bool(rows)]

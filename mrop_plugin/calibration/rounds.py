@@ -1,0 +1,143 @@
+"""Solving for gains and imaging in turn, and which of the results to keep.
+
+A finished image has taken some of the errors for sky, and gains that are solved on it keep them
+there. So where errors limit the first image, *rough* rounds start from a blank sky, which grows as
+the errors fall. But their gains take in what that sky still lacks, so together they must end in a
+better image. *Fine* rounds then go on from the best image, and each must better it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrop_plugin import progress
+from mrop_plugin.calibration.imager import Imager, Solved
+from mrop_plugin.calibration.interval import Intervals, Stop
+from mrop_plugin.calibration.result import Round
+from mrop_plugin.calibration.solver import GainSolver, Proposal
+from mrop_plugin.gains import Gains
+from mrop_plugin.imaging.run import Run
+from mrop_plugin.usara.gauge import limited_by_errors
+
+# Rounds of either kind end once one raises the dynamic range by less than this part.
+_SETTLED = 0.03
+# Rough rounds are given up if they stay under this part of the first image's dynamic range. On
+# 3C 273 and 3C 279, whose jets need a finished image, they stay at about a half.
+_HOPEFUL = 0.7
+# A calibrated image whose residual is within this factor of the noise has nothing left to gain.
+_QUIET = 1.1
+
+_LABEL = "Rounds of self-calibration"
+_UNSUPPORTED = "Further gains did not improve the fit to the measurements that were held out."
+_NO_BETTER = "Further gains did not raise the dynamic range."
+
+
+@dataclass(frozen=True)
+class Wanted:
+    interval: float | None  # seconds
+    amplitude: bool
+    rounds: int
+
+
+class Rounds:
+    """`best` is the image to write, with the `errors` of its gains if they were solved here.
+
+    `each_kept` is told of every better image's gains and their errors.
+    """
+
+    def __init__(
+        self, imager: Imager, wanted: Wanted, each_kept: Callable[[Gains, np.ndarray], None]
+    ) -> None:
+        self._imager, self._wanted, self._each_kept = imager, wanted, each_kept
+        self.best = imager.first(rough=False)
+        self.errors: np.ndarray | None = None
+        self.solver: GainSolver | None = None
+        self.rounds = [Round(0, "nothing", True, None, self.best.rms, self.best.dynamic_range)]
+        self._amplitude = False
+
+    def run(self, run: Run) -> str:
+        """Returns why they ended."""
+        group, rough = self._imager.group, limited_by_errors(self.best.rms, self.best.noise)
+        try:
+            intervals = Intervals.of(group, self._wanted.interval)
+            first = self._imager.first(rough=True) if rough else self.best
+            self.solver = GainSolver(run, group, intervals, first if first.state else self.best)
+            if rough and first.state:
+                self._rough(first)
+            return self._fine()
+        except Stop as stop:
+            return str(stop)
+        finally:
+            progress.report(_LABEL, len(self.rounds), len(self.rounds))
+
+    def _rough(self, image: Solved) -> None:
+        last, hopeful, begun = None, False, len(self.rounds)
+        while self._has_rounds and image.state:
+            phases_first = self._phases_first
+            if (proposal := self._propose(image)).supported:
+                before, last = image, proposal
+                image = self._imager.after(image, proposal.gains, rough=True)
+                self._show(image, kept=True)
+            hopeful = image.dynamic_range > _HOPEFUL * self.best.dynamic_range
+            if not (phases_first or (proposal.supported and hopeful and _rose(before, image))):
+                break
+        if last := last if image.state and hopeful else None:
+            image = self._imager.finished(image)
+            self._show(image, True, max(own.round for own in self.rounds if own.kept))
+        if not (last and self._keep(image, last)):
+            self.rounds[begun:] = [replace(own, kept=False) for own in self.rounds[begun:]]
+            self._amplitude = False
+
+    def _fine(self) -> str:
+        while self._has_rounds and self.best.state:
+            amplitudes_due = self._wanted.amplitude and "amplitude" not in self.rounds[-1].solved
+            quiet = self.best.rms < _QUIET * self.best.noise
+            if quiet and self.errors is not None and not amplitudes_due:
+                return "The image has reached the noise."
+            before, phases_first, ending = self.best, self._phases_first, _UNSUPPORTED
+            if (proposal := self._propose(before)).supported:
+                image = self._imager.after(before, proposal.gains, rough=False)
+                self._show(image, self._keep(image, proposal))
+                ending = _NO_BETTER
+                if self.best is image:
+                    ending = f"The last round raised the dynamic range by under {_SETTLED:.0%}."
+            if not phases_first and not _rose(before, self.best):
+                return ending
+        return f"It reached --rounds {self._wanted.rounds}."
+
+    @property
+    def _has_rounds(self) -> bool:
+        return len(self.rounds) <= self._wanted.rounds
+
+    @property
+    def _phases_first(self) -> bool:
+        """Whether the next round is for phases alone, with amplitudes to come."""
+        last = len(self.rounds) == self._wanted.rounds
+        return self._wanted.amplitude and not (self._amplitude or last)
+
+    def _propose(self, image: Solved) -> Proposal:
+        assert self.solver is not None
+        progress.report(_LABEL, len(self.rounds) - 1, None)
+        proposal = self.solver.propose(image, self._wanted.amplitude and not self._phases_first)
+        self.rounds.append(Round(len(self.rounds), proposal.solved, False, proposal.held_out_fall))
+        self._amplitude = True
+        return proposal
+
+    def _keep(self, image: Solved, proposal: Proposal) -> bool:
+        if better := image.dynamic_range > self.best.dynamic_range:
+            self.best, self.errors = image, proposal.errors
+            self._each_kept(proposal.gains, proposal.errors)
+        return better
+
+    def _show(self, image: Solved, kept: bool, number: int = -1) -> None:
+        self.rounds[number] = replace(
+            self.rounds[number],
+            kept=kept,
+            residual_rms_jy=image.rms,
+            dynamic_range=image.dynamic_range,
+        )
+
+
+def _rose(before: Solved, after: Solved) -> bool:
+    return after.dynamic_range > (1 + _SETTLED) * before.dynamic_range

@@ -1,0 +1,132 @@
+"""From archives to self-calibrated images, and their gains, on the disk."""
+
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+
+import numpy as np
+
+from mrop_plugin import files
+from mrop_plugin.calibration.imager import Imager
+from mrop_plugin.calibration.result import Round, SelfcalResult
+from mrop_plugin.calibration.rounds import Rounds, Wanted
+from mrop_plugin.errors import OptionError
+from mrop_plugin.gains import Gains
+from mrop_plugin.imaging.bands import image_bands, images_of
+from mrop_plugin.imaging.group import Group
+from mrop_plugin.imaging.job import BandImages, Job
+from mrop_plugin.imaging.result import ImageResult
+from mrop_plugin.imaging.run import Run, default_terms
+from mrop_plugin.imaging.sky import SpectralSky
+from mrop_plugin.operators.opening import require_calibratable
+from mrop_plugin.products.gain_file import GainFile
+from mrop_plugin.products.picture import Painter, Picture
+from mrop_plugin.usara.gauge import robust_rms
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    """Unless it is `solved`, `found` has the gains that the run began with, or else gains of 1."""
+
+    found: GainFile
+    solved: bool
+    rounds: tuple[Round, ...]
+    stopped: str
+    interval: float | None
+    signal_to_noise: float | None
+    images: tuple[list[BandImages], SpectralSky | None] | None  # if the rounds' own will do
+
+
+def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> SelfcalResult:
+    ends = {"gains": "gains.npz", "gains_picture": "gains.png"}
+    paths = {name: Path(f"{run.prefix}-{end}") for name, end in ends.items()}
+    for contents in run.job.joined.archives:
+        require_calibratable(contents)
+        for path in paths.values():
+            files.check_writable(path, inputs=[contents.path])
+    checkpoint = _Checkpoint(run, wanted)
+    resumed = checkpoint.load() if resume else None
+    run.job.checkpoints.clear()
+    run = run.with_gains(resumed.gains) if resumed else run
+
+    outcome = _calibrate(run, wanted, checkpoint)
+    if resumed and not outcome.solved:
+        outcome = replace(outcome, found=replace(resumed, job=""), solved=True)
+    run = run.with_gains(outcome.found.gains) if outcome.solved else run
+    outcome.found.write(paths["gains"])
+    images = outcome.images or image_bands(run.job, run.workers, run.shelf)
+    image = run.write(*images, 0 if resume and not resumed else None, paint)
+    png = paint(Picture("gains_figure", (outcome.found.gains, image.archive.field)))()
+    with files.atomic(paths["gains_picture"]) as temporary:
+        temporary.write_bytes(png)
+    if image.converged:
+        checkpoint.path.unlink(missing_ok=True)
+    return _result(replace(image, paths=image.paths | paths), outcome, bool(run.job.gains))
+
+
+class _Checkpoint:
+    """The gains of the best image so far. It names its run, so that no other takes it up."""
+
+    def __init__(self, run: Run, wanted: Wanted) -> None:
+        self.path, own = Path(f"{run.prefix}-gains-checkpoint.npz"), run.job.checkpoints
+        self._job = f"{own.job}{own.gains} {wanted.interval} {wanted.amplitude}"
+
+    def save(self, gains: Gains, errors: np.ndarray) -> None:
+        GainFile(gains, errors, self._job).write(self.path)
+
+    def load(self) -> GainFile | None:
+        remedy = "leave out --resume to start again"
+        found = GainFile.read(self.path, remedy) if self.path.exists() else None
+        if found and found.job != self._job:
+            raise OptionError(
+                f"{self.path} is from another archive or other options: repeat the interrupted "
+                f"command, or {remedy}."
+            )
+        return found
+
+
+def _calibrate(run: Run, wanted: Wanted, checkpoint: _Checkpoint) -> _Outcome:
+    job = _as_one_sky(run.job)
+    group = Group(job.joined.sources, job, run.workers, run.shelf)
+    with group.posed() as solve:
+        imager = Imager(group, solve, job)
+        rounds = Rounds(imager, wanted, checkpoint.save)
+        stopped = rounds.run(run)
+    best, errors, solver, images = rounds.best, rounds.errors, rounds.solver, None
+    if job is run.job:
+        imager.settle_on(best)
+        images = images_of(group, best.solution, job, run.shelf)
+    gains = best.gains or _unit_gains(group)
+    found = GainFile(gains, np.zeros_like(gains.logs) if errors is None else errors)
+    interval, snr = (solver.interval, solver.signal_to_noise) if solver else (None, None)
+    return _Outcome(found, errors is not None, tuple(rounds.rounds), stopped, interval, snr, images)
+
+
+def _as_one_sky(job: Job) -> Job:
+    """All bands share the gains, which need the default method's sky. `job` may ask for another."""
+    assert job.solver is not None
+    terms = job.terms or default_terms(job.joined)
+    if terms == job.terms and not job.solver.plain and (terms != 0 or len(job.joined.bands) == 1):
+        return job
+    return replace(job, terms=terms, solver=replace(job.solver, plain=False))
+
+
+def _unit_gains(group: Group) -> Gains:
+    times = group.times
+    return Gains.unit(group.antennas, group.problem.passband.mean).every(np.ptp(times) + 1, times)
+
+
+def _result(image: ImageResult, outcome: _Outcome, has_gains: bool) -> SelfcalResult:
+    if not outcome.solved:
+        state = "have only the gains that were given" if has_gains else "are not calibrated"
+        image = replace(image, warnings=(f"The images {state}. {outcome.stopped}", *image.warnings))
+    assert image.residual is not None
+    rms = robust_rms(image.residual)
+    return SelfcalResult(
+        **{own.name: getattr(image, own.name) for own in fields(image)},
+        calibrated=outcome.solved,
+        stopped=outcome.stopped,
+        interval_s=outcome.interval,
+        signal_to_noise=outcome.signal_to_noise,
+        dynamic_range=image.peak_jy / rms if rms else None,
+        rounds=outcome.rounds,
+    )

@@ -1,0 +1,48 @@
+"""`mrop selfcal`: archives to self-calibrated images, and the antennas' gains."""
+
+from typing import Annotated
+
+from mrop_plugin.calibration.result import SelfcalResult
+from mrop_plugin.execution.threads import usable_cores
+from mrop_plugin.files import Paths, as_paths
+from mrop_plugin.options.archive import ArchiveOptions
+from mrop_plugin.options.declaration import Accepts, command_with_groups
+from mrop_plugin.options.imaging import ImageOptions, SolverOptions
+from mrop_plugin.options.shared import MachineOptions
+from mrop_plugin.products.picture import painter
+from mrop_plugin.units import Measure, parse_interval
+
+
+@command_with_groups(without=("dirty_only",))
+def selfcal(
+    inputs: Annotated[Paths, "Archives of one field, or Measurement Sets."],
+    *,
+    asked: ImageOptions,
+    interval: Annotated[
+        Measure | None,
+        "Time between an antenna's gains, such as 60s. Default: the shortest that the archive and "
+        "the signal to noise allow.",
+    ] = None,
+    amplitude: Annotated[bool, "After the phases, solve for amplitudes too."] = False,
+    rounds: Annotated[int, "The most rounds of gains and imaging.", Accepts(1, 1000)] = 10,
+    solver: SolverOptions,
+    choices: ArchiveOptions,
+    machine: MachineOptions,
+    overwrite: Annotated[bool, "No effect: images and gains are always replaced."] = False,
+) -> SelfcalResult:
+    """Image and solve for the antennas' gains in turn, and write the images and the gains.
+
+    The archives are never changed. A round is kept only if its gains also fit measurements that
+    were held out. If none is, it says why, and writes the uncalibrated images. It takes `image`'s
+    options, and starts from --gains if they are given.
+    """
+    seconds = parse_interval(interval, "--interval")
+    # First of all, so that Matplotlib loads there while numba loads here.
+    with painter(machine.threads or usable_cores()) as paint:
+        from mrop_plugin.calibration.rounds import Wanted
+        from mrop_plugin.calibration.run import self_calibrate
+        from mrop_plugin.imaging.run import prepared
+
+        wanted = Wanted(seconds, bool(amplitude), int(rounds))
+        with prepared(as_paths(inputs), asked, solver.settings(), choices, machine) as run:
+            return self_calibrate(run, wanted, asked.resume, paint)

@@ -1,0 +1,124 @@
+"""Known gains in the operator: `image --gains` and `export --gains`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from casacore import tables
+
+import mrop_plugin
+from mrop_plugin import DataError, OptionError
+from tests import sets
+from tests.calibration.drifting import drifting
+from tests.sets import IMAGE, difference
+
+FLUX = sum(flux for *_, flux in sets.SOURCES)
+
+
+@pytest.fixture(scope="module")
+def known(tmp_path_factory):
+    folder, truth = tmp_path_factory.mktemp("known"), drifting(0.4, 0.1, 2e-9, period=1500.0)
+    return truth, sets.write(folder / "a.ms", truth.observed()), truth.save(folder / "g.npz")
+
+
+def test_the_dirty_image_is_that_of_the_data_divided_by_the_gains(known, dirty):
+    truth, ms, gains = known
+    seen, own = truth.observed(), truth.of_samples()
+    corrected = replace(seen, data=seen.data / own, weight=seen.weight * abs(own) ** 2)
+    found = dirty(ms, gains=gains, weighting="natural", **IMAGE)
+    assert difference(found, corrected.dirty()) < 1e-4
+
+
+@pytest.mark.parametrize("sensing", ["averaged", "mrop", "crop", "subsampled"])
+def test_gains_that_change_within_a_window_leave_only_noise(sensing, known, tmp_path):
+    _, ms, gains = known
+    archive = mrop_plugin.compress(ms, out=tmp_path / "a.mrop", sensing=sensing, **IMAGE).path
+    found = mrop_plugin.image(archive, out=tmp_path / "a", gains=gains, against=ms)
+    without = mrop_plugin.image(archive, out=tmp_path / "b")
+    assert found.flux_jy == pytest.approx(FLUX, rel=0.01)
+    assert found.residual_rms_jy < 1.2 * found.expected_rms_jy < without.residual_rms_jy / 3
+    assert found.against_rms_jy < 0.002
+
+
+def test_nodes_take_gains_that_are_not_smooth(tmp_path):
+    truth = drifting(0.5, 0.1, antennas=5, times=300, channels=40, interval=20.0, width=1e6)
+    truth = replace(truth, logs=np.random.default_rng(0).permutation(truth.logs))
+    ms = sets.write(tmp_path / "a.ms", truth.observed(noise=1e-3))
+    archive = mrop_plugin.compress(ms, out=tmp_path / "a.mrop", quantise=0, **IMAGE).path
+    found = mrop_plugin.image(archive, out=tmp_path / "a", gains=truth.save(tmp_path / "g.npz"))
+    assert found.archive.measurements < found.archive.visibilities / 100
+    assert found.flux_jy == pytest.approx(FLUX, rel=0.002)
+    assert found.residual_rms_jy < 1e-4
+
+
+@pytest.mark.parametrize("sensing", ["classical", "averaged", "mrop"])
+def test_an_export_holds_calibrated_data(sensing, known, tmp_path):
+    truth, ms, gains = known
+    archive = mrop_plugin.compress(ms, out=tmp_path / "a.mrop", sensing=sensing, **IMAGE).path
+    mrop_plugin.image(archive, out=tmp_path / "a", gains=gains)
+    done = mrop_plugin.export(archive, out=tmp_path / "b.ms", model=tmp_path / "a", gains=gains)
+    seen = truth.clean.rows(~truth.clean.flag.all(axis=1))
+    with tables.table(str(done.path), ack=False) as rows:
+        order = np.lexsort([rows.getcol(name) for name in ("ANTENNA2", "ANTENNA1", "TIME")])
+        data, weights = (rows.getcol(name)[order, :, 0] for name in ("DATA", "WEIGHT_SPECTRUM"))
+    assert np.std((data - seen.data)[~seen.flag]) < 0.06
+    expected = truth.clean.weight * abs(truth.of_samples()) ** 2 * ~truth.clean.flag
+    assert difference(weights, expected[~truth.clean.flag.all(axis=1)]) < 1e-4
+    with tables.table(str(done.path / "HISTORY"), ack=False) as history:
+        assert "g.npz" in " ".join(history.getcol("MESSAGE"))
+
+
+def test_an_export_with_no_model_warns_of_gains_within_windows(known, tmp_path):
+    _, ms, gains = known
+    archive = mrop_plugin.compress(ms, out=tmp_path / "a.mrop", **IMAGE).path
+    done = mrop_plugin.export(archive, out=tmp_path / "b.ms", gains=gains)
+    assert any("only partly taken out" in warning for warning in done.warnings)
+
+
+def test_antennas_are_matched_by_name(known, dirty, tmp_path):
+    truth, ms, gains = known
+    order = np.random.default_rng(0).permutation(12)
+    other = sets.write(tmp_path / "b.ms", truth.observed().renumbered(order))
+    assert difference(dirty(other, gains=gains, **IMAGE), dirty(ms, gains=gains, **IMAGE)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"antennas": list("abcdefghijkl")}, "no gains for antenna ant00"),
+        ({"times": 5e9 + 86400 + 240.0 * np.arange(40)}, "no gains for 40 of the 40 times"),
+        ({"times": 5e9 + 120.0 * np.arange(40)}, "no gains for 19 of the 40 times"),
+        ({"times": np.zeros(40)}, "times do not rise"),
+        ({"times": np.arange(7.0)}, "not all of"),
+        ({"phase": None}, "does not hold gains.*phase"),
+        ({"phase": np.full((40, 12), np.nan)}, "not finite"),
+        ({"phase": np.zeros(3)}, "does not hold gains"),
+        ({"log_amplitude": np.full((40, 12), 99.0)}, "absurd"),
+        ({"format": "mrop gains 2"}, "its format"),
+        ({"frequency": 0}, "not above 0"),
+    ],
+)
+def test_gains_that_do_not_fit_are_refused(changes, message, known, dirty, tmp_path):
+    truth, ms, _ = known
+    with pytest.raises(DataError, match=message):
+        dirty(ms, gains=truth.save(tmp_path / "g.npz", **changes), **IMAGE)
+    assert not list(tmp_path.glob("*.fits"))
+
+
+@pytest.mark.parametrize("kept", [None, 0, 100, -10])
+def test_a_missing_or_cut_file_is_refused(kept, known, dirty, tmp_path):
+    _, ms, gains = known
+    if kept is not None:
+        (tmp_path / "g.npz").write_bytes(gains.read_bytes()[:kept])
+    with pytest.raises(DataError, match=r"g\.npz.*that selfcal wrote"):
+        dirty(ms, gains=tmp_path / "g.npz", **IMAGE)
+
+
+@pytest.mark.parametrize("sensing", ["dirty", "bda"])
+def test_an_archive_that_has_lost_its_times_is_refused(sensing, known, tmp_path):
+    _, ms, gains = known
+    made = mrop_plugin.compress(ms, out=tmp_path / "a.mrop", sensing=sensing, **IMAGE)
+    assert made.shortest_interval_s is None
+    for command, options in ((mrop_plugin.image, {"gains": gains}), (mrop_plugin.selfcal, {})):
+        with pytest.raises(OptionError, match="cannot be calibrated"):
+            command(made.path, out=tmp_path / "a", **options)
