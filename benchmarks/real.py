@@ -57,7 +57,7 @@ def real(folder: Path) -> None:
     grid = "--size", field.size, "--cell", field.cell_arcsec
     mrop("image", field.path, "--out", folder / "warm-up", *grid)
     for name, size, cell in SETS:
-        if ms := _unpacked(name, folder):
+        if ms := unpacked(name, folder):
             _compare(ms, size, cell)
     for array in deep.ARRAYS:
         for gain_errors in (False, True):
@@ -90,7 +90,7 @@ def _compare(ms: Path, size: int, cell: float) -> tuple[Run, Run] | None:
     return ours, theirs
 
 
-def _unpacked(name: str, folder: Path) -> Path | None:
+def unpacked(name: str, folder: Path) -> Path | None:
     packed = Path(os.environ.get("MROP_TEST_DATA", "/nowhere"), "ms", f"{name}.tar.xz")
     if not packed.exists():
         print(f"{name} is left out: it is not in MROP_TEST_DATA.")

@@ -8,6 +8,7 @@ from benchmarks import imaging
 from benchmarks.cases import build
 from benchmarks.large import large, large_threads
 from benchmarks.real import real
+from benchmarks.selfcal import selfcal
 from benchmarks.wide import wide
 
 PARTS = {
@@ -18,11 +19,12 @@ PARTS = {
     "threads": imaging.threads,
     "channels": imaging.channels,
     "wide": wide,
+    "selfcal": selfcal,
     "large": large,
     "large-threads": large_threads,
 }
 # These take over ten minutes each, and run only when they are named.
-SLOW = ("wide", "large", "large-threads")
+SLOW = ("wide", "selfcal", "large", "large-threads")
 
 
 def main() -> None:

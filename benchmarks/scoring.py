@@ -68,6 +68,12 @@ class Restored:
         ]
         return np.divide(*np.transpose(sums))
 
+    def shifts(self) -> np.ndarray:
+        """(point, 2) how far the image lies from the truth there, in y and x, to first order."""
+        slopes, error = np.stack(np.gradient(self.truth), axis=-1), self.truth - self.pixels
+        pairs = [(slopes[box].reshape(-1, 2), error[box].ravel()) for box, _ in self._stamps()]
+        return np.array([np.linalg.lstsq(*own)[0] for own in pairs])
+
     def _stamps(self) -> Iterator[tuple[Box, np.ndarray]]:
         """The pixels near each point, and the beam about it on them."""
         for source in self.field.sources:

@@ -1,6 +1,7 @@
 """A deep field over a wide band, through the primary beam: the defaults beside WSClean's."""
 
 from pathlib import Path
+from typing import Any
 
 from benchmarks.deep import Scale, deep_field
 from benchmarks.processes import Cost, mrop, wsclean
@@ -31,7 +32,7 @@ def wide(folder: Path, scale: Scale = FULL) -> None:
             print(f"  {figure:26}" + "".join(f"{own[figure]:10.4g}" for own in columns.values()))
 
 
-def wide_field(folder: Path, array: str, scale: Scale) -> SimulateResult:
+def wide_field(folder: Path, array: str, scale: Scale, **options: Any) -> SimulateResult:
     low, high, cell = SETUPS[array]
     return deep_field(
         folder / f"wide-{array}.ms",
@@ -45,6 +46,7 @@ def wide_field(folder: Path, array: str, scale: Scale) -> SimulateResult:
         primary_beam="auto",
         weight_spread=0.2,
         flagged=0.1,
+        **options,
     )
 
 

@@ -12,6 +12,7 @@ import pytest
 
 import mrop_plugin
 from tests import sets
+from tests.calibration.drifting import drifting
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = ROOT / "examples/mrop-folded"
@@ -72,6 +73,16 @@ def test_the_example_foretells_its_noise(site, tmp_path, monkeypatch):
     )
     assert result.noise_factor > 1.2
     assert np.std(result.dirty) == pytest.approx(result.expected_rms_jy, rel=0.1)
+
+
+def test_a_plugins_archive_can_be_self_calibrated(site, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(site)
+    truth = drifting()
+    ms = sets.write(tmp_path / "a.ms", truth.observed())
+    options = {"sensing": "folded", "measurements": 2000, "max_interval": 240, **sets.IMAGE}
+    found = mrop_plugin.selfcal(ms, out=tmp_path / "a", **options)
+    assert found.residual_rms_jy < 1.2 * found.expected_rms_jy
+    assert truth.phase_error(found.paths["gains"]) < 0.03
 
 
 def test_without_the_plugin_the_message_names_it(archive, tmp_path):

@@ -75,7 +75,8 @@ def _sums(
     weights = chunk.factors * np.sqrt(chunk.weights)[chunk.labels]
     moments = weights @ (gains.offsets(chunk.frequencies)[:, None] ** np.arange(3)).astype("f4")
     fringes = moments[:, :2] + moments[:, 1:]
-    sums = [gathered(moments[:, :2], 1), gathered(moments[:, 1:], 1)]
+    # The slope is held by the tilts alone. Else the amplitudes would pay where those have no room.
+    sums = [gathered(moments[:, :2], 1), gathered(moments[:, 1:] * [0, 1], 1)]
     sums += [1j * gathered(chunk.uvw[:, [axis]] * fringes, -1) for axis in (0, 1)]
 
     counts = gathered(np.ones((len(layer), 2)), 1)

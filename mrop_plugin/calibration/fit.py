@@ -18,7 +18,7 @@ from mrop_plugin.calibration.prior import Prior, divided
 AMPLITUDE, PHASE, TILT, DELAY = range(4)
 
 # A fit ends at a step that wins less than this part of what all did, or this χ² for each gain.
-_OF_ALL, _OF_EACH = 1e-3, 2e-3
+_OF_ALL, _OF_EACH = 3e-4, 2e-3
 _MOST_STEPS = 30
 # The prior is learnt again if the misfit fell to this part, since the noise then looked too high.
 _RELEARN = 0.7
@@ -97,7 +97,7 @@ class _Search:
         if not (unit := float(np.linalg.norm(pull))):
             return start
         lowest, reached, scale = 0.0, 0.0, 2 * unit**2
-        enough = _OF_EACH * pull.size * float(np.mean(self._noise)) / 2 / scale
+        enough = _OF_EACH * pull.size * float(np.mean(self._noise)) / 2
 
         def objective(white: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal best, lowest
@@ -114,7 +114,7 @@ class _Search:
         def stop_if_slow(intermediate_result: OptimizeResult) -> None:
             nonlocal reached
             gained, reached = reached - intermediate_result.fun, intermediate_result.fun
-            if gained < max(-_OF_ALL * reached, enough):
+            if scale * gained < max(_OF_ALL * (start.fitted - best.fitted), enough):
                 raise StopIteration
 
         limits = {"maxfun": _MOST_STEPS, "maxls": 5, "ftol": 0, "gtol": 0}

@@ -93,7 +93,8 @@ class Misfit:
 
         pulls, powers = zip(*threaded_map(compare, self._bands, self._width), strict=True)
         units = [band.opened.sampling.layout.window_power for band in self._bands]
-        noises = (np.sum(powers, axis=1) / units).tolist()
+        # The held-out measurements also show the gains' own errors, which the fitted ones hide.
+        noises = (np.maximum(np.sum(powers, 1), HELD_OUT * np.array(powers)[:, 1]) / units).tolist()
         fitted, held_out = np.dot(self._shares, powers).tolist()
         return Trial(gains, weighted_sum(self._shares, pulls), fitted, held_out, noises)
 

@@ -27,6 +27,8 @@ _SETTLED = 0.03
 _HOPEFUL = 0.7
 # A calibrated image whose residual is within this factor of the noise has nothing left to gain.
 _QUIET = 1.1
+# Under this signal to noise, one solution is uncertain by over 5°.
+_FAINT = 11.0
 
 _LABEL = "Rounds of self-calibration"
 _UNSUPPORTED = "Further gains did not improve the fit to the measurements that were held out."
@@ -103,8 +105,15 @@ class Rounds:
                 if self.best is image:
                     ending = f"The last round raised the dynamic range by under {_SETTLED:.0%}."
             if not phases_first and not _rose(before, self.best):
-                return ending
+                return ending + self._doubt
         return f"It reached --rounds {self._wanted.rounds}."
+
+    @property
+    def _doubt(self) -> str:
+        assert self.solver is not None
+        if self.errors is not None or self.solver.signal_to_noise > _FAINT:
+            return ""
+        return " The sky may be too faint to show the errors."
 
     @property
     def _has_rounds(self) -> bool:

@@ -23,6 +23,15 @@ class Drifting:
         gains = np.exp(self.logs[..., None] + turns)
         return gains[at, seen.antenna1] * gains[at, seen.antenna2].conj()
 
+    def without_shift(self):
+        """Less the mean gradient of phase across the array, which no data could tell from a shift."""
+        seen = self.clean
+        places = np.zeros((*self.logs.shape, 2))
+        places[:, 1:] = seen.uvw[seen.antenna1 == 0, :2].reshape(len(self.times), -1, 2)
+        places -= places.mean(axis=1, keepdims=True)
+        shift = np.linalg.lstsq(places.reshape(-1, 2), self.logs.imag.ravel())[0]
+        return replace(self, logs=self.logs - 1j * places @ shift)
+
     def observed(self, noise=0.05, seed=5):
         seen, rng = self.clean, np.random.default_rng(seed)
         drawn = rng.normal(size=(*seen.data.shape, 2)).view(complex)[..., 0]

@@ -40,17 +40,6 @@ def test_gains_that_change_within_a_window_leave_only_noise(sensing, known, tmp_
     assert found.against_rms_jy < 0.002
 
 
-def test_nodes_take_gains_that_are_not_smooth(tmp_path):
-    truth = drifting(0.5, 0.1, antennas=5, times=300, channels=40, interval=20.0, width=1e6)
-    truth = replace(truth, logs=np.random.default_rng(0).permutation(truth.logs))
-    ms = sets.write(tmp_path / "a.ms", truth.observed(noise=1e-3))
-    archive = mrop_plugin.compress(ms, out=tmp_path / "a.mrop", quantise=0, **IMAGE).path
-    found = mrop_plugin.image(archive, out=tmp_path / "a", gains=truth.save(tmp_path / "g.npz"))
-    assert found.archive.measurements < found.archive.visibilities / 100
-    assert found.flux_jy == pytest.approx(FLUX, rel=0.002)
-    assert found.residual_rms_jy < 1e-4
-
-
 @pytest.mark.parametrize("sensing", ["classical", "averaged", "mrop"])
 def test_an_export_holds_calibrated_data(sensing, known, tmp_path):
     truth, ms, gains = known

@@ -41,9 +41,10 @@ def drawn(gains, seed):
 @pytest.mark.parametrize("sensing", ["classical", "averaged", "mrop", "crop"])
 def test_the_pull_is_the_gradient(sensing, tmp_path):
     misfit, gains = posed(sensing, tmp_path)
-    step = 1e-3 * drawn(gains, 1)
-    up, down = (misfit.of(replace(gains, logs=gains.logs + own)) for own in (step, -step))
     here = misfit.of(gains)
+    # A step that is only random may be so near level that rounding shows.
+    step = 1e-3 * (drawn(gains, 1) + here.pull / here.pull.std())
+    up, down = (misfit.of(replace(gains, logs=gains.logs + own)) for own in (step, -step))
     assert up.fitted - down.fitted == pytest.approx(-4 * np.vdot(here.pull, step).real, rel=5e-3)
     assert 0.3 < here.held_out / here.fitted * (HELD_OUT - 1) < 3
 

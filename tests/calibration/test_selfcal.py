@@ -29,7 +29,7 @@ def at_the_noise(found):
     "options",
     [
         {"sensing": "averaged"},
-        {"sensing": "averaged", "max_interval": None, "average": 0.2},
+        {"sensing": "averaged", "max_interval": None, "average": 0.05},
         {"sensing": "mrop", "measurements": 2000},
         {"sensing": "crop", "projections": 20},
         {"sensing": "classical", "bands": 2},
@@ -58,7 +58,7 @@ def test_phases_come_out_to_the_noise(options, tmp_path):
 
 
 def test_amplitudes_and_delays_follow_and_the_sky_stays_where_it_is(tmp_path):
-    truth = drifting(0.3, 0.05, 3e-10, antennas=16, channels=8, width=40e6)
+    truth = drifting(0.3, 0.05, 3e-10, antennas=16, channels=8, width=40e6).without_shift()
     archive = archived(tmp_path, truth.observed(), bands=2, cell=15)
     found = mrop_plugin.selfcal(archive, out=tmp_path / "a", amplitude=True)
     at_the_noise(found)
@@ -101,7 +101,7 @@ def test_two_nights_with_other_antennas_and_models_are_calibrated_as_one(tmp_pat
 def test_it_takes_images_options(options, tmp_path):
     archive = archived(tmp_path, drifting().observed())
     found = mrop_plugin.selfcal(archive, out=tmp_path / "a", against=tmp_path / "a.ms", **options)
-    assert (found.points is None) == ("plain" in options)
+    assert (found.error_level_jy is None) == ("plain" in options)
     assert found.against_rms_jy < 2 * found.against_expected_rms_jy
 
 
@@ -138,7 +138,8 @@ def test_a_faint_sky_gets_a_longer_interval_and_keeps_its_flux(tmp_path):
 
 
 def test_windows_that_are_too_long_are_named_with_the_interval_that_would_do(tmp_path):
-    archive = archived(tmp_path, drifting(times=200, interval=20.0).observed(), max_interval=None)
+    slow = drifting(period=30000.0, times=200, interval=20.0)
+    archive = archived(tmp_path, slow.observed(), max_interval=None)
     shortest = mrop_plugin.info(archive).shortest_interval_s
     found = mrop_plugin.selfcal(archive, out=tmp_path / "a", interval="20s")
     assert not found.calibrated and shortest > 100

@@ -8,6 +8,7 @@ import pytest
 import mrop_plugin
 from mrop_plugin import progress
 from tests import sets
+from tests.calibration.drifting import drifting
 from tests.imaging import wide
 from tests.sets import IMAGE, difference
 
@@ -73,6 +74,19 @@ def test_a_joint_problem_of_two_archives_gives_the_local_result(cluster, tmp_pat
         remote = mrop_plugin.image(archives, out=tmp_path / "remote", terms=3, scheduler=address)
     assert len(stream.data) > 2 * 4 * remote.cycles
     assert difference(remote.bands[1].image, local.bands[1].image) < 1e-3
+
+
+@pytest.mark.parametrize("sensing", ["averaged", "mrop"])
+def test_selfcal_gives_the_local_result(sensing, cluster, tmp_path):
+    ms = sets.write(tmp_path / "a.ms", drifting().observed())
+    options = {"sensing": sensing, "max_interval": 240, "memory": "1MB", **IMAGE}
+    archive = mrop_plugin.compress(ms, out=tmp_path / "a.mrop", **options).path
+    local = mrop_plugin.selfcal(archive, out=tmp_path / "local")
+    with distributed.get_task_stream(cluster) as stream:
+        address = cluster.scheduler.address
+        remote = mrop_plugin.selfcal(archive, out=tmp_path / "remote", scheduler=address)
+    assert remote.calibrated and len(stream.data) > 10 * len(remote.rounds)
+    assert difference(remote.image, local.image) < 1e-3
 
 
 def test_a_killed_worker_changes_nothing(cluster, ms, tmp_path):

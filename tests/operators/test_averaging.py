@@ -6,6 +6,7 @@ import pytest
 import mrop_plugin
 from mrop_plugin.archive.contents import read_contents
 from mrop_plugin.execution.start import local_workers
+from mrop_plugin.gains import Gains
 from mrop_plugin.operators.chunk import Interpolation
 from mrop_plugin.operators.opening import open_band
 from mrop_plugin.operators.part import ChunkPart, Context
@@ -46,15 +47,24 @@ def repeated_times(seen, rng):
     return replace(seen, time=seen.time - (seen.time - 5e9) % 60)
 
 
-@pytest.mark.parametrize("change", [None, gaps, jitter, flagged_channels, repeated_times])
+def rough_gains(seen, rng):
+    times = np.unique(seen.time)
+    logs = 0.3 * rng.normal(size=(len(times), len(seen.names), 2, 2)).view(complex)[..., 0]
+    return Gains(seen.names, times, 20.0, 1.4e9, logs)
+
+
+@pytest.mark.parametrize(
+    "change", [None, gaps, jitter, flagged_channels, repeated_times, rough_gains]
+)
 def test_nodes_stand_in_for_the_samples_of_a_wide_field(change, tmp_path):
     rng, out = np.random.default_rng(2), tmp_path / "x.mrop"
     seen = sets.observe(antennas=5, times=300, channels=40, interval=20, width=1e6)
     seen = replace(seen, uvw=seen.uvw / 100)
-    ms = sets.write(tmp_path / "a.ms", change(seen, rng) if change else seen)
+    gains = change(seen, rng) if change is rough_gains else None
+    ms = sets.write(tmp_path / "a.ms", change(seen, rng) if change and not gains else seen)
     mrop_plugin.compress(ms, out=out, sensing="averaged", size=32, cell=2000, memory="20MB")
 
-    band = open_band(read_contents(out), 0, local_workers(1, "1GB"))
+    band = open_band(read_contents(out), 0, local_workers(1, "1GB")).calibrated(gains)
     blocks = range(len(band.sampling.starts))
     exact = Context(band.sampling, band.model, spectrum=band.passband.polynomials(3))
     quick = replace(exact, interpolation=Interpolation(band.sampling.coverage.field, 1e-5))
