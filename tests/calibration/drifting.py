@@ -24,7 +24,7 @@ class Drifting:
         return gains[at, seen.antenna1] * gains[at, seen.antenna2].conj()
 
     def without_shift(self):
-        """Less the mean gradient of phase across the array, which no data could tell from a shift."""
+        """Less the mean gradient of phase across the array, which looks just like a shift."""
         seen = self.clean
         places = np.zeros((*self.logs.shape, 2))
         places[:, 1:] = seen.uvw[seen.antenna1 == 0, :2].reshape(len(self.times), -1, 2)

@@ -97,6 +97,12 @@ def test_two_nights_with_other_antennas_and_models_are_calibrated_as_one(tmp_pat
     assert alone.residual_rms_jy < 1.2 * alone.expected_rms_jy
 
 
+def test_one_channel_gets_no_delays(tmp_path):
+    archive = archived(tmp_path, drifting(channels=1).observed())
+    with np.load(mrop_plugin.selfcal(archive, out=tmp_path / "a").paths["gains"]) as gains:
+        assert gains["phase"].any() and not gains["delay"].any()
+
+
 @pytest.mark.parametrize("options", [{"plain": True}, {"weighting": "natural", "uvrange": ">30m"}])
 def test_it_takes_images_options(options, tmp_path):
     archive = archived(tmp_path, drifting().observed())
@@ -213,7 +219,7 @@ def test_a_bad_interval_is_refused_at_once(interval, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "size", "cell", "integration", "theirs"),
-    [("vla-3c286", 256, 1, "10s", 392), ("meerkat-j1939", 1024, 2, "16s", 18_247)],
+    [("vla-3c286", 256, 1, "10s", 390), ("meerkat-j1939", 1024, 2, "16s", 18_293)],
 )
 def test_real_calibrators_match_wsclean_with_gaincal(
     name, size, cell, integration, theirs, real_set, tmp_path
