@@ -7,6 +7,7 @@ from pathlib import Path
 from benchmarks import imaging
 from benchmarks.cases import build
 from benchmarks.large import large, large_threads
+from benchmarks.polarised import polarised
 from benchmarks.real import real
 from benchmarks.selfcal import selfcal
 from benchmarks.wide import wide
@@ -20,11 +21,12 @@ PARTS = {
     "channels": imaging.channels,
     "wide": wide,
     "selfcal": selfcal,
+    "polarised": polarised,
     "large": large,
     "large-threads": large_threads,
 }
-# These take over ten minutes each, and run only when they are named.
-SLOW = ("wide", "selfcal", "large", "large-threads")
+# These take about ten minutes each, or more, and run only when they are named.
+SLOW = ("wide", "selfcal", "polarised", "large", "large-threads")
 
 
 def main() -> None:

@@ -26,13 +26,15 @@ Box = tuple[slice, slice]
 class Restored:
     """A restored image beside its truth, which is `galaxy` plus `points`; all in Jy/beam."""
 
-    def __init__(self, path: str | Path, field: SimulateResult, noise_jy: float) -> None:
+    def __init__(
+        self, path: str | Path, field: SimulateResult, noise_jy: float, stokes: str = "I"
+    ) -> None:
         self.field, self.noise_jy = field, noise_jy
         self.pixels, self.header = _plane(path), fits.getheader(path)
         self.frequency = self.header["CRVAL3"]
         self.reach = int(3 * self.header["BMAJ"] / self.header["CDELT2"]) + 1
 
-        sky, self.fluxes = field.sky_at(self.frequency, apparent=True)
+        sky, self.fluxes = field.sky_at(self.frequency, apparent=True, stokes=stokes)
         self.true_flux = sky.sum() + self.fluxes.sum()
         near = slice(-self.reach, self.reach + 1)
         self.galaxy = signal.fftconvolve(sky, self._beam(*np.ogrid[near, near]), "same")
@@ -62,11 +64,11 @@ class Restored:
 
     def flux_ratios(self) -> np.ndarray:
         """The image over the truth at each point, both weighted by the beam about it."""
-        sums = [
-            (np.sum(beam * self.pixels[box]), np.sum(beam * self.truth[box]))
-            for box, beam in self._stamps()
-        ]
-        return np.divide(*np.transpose(sums))
+        return self.heights(self.pixels) / self.heights(self.truth)
+
+    def heights(self, image: np.ndarray) -> np.ndarray:
+        """That of the beam which fits `image` best at each point."""
+        return np.array([np.vdot(b, image[box]) / np.vdot(b, b) for box, b in self._stamps()])
 
     def shifts(self) -> np.ndarray:
         """(point, 2) how far the image lies from the truth there, in y and x, to first order."""

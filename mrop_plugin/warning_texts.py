@@ -1,33 +1,54 @@
-"""Warnings about bands, each said once however many bands it is about."""
+"""Warnings about bands and Stokes planes, each said once however many it is about."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
+
+from mrop_plugin.stokes import named
 
 #: How every release begins this warning, which is stored in archives.
 WIDE_BAND = "The band is wide"
 
-_FIGURE = re.compile(r"((?<![\w.])-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?)")
+_NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?"
+# A number or a range of them, unless it is in the list of bands that starts a warning.
+_FIGURE = re.compile(rf"((?<![\w.~])(?![\d~, ]+:){_NUMBER}(?:…{_NUMBER})?)")
 
 
 def across_bands(warnings: Sequence[Iterable[str]]) -> list[str]:
     """From each band's warnings. Where they differ only in a figure, its range is given."""
     if len(warnings) == 1:
         return list(warnings[0])
+    return [
+        f"Band{'s' * (len(bands) > 1)} {_listed(bands)}: {text}"
+        for bands, text in _merged(warnings)
+    ]
+
+
+def across_planes(warnings: Mapping[str, Iterable[str]]) -> list[str]:
+    """Likewise, from each Stokes plane's. What holds for all of them names none."""
+    planes = list(warnings)
+    if len(planes) == 1:
+        return list(warnings[planes[0]])
+    return [
+        f"Stokes {named(planes[n] for n in own)}: " * (len(own) < len(planes)) + text
+        for own, text in _merged(list(warnings.values()))
+    ]
+
+
+def _merged(warnings: Sequence[Iterable[str]]) -> Iterator[tuple[list[int], str]]:
+    """Each text, with the places of the lists that have it."""
     alike: dict[tuple[str, ...], dict[int, list[str]]] = {}
-    for band, texts in enumerate(warnings):
+    for place, texts in enumerate(warnings):
         for pieces in map(_FIGURE.split, texts):
-            alike.setdefault(tuple(pieces[::2]), {})[band] = pieces[1::2]
-    merged = []
+            alike.setdefault(tuple(pieces[::2]), {})[place] = pieces[1::2]
     for words, figures in alike.items():
         ranges = [_range(own) for own in zip(*figures.values(), strict=True)]
-        text = "".join(a + b for a, b in zip(words, [*ranges, ""], strict=True))
-        merged.append(f"Band{'s' * (len(figures) > 1)} {_listed(list(figures))}: {text}")
-    return merged
+        yield list(figures), "".join(a + b for a, b in zip(words, [*ranges, ""], strict=True))
 
 
 def _range(figures: Sequence[str]) -> str:
-    low, *_, high = sorted([*figures, figures[0]], key=lambda text: float(text.replace(",", "")))
+    ends = [end for figure in (*figures, figures[0]) for end in figure.split("…")]
+    low, *_, high = sorted(ends, key=lambda text: float(text.replace(",", "")))
     return low if low == high else f"{low}…{high}"
 
 

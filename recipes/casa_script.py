@@ -29,7 +29,12 @@ def main() -> None:
     split(vis=str(ms), outputvis=str(target), field=given.field, datacolumn=given.data_column)
 
     archive = mrop_plugin.compress(
-        target, out=folder / "target.mrop", size=given.size, cell=given.cell, overwrite=True
+        target,
+        out=folder / "target.mrop",
+        size=given.size,
+        cell=given.cell,
+        stokes=given.stokes,
+        overwrite=True,
     )
     result = mrop_plugin.image(archive.path, out=folder / "target")
     print(repr(result))
@@ -38,6 +43,12 @@ def main() -> None:
     importfits(fitsimage=str(result.paths["image"]), imagename=restored, overwrite=True)
     importfits(fitsimage=str(result.paths["model"]), imagename=model, overwrite=True)
     compare(result, imhead(restored), imstat(restored), imhead(model), imstat(model))
+    for stokes, plane in result.planes.items():
+        importfits(fitsimage=str(plane.paths["image"]), imagename=restored, overwrite=True)
+        read = imhead(restored, mode="get", hdkey="crval4")
+        print(f"CASA reads {plane.paths['image'].name} as Stokes {read[0]}.")
+        if list(read) != [stokes]:
+            raise SystemExit(f"That should be {stokes}.")
 
 
 def arguments() -> argparse.Namespace:
@@ -48,6 +59,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--data-column", default="data", help="data or corrected")
     parser.add_argument("--size", type=int, default=128, help="pixels a side")
     parser.add_argument("--cell", help="pixel size, such as 4arcsec")
+    parser.add_argument("--stokes", default="I", help="the planes, such as IQUV")
     return parser.parse_args()
 
 
@@ -65,7 +77,12 @@ def configure_casa(folder: Path) -> None:
 
 def simulated(folder: Path, size: int, cell: str | None) -> Path:
     return mrop_plugin.simulate(
-        out=folder / "simulated.ms", size=size, cell=cell, declination=10, overwrite=True
+        out=folder / "simulated.ms",
+        size=size,
+        cell=cell,
+        declination=10,
+        polarised=True,
+        overwrite=True,
     ).path
 
 

@@ -307,10 +307,14 @@ def window_ranks(samples, frequencies, fov, average, longest):
     return np.array(ranks)
 
 
-def read(path, band=0):
+def read(path, band=0, stokes=None):
     """The band's operator as a (measurement, pixel) matrix, and its measurements."""
     with zipfile.ZipFile(path) as container, np.load(path) as arrays:
         meta, arrays = json.loads(container.read("meta.json")), dict(arrays)
+    arrays = {name: arrays[own.get("same_as", name)] for name, own in meta["entries"].items()}
+    if further := stokes and meta["stokes"].index(stokes):
+        meta["bands"] = meta["planes"][further - 1]
+        arrays = {name[2:]: own for name, own in arrays.items() if name.startswith(f"{stokes}/")}
     record, size, cell = meta["bands"][band], meta["geometry"]["size"], meta["geometry"]["cell"]
     samples, settings = read_samples(arrays, band, meta), record["settings"]
     when = np.c_[samples.block, samples.layer, samples.frequency]

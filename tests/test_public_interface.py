@@ -16,7 +16,7 @@ from mrop_plugin.tasks import COMMANDS
 NAMES = """
     Accumulator Archive ArchiveError DataError DirectGridder Gridder MropError Operator OptionError
     OutputError ResourceError SensingModel SensingSettings WGridder Windows compress costs demo
-    image info log_snr open_archive plan predict reconstruct relative_error simulate
+    export image info log_snr open_archive plan predict reconstruct relative_error selfcal simulate
     simulate_voltages snr study
 """
 USARA_NAMES = """
@@ -25,17 +25,20 @@ USARA_NAMES = """
 
 PLANNING = """
     size cell sensing measurements max_noise modulation average seed weighting robust weight_grid
-    data_column field spw scan uvrange clip bands threads memory scheduler
+    data_column field spw scan uvrange clip bands threads memory scheduler quantise max_interval
+    stokes
 """
 COMPRESSING = f"out {PLANNING} projections modulations normalise_batches overwrite"
+IMAGING = f"""
+    {COMPRESSING} against resume reg_scale tolerance max_cycles minor_iterations prox_tolerance
+    prox_iterations mask signed plain taper terms primary_beam gains
+"""
 # The positional parameters, and the keywords.
 PARAMETERS = {
     "compress": ("ms", COMPRESSING),
-    "image": (
-        "inputs",
-        f"""{COMPRESSING} dirty_only against resume reg_scale tolerance max_cycles minor_iterations
-        prox_tolerance prox_iterations mask signed plain""",
-    ),
+    "image": ("inputs", f"{IMAGING} dirty_only"),
+    "selfcal": ("inputs", f"{IMAGING} interval amplitude rounds"),
+    "export": ("archive", "out model gains threads memory overwrite"),
     "info": ("archive", ""),
     "plan": ("ms", PLANNING),
     "predict": ("ms", "model column field threads overwrite"),
@@ -44,7 +47,7 @@ PARAMETERS = {
         """out sky array size cell declination right_ascension integrations integration_time
         frequency channels channel_width spectral_index noise dynamic_range weight_spread flagged
         seed threads overwrite sky_size sky_flux sources brightest index_spread primary_beam
-        phase_error amplitude_error""",
+        phase_error amplitude_error polarised rotation_measure feeds""",
     ),
     "study": ("", "out preset arrays skies models trials size integrations seed threads"),
     "costs": (
@@ -58,12 +61,17 @@ ARCHIVE_KEYS = """
     warnings path format_version software sensing reason modulation average seed measurements
     visibilities not_finite beyond_grid noise_factor corner_noise_factor bytes measurement_bytes
     coverage_bytes data_bytes compression size cell_arcsec weighting field telescope phase_centre
-    sources columns selection bands zeros zero_uvw outliers clip
+    sources columns selection bands zeros zero_uvw outliers clip quantise max_interval_s
+    shortest_interval_s stokes planes
 """
 BAND_IMAGE_KEYS = """
     warnings paths frequency_hz flux_jy peak_jy residual_rms_jy expected_rms_jy against_rms_jy
     against_expected_rms_jy reduced_chi2 noise_factor converged cycles beam_major_arcsec
     beam_minor_arcsec beam_angle_deg points error_level_jy limited_by_errors
+"""
+IMAGE_KEYS = f"""
+    {BAND_IMAGE_KEYS} archive archives bands resumed_cycles size cell_arcsec weighting terms
+    primary_beam stokes planes depolarising_rm
 """
 # By where the object lies in a command's JSON. A list stands for its items.
 KEYS = {
@@ -71,14 +79,20 @@ KEYS = {
     "info": ARCHIVE_KEYS,
     "info.bands": """frequency_hz bandwidth_hz visibilities measurements projections modulations
         occupied_cells noise_factor corner_noise_factor image_noise_jy""",
-    "image": f"{BAND_IMAGE_KEYS} archive bands resumed_cycles",
+    "image": IMAGE_KEYS,
+    "image.planes.I": f"{BAND_IMAGE_KEYS} bands",
+    "selfcal": f"{IMAGE_KEYS} calibrated stopped interval_s signal_to_noise dynamic_range rounds",
+    "selfcal.rounds": "round solved kept held_out_fall residual_rms_jy dynamic_range",
+    "selfcal.paths": "image gains gains_picture",
+    "export": """warnings path archive models gains rows windows channels correlations visibilities
+        bytes corner_amplitude stokes""",
     "image.archive": ARCHIVE_KEYS,
     "image.bands": BAND_IMAGE_KEYS,
     "image.paths": "dirty psf model residual image against summary sources",
     "plan": """warnings size cell_arcsec visibilities occupied_cells data_bytes rows recommended
-        reason""",
-    "plan.rows": "sensing measurements bytes compression noise_factor enough",
-    "predict": "warnings path column created field models fluxes_jy visibilities",
+        reason max_interval_s max_interval_bytes""",
+    "plan.rows": "sensing measurements bytes compression noise_factor enough shortest_interval_s",
+    "predict": "warnings path column created field models fluxes_jy visibilities terms stokes",
     "simulate": """warnings path size cell_arcsec flux_jy array antennas integrations channels
         visibilities noise_jy sources primary_beam""",
     "costs": "warnings scenario acquisition imaging disagreements",
@@ -114,6 +128,8 @@ def results(tmp_path_factory):
         "compress": mrop_plugin.compress(ms, out=archive, **shape),
         "info": mrop_plugin.info(archive),
         "image": mrop_plugin.image(archive, out=folder / "obs", against=ms),
+        "selfcal": mrop_plugin.selfcal(archive, out=folder / "calibrated"),
+        "export": mrop_plugin.export(archive, out=folder / "again.ms"),
         "predict": mrop_plugin.predict(ms, model=folder / "obs"),
         "costs": mrop_plugin.costs(),
     }

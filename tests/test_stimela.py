@@ -163,6 +163,23 @@ def test_outputs_name_this_runs_files_and_not_an_older_runs(stimela, observed, t
     assert values == ["sky-dirty.fits", "none", "old-MFS-model.fits"]
 
 
+def test_outputs_follow_the_stokes_planes_of_an_archive(stimela, tmp_path):
+    sky = {"sky": "point", "array": "vla-d", "size": 32, "cell": 4, "integrations": 10}
+    ms = mrop_plugin.simulate(out=tmp_path / "obs.ms", channels=2, polarised=True, **sky).path
+    mrop_plugin.compress(ms, out=tmp_path / "obs.mrop", stokes="IQUV", bands=2, size=32, cell=4)
+    (tmp_path / "sky-MFS-dirty.fits").touch()
+    models = {"ms": "obs.ms", "model": "=steps.image.models"}
+    printed = stimela(
+        recipe_of(
+            image={"cab": "mrop.image", "params": {"inputs": "obs.mrop", "out": "sky"}},
+            show={"cab": "show", "params": {"value": "{steps.image.image},{steps.image.psf}"}},
+            predict={"cab": "mrop.predict", "params": models},
+        )
+    )
+    assert "--value sky-MFS-I-image.fits,sky-MFS-psf.fits" in printed
+    assert "--model sky-0000-V-model.fits --model sky-0001-I-model.fits" in printed
+
+
 def test_a_refusal_fails_the_recipe_with_its_message(stimela, observed):
     step = {"cab": "mrop.compress", "params": {"ms": "obs.ms", "out": "x.mrop", "size": 33}}
     assert "--size must be even" in stimela(recipe_of(compress=step), succeeds=False)

@@ -73,7 +73,7 @@ class ExactBlock:
         return block
 
 
-def block_name(band: int, number: int) -> str:
+def block_name(band: int, number: int | str) -> str:
     return f"band{band}/block{number}"
 
 

@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,13 @@ from typing import Any
 import numpy as np
 
 from mrop_plugin.errors import ArchiveError
+from mrop_plugin.stokes import PLANES
 
 FORMAT = "mrop"
 FORMAT_VERSION = 2
 
 _META = "meta.json"
+_FOLDERS = "", *PLANES[1:]
 _LARGEST_META = 2**30
 _LARGEST_NPY_HEADER = 4096
 _DTYPES = ("|u1", "<i4", "<f4", "<f8", "<c8")
@@ -82,7 +85,7 @@ class Writer:
         self.path = path
         self.entries: dict[str, Entry] = {}
         self._file = path.open("wb")
-        self._zip = zipfile.ZipFile(self._file, "w")
+        self._zip, self._folder = zipfile.ZipFile(self._file, "w"), ""
 
     def __enter__(self) -> "Writer":
         return self
@@ -93,13 +96,23 @@ class Writer:
             with suppress(OSError, ValueError):
                 opened.close()
 
+    def within(self, folder: str) -> "Writer":
+        """For entries in that Stokes plane's `folder`, or at the top if it is empty."""
+        other = copy(self)
+        other._folder = folder
+        return other
+
     def add(self, name: str, array: np.ndarray, deflate: bool = False) -> Entry:
+        """An array that another folder has under the same name is stored only once."""
         buffer = io.BytesIO()
         np.lib.format.write_array(buffer, np.ascontiguousarray(array), version=(1, 0))
-        info = self._write(f"{name}.npy", buffer.getvalue(), deflate)
-        digest = hashlib.sha256(buffer.getbuffer()).hexdigest()
-        self.entries[name] = _entry(self.path, info, array.dtype.str, array.shape, digest)
-        return self.entries[name]
+        digest, own = hashlib.sha256(buffer.getbuffer()).hexdigest(), _in(self._folder, name)
+        namesakes = (self.entries.get(_in(folder, name)) for folder in _FOLDERS)
+        if not (entry := next((e for e in namesakes if e and e.sha256 == digest), None)):
+            info = self._write(f"{own}.npy", buffer.getvalue(), deflate)
+            entry = _entry(self.path, info, array.dtype.str, array.shape, digest)
+        self.entries[own] = entry
+        return entry
 
     def finish(self, meta: dict[str, Any]) -> None:
         self._write(_META, json.dumps(self.sealed(meta), allow_nan=False).encode(), deflate=True)
@@ -110,6 +123,7 @@ class Writer:
         """`meta` with the format's name and version, the list of entries, and its own checksum."""
         listed = {
             name: {"dtype": entry.dtype, "shape": entry.shape, "sha256": entry.sha256}
+            | ({} if entry.name == f"{name}.npy" else {"same_as": entry.name.removesuffix(".npy")})
             for name, entry in self.entries.items()
         }
         whole = {"format": FORMAT, "format_version": FORMAT_VERSION, **meta, "entries": listed}
@@ -147,11 +161,8 @@ def open_container(path: Path) -> tuple[dict[str, Any], dict[str, Entry]]:
             )
         with zipfile.ZipFile(path) as container:
             meta = _read_meta(path, container)
-            entries = {
-                name: _entry(path, container.getinfo(f"{name}.npy"), **listed)
-                for name, listed in meta["entries"].items()
-            }
-            if len(container.infolist()) != len(entries) + 1:
+            entries = {n: _listed(path, container, n, **own) for n, own in meta["entries"].items()}
+            if len(container.infolist()) != len({own.name for own in entries.values()}) + 1:
                 raise ValueError(f"it holds entries that {_META} does not list")
     return meta, entries
 
@@ -182,6 +193,19 @@ def _read_meta(path: Path, container: zipfile.ZipFile) -> dict[str, Any]:
     if version not in range(1, FORMAT_VERSION + 1) or meta["checksum"] != checksum(meta):
         raise ValueError(f"{_META} fails its checksum")
     return meta
+
+
+def _in(folder: str, name: str) -> str:
+    return f"{folder}/{name}" if folder else name
+
+
+def _listed(
+    path: Path, container: zipfile.ZipFile, name: str, same_as: str = "", **described: Any
+) -> Entry:
+    # Else a small file could list one large array any number of times.
+    if same_as and same_as not in (_in(folder, name.partition("/")[2]) for folder in _FOLDERS):
+        raise ValueError(f"{name} cannot be the same as {same_as}")
+    return _entry(path, container.getinfo(f"{same_as or name}.npy"), **described)
 
 
 def _entry(path: Path, info: zipfile.ZipInfo, dtype: str, shape: Any, sha256: str) -> Entry:

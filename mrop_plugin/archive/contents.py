@@ -19,17 +19,39 @@ from mrop_plugin.progress import track
 from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.registry import load_model, model_names
 from mrop_plugin.sensing.streams import Streams
+from mrop_plugin.stokes import in_order
 from mrop_plugin.text import printable
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
+    """Its bands are those of its first Stokes plane. `plane` gives any as an archive of its own."""
+
     path: Path
     format_version: int
     checksum: str
     metadata: Metadata
     model: type[Model]
     entries: Mapping[str, Entry]
+
+    def plane(self, stokes: str) -> "Contents":
+        metadata, entries = self.metadata, self.entries
+        if number := metadata.stokes.index(stokes):
+            within = ((name.partition("/"), entry) for name, entry in entries.items())
+            entries = {name: entry for (folder, _, name), entry in within if folder == stokes}
+        bands = (metadata.bands, *metadata.planes)[number]
+        metadata = dataclasses.replace(metadata, stokes=stokes, bands=bands, planes=())
+        return dataclasses.replace(self, metadata=metadata, entries=entries)
+
+    def same_coverage(self, other: "Contents", band: int) -> bool:
+        """Whether `other`, a plane of the same archive, has this one's operator in that band."""
+
+        def coverage(own: Contents) -> list[Entry]:
+            names = (name for name in own.entries if name.startswith(block_name(band, "")))
+            return [own.entries[name] for name in names if not name.endswith("/visibilities")]
+
+        one, two = (own.metadata.bands[band] for own in (self, other))
+        return one.settings == two.settings and coverage(self) == coverage(other)
 
     def frequencies(self, band: int) -> np.ndarray:
         return self.entries[f"band{band}/frequencies"].read()
@@ -66,6 +88,11 @@ class Contents:
         ]
 
 
+def plane_writers(writer: Writer, stokes: str) -> list[Writer]:
+    """The first plane's entries are at the top, and each other's in a folder of its letter."""
+    return [writer, *map(writer.within, stokes[1:])]
+
+
 def write_band(
     writer: Writer,
     band: int,
@@ -91,17 +118,21 @@ def read_contents(path: Path) -> Contents:
     meta, entries = open_container(path)
     try:
         metadata = parse(Metadata, meta)
-        _check_limits(metadata)
-        model = _model(path, metadata)
-        _check_entries(metadata, model, entries)
+        _check_planes(metadata)
+        known = meta["format_version"], meta["checksum"], metadata, _model(path, metadata)
+        contents = Contents(path, *known, entries)
+        for plane in map(contents.plane, metadata.stokes):
+            _check_limits(plane.metadata)
+            _check_entries(plane.metadata, plane.model, plane.entries)
         if metadata.details:
             counts = (entries[f"band{n}/frequencies"].shape[0] for n in range(len(metadata.bands)))
             metadata.details.check(len(metadata.observation.antennas), sum(counts))
     except (KeyError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
-    for entry in track(entries.values(), "Checking the archive", len(entries)):
+    distinct = dict.fromkeys(entries.values())
+    for entry in track(distinct, "Checking the archive", len(distinct)):
         entry.verify()
-    return Contents(path, meta["format_version"], meta["checksum"], metadata, model, entries)
+    return contents
 
 
 def _model(path: Path, metadata: Metadata) -> type[Model]:
@@ -114,6 +145,12 @@ def _model(path: Path, metadata: Metadata) -> type[Model]:
         return load_model(metadata.sensing)
     except ValueError as error:
         raise ArchiveError(f"Cannot open {path}. {error}") from error
+
+
+def _check_planes(metadata: Metadata) -> None:
+    counts = [len(bands) for bands in (metadata.bands, *metadata.planes)]
+    if metadata.stokes != in_order(metadata.stokes) or counts != counts[:1] * len(metadata.stokes):
+        raise ValueError("its Stokes planes contradict each other")
 
 
 def _check_limits(metadata: Metadata) -> None:

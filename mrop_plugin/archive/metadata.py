@@ -34,6 +34,7 @@ class Origin:
     zero_uvw: int = 0
     placeholders_kept: bool = True  # whether those two counted as data
     clip: float | None = None  # in standard deviations, if outliers were left out
+    cross_hands_dropped: bool = False  # whether some that held data are not wholly kept
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,8 @@ class Metadata:
     details: Details | None = None  # only of Measurement Sets
     max_interval: float | None = None  # seconds that a window may last
     shortest_interval: float | None = None  # seconds between gains that it can tell apart
+    stokes: str = "I"  # the planes that it keeps, in the order IQUV; `bands` are the first's
+    planes: tuple[tuple[BandRecord, ...], ...] = ()  # the bands of each further plane
 
     @property
     def field(self) -> Field:
@@ -103,8 +106,13 @@ class Metadata:
 
     @property
     def noise_factor(self) -> float:
-        """The worst band's."""
-        return max(band.noise_factor for band in self.bands if band.blocks)
+        """The worst band's, in any plane."""
+        return max(band.noise_factor for band in self.live_bands)
+
+    @property
+    def live_bands(self) -> list[BandRecord]:
+        """Those of all its planes that hold data."""
+        return [band for bands in (self.bands, *self.planes) for band in bands if band.blocks]
 
 
 def parse(kind: type[T], value: Any) -> T:

@@ -91,6 +91,10 @@ cabs:
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
         dtype: str
+      stokes:
+        info: 'Stokes planes: I, IQUV, or any others of those, such as QU. Default: I; or to image
+          an archive, all that it keeps.'
+        dtype: str
       clip:
         info: 'Leave out samples that lie this many standard deviations from their neighbours in time
           and frequency; 6 is usual. Default: count them, and keep them.'
@@ -334,6 +338,10 @@ cabs:
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
         dtype: str
+      stokes:
+        info: 'Stokes planes: I, IQUV, or any others of those, such as QU. Default: I; or to image
+          an archive, all that it keeps.'
+        dtype: str
       clip:
         info: 'Leave out samples that lie this many standard deviations from their neighbours in time
           and frequency; 6 is usual. Default: count them, and keep them.'
@@ -364,18 +372,42 @@ cabs:
         must_exist: false
         path_policies:
           remove_if_exists: true
+      mfs-psf:
+        category: Hidden
+        dtype: File
+        implicit: ="{current.out}-MFS-psf.fits"
+        must_exist: false
+        path_policies:
+          remove_if_exists: true
+      only-dirty:
+        category: Hidden
+        dtype: File
+        implicit: ="{current.out}-dirty.fits"
+        must_exist: false
+        path_policies:
+          remove_if_exists: true
       stem:
         category: Hidden
         dtype: str
-        implicit: =IF(EXISTS(current.mfs-dirty), "{current.out}-MFS", current.out)
+        implicit: =IF(EXISTS(current.mfs-dirty) or EXISTS(current.mfs-psf), "{current.out}-MFS", current.out)
       band-stems:
         category: Hidden
         dtype: str
         implicit: =IF(current.stem == current.out, current.out, "{current.out}-[0-9][0-9][0-9][0-9]")
+      letter:
+        category: Hidden
+        dtype: str
+        implicit: =CASES(EXISTS("{current.stem}-dirty.fits"), "", EXISTS("{current.stem}-I-dirty.fits"),
+          "-I", EXISTS("{current.stem}-Q-dirty.fits"), "-Q", EXISTS("{current.stem}-U-dirty.fits"),
+          "-U", EXISTS("{current.stem}-V-dirty.fits"), "-V", "")
+      letters:
+        category: Hidden
+        dtype: str
+        implicit: =IF(current.letter == "", "", "-[IQUV]")
       dirty:
         info: The dirty image; MFS for several bands.
         dtype: File
-        implicit: ="{current.stem}-dirty.fits"
+        implicit: ="{current.stem}{current.letter}-dirty.fits"
         must_exist: true
       psf:
         info: The PSF; MFS for several bands.
@@ -385,22 +417,23 @@ cabs:
       model:
         info: The model; MFS for several bands.
         dtype: File
-        implicit: =IF(current.dirty-only, UNSET, "{current.stem}-model.fits", UNSET)
+        implicit: =IF(current.dirty-only, UNSET, "{current.stem}{current.letter}-model.fits", UNSET)
         must_exist: true
       residual:
         info: The residual; MFS for several bands.
         dtype: File
-        implicit: =IF(current.dirty-only, UNSET, "{current.stem}-residual.fits", UNSET)
+        implicit: =IF(current.dirty-only, UNSET, "{current.stem}{current.letter}-residual.fits", UNSET)
         must_exist: true
       image:
         info: The restored image; MFS for several bands.
         dtype: File
-        implicit: =IF(current.dirty-only, UNSET, "{current.stem}-image.fits", UNSET)
+        implicit: =IF(current.dirty-only, UNSET, "{current.stem}{current.letter}-image.fits", UNSET)
         must_exist: true
       models:
-        info: Each band's model, for predict.
+        info: The model of each band and Stokes plane, for predict.
         dtype: List[File]
-        implicit: =IF(current.dirty-only, UNSET, GLOB("{current.band-stems}-model.fits"), UNSET)
+        implicit: =IF(current.dirty-only, UNSET, GLOB("{current.band-stems}{current.letters}-model.fits"),
+          UNSET)
         must_exist: true
       sources:
         info: Each band's points, as a source list in WSClean's format.
@@ -410,7 +443,7 @@ cabs:
       against-residual:
         info: The residual against the uncompressed data; MFS for several bands.
         dtype: File
-        implicit: =IFSET(current.against, "{current.stem}-against.fits")
+        implicit: =IFSET(current.against, "{current.stem}{current.letter}-against.fits")
         must_exist: true
       summary:
         info: The summary picture.
@@ -504,6 +537,10 @@ cabs:
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
         dtype: str
+      stokes:
+        info: 'Stokes planes: I, IQUV, or any others of those, such as QU. Default: I; or to image
+          an archive, all that it keeps.'
+        dtype: str
       clip:
         info: 'Leave out samples that lie this many standard deviations from their neighbours in time
           and frequency; 6 is usual. Default: count them, and keep them.'
@@ -554,8 +591,8 @@ cabs:
         policies:
           positional: true
       model:
-        info: FITS images in Jy/pixel, one for each band; or the prefix of PREFIX-model.fits or PREFIX-0000-model.fits
-          and so on.
+        info: FITS images in Jy/pixel, one for each band and Stokes plane; or the prefix of PREFIX-model.fits,
+          or of PREFIX-0000-Q-model.fits and so on.
         dtype: List[URI]
         must_exist: false
         required: true
@@ -749,6 +786,10 @@ cabs:
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
         dtype: str
+      stokes:
+        info: 'Stokes planes: I, IQUV, or any others of those, such as QU. Default: I; or to image
+          an archive, all that it keeps.'
+        dtype: str
       clip:
         info: 'Leave out samples that lie this many standard deviations from their neighbours in time
           and frequency; 6 is usual. Default: count them, and keep them.'
@@ -779,18 +820,42 @@ cabs:
         must_exist: false
         path_policies:
           remove_if_exists: true
+      mfs-psf:
+        category: Hidden
+        dtype: File
+        implicit: ="{current.out}-MFS-psf.fits"
+        must_exist: false
+        path_policies:
+          remove_if_exists: true
+      only-dirty:
+        category: Hidden
+        dtype: File
+        implicit: ="{current.out}-dirty.fits"
+        must_exist: false
+        path_policies:
+          remove_if_exists: true
       stem:
         category: Hidden
         dtype: str
-        implicit: =IF(EXISTS(current.mfs-dirty), "{current.out}-MFS", current.out)
+        implicit: =IF(EXISTS(current.mfs-dirty) or EXISTS(current.mfs-psf), "{current.out}-MFS", current.out)
       band-stems:
         category: Hidden
         dtype: str
         implicit: =IF(current.stem == current.out, current.out, "{current.out}-[0-9][0-9][0-9][0-9]")
+      letter:
+        category: Hidden
+        dtype: str
+        implicit: =CASES(EXISTS("{current.stem}-dirty.fits"), "", EXISTS("{current.stem}-I-dirty.fits"),
+          "-I", EXISTS("{current.stem}-Q-dirty.fits"), "-Q", EXISTS("{current.stem}-U-dirty.fits"),
+          "-U", EXISTS("{current.stem}-V-dirty.fits"), "-V", "")
+      letters:
+        category: Hidden
+        dtype: str
+        implicit: =IF(current.letter == "", "", "-[IQUV]")
       dirty:
         info: The dirty image; MFS for several bands.
         dtype: File
-        implicit: ="{current.stem}-dirty.fits"
+        implicit: ="{current.stem}{current.letter}-dirty.fits"
         must_exist: true
       psf:
         info: The PSF; MFS for several bands.
@@ -800,22 +865,22 @@ cabs:
       model:
         info: The model; MFS for several bands.
         dtype: File
-        implicit: ="{current.stem}-model.fits"
+        implicit: ="{current.stem}{current.letter}-model.fits"
         must_exist: true
       residual:
         info: The residual; MFS for several bands.
         dtype: File
-        implicit: ="{current.stem}-residual.fits"
+        implicit: ="{current.stem}{current.letter}-residual.fits"
         must_exist: true
       image:
         info: The restored image; MFS for several bands.
         dtype: File
-        implicit: ="{current.stem}-image.fits"
+        implicit: ="{current.stem}{current.letter}-image.fits"
         must_exist: true
       models:
-        info: Each band's model, for predict.
+        info: The model of each band and Stokes plane, for predict.
         dtype: List[File]
-        implicit: =GLOB("{current.band-stems}-model.fits")
+        implicit: =GLOB("{current.band-stems}{current.letters}-model.fits")
         must_exist: true
       sources:
         info: Each band's points, as a source list in WSClean's format.
@@ -825,7 +890,7 @@ cabs:
       against-residual:
         info: The residual against the uncompressed data; MFS for several bands.
         dtype: File
-        implicit: =IFSET(current.against, "{current.stem}-against.fits")
+        implicit: =IFSET(current.against, "{current.stem}{current.letter}-against.fits")
         must_exist: true
       summary:
         info: The summary picture.
@@ -918,6 +983,22 @@ cabs:
           is faint, and rises by as much at its peak.
         dtype: float
         default: 0.0
+      polarised:
+        info: 'Write four correlations of a polarised sky: points by up to 10%, and by up to 2% circularly,
+          and its image by 20%.'
+        dtype: bool
+        default: false
+      rotation-measure:
+        info: The largest of a --polarised sky, of either sign, in rad/m².
+        dtype: float
+        default: 0.0
+      feeds:
+        info: The receivers' kind, which names the correlations.
+        dtype: str
+        choices:
+        - linear
+        - circular
+        default: linear
       primary-beam:
         info: 'Observe through a primary beam: auto for the telescope''s own, or a FITS image or cube.'
         dtype: str

@@ -7,6 +7,8 @@ into hidden outputs.
 from collections.abc import Callable
 from typing import Any
 
+from mrop_plugin.stokes import PLANES
+
 Schema = dict[str, Any]
 
 # A command's closing lines are read as they pass: the value is the pattern's first group.
@@ -57,27 +59,28 @@ def wranglers(command: str) -> dict[str, list[str]]:
 
 def _image_files(solved: Callable[[str], str]) -> dict[str, Schema]:
     """`solved` wraps the formula of a file that needs a model."""
-    # An archive sets the number of bands, so only the files can tell their names. Stimela removes
-    # the MFS dirty image before the step runs: if there is one afterwards, it is this run's.
-    marker = {
-        **_hidden('"{current.out}-MFS-dirty.fits"'),
-        "dtype": "File",
-        "must_exist": False,
-        "path_policies": {"remove_if_exists": True},
-    }
+    # An archive sets the bands and the Stokes planes, so only the files can tell their names.
+    # Stimela removes the markers before the step runs: any that is there afterwards is this run's.
     numbered = '"{current.out}-[0-9][0-9][0-9][0-9]"'
+    letters = ("", *(f"-{plane}" for plane in PLANES))
+    cases = (f'EXISTS("{{current.stem}}{own}-dirty.fits"), "{own}"' for own in letters)
+    several = "EXISTS(current.mfs-dirty) or EXISTS(current.mfs-psf)"
     return {
-        "mfs-dirty": marker,
-        "stem": _hidden('IF(EXISTS(current.mfs-dirty), "{current.out}-MFS", current.out)'),
+        "mfs-dirty": _marker("MFS-dirty"),
+        "mfs-psf": _marker("MFS-psf"),
+        "only-dirty": _marker("dirty"),
+        "stem": _hidden(f'IF({several}, "{{current.out}}-MFS", current.out)'),
         "band-stems": _hidden(f"IF(current.stem == current.out, current.out, {numbered})"),
+        "letter": _hidden(f'CASES({", ".join(cases)}, "")'),
+        "letters": _hidden(f'IF(current.letter == "", "", "-[{PLANES}]")'),
         "dirty": _file("The dirty image; MFS for several bands.", _fits("dirty")),
-        "psf": _file("The PSF; MFS for several bands.", _fits("psf")),
+        "psf": _file("The PSF; MFS for several bands.", _fits("psf", letter="")),
         "model": _file("The model; MFS for several bands.", solved(_fits("model"))),
         "residual": _file("The residual; MFS for several bands.", solved(_fits("residual"))),
         "image": _file("The restored image; MFS for several bands.", solved(_fits("image"))),
         "models": _file(
-            "Each band's model, for predict.",
-            solved('GLOB("{current.band-stems}-model.fits")'),
+            "The model of each band and Stokes plane, for predict.",
+            solved('GLOB("{current.band-stems}{current.letters}-model.fits")'),
             dtype="List[File]",
         ),
         "sources": _file(
@@ -97,12 +100,21 @@ def _hidden(formula: str) -> Schema:
     return {"category": "Hidden", "dtype": "str", "implicit": f"={formula}"}
 
 
+def _marker(ending: str) -> Schema:
+    return {
+        **_hidden(f'"{{current.out}}-{ending}.fits"'),
+        "dtype": "File",
+        "must_exist": False,
+        "path_policies": {"remove_if_exists": True},
+    }
+
+
 def _file(info: str, formula: str, dtype: str = "File") -> Schema:
     return {"info": info, "dtype": dtype, "implicit": f"={formula}", "must_exist": True}
 
 
-def _fits(kind: str) -> str:
-    return f'"{{current.stem}}-{kind}.fits"'
+def _fits(kind: str, letter: str = "{current.letter}") -> str:
+    return f'"{{current.stem}}{letter}-{kind}.fits"'
 
 
 def _unless_dirty_only(formula: str) -> str:

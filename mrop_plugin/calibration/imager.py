@@ -9,7 +9,7 @@ from mrop_plugin import progress
 from mrop_plugin.gains import Gains
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.imaging.job import Job
-from mrop_plugin.imaging.problem import Solve
+from mrop_plugin.imaging.problem import Posed
 from mrop_plugin.operators.stack import weighted_sum
 from mrop_plugin.products.beam import Beam, fit_beam, restore
 from mrop_plugin.usara import Solution, SolverState
@@ -43,8 +43,8 @@ class Imager:
     A *rough* image takes one cycle of the search, and so has only what stands well above errors.
     """
 
-    def __init__(self, group: Group, solve: Solve, job: Job) -> None:
-        self.group, self._solve, self._job, self._gains = group, solve, job, job.gains
+    def __init__(self, group: Group, posed: Posed, job: Job) -> None:
+        self.group, self._posed, self._job, self._gains = group, posed, job, job.gains
 
     def first(self, rough: bool) -> Solved:
         """From a blank sky, before any other gains are tried."""
@@ -86,7 +86,7 @@ class Imager:
         settings, brought = self.group.settings, bool(start)
         settings = replace(settings, max_cycles=brought + (1 if rough else settings.max_cycles))
         progress.report(label, 0, None)
-        solution = self._solve(start, each_cycle, settings=settings, provisional=rough)
+        solution = self._posed.solve(start, each_cycle, settings=settings, provisional=rough)
         progress.report(label, solution.cycles, solution.cycles)
         model, residual = solution.model[0], solution.residual[0]
         peak = float(restore(model, residual, self._beam, self._job.joined.grid.cell).max())

@@ -11,12 +11,11 @@ from mrop_plugin.calibration.result import Round, SelfcalResult
 from mrop_plugin.calibration.rounds import Rounds, Wanted
 from mrop_plugin.errors import OptionError
 from mrop_plugin.gains import Gains
-from mrop_plugin.imaging.bands import image_bands, images_of
+from mrop_plugin.imaging.bands import Imaged, image_planes, images_of
 from mrop_plugin.imaging.group import Group
-from mrop_plugin.imaging.job import BandImages, Job
+from mrop_plugin.imaging.job import Job
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.imaging.run import Run, default_terms
-from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.operators.opening import require_calibratable
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.picture import Painter, Picture
@@ -33,19 +32,22 @@ class _Outcome:
     stopped: str
     interval: float | None
     signal_to_noise: float | None
-    images: tuple[list[BandImages], SpectralSky | None] | None  # if the rounds' own will do
+    images: Imaged | None  # of Stokes I, if the rounds' own will do
 
 
 def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> SelfcalResult:
     ends = {"gains": "gains.npz", "gains_picture": "gains.png"}
     paths = {name: Path(f"{run.prefix}-{end}") for name, end in ends.items()}
-    for contents in run.job.joined.archives:
+    for contents in run.archives:
         require_calibratable(contents)
         for path in paths.values():
             files.check_writable(path, inputs=[contents.path])
+    if run.jobs[0].stokes != "I":
+        raise OptionError("selfcal solves on Stokes I, which is missing: add it to --stokes.")
     checkpoint = _Checkpoint(run, wanted)
     resumed = checkpoint.load() if resume else None
-    run.job.checkpoints.clear()
+    for job in run.jobs:
+        job.checkpoints.clear()
     run = run.with_gains(resumed.gains) if resumed else run
 
     outcome = _calibrate(run, wanted, checkpoint)
@@ -53,21 +55,22 @@ def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> Se
         outcome = replace(outcome, found=replace(resumed, job=""), solved=True)
     run = run.with_gains(outcome.found.gains) if outcome.solved else run
     outcome.found.write(paths["gains"])
-    images = outcome.images or image_bands(run.job, run.workers, run.shelf)
-    image = run.write(*images, 0 if resume and not resumed else None, paint)
+    imaged = [outcome.images] if outcome.images else []
+    imaged += image_planes(run.jobs[len(imaged) :], run.workers, run.shelf)
+    image = run.write(imaged, 0 if resume and not resumed else None, paint)
     png = paint(Picture("gains_figure", (outcome.found.gains, image.archive.field)))()
     with files.atomic(paths["gains_picture"]) as temporary:
         temporary.write_bytes(png)
     if image.converged:
         checkpoint.path.unlink(missing_ok=True)
-    return _result(replace(image, paths=image.paths | paths), outcome, bool(run.job.gains))
+    return _result(replace(image, paths=image.paths | paths), outcome, bool(run.jobs[0].gains))
 
 
 class _Checkpoint:
     """The gains of the best image so far. It names its run, so that no other takes it up."""
 
     def __init__(self, run: Run, wanted: Wanted) -> None:
-        self.path, own = Path(f"{run.prefix}-gains-checkpoint.npz"), run.job.checkpoints
+        self.path, own = Path(f"{run.prefix}-gains-checkpoint.npz"), run.jobs[0].checkpoints
         self._job = f"{own.job}{own.gains} {wanted.interval} {wanted.amplitude}"
 
     def save(self, gains: Gains, errors: np.ndarray) -> None:
@@ -85,14 +88,14 @@ class _Checkpoint:
 
 
 def _calibrate(run: Run, wanted: Wanted, checkpoint: _Checkpoint) -> _Outcome:
-    job = _as_one_sky(run.job)
+    job = _as_one_sky(run.jobs[0])
     group = Group(job.joined.sources, job, run.workers, run.shelf)
-    with group.posed() as solve:
-        imager = Imager(group, solve, job)
+    with group.posed() as posed:
+        imager = Imager(group, posed, job)
         rounds = Rounds(imager, wanted, checkpoint.save)
         stopped = rounds.run(run)
     best, errors, solver, images = rounds.best, rounds.errors, rounds.solver, None
-    if job is run.job:
+    if job is run.jobs[0]:
         imager.settle_on(best)
         images = images_of(group, best.solution, job, run.shelf)
     gains = best.gains or _unit_gains(group)

@@ -56,7 +56,11 @@ class GainSolver:
         """Gains for that image's sky, from the gains that it was made with."""
         misfit, wide = self._misfit(image), self._reach > _WIDE
         kinds = [PHASE, *[DELAY] * wide, *[AMPLITUDE] * amplitude, *[TILT] * (wide and amplitude)]
-        own = image.gains if image.gains and image.gains is not self._run.job.gains else self._start
+        own = (
+            image.gains
+            if image.gains and image.gains is not self._run.jobs[0].gains
+            else self._start
+        )
         start = misfit.of(own)
         found = fit(misfit, start, kinds, self._anchor.effects, self._reach)
         if supported := found.support > _SUPPORT:

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mrop_plugin.options.result import NOT_JSON, Result, Table
+from mrop_plugin.stokes import PLANES, faraday_warnings, named
 from mrop_plugin.units import ARCSEC, format_angle, format_bytes, format_interval
 
 if TYPE_CHECKING:
     from mrop_plugin.archive.contents import Contents
+    from mrop_plugin.archive.metadata import BandRecord, Metadata
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,10 @@ class BandInfo:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ArchiveInfo(Result):
-    """An archive. Counts are sums over its bands, and noise factors are the worst band's."""
+    """An archive. Counts are sums over its bands, and noise factors are the worst band's.
+
+    `bands` and the counts are for the first of its `stokes`, and `planes` has each one's bands.
+    """
 
     path: Path
     format_version: int
@@ -70,6 +75,8 @@ class ArchiveInfo(Result):
     columns: tuple[str, ...]
     selection: dict[str, str]
     bands: tuple[BandInfo, ...]
+    stokes: str
+    planes: dict[str, tuple[BandInfo, ...]]
 
     def _lines(self) -> list[tuple[str, str]]:
         read = [
@@ -96,6 +103,7 @@ class ArchiveInfo(Result):
             ("Image", f"{self.size} pixels of {cell}, {self.weighting}"),
             ("Sensing", self._sensing()),
             ("Measurements", f"{self.measurements:,}, from {usable}"),
+            ("Stokes", self._stokes()),
             *[("Outliers", f"{self.outliers:,} {fate}")] * bool(self.outliers or self.clip),
             *[("Rounding", self._rounding())] * bool(self._meant),
             *self._calibration(),
@@ -104,19 +112,27 @@ class ArchiveInfo(Result):
             ("Noise factor", f"{self.noise_factor:.2f}{corner}"),
         ]
 
+    def _stokes(self) -> str:
+        if self.stokes == "I":
+            return "I"
+        counts = {p: sum(band.visibilities for band in own) for p, own in self.planes.items()}
+        others = [f"{p} has {n:,}" for p, n in counts.items() if n != self.visibilities]
+        fewer = f"; {', '.join(others)} visibilities" * bool(others)
+        return f"{named(self.stokes)}, taken as calibrated and in the sky's frame{fewer}"
+
     def _calibration(self) -> list[tuple[str, str]]:
         if (interval := self.shortest_interval_s) is None:
             return []
         return [("Selfcal", f"the shortest interval is {format_interval(interval)}")]
 
     def _rounding(self) -> str:
-        floats = [
-            str(n) for n, own in enumerate(self.bands) if own.measurements and not own.quantise
-        ]
+        bands = enumerate(zip(*self.planes.values(), strict=True))
+        floats = [str(n) for n, own in bands if any(b.measurements and not b.quantise for b in own)]
         why = "the data show no noise that is surely not sky"
         if not self.quantise:
             return f"none: {why}"
-        but = f"; none in band {', '.join(floats)}, where {why}" * bool(floats)
+        some = "a plane of " * (len(self.planes) > 1)
+        but = f"; none in {some}band {', '.join(floats)}, where {why}" * bool(floats)
         return f"to {self.quantise:.3g} of each value's noise{but}"
 
     def _sensing(self) -> str:
@@ -147,24 +163,10 @@ def describe(contents: "Contents") -> ArchiveInfo:
     metadata, size = contents.metadata, contents.path.stat().st_size
     origin, observation = metadata.origin, metadata.observation
     live = [band for band in metadata.bands if band.blocks]
-    values = ("/measurements", "/rounded", "/visibilities")
-    measured = sum(e.stored_bytes for name, e in contents.entries.items() if name.endswith(values))
-    bands = tuple(
-        BandInfo(
-            band.frequency,
-            band.high - band.low,
-            band.visibilities,
-            band.measurements,
-            band.settings.projections,
-            band.settings.modulations,
-            band.occupied_cells,
-            band.noise_factor,
-            band.corner_noise_factor,
-            band.image_noise,
-            band.quantise,
-        )
-        for band in metadata.bands
-    )
+    values = ("/measurements.npy", "/rounded.npy", "/visibilities.npy")
+    measured = sum(e.stored_bytes for e in {*contents.entries.values()} if e.name.endswith(values))
+    each = zip(metadata.stokes, (metadata.bands, *metadata.planes), strict=True)
+    planes = {plane: tuple(map(_band_info, bands)) for plane, bands in each}
     return ArchiveInfo(
         path=contents.path,
         format_version=contents.format_version,
@@ -176,7 +178,7 @@ def describe(contents: "Contents") -> ArchiveInfo:
         max_interval_s=metadata.max_interval,
         shortest_interval_s=metadata.shortest_interval,
         seed=metadata.seed,
-        quantise=max(band.quantise for band in live),
+        quantise=max(band.quantise for band in metadata.live_bands),
         _meant=metadata.quantise,
         measurements=sum(band.measurements for band in live),
         visibilities=sum(band.visibilities for band in live),
@@ -187,7 +189,7 @@ def describe(contents: "Contents") -> ArchiveInfo:
         outliers=sum(band.outliers for band in metadata.bands),
         clip=origin.clip,
         noise_factor=metadata.noise_factor,
-        corner_noise_factor=max(band.corner_noise_factor for band in live),
+        corner_noise_factor=max(band.corner_noise_factor for band in metadata.live_bands),
         bytes=size,
         measurement_bytes=measured,
         coverage_bytes=size - measured,
@@ -202,6 +204,35 @@ def describe(contents: "Contents") -> ArchiveInfo:
         sources=origin.paths,
         columns=origin.columns,
         selection=origin.selection,
-        bands=bands,
-        warnings=metadata.warnings,
+        bands=planes[metadata.stokes[0]],
+        stokes=metadata.stokes,
+        planes=planes,
+        warnings=(*metadata.warnings, *_of_polarisation(metadata)),
     )
+
+
+def _band_info(band: "BandRecord") -> BandInfo:
+    return BandInfo(
+        band.frequency,
+        band.high - band.low,
+        band.visibilities,
+        band.measurements,
+        band.settings.projections,
+        band.settings.modulations,
+        band.occupied_cells,
+        band.noise_factor,
+        band.corner_noise_factor,
+        band.image_noise,
+        band.quantise,
+    )
+
+
+def _of_polarisation(metadata: "Metadata") -> list[str]:
+    """These are about the archive, and not about each image of it."""
+    lost = named(plane for plane in PLANES if plane not in metadata.stokes)
+    warnings = [
+        f"The set's cross hands hold data, and the archive drops Stokes {lost}. To keep the "
+        "polarisation, compress with --stokes IQUV."
+    ] * metadata.origin.cross_hands_dropped
+    edges = sorted({(band.low, band.high) for band in metadata.live_bands})
+    return warnings + (faraday_warnings(edges) if {"Q", "U"} & {*metadata.stokes} else [])

@@ -7,10 +7,9 @@ import numpy as np
 
 from mrop_plugin.archive.blocks import HeldBlock
 from mrop_plugin.archive.rounding import rounded
-from mrop_plugin.compression.measuring import Sums, block_sums
+from mrop_plugin.compression.measuring import Measurer, Sums
 from mrop_plugin.compression.survey import Scope, Survey
 from mrop_plugin.coverage.block import Block
-from mrop_plugin.coverage.outliers import Outliers
 from mrop_plugin.errors import DataError
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.operators.analysis import analyse
@@ -39,9 +38,9 @@ class _Trial:
 
 
 class Forecast:
-    """Nothing is read until a size is asked for."""
+    """Its bands are those of each plane in turn. Nothing is read until a size is asked for."""
 
-    def __init__(self, scope: Scope, found: Survey, workers: Workers) -> None:
+    def __init__(self, scope: Scope, found: list[Survey], workers: Workers) -> None:
         self._scope, self._found, self._workers = scope, found, workers
 
     def bytes(self, band: int, model: Model, quantise: float) -> int:
@@ -69,7 +68,11 @@ class Forecast:
     @cached_property
     def _trials(self) -> list[_Trial | None]:
         """None for a band that will keep its floats."""
-        spans, reader = self._found.spans, replace(self._scope.reader, count_outliers=False)
+        return [trial for plane in self._found for trial in self._try_plane(plane)]
+
+    def _try_plane(self, found: Survey) -> list[_Trial | None]:
+        spans = found.spans
+        reader = replace(self._scope.reader, count_outliers=False, stokes=found.stokes)
         count = max(1, int(_TRIAL_SHARE * self._workers.memory / max(s.span.bytes for s in spans)))
         usable = [own for own in spans if any(own.tally.usable)]
         chosen = usable[max(0, len(usable) - count) // 2 :][:count]
@@ -79,7 +82,7 @@ class Forecast:
             read = []
         return [
             self._try(whole, [own[band] for own in read if own[band]]) if whole else None
-            for band, whole in enumerate(self._found.samplings)
+            for band, whole in enumerate(found.samplings)
         ]
 
     def _try(self, whole: Sampling, blocks: list[Block | None]) -> _Trial | None:
@@ -89,7 +92,7 @@ class Forecast:
         sampling = analyse(coverage, whole.layout.geometry, self._workers)
         model = Averaged(sampling.layout, SensingSettings(average=coverage.average))
         context, layout = Context(sampling, model), sampling.layout
-        each = (block_sums(context, n, own.block, Outliers()) for n, own in enumerate(held))
+        each = (Measurer(context, n).sums(own.block) for n, own in enumerate(held))
         sums = sum(each, Sums())
         if not (noise := sums.sure_noise()):
             return None

@@ -9,7 +9,7 @@ from mrop_plugin.compression.survey import Scope, Survey
 from mrop_plugin.coverage.outliers import Outliers
 from mrop_plugin.ms.reader import Reader
 from mrop_plugin.ms.tally import Tally
-from mrop_plugin.warning_texts import WIDE_BAND, across_bands
+from mrop_plugin.warning_texts import WIDE_BAND, across_bands, across_planes
 
 # A rise in the noise by less is not worth a warning: it is 4% of the observing time.
 _WORTH_CLIPPING = 1.02
@@ -50,15 +50,20 @@ def dropped_warnings(not_finite: int, zeros: int = 0, zero_uvw: int = 0) -> list
     return [f"{n:,} unflagged samples {cause}, and were dropped." for n, cause in counted if n]
 
 
-def reading_warnings(scope: Scope, found: Survey) -> list[str]:
+def reading_warnings(scope: Scope, found: list[Survey]) -> list[str]:
     """What was left out of the observation, and what limits an image of it."""
+    planes = {own.stokes: _of_a_plane(own, scope.reader) for own in found}
+    return [*scope.dataset.warnings, *across_planes(planes)]
+
+
+def _of_a_plane(found: Survey, reader: Reader) -> list[str]:
     each_band = [
         _too_wide(np.concatenate([start.frequencies for start in sampling.starts]))
         if sampling
         else ["Everything in it is flagged or unusable, so its image is blank."]
         for sampling in found.samplings
     ]
-    return [*scope.dataset.warnings, *_losses(found.tally, scope.reader), *across_bands(each_band)]
+    return [*_losses(found.tally, reader), *across_bands(each_band)]
 
 
 def _losses(tally: Tally, reader: Reader) -> list[str]:

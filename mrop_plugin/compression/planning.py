@@ -18,7 +18,7 @@ from mrop_plugin.compression.price import noise_factor, smallest_model
 from mrop_plugin.compression.provenance import observation_record
 from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.compression.sizing import AUTO_NOISE, Sizer, step_within
-from mrop_plugin.compression.survey import Scope, Survey, make_scope, survey
+from mrop_plugin.compression.survey import Scope, Survey, all_samplings, make_scope, survey
 from mrop_plugin.errors import OptionError
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.ms.dataset import Dataset
@@ -47,37 +47,39 @@ def forecast(dataset: Dataset, recipe: Recipe, workers: Workers) -> PlanResult:
     beside = Path(tempfile.gettempdir(), "mrop-plan")
     with files.writing(beside), files.scratch(beside) as path, Writer(path) as writer:
         found = survey(scope, recipe, writer, workers, with_data=bool(recipe.clip))
-        records = observation_record(dataset, found.tally), read_details(dataset)
+        records = observation_record(dataset, found[0].tally), read_details(dataset)
         described = json.dumps([asdict(own) for own in records]).encode()
         overhead = path.stat().st_size + len(zlib.compress(described)) + _FIXED_BYTES
-        overhead += _BAND_BYTES * recipe.bands + 2 * _ENTRY_BYTES * len(writer.entries)
-        unbounded = [
-            own and analyse(replace(own.coverage, max_interval=None), scope.geometry, workers)
-            for own in (found.samplings if recipe.max_interval else ())
-        ]
+        overhead += _BAND_BYTES * len(all_samplings(found))
+        overhead += 2 * _ENTRY_BYTES * len(set(writer.entries.values()))
+        unbounded = {
+            own: analyse(replace(own.coverage, max_interval=None), scope.geometry, workers)
+            for own in (set(all_samplings(found)) if recipe.max_interval else ())
+            if own
+        }
     plan = _plan(scope, found, recipe, overhead, workers)
     if not unbounded:
         return plan
-    other = _plan(scope, replace(found, samplings=unbounded), recipe, overhead, workers)
+    found = [replace(p, samplings=[own and unbounded[own] for own in p.samplings]) for p in found]
+    other = _plan(scope, found, recipe, overhead, workers)
     price = plan.recommended.bytes - other.recommended.bytes
     return replace(plan, max_interval_s=recipe.max_interval, max_interval_bytes=price)
 
 
 def _plan(
-    scope: Scope, found: Survey, recipe: Recipe, overhead: int, workers: Workers
+    scope: Scope, found: list[Survey], recipe: Recipe, overhead: int, workers: Workers
 ) -> PlanResult:
     """`overhead` is an archive's bytes without its measurements."""
     dataset, name, kind = scope.dataset, recipe.model_name, recipe.model
-    samplings = [sampling for sampling in found.samplings if sampling]
+    bands = all_samplings(found)
+    samplings = [sampling for sampling in dict.fromkeys(bands) if sampling]
 
     goal, trial = recipe.max_noise or AUTO_NOISE, Forecast(scope, found, workers)
     sizes = _sizes(recipe, samplings, goal)
     ways = [(name, replace(recipe.settings, measurements=n), recipe.quantise) for n in sizes]
     if twin := kind.unprojected_twin:
         ways.append((twin, SensingSettings(average=recipe.settings.average), step_within(recipe)))
-    offers = {
-        _offer(*way, found.samplings, trial.bytes, overhead, dataset.data_bytes) for way in ways
-    }
+    offers = {_offer(*way, bands, trial.bytes, overhead, dataset.data_bytes) for way in ways}
     listed = sorted(filter(None, offers), key=lambda offer: (offer.bytes, offer.noise_factor))
     if not listed:
         raise OptionError(f"--sensing {name} accepts no size for these data: use --sensing auto.")
@@ -94,7 +96,7 @@ def _plan(
     return PlanResult(
         size=scope.geometry.size,
         cell_arcsec=scope.geometry.cell / ARCSEC,
-        visibilities=sum(found.tally.usable),
+        visibilities=sum(found[0].tally.usable),
         occupied_cells=max(sampling.occupied_cells for sampling in samplings),
         data_bytes=dataset.data_bytes,
         rows=tuple(listed),

@@ -15,8 +15,8 @@ from mrop_plugin.ms.describing import read_details
 from mrop_plugin.ms.tally import Tally
 
 
-def provenance(scope: Scope, found: Survey, choice: Choice) -> Provenance:
-    dataset, tally = scope.dataset, found.tally
+def provenance(scope: Scope, found: list[Survey], choice: Choice) -> Provenance:
+    dataset, tally = scope.dataset, found[0].tally
     origin = Origin(
         tuple(map(str, dataset.paths)),
         tuple({source.path: source.column for source in dataset.sources}.values()),
@@ -29,6 +29,7 @@ def provenance(scope: Scope, found: Survey, choice: Choice) -> Provenance:
         tally.zero_uvw,
         scope.reader.keep_placeholders,
         scope.reader.clip,
+        any(plane.tally.cross_hands_dropped for plane in found),
     )
     observed = scope.geometry, observation_record(dataset, tally), origin
     remedy = f"flag them, or add --clip {SIGMAS:g}"

@@ -18,6 +18,7 @@ from mrop_plugin.options.declaration import flag
 from mrop_plugin.sensing.model import Model, SensingSettings
 from mrop_plugin.sensing.registry import DEFAULT, load_model
 from mrop_plugin.sensing.streams import Streams
+from mrop_plugin.stokes import parse_stokes
 
 DEFAULT_SIZE, DEFAULT_QUANTISE = 256, 0.5
 # A band's sums, with the copies that threads hold; and its density and factor for each weight cell.
@@ -39,6 +40,7 @@ class Recipe:
     clip: float | None
     quantise: float
     max_interval: float | None  # seconds
+    stokes: str
 
     @classmethod
     def of(cls, choices: ArchiveOptions) -> "Recipe":
@@ -67,6 +69,7 @@ class Recipe:
             data.clip and float(data.clip),
             0.0 if model.stored_as.keeps_samples else quantise * model.stored_as.step_share,
             units.parse_interval(sensing.max_interval, "--max-interval"),
+            parse_stokes(data.stokes) or "I",
         )
         Geometry(recipe.size, recipe.cell if recipe.cell is not None else 1e-9)
         recipe._check_sensing(model)
@@ -120,8 +123,9 @@ class Recipe:
         asked = pixels if self.sensing == "auto" and not product else settings.measurements
         measurements = (asked or product or pixels) if sized else 0
         cells = pixels * self.weighting.grid**2 / 2
+        count = self.bands * len(self.stokes)
         require_memory(
-            self.bands * (measurements * _BYTES_PER_MEASUREMENT + cells * _BYTES_PER_WEIGHT_CELL),
+            count * (measurements * _BYTES_PER_MEASUREMENT + cells * _BYTES_PER_WEIGHT_CELL),
             f"Compressing {self.bands} band(s) of {self.size}² pixels"
             + (f" to {measurements:,} measurements" if sized else ""),
             "lower --size, --measurements or --bands",

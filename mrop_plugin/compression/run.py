@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from mrop_plugin.compression.provenance import provenance
 from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.compression.sealing import Measured, seal
 from mrop_plugin.compression.sizing import choose
-from mrop_plugin.compression.survey import OnlyZeros, Scope, make_scope, survey
+from mrop_plugin.compression.survey import OnlyZeros, Scope, all_samplings, make_scope, survey
 from mrop_plugin.errors import DataError
 from mrop_plugin.execution.start import start_workers
 from mrop_plugin.execution.workers import Workers
@@ -31,7 +32,7 @@ from mrop_plugin.options.shared import MachineOptions
 from mrop_plugin.sensing.model import Model
 
 # A block in memory, with its visibilities.
-_BYTES_PER_ROW, _BYTES_PER_SAMPLE = 36, 20
+_BYTES_PER_ROW, _BYTES_PER_SAMPLE, _BYTES_PER_PLANE = 36, 20, 10
 # A survey may be made again with the data, and again to keep zeros if there is nothing else.
 _MOST_SURVEYS = 3
 
@@ -55,9 +56,10 @@ def compress_sets(
 
 def write_archive(path: Path, sets: Sequence[Path], recipe: Recipe, workers: Workers) -> None:
     """Write straight to `path`, which should be a temporary name."""
-    dataset = open_dataset(sets, recipe.selection)
+    dataset = open_dataset(sets, recipe.selection, recipe.stokes)
     scope = make_scope(dataset, recipe, workers)
-    size = dataset.rows * _BYTES_PER_ROW + dataset.samples * _BYTES_PER_SAMPLE
+    each = _BYTES_PER_SAMPLE + _BYTES_PER_PLANE * (len(recipe.stokes) - 1)
+    size = dataset.rows * _BYTES_PER_ROW + dataset.samples * each
     hold = workers.local and size < workers.memory / 2
 
     # A set too large to hold is surveyed without its data, so that they are read only once. If
@@ -84,15 +86,18 @@ def _write(
         Writer(aside) if apart else nullcontext(writer) as surveyed,
     ):
         found = survey(scope, recipe, surveyed, workers, with_data, hold)
-        choice = choose(recipe, found.samplings, Forecast(scope, found, workers).bytes)
-        recipe = replace(recipe, quantise=choice.quantise)
-        bands = []
-        for number, sums in enumerate(measure(scope, found, choice.models, writer, workers)):
-            band = scope.dataset.as_used(scope.reader.bands[number], number, found.tally)
-            sampling, model = found.samplings[number], choice.models[number]
-            usable = found.tally.usable[number]
-            bands.append((band, _measured(sampling, model, sums, usable, recipe, workers)))
-        seal(writer, recipe, provenance(scope, found, choice), bands)
+        choice = choose(recipe, all_samplings(found), Forecast(scope, found, workers).bytes)
+        recipe, count = replace(recipe, quantise=choice.quantise), recipe.bands
+        models = [choice.models[count * n : count * (n + 1)] for n in range(len(found))]
+        sums = measure(scope, found, models, writer, workers)
+        tally = sum((plane.tally for plane in found[1:]), found[0].tally)
+        bands = [scope.dataset.as_used(own, n, tally) for n, own in enumerate(scope.reader.bands)]
+        measured = partial(_measured, recipe=recipe, workers=workers)
+        planes = [
+            list(map(measured, plane.samplings, own, each, plane.tally.usable))
+            for plane, own, each in zip(found, models, sums, strict=True)
+        ]
+        seal(writer, recipe, provenance(scope, found, choice), bands, planes)
 
 
 def _measured(

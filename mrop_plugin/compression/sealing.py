@@ -9,7 +9,7 @@ import numpy as np
 from mrop_plugin import __version__
 from mrop_plugin.archive.blocks import CodedBlock
 from mrop_plugin.archive.container import Writer
-from mrop_plugin.archive.contents import finish, write_band
+from mrop_plugin.archive.contents import finish, plane_writers, write_band
 from mrop_plugin.archive.metadata import BandRecord, Metadata, Observation, Origin
 from mrop_plugin.archive.rounding import rounded
 from mrop_plugin.compression.losses import noise_warnings, outlier_warnings
@@ -25,7 +25,7 @@ from mrop_plugin.operators.probe import probe
 from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.registry import provider
-from mrop_plugin.warning_texts import across_bands
+from mrop_plugin.warning_texts import across_bands, across_planes
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,21 +61,15 @@ def seal(
     writer: Writer,
     recipe: Recipe,
     source: Provenance,
-    bands: Sequence[tuple[Band, Measured | None]],
+    bands: Sequence[Band],
+    planes: Sequence[Sequence[Measured | None]],
 ) -> None:
-    """`writer` already holds the bands' blocks."""
-    records, each_band = [], []
-    for number, (band, found) in enumerate(bands):
-        planned = found.sampling.coverage.planned_factors if found else None
-        record, stored = BandRecord(band.low, band.high), None
-        if found:
-            stored, quantise = _as_stored(found, recipe.quantise)
-            record = _record(band, found, quantise)
-        write_band(writer, number, band.frequencies, stored, planned)
-        records.append(record)
-        each_band.append([*found.advice, *noise_warnings(record)] if found else [])
-        if found and not recipe.clip:
-            each_band[-1] += outlier_warnings(record, found.outliers, source.outlier_remedy)
+    """`planes` has the `bands` of each Stokes plane. `writer` already holds their blocks."""
+    writers = plane_writers(writer, recipe.stokes)
+    sealed = (
+        _seal_plane(w, recipe, source, bands, p) for w, p in zip(writers, planes, strict=True)
+    )
+    records, warnings = zip(*sealed, strict=True)
     metadata = Metadata(
         software=f"mrop-plugin {__version__}",
         sensing=source.sensing,
@@ -86,16 +80,44 @@ def seal(
         weighting=recipe.weighting,
         observation=source.observation,
         origin=source.origin,
-        bands=tuple(records),
-        warnings=(*source.warnings, *across_bands(each_band)),
+        bands=records[0],
+        warnings=(
+            *source.warnings,
+            *across_planes(dict(zip(recipe.stokes, warnings, strict=True))),
+        ),
         quantise=recipe.quantise,
         details=source.details,
         max_interval=recipe.max_interval,
         shortest_interval=shortest_interval(
-            [(found.sampling.cadence, found.model) for _, found in bands if found]
+            [(found.sampling.cadence, found.model) for found in planes[0] if found]
         ),
+        stokes=recipe.stokes,
+        planes=records[1:],
     )
     finish(writer, metadata)
+
+
+def _seal_plane(
+    writer: Writer,
+    recipe: Recipe,
+    source: Provenance,
+    bands: Sequence[Band],
+    measured: Sequence[Measured | None],
+) -> tuple[tuple[BandRecord, ...], list[str]]:
+    """Its bands' records, and its warnings."""
+    records, each_band = [], []
+    for number, (band, found) in enumerate(zip(bands, measured, strict=True)):
+        planned = found.sampling.coverage.planned_factors if found else None
+        record, stored = BandRecord(band.low, band.high), None
+        if found:
+            stored, quantise = _as_stored(found, recipe.quantise)
+            record = _record(band, found, quantise)
+        write_band(writer, number, band.frequencies, stored, planned)
+        records.append(record)
+        each_band.append([*found.advice, *noise_warnings(record)] if found else [])
+        if found and not recipe.clip:
+            each_band[-1] += outlier_warnings(record, found.outliers, source.outlier_remedy)
+    return tuple(records), across_bands(each_band)
 
 
 def _as_stored(found: Measured, quantise: float) -> tuple[np.ndarray | None, float]:

@@ -85,7 +85,7 @@ def _choose_automatically(
     kind, plain = load_model(twin), SensingSettings(average=settings.average)
     kept = [kind(own.layout, plain) if own else None for own in samplings]
     windows = max(own.layout.windows for own in samplings if own)
-    leaves = f"averaging leaves {windows:,} values" + " in a band" * (len(samplings) > 1)
+    leaves = f"averaging leaves {windows:,} values" + " in a band" * (recipe.bands > 1)
 
     def unprojected(reason: str) -> Choice:
         return Choice(twin, f"chosen by auto: {leaves}, {reason}", kept, step_within(recipe))

@@ -8,6 +8,7 @@ import numpy as np
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.ms.details import Antenna, Channels, Details, Period
 from mrop_plugin.ms.subtables import Header, SpectralWindow
+from mrop_plugin.stokes import FEEDS, held_by
 
 #: By this, a set is known for an export.
 PROJECT = "mrop export"
@@ -27,7 +28,8 @@ def header_of(contents: Contents, details: Details, history: Sequence[str]) -> H
     ]
     order = np.argsort([own.number for own in details.antennas])
     diameters = np.array(observation.diameters or [0.0] * len(order))
-    circular = {"RR", "LL"} & {*details.hands}
+    hands = FEEDS["circular" if {*FEEDS["circular"]} & {*details.hands} else "linear"]
+    crossed = {*held_by(hands[1:3])} & {*contents.metadata.stokes}
     return Header(
         observation.telescope,
         [observation.antennas[own] for own in order],
@@ -39,7 +41,7 @@ def header_of(contents: Contents, details: Details, history: Sequence[str]) -> H
         details.periods,
         PROJECT,
         [details.antennas[own] for own in order],
-        ("RR", "LL") if circular else ("XX", "YY"),
+        hands if crossed else hands[::3],
         observation.spectral_frame,
         history,
     )

@@ -1,7 +1,8 @@
 """The bands' blocks side by side again, as the rows of each spectral window."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from mrop_plugin.coverage.block import Block, baseline_number
 from mrop_plugin.ms.create import Rows
 from mrop_plugin.ms.subtables import SpectralWindow
+from mrop_plugin.stokes import CONTENTS, as_correlations
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +23,16 @@ class Arrangement:
     windows: Sequence[SpectralWindow]
     numbers: np.ndarray
     slack: np.ndarray
+    hands: Sequence[str]
+    stokes: str  # the planes that there are
 
-    def rows(self, bands: Sequence[Iterator[Block]]) -> Iterator[Rows]:
-        """By rising time, with one block of each band in hand."""
+    def rows(self, bands: Mapping[Iterator[Block], str]) -> Iterator[Rows]:
+        """By rising time, with one block of each band in hand. Each maps to its Stokes plane."""
         held, done = {band: next(band) for band in bands}, -np.inf
         while held:
             until = min(block.times[-1] for block in held.values())
-            windows = range(len(self.windows))
-            each = [self._window(number, list(held.values()), done, until) for number in windows]
+            blocks = [(bands[band], block) for band, block in held.items()]
+            each = [self._window(n, blocks, done, until) for n in range(len(self.windows))]
             yield from _by_time([rows for rows in each if rows])
             for band, block in list(held.items()):
                 if block.times[-1] == until:
@@ -38,13 +42,17 @@ class Arrangement:
                         del held[band]
             done = until
 
-    def _window(self, number: int, blocks: list[Block], after: float, until: float) -> Rows | None:
+    def _window(
+        self, number: int, blocks: list[tuple[str, Block]], after: float, until: float
+    ) -> Rows | None:
         """The rows between those times that hold a usable sample of that window."""
         frequencies, pieces = self.windows[number].frequencies, []
-        for block in blocks:
+        planes = []
+        for plane, block in blocks:
             own, times = np.isin(block.frequencies, frequencies), block.times[block.layer]
             rows = np.flatnonzero((times > after) & (times <= until) & block.weights[:, own].any(1))
             pieces += [(block, rows, np.flatnonzero(own))] * bool(len(rows))
+            planes += [plane] * bool(len(rows))
         if not pieces:
             return None
 
@@ -57,17 +65,33 @@ class Arrangement:
         source = np.repeat(np.arange(len(pieces)), [len(rows) for _, rows, _ in pieces])
         places, last = self._merged(time, first, second, uvw, source)
 
-        weights = np.zeros((len(last), len(frequencies)), np.float32)
-        data = np.zeros((*weights.shape, 2), np.complex64)
+        shape = len(last), len(frequencies)
+        weights = {plane: np.zeros(shape, np.float32) for plane in planes}
+        data = {plane: np.zeros(shape, np.complex64) for plane in planes}
         for index, (block, rows, channels) in enumerate(pieces):
             assert block.visibilities is not None
             cells = np.ix_(rows, channels)
             values, columns = block.visibilities[cells], block.frequencies[channels]
             values.imag *= signs[source == index, None]
             target = np.ix_(places[source == index], np.searchsorted(frequencies, columns))
-            weights[target], data[target] = block.weights[cells], values[..., None]
+            weights[planes[index]][target], data[planes[index]][target] = (
+                block.weights[cells],
+                values,
+            )
+        correlations, least = self._as_hands(data, weights, shape)
         where = time[last], first[last], second[last], uvw[last]
-        return Rows(*where, data, weights == 0, weights, number)
+        return Rows(*where, correlations, least == 0, least, number)
+
+    def _as_hands(
+        self, data: dict[str, np.ndarray], weights: dict[str, np.ndarray], shape: tuple[int, int]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(row, channel, hand) values and weights. A hand has the least weight of its planes."""
+        values, least = (np.zeros((*shape, len(self.hands)), kind) for kind in ("c8", "f4"))
+        as_correlations(data, values, self.hands)
+        for place, name in enumerate(self.hands):
+            if own := [weights.get(p, np.float32(0)) for p in CONTENTS[name] if p in self.stokes]:
+                least[..., place] = reduce(np.minimum, own)
+        return values, least
 
     def _merged(
         self,

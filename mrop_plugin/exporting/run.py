@@ -11,12 +11,13 @@ import numpy as np
 from mrop_plugin import __version__, progress
 from mrop_plugin.archive.contents import Contents, read_contents
 from mrop_plugin.coverage.tracks import ROW_STEPS
-from mrop_plugin.errors import OptionError, OutputError
+from mrop_plugin.errors import DataError, OptionError, OutputError
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.exporting.header import PROJECT, guessed_details, header_of
 from mrop_plugin.exporting.result import ExportResult
 from mrop_plugin.exporting.rows import Arrangement
 from mrop_plugin.exporting.samples import restored_blocks
+from mrop_plugin.gains import Gains
 from mrop_plugin.ms import create
 from mrop_plugin.ms.centres import require_model_centre
 from mrop_plugin.ms.metadata import read_project
@@ -24,7 +25,9 @@ from mrop_plugin.operators.opening import OpenBand, open_band
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.model import SkyModel, read_model
 from mrop_plugin.shelf import Shelf
+from mrop_plugin.stokes import held_by, named
 from mrop_plugin.units import format_angle
+from mrop_plugin.warning_texts import across_planes
 
 
 def export_archive(
@@ -36,43 +39,53 @@ def export_archive(
     overwrite: bool,
 ) -> ExportResult:
     contents = read_contents(path)
-    metadata, sky = contents.metadata, read_model(model) if model else None
+    metadata, skies = contents.metadata, read_model(model) if model else {}
     gains = GainFile.read(gain_file).gains if gain_file else None
-    _check(contents, sky, out)
-    if unused := bool(sky and contents.model.stored_as.keeps_samples):
-        sky = None
-    live = [number for number, record in enumerate(metadata.bands) if record.blocks]
-    size = sum(_size(contents, number) for number in live)
-    size += 8 * sum(math.prod(own) for band in metadata.bands for own in band.blocks) * bool(sky)
+    skies = {plane: sky for plane, sky in skies.items() if plane in metadata.stokes}
+    _check(contents, skies, out, bool(model))
+    if unused := bool(skies and contents.model.stored_as.keeps_samples):
+        skies = {}
+    details, stokes = metadata.details or guessed_details(contents), metadata.stokes
+    hands = header_of(contents, details, ()).hands
+    size = sum(_size(contents, number, len(hands)) for number in range(len(metadata.bands)))
+    size += 8 * sum(math.prod(own) for band in metadata.bands for own in band.blocks) * len(skies)
     create.check_destination(out, overwrite, size, "free some space, or choose another --out")
-    details = metadata.details or guessed_details(contents)
 
     with closing(Shelf(out)) as shelf:
-        bands = [open_band(contents, n, workers).shelved(shelf).calibrated(gains) for n in live]
-        kept = _kept_in_corners(bands) if sky is None else None
-        warnings = [*(sky.warnings if sky else ()), *_losses(contents, bands, kept)]
+        planes = {plane: _opened(contents.plane(plane), gains, shelf, workers) for plane in stokes}
+        bare = {plane: _kept_in_corners(own) for plane, own in planes.items() if plane not in skies}
+        warnings = [text for sky in skies.values() for text in sky.warnings]
+        warnings += across_planes({p: _losses(own, bare.get(p)) for p, own in planes.items()})
+        warnings += _gaps(contents, hands)
         warnings += ["The archive holds exact visibilities, so --model is not used."] * unused
-        header = header_of(contents, details, [*_history(contents, sky, gain_file), *warnings])
-        steps = [band.record.uvw_step or (0, 0, 0) for band in bands]
+        header = header_of(contents, details, [*_history(contents, skies, gain_file), *warnings])
+        steps = [band.uvw_step or (0, 0, 0) for band in metadata.live_bands]
         numbers = np.array([own.number for own in details.antennas], np.int32)
-        arranged = Arrangement(header.windows, numbers, 1.01 * ROW_STEPS * np.max(steps, axis=0))
-        predict = partial(sky.visibilities, threads=workers.threads) if sky else None
-        blocks = [restored_blocks(band, predict, out, workers) for band in bands]
-        total, count = sum(band.sampling.layout.samples for band in bands), 0
+        slack = 1.01 * ROW_STEPS * np.max(steps, axis=0)
+        arranged = Arrangement(header.windows, numbers, slack, hands, stokes)
+        predictors = {
+            p: partial(sky.visibilities, threads=workers.threads) for p, sky in skies.items()
+        }
+        blocks = {
+            restored_blocks(band, predictors.get(plane), out, workers): plane
+            for plane, bands in planes.items()
+            for band in bands
+        }
+        total, count = sum(band.sampling.layout.samples for band in planes[stokes[0]]), 0
 
         def written() -> Iterator[create.Rows]:
             nonlocal count
             done = 0
             for rows in arranged.rows(blocks):
                 yield rows
-                count, done = count + len(rows.time), done + int(np.count_nonzero(rows.weights))
-                progress.report("Writing", done, total)
+                count, done = count + len(rows.time), done + int(rows.weights.any(axis=2).sum())
+                progress.report("Writing", min(done, total), total)
 
         create.create_set(out, header, written(), weight_spectrum=True)
     return ExportResult(
         path=out,
         archive=path,
-        models=tuple(band.path for band in sky.bands) if sky else (),
+        models=tuple(band.path for sky in skies.values() for band in sky.bands),
         gains=gain_file,
         rows=count,
         windows=len(header.windows),
@@ -80,13 +93,24 @@ def export_archive(
         correlations=header.hands,
         visibilities=total,
         bytes=sum(file.stat().st_size for file in out.rglob("*") if file.is_file()),
-        corner_amplitude=kept,
+        corner_amplitude=min(bare.values(), default=None),
+        stokes=stokes,
         warnings=tuple(warnings),
     )
 
 
-def _check(contents: Contents, sky: SkyModel | None, out: Path) -> None:
+def _opened(plane: Contents, gains: Gains | None, shelf: Shelf, workers: Workers) -> list[OpenBand]:
+    live = [number for number, record in enumerate(plane.metadata.bands) if record.blocks]
+    return [open_band(plane, n, workers).shelved(shelf).calibrated(gains) for n in live]
+
+
+def _check(contents: Contents, skies: dict[str, SkyModel], out: Path, modelled: bool) -> None:
     metadata = contents.metadata
+    if modelled and not skies:
+        raise DataError(
+            f"--model has none of the Stokes planes of {contents.path}: give a model of "
+            f"{named(metadata.stokes)}."
+        )
     if not contents.model.keeps_frequencies:
         holds = "an image" if contents.model.stored_as.is_gridded else "averages with no channels"
         raise OptionError(
@@ -98,15 +122,15 @@ def _check(contents: Contents, sky: SkyModel | None, out: Path) -> None:
             f"{out} exists and is not an export. It may hold original data, so even --overwrite "
             "does not replace it: choose another --out, or delete it yourself."
         )
-    for band in sky.bands if sky else ():
+    for band in (band for sky in skies.values() for band in sky.bands):
         centre, remedy = metadata.observation.centre, "give a model of this field"
         require_model_centre(band.path, band.centre, band.cell, str(contents.path), centre, remedy)
 
 
-def _size(contents: Contents, band: int) -> int:
+def _size(contents: Contents, band: int, hands: int) -> int:
     """About what a band adds to the set."""
     rows = sum(shape[0] for shape in contents.metadata.bands[band].blocks)
-    return create.stored_bytes(rows, len(contents.frequencies(band)), weight_spectrum=True)
+    return create.stored_bytes(rows, len(contents.frequencies(band)), hands, weight_spectrum=True)
 
 
 def _kept_in_corners(bands: Sequence[OpenBand]) -> float:
@@ -115,8 +139,8 @@ def _kept_in_corners(bands: Sequence[OpenBand]) -> float:
     return min(response.worst(field) if response else 1.0 for response, field in responses)
 
 
-def _losses(contents: Contents, bands: Sequence[OpenBand], kept: float | None) -> Iterator[str]:
-    metadata = contents.metadata
+def _losses(bands: Sequence[OpenBand], kept: float | None) -> Iterator[str]:
+    metadata = bands[0].contents.metadata
     if kept is not None and kept < 0.9995:
         yield (
             "With no --model, all the samples of a window get its mean, which smears the field's "
@@ -143,6 +167,14 @@ def _losses(contents: Contents, bands: Sequence[OpenBand], kept: float | None) -
     held = sum(band.sampling.layout.samples for band in bands)
     if held < (read := sum(band.record.visibilities for band in bands)):
         yield f"The archive kept only {held:,} of {read:,} usable visibilities: the rest are lost."
+
+
+def _gaps(contents: Contents, hands: Sequence[str]) -> Iterator[str]:
+    """What the set must say, though the archive does not."""
+    metadata = contents.metadata
+    filled = held_by(own for own in hands if {*held_by([own])} & {*metadata.stokes})
+    if metadata.stokes != "I" and (lacking := named(p for p in filled if p not in metadata.stokes)):
+        yield f"The archive does not keep Stokes {lacking}, which the set holds as zero."
     if metadata.details is None:
         yield (
             "The archive does not record intervals, scans, spectral windows, feeds or mounts, so "
@@ -152,7 +184,7 @@ def _losses(contents: Contents, bands: Sequence[OpenBand], kept: float | None) -
         yield "The archive does not record the antennas' positions, which CASA needs: they are 0."
 
 
-def _history(contents: Contents, sky: SkyModel | None, gains: Path | None) -> Iterator[str]:
+def _history(contents: Contents, skies: dict[str, SkyModel], gains: Path | None) -> Iterator[str]:
     metadata, origin = contents.metadata, contents.metadata.origin
     yield (
         f"Written by mrop export (mrop-plugin {__version__}) from {contents.path.name}, an "
@@ -163,11 +195,12 @@ def _history(contents: Contents, sky: SkyModel | None, gains: Path | None) -> It
     yield f"The archive was made by {metadata.software} from {read or 'an accumulator'}{chosen}."
     grid, average = metadata.geometry, max(band.settings.average or 0 for band in metadata.bands)
     yield (
-        f"It holds Stokes I as {metadata.sensing}, averaged over {average:g} uv cells of a field "
-        f"of {format_angle(grid.field_of_view)}, with weights {metadata.weighting} and a noise "
-        f"factor of {metadata.noise_factor:.3f}. Both hands here hold Stokes I."
-    )
-    if sky:
-        yield f"The model is {', '.join(band.path.name for band in sky.bands)}."
+        f"It holds Stokes {named(metadata.stokes)} as {metadata.sensing}, averaged over "
+        f"{average:g} uv cells of a field of {format_angle(grid.field_of_view)}, with weights "
+        f"{metadata.weighting} and a noise factor of {metadata.noise_factor:.3f}."
+    ) + " Both hands here hold Stokes I." * (metadata.stokes == "I")
+    if skies:
+        names = (band.path.name for sky in skies.values() for band in sky.bands)
+        yield f"The model is {', '.join(names)}."
     if gains:
         yield f"The data and the weights are calibrated with the gains in {gains.name}."

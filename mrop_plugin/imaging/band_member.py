@@ -1,6 +1,7 @@
 """A band of an archive as a member of the problem, through a gridder as accurate as it needs."""
 
 import math
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -50,8 +51,21 @@ class BandMember(Member):
         self.grid_afresh()
         self._w_share = _w_share(self.psf, grid, band.sampling.w_rms) / self.peak
         shelf.release()
-        self.image_noise = band.record.image_noise * self.peak
-        self.folded_power = band.record.noise**2 * band.model.folded_power()
+        self._take_noise()
+
+    def twin(self, band: OpenBand) -> "BandMember":
+        """For another Stokes plane with the same coverage, and so the same PSFs."""
+        twin = copy(self)
+        twin.band = band
+        if band.sampling is not self.band.sampling:
+            twin._chunk_afresh()
+        twin.dirty = self._shelf.keep(band.operator(twin._engine).for_solver().dirty())
+        twin._take_noise()
+        return twin
+
+    def _take_noise(self) -> None:
+        self.image_noise = self.band.record.image_noise * self.peak
+        self.folded_power = self.band.record.noise**2 * self.band.model.folded_power()
 
     def prepare(self, dynamic_range: float, whole: Spectrum) -> None:
         self._dynamic_range = dynamic_range

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from mrop_plugin.imaging.outputs import Plane
+from mrop_plugin.imaging.outputs import Sheet
 from mrop_plugin.imaging.result import BandResult
 from mrop_plugin.spectrum import Passband
 from mrop_plugin.usara import SolverSettings
@@ -17,18 +17,21 @@ _LOPSIDED = 0.05
 
 
 def all_warnings(
-    bands: Sequence[tuple[Plane, BandResult]],
+    bands: Sequence[tuple[Sheet, BandResult]],
     overall: BandResult,
     solver: SolverSettings,
-    terms: int,
+    terms: int | None,
 ) -> list[str]:
-    """With spectral `terms` there was one solution, which shows best in the `overall` images."""
+    """With spectral `terms` there was one solution, which shows best in the `overall` images.
+
+    They are None for a plane that can have none.
+    """
     each = []
-    for plane, result in bands:
+    for sheet, result in bands:
         own = [] if terms else [*_of_the_solution(result, solver)]
-        own += _of_the_fit(plane, result, solver.plain, terms)
+        own += _of_the_fit(sheet, result, solver.plain, terms)
         own += _of_a_line(result, overall) if terms and len(bands) > 1 else ()
-        each.append([*own, *_of_the_check(plane, result)])
+        each.append([*own, *_of_the_check(sheet, result)])
     return [*(_of_the_solution(overall, solver) if terms else ()), *across_bands(each)]
 
 
@@ -60,15 +63,16 @@ def _of_the_solution(result: BandResult, solver: SolverSettings) -> Iterator[str
         yield from _of_negative_emission(result)
 
 
-def _of_the_fit(plane: Plane, result: BandResult, plain: bool, terms: int) -> Iterator[str]:
-    record, noise = plane.record, plane.record.image_noise or math.inf
+def _of_the_fit(sheet: Sheet, result: BandResult, plain: bool, terms: int | None) -> Iterator[str]:
+    record, noise = sheet.record, sheet.record.image_noise or math.inf
     if (result.reduced_chi2 or 0) > _POOR_FIT:
-        wide = record.high - record.low > 0.05 * record.frequency and terms < 2
+        wide = record.high - record.low > 0.05 * record.frequency and (terms or 0) < 2
+        remedy = "more --bands" if terms is None else "--terms 2 or more"
         yield (
             f"The model fits the measurements poorly (reduced χ² {result.reduced_chi2:.3g}). The "
             "usual causes are emission outside the image, which needs a wider field when "
             "compressing, and calibration errors."
-            + " A spectrum that changes across the band needs --terms 2 or more."
+            + f" A spectrum that changes across the band needs {remedy}."
             * wide
         )
     # A model that has absorbed the errors leaves a quiet residual image, but still a high χ².
@@ -108,8 +112,8 @@ def _of_negative_emission(result: BandResult) -> Iterator[str]:
         )
 
 
-def _of_the_check(plane: Plane, result: BandResult) -> Iterator[str]:
-    record, check = plane.record, plane.check
+def _of_the_check(sheet: Sheet, result: BandResult) -> Iterator[str]:
+    record, check = sheet.record, sheet.check
     if check and check.visibilities != record.visibilities:
         yield (
             f"The set given to --against has {check.visibilities:,} usable visibilities, but "

@@ -1,6 +1,7 @@
 """From the bands to their images: each solved alone, or all as one sky with a spectrum."""
 
 import threading
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ import numpy as np
 from mrop_plugin import progress
 from mrop_plugin.execution.threads import threaded_map
 from mrop_plugin.execution.workers import Workers
-from mrop_plugin.imaging.group import Group, bands_at_once
+from mrop_plugin.imaging.group import Group, bands_at_once, solve_groups
 from mrop_plugin.imaging.job import BandImages, Job
 from mrop_plugin.imaging.joining import ImageBand
 from mrop_plugin.imaging.sky import SpectralSky
@@ -17,39 +18,51 @@ from mrop_plugin.shelf import Shelf, trim_heap
 from mrop_plugin.spectrum import Passband
 from mrop_plugin.usara import Solution
 
+#: One Stokes plane: its bands, and its sky if they were solved as one.
+Imaged = tuple[list[BandImages], SpectralSky | None]
 
-def image_bands(
-    job: Job, workers: Workers, shelf: Shelf
-) -> tuple[list[BandImages], SpectralSky | None]:
-    """On a cluster, bands that are solved alone go one to a worker; else the chunks are spread."""
-    bands = range(len(job.joined.bands))
-    if job.terms != 0:
-        group = Group(job.joined.sources, job, workers, shelf)
-        return images_of(group, group.solve(0), job, shelf)
+
+def image_planes(jobs: Sequence[Job], workers: Workers, shelf: Shelf) -> list[Imaged]:
+    imaged = {job: _image_as_one(job, workers, shelf) for job in jobs if job.terms != 0}
+    if alone := [job for job in jobs if job not in imaged]:
+        each = zip(*_image_each_alone(alone, workers, shelf), strict=True)
+        imaged |= {job: (list(own), None) for job, own in zip(alone, each, strict=True)}
+    return [imaged[job] for job in jobs]
+
+
+def _image_as_one(job: Job, workers: Workers, shelf: Shelf) -> Imaged:
+    group = Group(job.joined.sources, job, workers, shelf)
+    return images_of(group, solve_groups([group], 0)[0], job, shelf)
+
+
+def _image_each_alone(jobs: list[Job], workers: Workers, shelf: Shelf) -> list[list[BandImages]]:
+    """By band, and then by job. On a cluster, several bands go one to a worker."""
+    bands = range(len(jobs[0].joined.bands))
     if len(bands) > 1:
         shelf.keep_little()
-    if (width := bands_at_once(len(bands), job, workers)) > 1:
-        return _image_side_by_side(job, workers.divided(width), width, shelf), None
+    if (width := bands_at_once(len(bands), jobs[0], workers)) > 1:
+        return _image_side_by_side(jobs, workers.divided(width), width, shelf)
     if workers.local or len(bands) == 1:
-        return [_image_alone(band, job, workers, shelf).shelved(shelf) for band in bands], None
+        return [_shelved(_image_alone(band, jobs, workers, shelf), shelf) for band in bands]
     threads = max(1, workers.threads // max(len(bands), workers.machines))
     own = Workers(threads, workers.memory, threads)
-    results = workers.each(_image_alone, bands, workers.share(job), own, width=workers.threads)
-    tracked = progress.track(results, "Imaging bands", len(bands))
-    return [images.shelved(shelf) for images in tracked], None
+    results = workers.each(_image_alone, bands, workers.share(jobs), own, width=workers.threads)
+    return [_shelved(own, shelf) for own in progress.track(results, "Imaging bands", len(bands))]
 
 
-def _image_side_by_side(job: Job, workers: Workers, width: int, shelf: Shelf) -> list[BandImages]:
+def _image_side_by_side(
+    jobs: list[Job], workers: Workers, width: int, shelf: Shelf
+) -> list[list[BandImages]]:
     """A thread cannot be interrupted, so each ends itself at its next report of progress."""
-    count, ended = len(job.joined.bands), threading.Event()
+    count, ended = len(jobs[0].joined.bands), threading.Event()
 
     def listener(*_: object) -> None:
         if ended.is_set():
             raise InterruptedError
 
-    def image(number: int) -> BandImages:
+    def image(number: int) -> list[BandImages]:
         with progress.listening(listener):
-            return _image_alone(number, job, workers).shelved(shelf)
+            return _shelved(_image_alone(number, jobs, workers), shelf)
 
     with ThreadPoolExecutor(width) as pool:
         try:
@@ -58,18 +71,30 @@ def _image_side_by_side(job: Job, workers: Workers, width: int, shelf: Shelf) ->
             ended.set()
 
 
-def _image_alone(number: int, job: Job, workers: Workers, shelf: Shelf | None = None) -> BandImages:
-    band, label = job.joined.bands[number], f" band {number}" * (len(job.joined.bands) > 1)
-    if not band.sources:
-        return _blank(band, job)
+def _image_alone(
+    number: int, jobs: list[Job], workers: Workers, shelf: Shelf | None = None
+) -> list[BandImages]:
+    bands, groups = {job: job.joined.bands[number] for job in jobs}, dict[Job, Group]()
     trim_heap()
-    group = Group(band.sources, job, workers, shelf or Shelf(), label)
-    return group.images(band, group.solve(number) if job.solver else None)
+    for job, band in bands.items():
+        label = f" band {number}" * (len(job.joined.bands) > 1)
+        label += f" Stokes {job.stokes}" * (job.stokes != "I")
+        if band.sources:
+            like = next((own for own in groups.values() if own.has_coverage_of(band.sources)), None)
+            groups[job] = Group(band.sources, job, workers, shelf or Shelf(), label, like)
+    solved = solve_groups([*groups.values()], number) if jobs[0].solver else []
+    solutions = dict(zip(groups, solved, strict=False))
+    return [
+        groups[job].images(band, solutions.get(job)) if band.sources else _blank(band, job)
+        for job, band in bands.items()
+    ]
 
 
-def images_of(
-    group: Group, solution: Solution, job: Job, shelf: Shelf
-) -> tuple[list[BandImages], SpectralSky | None]:
+def _shelved(planes: list[BandImages], shelf: Shelf) -> list[BandImages]:
+    return [images.shelved(shelf) for images in planes]
+
+
+def images_of(group: Group, solution: Solution, job: Job, shelf: Shelf) -> Imaged:
     """From the `solution` of a `group` that holds all the bands."""
     bands = job.joined.bands
     if job.terms == 0:

@@ -29,7 +29,9 @@ class Checkpoints:
         terms: int | None,
         mask: np.ndarray | None,
     ) -> None:
-        self.prefix, self.bands = prefix.absolute(), len(joined.bands)
+        stokes = joined.metadata.stokes
+        self.prefix = f"{prefix.absolute()}{f'-{stokes}' * (stokes != 'I')}"
+        self.bands = len(joined.bands)
         self.gains = ""
         archives = " ".join(contents.checksum for contents in joined.archives)
         # The limit on cycles and the threads may change between runs.
@@ -60,7 +62,7 @@ class Checkpoints:
             raise OptionError(f"{path} is damaged: leave out --resume to start again.") from error
         if job != self.job + self.gains:
             raise OptionError(
-                f"{path} is from another archive or other solver options, weights, gains or "
+                f"{path} is from another archive or other solver options, gains, weights or "
                 "pixels: repeat the interrupted command, or leave out --resume to start again."
             )
         return state

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from mrop_plugin.execution.workers import Workers
 from mrop_plugin.imaging.band_member import BandMember
 from mrop_plugin.imaging.job import BandImages, Job, check_memory
 from mrop_plugin.imaging.joining import ImageBand, Source
-from mrop_plugin.imaging.problem import Problem, Solve
+from mrop_plugin.imaging.problem import Posed, Problem, solve_together
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.imaging.terms import most_terms
 from mrop_plugin.operators.opening import OpenBand
@@ -34,18 +34,33 @@ def bands_at_once(count: int, job: Job, workers: Workers) -> int:
 
 
 class Group:
-    """The problem of some `sources`. `label` tells its reports of progress from other groups'."""
+    """The problem of some `sources`. `label` tells its reports of progress from other groups'.
+
+    One that is `like` another has its coverage and terms, and shares what follows from those.
+    """
 
     def __init__(
-        self, sources: Sequence[Source], job: Job, workers: Workers, shelf: Shelf, label: str = ""
+        self,
+        sources: Sequence[Source],
+        job: Job,
+        workers: Workers,
+        shelf: Shelf,
+        label: str = "",
+        like: "Group | None" = None,
     ) -> None:
-        self._job, self._shelf, self._label, self._threads = job, shelf, label, workers.own_threads
+        self.sources, self.like = sources, like
+        self.job, self._shelf, self.label, self._threads = job, shelf, label, workers.own_threads
         self.width = width = bands_at_once(len(sources), job, workers)
         grid, shares, own = job.joined.grid, _shares(sources), workers.divided(width)
         held = sum(source.record.measurements for source in sources if source.record.uvw_step)
         check_memory(grid.size, (job.terms or 1) * bool(job.solver), held)
 
+        twins = dict(zip(sources, like.members if like else (), strict=False))
+
         def opened(source: Source) -> OpenBand:
+            if source in twins and not source.view.contents.model.stored_as.keeps_samples:
+                band = twins[source].band
+                return replace(band, contents=source.view.contents, record=source.record)
             return source.opened(grid, own).shelved(shelf).calibrated(job.gains)
 
         bands = list(threaded_map(opened, sources, width))
@@ -56,27 +71,20 @@ class Group:
         # The caches are shared out by size, so that all bands keep the same part of their chunks.
         part = width / sum(band.sampling.layout.samples for band in bands)
 
-        def gridded(band: OpenBand) -> BandMember:
+        def gridded(number: int) -> BandMember:
+            band = bands[number]
+            if like:
+                return like.members[number].twin(band)
             return BandMember(band, grid, own, shelf, whole, part * band.sampling.layout.samples)
 
-        made = threaded_map(gridded, bands, width)
-        self.members = members = list(progress.track(made, f"Gridding{label}", len(bands)))
-        self._members = dict(zip(sources, members, strict=True))
-        self.problem = Problem(members, shares, shelf, most, job.terms is None, width)
+        made = threaded_map(gridded, range(len(bands)), width)
+        self.members: list[BandMember] = list(progress.track(made, f"Gridding{label}", len(bands)))
+        self._members = dict(zip(sources, self.members, strict=True))
+        self.problem = Problem(self.members, shares, shelf, most, job.terms is None, width)
 
-    def solve(self, number: int) -> Solution:
-        """`number` names its checkpoint."""
-        job, label = self._job, f"uSARA cycles{self._label}"
-
-        def each_cycle(state: SolverState) -> None:
-            job.checkpoints.save(number, state)
-            progress.report(label, len(state.history), None)
-
-        progress.report(label, 0, None)
-        with self.posed() as solve:
-            solution = solve(job.checkpoints.load(number), each_cycle)
-        progress.report(label, solution.cycles, solution.cycles)
-        return solution
+    def has_coverage_of(self, sources: Sequence[Source]) -> bool:
+        same = map(Source.same_coverage, self.sources, sources)
+        return len(sources) == len(self.sources) and all(same)
 
     @property
     def antennas(self) -> list[str]:
@@ -89,12 +97,12 @@ class Group:
 
     @property
     def settings(self) -> SolverSettings:
-        assert self._job.solver is not None
-        return replace(self._job.solver, threads=self._threads)
+        assert self.job.solver is not None
+        return replace(self.job.solver, threads=self._threads)
 
-    def posed(self) -> AbstractContextManager[Solve]:
+    def posed(self, like: Posed | None = None) -> AbstractContextManager[Posed]:
         trim_heap()
-        return self.problem.posed(self.settings, self._job.mask, lenient=True)
+        return self.problem.posed(self.settings, self.job.mask, lenient=True, like=like)
 
     def sky(self, solution: Solution) -> SpectralSky:
         problem, keep = self.problem, self._shelf.keep
@@ -120,7 +128,7 @@ class Group:
             _single(weighted_sum(shares, (member.psf for member in members)) / peak),
             Passband.joined([member.passband for member in members], shares),
         )
-        if solution is None or self._job.solver is None:
+        if solution is None or self.job.solver is None:
             return images
         left = [own.leftover(self.problem.seen_by(own, solution.model)) for own in members]
         residual = weighted_sum(shares, (image for image, _ in left)) / (peak * falloff)
@@ -135,7 +143,7 @@ class Group:
             converged=solution.converged,
             reduced_chi2=float(np.dot(shares, np.divide([misfit for _, misfit in left], powers))),
             points=solution.points,
-            level=None if self._job.solver.plain else level,
+            level=None if self.job.solver.plain else level,
         )
 
     def _scales(self, sources: Sequence[Source]) -> tuple[float, np.ndarray | float]:
@@ -143,6 +151,37 @@ class Group:
         members, shares = [self._members[source] for source in sources], _shares(sources)
         response = weighted_sum(shares, (member.response() for member in members))
         return weighted_sum(shares, (member.peak for member in members)), response**0.5
+
+
+def solve_groups(groups: Sequence[Group], number: int) -> list[Solution]:
+    """Each is of another Stokes plane. Q and U share their support. `number` names checkpoints."""
+    solutions: dict[Group, Solution] = {}
+    with ExitStack() as stack:
+        posed: dict[Group, Posed] = {}
+        for group in groups:
+            like = posed[group.like] if group.like else None
+            posed[group] = stack.enter_context(group.posed(like))
+        linear = [own for own in groups if own.job.stokes in "QU" and posed[own].problem]
+        for group in groups:
+            if group not in solutions:
+                together = linear if group in linear else [group]
+                found = _solve(together, [posed[own] for own in together], number)
+                solutions |= zip(together, found, strict=True)
+    return [solutions[group] for group in groups]
+
+
+def _solve(groups: Sequence[Group], posed: Sequence[Posed], number: int) -> list[Solution]:
+    label, checkpoints = f"uSARA cycles{groups[0].label}", [g.job.checkpoints for g in groups]
+
+    def each_cycle(*states: SolverState) -> None:
+        for own, state in zip(checkpoints, states, strict=True):
+            own.save(number, state)
+        progress.report(label, len(states[0].history), None)
+
+    progress.report(label, 0, None)
+    solutions = solve_together(posed, [own.load(number) for own in checkpoints], each_cycle)
+    progress.report(label, solutions[0].cycles, solutions[0].cycles)
+    return solutions
 
 
 def _shares(sources: Sequence[Source]) -> list[float]:

@@ -14,6 +14,7 @@ from mrop_plugin.imaging.job import check_memory
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.declaration import flag
 from mrop_plugin.sensing.registry import lossless
+from mrop_plugin.stokes import PLANES, in_order, named
 
 
 @contextmanager
@@ -46,9 +47,25 @@ def as_archives(
         yield [read_contents(temporary)], ArchiveOptions()
 
 
+def chosen_planes(archives: Sequence[Contents], asked: str) -> tuple[str, list[str]]:
+    """The Stokes planes to image, and warnings of any that only some of the archives keep."""
+    kept = {own.path: own.metadata.stokes for own in archives}
+    common = "".join(p for p in PLANES if all(p in own for own in kept.values()))
+    wanted = asked or in_order("".join(kept.values()))
+    lacking = {path: named(p for p in wanted if p not in own) for path, own in kept.items()}
+    said = [f"{path} has no Stokes {own}" for path, own in lacking.items() if own]
+    if said and (asked or not common):
+        remedy = f"use --stokes {common}, or " * bool(common)
+        raise OptionError(f"{said[0]}: {remedy}compress the set again with --stokes {wanted}.")
+    return asked or common, [f"{text}, so only {named(common)} is imaged." for text in said[:1]]
+
+
 def _opened(path: Path, choices: ArchiveOptions) -> Contents:
     contents = read_contents(path)
-    if given := [*choices.sensing.given(), *replace(choices.data, uvrange=None).given()]:
+    if given := [
+        *choices.sensing.given(),
+        *replace(choices.data, uvrange=None, stokes=None).given(),
+    ]:
         raise OptionError(
             f"{flag(given[0])} was fixed when {path} was made: leave it out, or compress the "
             "Measurement Set again."

@@ -20,7 +20,7 @@ _BYTES_PER_MEASUREMENT = 64
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """What all the bands share. Without a `solver`, only dirty images and PSFs are made.
+    """What the bands of one Stokes plane share. Without a `solver`, there is no model.
 
     `terms` is 0 to solve each band alone, and None to choose how many the sky needs.
     """
@@ -31,6 +31,10 @@ class Job:
     mask: np.ndarray | None
     checkpoints: Checkpoints
     gains: Gains | None = None
+
+    @property
+    def stokes(self) -> str:
+        return self.joined.metadata.stokes
 
 
 def check_memory(size: int, terms: int, measurements: int) -> None:

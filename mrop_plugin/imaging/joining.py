@@ -44,6 +44,10 @@ class Source:
     def record(self) -> BandRecord:
         return self.view.records[self.number]
 
+    def same_coverage(self, other: "Source") -> bool:
+        mine, theirs = self.view.contents, other.view.contents
+        return self.number == other.number and mine.same_coverage(theirs, self.number)
+
     def opened(self, grid: Geometry, workers: Workers) -> OpenBand:
         band = open_band(self.view.contents, self.number, workers)
         seen = band.seen(grid.field, self.view.weights, workers) if self.view.changed else band

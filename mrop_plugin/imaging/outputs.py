@@ -10,6 +10,7 @@ import numpy as np
 from mrop_plugin.archive.metadata import BandRecord, Metadata
 from mrop_plugin.imaging.job import BandImages
 from mrop_plugin.imaging.joining import Joined
+from mrop_plugin.imaging.result import BandResult
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.operators.stack import weighted_sum
 from mrop_plugin.products.beam import Beam, fit_beam, restore
@@ -22,6 +23,9 @@ from mrop_plugin.spectrum import Passband
 
 # A primary beam is averaged over a band at so many frequencies.
 _BEAM_CHANNELS = 8
+
+# PSFs that differ by less are one, but for the gridder's rounding.
+_SAME_PSF = 2e-4
 
 _UNITS = {"model": "JY/PIXEL", "pb": ""}
 
@@ -40,7 +44,7 @@ class Check:
 
 
 @dataclass(frozen=True, eq=False)
-class Plane:
+class Sheet:
     """One band, or the mean of all, with everything that its files say."""
 
     record: BandRecord
@@ -50,20 +54,20 @@ class Plane:
 
 @dataclass(frozen=True, eq=False)
 class Finished:
-    """A plane's images, by the endings of their files, and its restoring beam."""
+    """A sheet's images, by the endings of their files, and its restoring beam."""
 
     arrays: dict[str, np.ndarray]
     beam: Beam
 
 
-def mfs_plane(
-    planes: Sequence[Plane], joined: Joined, sky: SpectralSky | None, shelf: Shelf
-) -> Plane:
+def mfs_sheet(
+    sheets: Sequence[Sheet], joined: Joined, sky: SpectralSky | None, shelf: Shelf
+) -> Sheet:
     """The bands' weighted mean. A model with a spectrum is taken at the whole band's centre."""
-    if len(planes) == 1:
-        return planes[0]
-    live = [plane for plane in planes if plane.record.blocks]
-    record, images = joined.record, [plane.images for plane in live]
+    if len(sheets) == 1:
+        return sheets[0]
+    live = [sheet for sheet in sheets if sheet.record.blocks]
+    record, images = joined.record, [sheet.images for sheet in live]
     shares = [band.share for band in joined.bands if band.sources]
 
     def mean(kind: str) -> Any:
@@ -93,28 +97,35 @@ def mfs_plane(
             points=sky.points_at(record.frequency),
             level=max(sky.level, record.image_noise) if levels else None,
         )
-    checks = [plane.check for plane in live if plane.check]
+    checks = [sheet.check for sheet in live if sheet.check]
     check = None
     if checks:
         expected = in_quadrature([own.expected_rms for own in checks])
-        usable = sum(plane.check.visibilities for plane in planes if plane.check)
+        usable = sum(sheet.check.visibilities for sheet in sheets if sheet.check)
         check = Check(weighted_sum(shares, [own.residual for own in checks]), expected, usable)
-    return Plane(record, combined, check)
+    return Sheet(record, combined, check)
 
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """What all the planes' files share. `terms` is 0 where the bands were solved alone."""
+    """What the files of one Stokes plane share. `terms` is 0 where the bands were solved alone.
+
+    If they are `lettered`, their names have the plane's letter.
+    """
 
     metadata: Metadata
     weighting: str
     terms: int
     primary: PrimaryBeam | None
     shelf: Shelf
+    lettered: bool
 
-    def finish(self, plane: Plane, beam: Beam | None = None) -> Finished:
-        """`beam` is for a blank band, which has no PSF to fit."""
-        images, grid = plane.images, self.metadata.geometry
+    def stem(self, prefix: str) -> str:
+        return prefix + f"-{self.metadata.stokes}" * self.lettered
+
+    def finish(self, sheet: Sheet, beam: Beam | None = None) -> Finished:
+        """Without a `beam`, it fits one to the PSF."""
+        images, grid = sheet.images, self.metadata.geometry
         beam, arrays = (
             beam or fit_beam(images.psf, grid.cell),
             {"dirty": images.dirty, "psf": images.psf},
@@ -128,8 +139,8 @@ class Products:
                 restore(images.model, images.unmodelled, beam, grid.cell).astype(np.float32)
             )
             arrays |= {"model": images.model, "residual": images.residual, "image": restored}
-        if plane.check:
-            arrays["against"] = plane.check.residual
+        if sheet.check:
+            arrays["against"] = sheet.check.residual
         if self.primary:
             passband = images.passband.binned(_BEAM_CHANNELS)
             power = beam_image(
@@ -141,26 +152,36 @@ class Products:
                 arrays["pbcor"] = self.shelf.keep(arrays["image"] / power)
         return Finished(arrays, beam)
 
-    def write(self, prefix: str, plane: Plane, finished: Finished) -> dict[str, Path]:
-        header, paths = self.header(plane), {}
+    def write(
+        self, prefix: str, sheet: Sheet, finished: Finished, first: BandResult | None
+    ) -> dict[str, Path]:
+        """`first` is the same band in the first plane, whose PSF has no letter, as in WSClean.
+
+        Another plane's PSF is written only if it differs.
+        """
+        header, paths = self.header(sheet), {}
         for kind, array in finished.arrays.items():
+            if kind == "psf" and first and abs(array - first.psf).max() < _SAME_PSF:
+                paths[kind] = first.paths[kind]
+                continue
+            stem = prefix if kind == "psf" and not first else self.stem(prefix)
             paths[kind], beam = (
-                Path(f"{prefix}-{kind}.fits"),
+                Path(f"{stem}-{kind}.fits"),
                 None if kind in _UNITS else finished.beam,
             )
             write_image(paths[kind], array, header, _UNITS.get(kind, "JY/BEAM"), beam)
         self.shelf.release()
         return paths
 
-    def write_points(self, prefix: str, plane: Plane) -> dict[str, Path]:
-        if plane.images.model is None:
+    def write_points(self, prefix: str, sheet: Sheet) -> dict[str, Path]:
+        if sheet.images.model is None or self.metadata.stokes != "I":
             return {}
         path = Path(f"{prefix}-sources.txt")
-        write_sources(path, plane.images.points, plane.images.model.shape, self.header(plane))
+        write_sources(path, sheet.images.points, sheet.images.model.shape, self.header(sheet))
         return {"sources": path}
 
-    def header(self, plane: Plane) -> ImageHeader:
-        record, images, metadata = plane.record, plane.images, self.metadata
+    def header(self, sheet: Sheet) -> ImageHeader:
+        record, images, metadata = sheet.record, sheet.images, self.metadata
         observation = metadata.observation
         cards: tuple[Card, ...] = (
             ("SENSING", metadata.sensing, "sensing model"),
@@ -186,4 +207,5 @@ class Products:
             observation.start_time,
             observation.spectral_frame,
             cards,
+            metadata.stokes,
         )

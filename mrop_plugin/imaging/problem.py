@@ -6,7 +6,7 @@ Whatever the data are, they are first put as members, and those make one `Proble
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,17 +20,53 @@ from mrop_plugin.operators.stack import Stack, weighted_sum
 from mrop_plugin.operators.stages.spectral import Mix
 from mrop_plugin.shelf import Shelf
 from mrop_plugin.spectrum import Passband
-from mrop_plugin.usara import problem, solver
+from mrop_plugin.usara import problem as usara_problem
+from mrop_plugin.usara import solver
 from mrop_plugin.usara.convolution import PsfConvolution
+from mrop_plugin.usara.major import Hessian
 from mrop_plugin.usara.team import Team
 from mrop_plugin.usara.terms import FLAT, TermConvolution, Terms
 
 # L sets the step. L′ only sets the threshold, and by its root.
 _NORM_TOLERANCE, _NOISE_NORM_TOLERANCE = 1e-3, 1e-2
 
-#: Solves, on (term, y, x) images. It takes a state to go on from, a function to give each cycle's
-#: state to, and by keyword any fields of `usara.problem.Problem` that are to differ.
-Solve = Callable[..., usara.Solution]
+
+@dataclass(eq=False)
+class Posed:
+    """A problem as the solver takes it. It has none if the sky is surely blank."""
+
+    dirty: np.ndarray  # (term, y, x)
+    hessian: Hessian
+    problem: usara_problem.Problem | None = None
+    noise_norm: float = 0.0  # L′
+
+    def solve(
+        self,
+        start: usara.SolverState | None = None,
+        each_cycle: Callable[[usara.SolverState], None] | None = None,
+        **changes: Any,
+    ) -> usara.Solution:
+        """`changes` are fields of `usara.problem.Problem` that are to differ."""
+        return solve_together([self], [start], each_cycle, **changes)[0]
+
+
+def solve_together(
+    posed: Sequence[Posed],
+    starts: Sequence[usara.SolverState | None],
+    each_cycle: Callable[..., None] | None,
+    **changes: Any,
+) -> list[usara.Solution]:
+    """The one place where a solver is called. Several skies share their support.
+
+    `each_cycle` takes the state of each. Either all or none of them may be surely blank.
+    """
+    states = [
+        start._shaped((-1, *own.dirty.shape[1:])) if start else solver.blank_state(own.dirty)
+        for own, start in zip(posed, starts, strict=True)
+    ]
+    if problems := [replace(own.problem, **changes) for own in posed if own.problem]:
+        return solver.cycles(problems, [own.hessian for own in posed], states, each_cycle)
+    return [usara.Solution(s.model, s.residual, True, s.history, s.points) for s in states]
 
 
 class Problem:
@@ -82,49 +118,47 @@ class Problem:
         return self._sum(lambda member: self._mixes[member].adjoint(terms(member)))
 
     def solve(self, settings: usara.SolverSettings) -> usara.Solution:
-        with self.posed(settings) as solve:
-            return solve()
+        with self.posed(settings) as posed:
+            return posed.solve()
 
     @contextmanager
     def posed(
-        self, settings: usara.SolverSettings, mask: np.ndarray | None = None, lenient: bool = False
-    ) -> Iterator[Solve]:
-        """The one place where a solver is called. The PSFs are kept for as long as the block lasts.
+        self,
+        settings: usara.SolverSettings,
+        mask: np.ndarray | None = None,
+        lenient: bool = False,
+        like: Posed | None = None,
+    ) -> Iterator[Posed]:
+        """The PSFs are kept for as long as the block lasts, or are those of the one it is `like`.
 
         If `lenient`, small steps take a rougher operator or none, so the residual is only near.
         """
-        dirty = self._shelf.keep(self.dirty())
-        shape = dirty.shape[1:]
-        solver.check_finite(dirty)
+        posed = Posed(self._shelf.keep(self.dirty()), self.hessian)
+        shape = posed.dirty.shape[1:]
+        solver.check_finite(posed.dirty)
         allowed = np.ones(shape, bool) if mask is None else mask
-        posed: problem.Problem | None = None
-
-        def solve(
-            start: usara.SolverState | None = None,
-            each_cycle: Callable[[usara.SolverState], None] | None = None,
-            **changes: Any,
-        ) -> usara.Solution:
-            state = solver.blank_state(dirty) if start is None else start._shaped((-1, *shape))
-            if posed is None:
-                return usara.Solution(
-                    state.model, state.residual, True, state.history, state.points
-                )
-            return solver.cycles(replace(posed, **changes), self.hessian, state, each_cycle)
-
         with closing(Team(settings.threads)) as team:
-            if peak := solver.highest(dirty[0], allowed, settings):
-                noise_norm = self._noise_norm(shape, settings.threads)
-                joint = self._convolution(shape, team)
-                norm = joint.mean.norm(_NORM_TOLERANCE)
+            if peak := solver.highest(posed.dirty[0], allowed, settings):
+                if like and (other := like.problem) and other.image_noise:
+                    posed.noise_norm = like.noise_norm * (self.image_noise / other.image_noise) ** 2
+                    joint, norm = other.joint, other.norm
+                else:
+                    posed.noise_norm = self._noise_norm(shape, settings.threads)
+                    joint = self._convolution(shape, team)
+                    norm = joint.mean.norm(_NORM_TOLERANCE)
                 folded = self._sum(lambda member: member.folded_power, power=2)
-                levels = usara.noise_level(norm, noise_norm, folded), self.image_noise, peak / norm
-                posed = problem.Problem(joint, norm, *levels, allowed, settings, lenient)
+                noise = usara.noise_level(norm, posed.noise_norm, folded)
+                levels = norm, noise, self.image_noise, peak / norm
+                posed.problem = usara_problem.Problem(joint, *levels, allowed, settings, lenient)
                 del joint
                 self._shelf.release()
             try:
-                yield solve
+                yield posed
             finally:
-                posed, dirty = None, dirty[:0].copy()  # `solve` may outlive the block
+                posed.problem, posed.dirty = (
+                    None,
+                    posed.dirty[:0].copy(),
+                )  # it may outlive the block
 
     def each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         """For an item of each member."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from mrop_plugin.compression.description import ArchiveInfo
 from mrop_plugin.options.result import NOT_JSON, Result, Table, html_picture
 from mrop_plugin.products.picture import Picture
+from mrop_plugin.stokes import named
 from mrop_plugin.units import ARCSEC, format_angle, format_bytes
 
 if TYPE_CHECKING:
@@ -57,6 +58,8 @@ class BandResult(Result):
     against: "np.ndarray | None" = field(metadata=NOT_JSON)
     pb: "np.ndarray | None" = field(metadata=NOT_JSON)
     pbcor: "np.ndarray | None" = field(metadata=NOT_JSON)
+    polint: "np.ndarray | None" = field(default=None, metadata=NOT_JSON)
+    polangle: "np.ndarray | None" = field(default=None, metadata=NOT_JSON)
 
     def _lines(self) -> list[tuple[str, str]]:
         beam = f"{self.beam_major_arcsec:.3g} × {self.beam_minor_arcsec:.3g} arcsec"
@@ -86,25 +89,40 @@ class BandResult(Result):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class ImageResult(BandResult):
-    """The images of the only band, or else the MFS ones; `bands` has each band's.
+class PlaneResult(BandResult):
+    """One Stokes plane: the images of its only band, or else the MFS ones. `bands` has each band's.
+
+    From 2 terms there is a spectral index, `alpha`, and `paths` has alpha, alpha_error, term0,
+    term1 and so on.
+    """
+
+    bands: tuple[BandResult, ...]
+    alpha: "np.ndarray | None" = field(metadata=NOT_JSON)
+    alpha_error: "np.ndarray | None" = field(metadata=NOT_JSON)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ImageResult(PlaneResult):
+    """The first of the `stokes` that were imaged. `planes` has each of them, by its letter.
 
     `paths` also has the summary picture, which `figure` draws. `archive` is the first of
-    `archives`. `terms` is 0 if each band was solved alone. From 2, there is a spectral index,
-    `alpha`, and `paths` has alpha, alpha_error, term0, term1 and so on. `primary_beam` is a name.
+    `archives`. `terms` is 0 if each band was solved alone. `primary_beam` is a name.
+
+    With Q and U, it and its `bands` have `polint`, the debiased polarised intensity, and
+    `polangle`, in degrees. `depolarising_rm`, in rad/m², would halve the first in the worst band.
     """
 
     archive: ArchiveInfo
     archives: tuple[ArchiveInfo, ...]
-    bands: tuple[BandResult, ...]
     size: int
     cell_arcsec: float
     weighting: str
     resumed_cycles: int
     terms: int
     primary_beam: str | None
-    alpha: "np.ndarray | None" = field(metadata=NOT_JSON)
-    alpha_error: "np.ndarray | None" = field(metadata=NOT_JSON)
+    stokes: str
+    planes: dict[str, PlaneResult]
+    depolarising_rm: float | None
     _picture: Picture = field(metadata=NOT_JSON)
 
     @cached_property
@@ -125,6 +143,11 @@ class ImageResult(BandResult):
             ]
         prefix = str(self.paths["dirty"]).removesuffix("dirty.fits")
         kinds = ",".join(kind for kind in self.paths if kind in _KINDS)
+        images = f"{prefix}{{{kinds}}}.fits"
+        if self.stokes != "I":
+            letters = f"{{{','.join(self.stokes)}}}" if len(self.stokes) > 1 else self.stokes
+            images = f"{prefix[:-2]}{letters}-{{{kinds.replace(',psf', '')}}}.fits"
+        linear = f"{prefix[:-2]}{{polint,polangle}}.fits"
         spectrum = f"{self.terms} terms, for the whole band" if self.terms > 1 else "flat"
         cell, factor = format_angle(self.cell_arcsec * ARCSEC), f"{self.noise_factor:.2f}"
         price = f"; noise factor {factor}" * (factor != f"{self.archive.noise_factor:.2f}")
@@ -132,34 +155,35 @@ class ImageResult(BandResult):
             *lines,
             ("Image", f"{self.size} pixels of {cell}, {self.weighting}{price}"),
             *[("Resumed", f"after {self.resumed_cycles} major cycles")] * bool(self.resumed_cycles),
+            *[("Stokes", f"{named(self.stokes)}; the figures here are for {self.stokes[0]}")]
+            * (self.stokes != "I"),
             *[("Spectrum", spectrum)] * bool(self.terms),
             *super()._lines(),
             *([("Primary beam", self.primary_beam)] if self.primary_beam else []),
-            ("Images", f"{prefix}{{{kinds}}}.fits"),
+            ("Images", images),
+            *[("Polarisation", linear)] * ("polint" in self.paths),
             *([("Index", str(self.paths["alpha"]))] if "alpha" in self.paths else []),
             *([("Sources", str(self.paths["sources"]))] if "sources" in self.paths else []),
             ("Picture", str(self.paths["summary"])),
         ]
 
     def _tables(self) -> list[Table]:
-        header = ("Band", "MHz", "Flux, Jy", "Residual rms", "Expected", "Reduced χ²")
-        rows = tuple(
-            (
-                str(number),
-                f"{band.frequency_hz / 1e6:.2f}",
-                *(
-                    "" if value is None or math.isnan(value) else f"{value:.4g}"
-                    for value in (
-                        band.flux_jy,
-                        band.residual_rms_jy,
-                        band.expected_rms_jy,
-                        band.reduced_chi2,
-                    )
-                ),
-            )
+        header = ("Flux, Jy", "Residual rms", "Expected", "Reduced χ²")
+        bands = tuple(
+            (str(number), f"{band.frequency_hz / 1e6:.2f}", *_figures(band))
             for number, band in enumerate(self.bands)
         )
-        return [Table("Bands", header, rows)] if len(rows) > 1 else []
+        planes = tuple((stokes, *_figures(own)) for stokes, own in self.planes.items())
+        tables = (
+            Table("Bands", ("Band", "MHz", *header), bands),
+            Table("Planes", ("Stokes", *header), planes),
+        )
+        return [table for table in tables if len(table.rows) > 1]
 
     def _repr_html_(self) -> str:
         return super()._repr_html_() + html_picture(self.figure)
+
+
+def _figures(own: BandResult) -> list[str]:
+    values = own.flux_jy, own.residual_rms_jy, own.expected_rms_jy, own.reduced_chi2
+    return ["" if value is None or math.isnan(value) else f"{value:.4g}" for value in values]

@@ -6,20 +6,23 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from mrop_plugin.archive.contents import Contents
 from mrop_plugin.errors import OptionError
 from mrop_plugin.execution.start import start_workers
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.files import as_path, as_paths, check_writable
 from mrop_plugin.gains import Gains
-from mrop_plugin.imaging.bands import image_bands
+from mrop_plugin.imaging.bands import Imaged, image_planes
 from mrop_plugin.imaging.checkpoint import Checkpoints
-from mrop_plugin.imaging.inputs import as_archives
-from mrop_plugin.imaging.job import BandImages, Job
+from mrop_plugin.imaging.inputs import as_archives, chosen_planes
+from mrop_plugin.imaging.job import Job
 from mrop_plugin.imaging.joining import Joined, check_alike, join
 from mrop_plugin.imaging.outputs import Products
+from mrop_plugin.imaging.plane import Plane
 from mrop_plugin.imaging.report import write_products
 from mrop_plugin.imaging.result import ImageResult
-from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.imaging.terms import WIDE
 from mrop_plugin.imaging.view import Wishes, image_grid, views_of
 from mrop_plugin.options.archive import ArchiveOptions
@@ -30,6 +33,7 @@ from mrop_plugin.products.mask import Mask
 from mrop_plugin.products.picture import Painter, paint_here
 from mrop_plugin.products.primary_beam import PrimaryBeam, read_beam, telescope_beam
 from mrop_plugin.shelf import Shelf
+from mrop_plugin.stokes import parse_stokes
 from mrop_plugin.usara import SolverSettings
 
 if TYPE_CHECKING:
@@ -43,39 +47,42 @@ _ENDINGS = (
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """An imaging run whose inputs have all been opened and checked."""
+    """An imaging run whose inputs have all been opened and checked.
+
+    It has one of the `jobs` for each Stokes plane, and with --against one of the `originals`.
+    """
 
     prefix: Path
-    job: Job
-    solver: SolverSettings
+    archives: tuple[Contents, ...]
+    jobs: tuple[Job, ...]
     workers: Workers
     shelf: Shelf
     primary: PrimaryBeam | None
-    original: "Original | None"
+    originals: "tuple[Original, ...]"
+    warnings: tuple[str, ...]
 
     def with_gains(self, gains: Gains | None) -> "Run":
-        checkpoints = self.job.checkpoints.with_gains(gains)
-        return replace(self, job=replace(self.job, gains=gains, checkpoints=checkpoints))
-
-    def write(
-        self,
-        images: Sequence[BandImages],
-        sky: SpectralSky | None,
-        resumed: int | None,
-        paint: Painter,
-    ) -> ImageResult:
-        """`resumed` counts the cycles that checkpoints gave, if --resume asked for them."""
-        job, joined, checks = self.job, self.job.joined, None
-        if self.original:
-            threads = self.workers.own_threads
-            checks = self.original.check(images, sky, joined.grid, job.gains, threads)
-        weighting = " + ".join(dict.fromkeys(view.weighting for view in joined.views))
-        count = len(sky.spectrum) if sky else 0
-        products = Products(joined.metadata, weighting, count, self.primary, self.shelf)
-        result = write_products(
-            self.prefix, job, self.solver, products, images, sky, checks, resumed, paint
+        jobs = (
+            replace(j, gains=gains, checkpoints=j.checkpoints.with_gains(gains)) for j in self.jobs
         )
-        if result.converged:
+        return replace(self, jobs=tuple(jobs))
+
+    def write(self, imaged: Sequence[Imaged], resumed: int | None, paint: Painter) -> ImageResult:
+        """`resumed` counts the cycles that checkpoints gave, if --resume asked for them."""
+        planes, lettered = list[Plane](), [job.stokes for job in self.jobs] != ["I"]
+        for number, (job, (images, sky)) in enumerate(zip(self.jobs, imaged, strict=True)):
+            joined, checks, threads = job.joined, None, self.workers.own_threads
+            if self.originals:
+                checks = self.originals[number].check(images, sky, joined.grid, job.gains, threads)
+            weighting = " + ".join(dict.fromkeys(view.weighting for view in joined.views))
+            count = len(sky.spectrum) if sky else 0
+            products = Products(
+                joined.metadata, weighting, count, self.primary, self.shelf, lettered
+            )
+            first = planes[0] if planes else None
+            planes.append(Plane(self.prefix, job, products, images, sky, checks, first))
+        result = write_products(planes, self.archives, self.warnings, resumed, paint)
+        for job in self.jobs if result.converged else ():
             job.checkpoints.clear()
         return result
 
@@ -89,8 +96,8 @@ def make_images(
     paint: Painter = paint_here,
 ) -> ImageResult:
     with prepared(paths, asked, solver, choices, machine) as run:
-        resumed = run.job.checkpoints.cycles_done() if asked.resume else None
-        return run.write(*image_bands(run.job, run.workers, run.shelf), resumed, paint)
+        resumed = sum(job.checkpoints.cycles_done() for job in run.jobs) if asked.resume else None
+        return run.write(image_planes(run.jobs, run.workers, run.shelf), resumed, paint)
 
 
 @contextmanager
@@ -104,6 +111,7 @@ def prepared(
     prefix, against = as_path(asked.out), as_paths(asked.against or [])
     solving = not asked.dirty_only
     Wishes.of(choices, asked.taper)  # refuses a slip before any long work
+    stokes = parse_stokes(choices.data.stokes)
     mask = Mask.read(as_path(asked.mask)) if asked.mask else None
     beam_file = None if asked.primary_beam in (None, "auto") else as_path(asked.primary_beam or "")
     gains = GainFile.read(as_path(asked.gains)).gains if asked.gains else None
@@ -119,25 +127,53 @@ def prepared(
         check_alike(archives)
         if against and len(archives) > 1:
             raise OptionError("--against checks one archive: image each alone with its own set.")
-        wishes, original = Wishes.of(unmet, asked.taper), None
+        wishes, (stokes, warnings) = Wishes.of(unmet, asked.taper), chosen_planes(archives, stokes)
         grid = image_grid(archives, wishes.grid)
-        joined = join(views_of(archives, grid, wishes, workers), grid)
+        planes = [
+            join(views_of([own.plane(plane) for own in archives], grid, wishes, workers), grid)
+            for plane in stokes
+        ]
+        _check_planes(planes, asked)
+        first, originals = planes[0], []
         if against:
             # Imported only here: imaging an archive need not wait for dask-ms to load.
             from mrop_plugin.imaging.verification import Original
 
-            original = Original(against, joined.views[0], workers)
-        allowed = mask.on(joined.grid, joined.metadata.observation.centre) if mask else None
-        primary = _primary_beam(beam_file, joined) if asked.primary_beam else None
-        terms = (default_terms(joined) if asked.terms is None else asked.terms) if solving else 0
-        # One sky has a flux at each frequency, so its bands may be weighted for the least noise.
-        joined = joined if terms == 0 else joined.by_noise()
-        checkpoints = Checkpoints(prefix, joined, solver, terms, allowed)
-        if solving and not asked.resume:
-            checkpoints.clear()
-        job = Job(joined, solver if solving else None, terms, allowed, checkpoints)
-        run = Run(prefix, job, solver, workers, shelf, primary, original)
-        yield run.with_gains(gains)
+            originals = [Original(against, joined.views[0], workers) for joined in planes]
+        allowed = mask.on(grid, first.metadata.observation.centre) if mask else None
+        primary = _primary_beam(beam_file, first) if asked.primary_beam else None
+        jobs = tuple(_job(joined, prefix, asked, solver, allowed) for joined in planes)
+        rest = primary, tuple(originals), tuple(warnings)
+        yield Run(prefix, tuple(archives), jobs, workers, shelf, *rest).with_gains(gains)
+
+
+def _job(
+    joined: Joined,
+    prefix: Path,
+    asked: ImageOptions,
+    solver: SolverSettings,
+    mask: np.ndarray | None,
+) -> Job:
+    terms = default_terms(joined) if asked.terms is None else asked.terms
+    if joined.metadata.stokes != "I":
+        terms, solver = 0, replace(solver, signed=True)
+    if asked.dirty_only:
+        return Job(joined, None, 0, mask, Checkpoints(prefix, joined, solver, 0, mask))
+    # One sky has a flux at each frequency, so its bands may be weighted for the least noise.
+    joined = joined if terms == 0 else joined.by_noise()
+    checkpoints = Checkpoints(prefix, joined, solver, terms, mask)
+    if not asked.resume:
+        checkpoints.clear()
+    return Job(joined, solver, terms, mask, checkpoints)
+
+
+def _check_planes(planes: Sequence[Joined], asked: ImageOptions) -> None:
+    if asked.terms and planes[0].metadata.stokes != "I":
+        raise OptionError(
+            "--terms is for Stokes I, since each band keeps its own Q, U and V: leave it out."
+        )
+    if len({len(joined.bands) for joined in planes}) > 1:
+        raise OptionError("The Stokes planes are left with different bands: image one at a time.")
 
 
 def default_terms(joined: Joined) -> int | None:

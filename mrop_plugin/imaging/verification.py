@@ -90,7 +90,8 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
     selection = Selection(**metadata.origin.selection)
     if len(columns := set(metadata.origin.columns)) == 1:
         selection = replace(selection, data_column=columns.pop())
-    dataset, centre = open_dataset(paths, selection, check_items=False), metadata.observation.centre
+    dataset = open_dataset(paths, selection, metadata.stokes, check_items=False)
+    centre = metadata.observation.centre
     if not same_centre(centre, dataset.centre):
         raise DataError(
             f"{dataset.label} is centred on {dataset.centre}, but the archive on {centre}: "
@@ -110,7 +111,7 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
         )
     origin, limit = metadata.origin, metadata.field.reach
     kept = origin.placeholders_kept
-    reader = Reader(bands, selection.uvrange, limit, kept, origin.clip, count_outliers=False)
+    reader = Reader(bands, selection.uvrange, limit, kept, origin.clip, False, metadata.stokes)
     return Scope(dataset, metadata.geometry, reader, plan_spans(dataset, workers.memory / 2))
 
 

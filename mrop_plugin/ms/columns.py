@@ -8,7 +8,7 @@ with other columns.
 import os
 import re
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from itertools import count
 from pathlib import Path
@@ -25,14 +25,15 @@ from mrop_plugin.ms.parts import Part
 from mrop_plugin.ms.table import open_table
 from mrop_plugin.ms.target import Target
 from mrop_plugin.ms.writing import Run, writable
+from mrop_plugin.stokes import as_correlations
 from mrop_plugin.units import format_bytes
 
 _BLOCK_VALUES = 2**24
 _BLOCK_ROWS = 2**19
 _TILE_VALUES = 2**15
 
-# From UVW (row, 3) and frequencies (channel,) to Stokes I (row, channel).
-Predictor = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# From UVW (row, 3) and frequencies (channel,) to each Stokes plane's (row, channel).
+Predictor = Callable[[np.ndarray, np.ndarray], Mapping[str, np.ndarray]]
 
 
 def check_column(target: Target, column: str, overwrite: bool) -> bool:
@@ -56,7 +57,7 @@ def check_column(target: Target, column: str, overwrite: bool) -> bool:
 
 
 def write_column(target: Target, column: str, predictor: Predictor) -> None:
-    """Give the parallel hands of the target's rows the model, and their cross hands zero.
+    """Give the target's rows the model.
 
     `clear_leftovers` comes first.
     """
@@ -178,10 +179,12 @@ def _fill(
                 continue
             cells = np.zeros((len(rows), *_shape(setup)), np.complex64)
             lit = chosen[rows]
-            if setup.hands and lit.any():
-                model = predictor(uvw[rows[lit]], setup.frequencies)
-                for hand in setup.hands:
-                    cells[lit, :, hand] = model
+            if description in target.used and lit.any():
+                model = cells if lit.all() else cells[lit]
+                planes = predictor(uvw[rows[lit]], setup.frequencies)
+                as_correlations(planes, model, setup.correlations)
+                if model is not cells:
+                    cells[lit] = model
             run(_put, column, start + rows, cells)
 
 

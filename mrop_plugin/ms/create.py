@@ -1,4 +1,4 @@
-"""Writing a new Measurement Set (version 2) with one field and two parallel hands."""
+"""Writing a new Measurement Set (version 2) with one field."""
 
 import math
 import os
@@ -20,7 +20,7 @@ _TILE_SAMPLES = 2**15
 
 
 class Rows(NamedTuple):
-    """`data` is (row, channel, hand); `flags` and `weights` are (row, channel), for both hands.
+    """`data` is (row, channel, hand); `flags` and `weights` too, or (row, channel) for all hands.
 
     They are of one `window`, by rising time.
     """
@@ -61,9 +61,9 @@ def check_destination(path: Path, overwrite: bool, needed_bytes: int, remedy: st
         )
 
 
-def stored_bytes(rows: int, channels: int, weight_spectrum: bool) -> int:
+def stored_bytes(rows: int, channels: int, hands: int, weight_spectrum: bool) -> int:
     """About how large a set will be."""
-    return round(rows * (70 + channels * (16.25 + 8 * weight_spectrum))) + 2_000_000
+    return round(rows * (54 + hands * (8 + channels * (8.125 + 4 * weight_spectrum)))) + 2_000_000
 
 
 def create_set(
@@ -126,14 +126,15 @@ _SELDOM_CHANGED = ("DATA_DESC_ID", "SCAN_NUMBER", "EXPOSURE", "INTERVAL")
 
 def _empty_set(path: Path, header: Header, weight_spectrum: bool) -> tables.table:
     channels, *narrower = sorted({len(own.frequencies) for own in header.windows}, reverse=True)
+    hands = len(header.hands)
     tiled = {
-        "DATA": ("complex", [channels, 2]),
-        "FLAG": ("boolean", [channels, 2]),
-        "WEIGHT": ("float", [2]),
-        "SIGMA": ("float", [2]),
+        "DATA": ("complex", [channels, hands]),
+        "FLAG": ("boolean", [channels, hands]),
+        "WEIGHT": ("float", [hands]),
+        "SIGMA": ("float", [hands]),
     }
     if weight_spectrum:
-        tiled["WEIGHT_SPECTRUM"] = ("float", [channels, 2])
+        tiled["WEIGHT_SPECTRUM"] = ("float", [channels, hands])
     description, seldom = tables.required_ms_desc("MAIN"), [*_CONSTANTS, *_SELDOM_CHANGED]
     managers: list[dict[str, Any]] = [
         {"TYPE": "IncrementalStMan", "NAME": "Constants", "COLUMNS": seldom}
@@ -172,9 +173,13 @@ def _append(main: tables.table, rows: Rows, header: Header, weight_spectrum: boo
         values = rows.window, int(scans[row]), float(intervals[row]), float(intervals[row])
         for name, value in (*_CONSTANTS.items(), *zip(_SELDOM_CHANGED, values, strict=True)):
             main.putcell(name, start + int(row), value)
+    flags, weights = (
+        np.ascontiguousarray(np.broadcast_to(np.atleast_3d(own), rows.data.shape))
+        for own in (rows.flags, rows.weights)
+    )
     # A flagged sample may have no weight, and then does not count towards its row's.
-    counts = np.count_nonzero(rows.weights, axis=1).astype(np.float32)
-    weight = _both_hands(rows.weights.sum(axis=1) / counts)
+    counts = np.count_nonzero(weights, axis=1).astype(np.float32)
+    weight = weights.sum(axis=1) / np.maximum(counts, 1)
     columns = {
         "TIME": rows.time,
         "TIME_CENTROID": rows.time,
@@ -182,16 +187,13 @@ def _append(main: tables.table, rows: Rows, header: Header, weight_spectrum: boo
         "ANTENNA2": rows.antenna2.astype(np.int32),
         "UVW": rows.uvw,
         "DATA": rows.data,
-        "FLAG": _both_hands(rows.flags),
-        "FLAG_ROW": rows.flags.all(axis=1),
+        "FLAG": flags,
+        "FLAG_ROW": flags.all(axis=(1, 2)),
         "WEIGHT": weight,
-        "SIGMA": 1 / np.sqrt(weight),
+        # CASA writes −1 for the SIGMA of a weight of 0.
+        "SIGMA": np.divide(1, np.sqrt(weight), np.full_like(weight, -1), where=weight > 0),
     }
     if weight_spectrum:
-        columns["WEIGHT_SPECTRUM"] = _both_hands(rows.weights)
+        columns["WEIGHT_SPECTRUM"] = weights
     for name, values in columns.items():
         main.putcol(name, values, start, count)
-
-
-def _both_hands(values: np.ndarray) -> np.ndarray:
-    return np.stack([values, values], axis=-1)

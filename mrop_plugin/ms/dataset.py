@@ -24,6 +24,7 @@ from mrop_plugin.ms.selection import Selection, choose_channels
 from mrop_plugin.ms.spelling import Term, parse_spw
 from mrop_plugin.ms.table import open_table
 from mrop_plugin.ms.tally import Tally
+from mrop_plugin.stokes import PLANES, named
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class Dataset:
     sources: list[Source]
     runs: list[Runs]  # for each source, by rising time
     selection: Selection
+    stokes: str  # the planes to read
     centre: Direction
     field: str
     moves: bool
@@ -103,9 +105,13 @@ class Dataset:
 
 
 def open_dataset(
-    paths: Sequence[Path], selection: Selection, check_data: bool = True, check_items: bool = True
+    paths: Sequence[Path],
+    selection: Selection,
+    stokes: str = "I",
+    check_data: bool = True,
+    check_items: bool = True,
 ) -> Dataset:
-    """Apply `selection`, and refuse what cannot make one Stokes I image.
+    """Apply `selection`, and refuse what cannot make one image of each of the `stokes`.
 
     Without `check_data` the data column is not touched, and may be empty or absent. Without
     `check_items` an item of the selection may match nothing, as in some archives' it does.
@@ -140,11 +146,12 @@ def open_dataset(
             where, channels = (file.path, file.path.absolute()), _channels(spw, setup)
             sources.append(Source(*where, column, weights, setup, channels, renumbering))
             source_runs.append(own[np.argsort(own.time, kind="stable")])
-    usable = _with_stokes_i(sources, warnings)
+    usable = _with_planes(sources, stokes, warnings)
     return Dataset(
         [sources[i] for i in usable],
         [source_runs[i] for i in usable],
         selection,
+        stokes,
         pointing.centre,
         pointing.name,
         bool(pointing.motion),
@@ -271,21 +278,30 @@ _CASA_COLUMNS = {
 }
 
 
-def _with_stokes_i(sources: list[Source], warnings: list[str]) -> list[int]:
-    """The places of the sources that give Stokes I."""
-    usable = [i for i, source in enumerate(sources) if source.setup.hands]
-    notes = []
-    for source in sources:
+def _with_planes(sources: list[Source], stokes: str, warnings: list[str]) -> list[int]:
+    """The places of the sources that give any of the planes."""
+    usable = [i for i, source in enumerate(sources) if any(map(source.setup.hands, stokes))]
+    absent, notes = [p for p in stokes if not any(own.setup.hands(p) for own in sources)], []
+    for number, source in enumerate(sources):
         setup, where = source.setup, f"Window {source.setup.window} of {source.path}"
-        if not setup.hands:
-            problem = f"{where} holds only {' '.join(setup.correlations)}, so no Stokes I"
-            if not usable:
-                raise DataError(f"{problem}: use a set with parallel hands (XX, YY, RR, LL) or I.")
-            notes.append(f"{problem}: it is left out.")
-        elif not (np.isfinite(source.frequencies) & (source.frequencies > 0)).all():
+        holds = f"{where} holds only {' '.join(setup.correlations)}, so no Stokes"
+        if absent:
+            given = "".join(p for p in PLANES if any(own.setup.hands(p) for own in sources))
+            remedy = "use a set with parallel hands (XX, YY, RR, LL) or I"
+            raise DataError(
+                f"{holds} {named(absent)}: {f'use --stokes {given}' if given else remedy}."
+            )
+        if lacking := [plane for plane in stokes if not setup.hands(plane)]:
+            notes.append(
+                f"{holds} {named(lacking)}: it is left out{' there' * (number in usable)}."
+            )
+        if number in usable and not (np.isfinite(own := source.frequencies) & (own > 0)).all():
             raise DataError(f"{where} has no valid CHAN_FREQ: leave it out with --spw.")
-        elif len(setup.hands) == 1 and (hand := setup.correlations[setup.hands[0]]) != "I":
-            notes.append(f"{source.path} has the single parallel hand {hand}: used as Stokes I.")
+        hands = [setup.correlations[hand] for hand in setup.hands("I")]
+        if "I" in stokes and len(hands) == 1 and hands != ["I"]:
+            notes.append(
+                f"{source.path} has the single parallel hand {hands[0]}: used as Stokes I."
+            )
     if len({sources[i].column for i in usable}) > 1:
         columns = dict.fromkeys(f"{sources[i].column} of {sources[i].path}" for i in usable)
         notes.append(f"Different columns are read: {', '.join(columns)}.")

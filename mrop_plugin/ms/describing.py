@@ -19,8 +19,9 @@ _SAME_INTERVAL = 0.01
 
 
 def read_details(dataset: Dataset) -> Details:
-    setup = dataset.sources[0].setup
-    hands = tuple(setup.correlations[hand] for hand in setup.hands)
+    first = dataset.stokes[0]
+    setup = next(source.setup for source in dataset.sources if source.setup.hands(first))
+    hands = tuple(setup.correlations[hand] for hand in sorted(setup.hands(first)))
     return Details(hands, _antennas(dataset), *_channels(dataset), tuple(_periods(dataset)))
 
 

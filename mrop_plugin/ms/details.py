@@ -32,7 +32,7 @@ class Antenna:
 
 @dataclass(frozen=True)
 class Details:
-    hands: tuple[str, ...]  # the correlations that Stokes I was made of
+    hands: tuple[str, ...]  # the correlations that the first Stokes plane was made of
     antennas: tuple[Antenna, ...]  # in the order of their names
     windows: tuple[str, ...]  # the spectral windows' names
     channels: tuple[Channels, ...]

@@ -11,10 +11,10 @@ import numpy as np
 from mrop_plugin.errors import DataError
 from mrop_plugin.ms.selection import Window
 from mrop_plugin.ms.table import Table, open_table
+from mrop_plugin.stokes import hands_of
 
 # casacore's Stokes codes, from 1.
 CORRELATIONS = ("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")
-PARALLEL_HANDS = ("RR", "LL", "XX", "YY")
 
 # casacore's MFrequency codes, from 0, as FITS's SPECSYS spells them.
 SPECTRAL_FRAMES = (
@@ -39,12 +39,9 @@ class Setup:
     def spectrum(self) -> Window:
         return Window(self.window, self.name, self.frequencies, self.widths)
 
-    @property
-    def hands(self) -> tuple[int, ...]:
-        """The places of the correlations whose mean is Stokes I; none if there are none."""
-        if "I" in self.correlations:
-            return (self.correlations.index("I"),)
-        return tuple(i for i, name in enumerate(self.correlations) if name in PARALLEL_HANDS)[:2]
+    def hands(self, plane: str) -> tuple[int, ...]:
+        """The places of the correlations that give that Stokes plane; none if they cannot."""
+        return hands_of(plane, self.correlations)
 
 
 def check_main_table(path: Path) -> None:

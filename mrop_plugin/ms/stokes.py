@@ -1,16 +1,47 @@
-"""Stokes I and its weight from correlations, as WSClean forms them."""
+"""A Stokes plane and its weight from correlations, as WSClean forms them."""
 
 import numpy as np
 
 from mrop_plugin.jit import njit
+from mrop_plugin.ms.metadata import Setup
+from mrop_plugin.stokes import CONTENTS
+
+
+def formula(setup: Setup, plane: str) -> tuple[np.ndarray, np.float32, np.complex64]:
+    """The `hands`, `sign` and `factor` that `form_plane` takes."""
+    hands = setup.hands(plane)
+    first, second = (CONTENTS[setup.correlations[hands[end]]][plane] for end in (0, -1))
+    return np.array(hands), np.float32((second / first).real), np.complex64(0.5 / first)
+
+
+def unkept_cross_hands(setup: Setup, stokes: str) -> list[int]:
+    """The places of those that hold a plane which the set could give, and is not among `stokes`."""
+    return [
+        place
+        for place, name in enumerate(setup.correlations)
+        if "I" not in (planes := CONTENTS.get(name, {}))
+        and any(plane not in stokes and setup.hands(plane) for plane in planes)
+    ]
 
 
 @njit(cache=True, nogil=True)
-def stokes_i(
+def holds_data(data: np.ndarray, flags: np.ndarray, hand: int) -> bool:
+    """Whether that correlation of (row, channel, correlation) `data` has an unflagged value."""
+    for row in range(len(data)):
+        for channel in range(data.shape[1]):
+            if not flags[row, channel, hand] and abs(data[row, channel, hand]) > 0:
+                return True
+    return False
+
+
+@njit(cache=True, nogil=True)
+def form_plane(
     data: np.ndarray,
     flags: np.ndarray,
     weights: np.ndarray,
     hands: np.ndarray,  # (1 or 2,) correlations
+    sign: np.float32,
+    factor: np.complex64,
     channels: np.ndarray,  # (channel,) stored channels
     keep_zeros: bool,
     values_out: np.ndarray,
@@ -19,9 +50,10 @@ def stokes_i(
 ) -> tuple[int, int]:
     """Fill (row, channel) outputs from (row, stored channel, correlation) inputs.
 
-    Stokes I is the mean of the `hands`, weighted by the smaller of their weights, and dropped if
-    either is flagged, not finite or a placeholder. `weights` may have one channel, and `data` may
-    have no rows. Half the hands' difference has the same noise, and none of the unpolarised sky.
+    The plane is `factor` times the first of the `hands` plus `sign` times the last. It is weighted
+    by the smaller of their weights, and dropped if either is flagged, not finite or a placeholder.
+    `weights` may have one channel, and `data` and `differences_out` may have no rows. Half the
+    hands' difference has the noise of Stokes I, and none of the unpolarised sky.
     Returns how many unflagged samples were not finite, and how many were placeholders.
     """
     a, b = hands[0], hands[-1]
@@ -37,7 +69,7 @@ def stokes_i(
                 weight = np.float32(0)
             else:
                 if len(data):
-                    value = (data[row, channel, a] + data[row, channel, b]) * np.float32(0.5)
+                    value = (data[row, channel, a] + sign * data[row, channel, b]) * factor
                 if not np.isfinite(weight_a + weight_b + value.real + value.imag):
                     weight, value = np.float32(0), np.complex64(0)
                     invalid += 1
@@ -48,6 +80,7 @@ def stokes_i(
             weights_out[row, place] = weight
             if len(data):
                 values_out[row, place] = value
+            if len(differences_out):
                 first, second = data[row, channel, a], data[row, channel, b]
                 differences_out[row, place] = _half_difference(first, second) if weight else 0
     return invalid, zeros

@@ -34,7 +34,7 @@ class Header:
     periods: Sequence[Period]
     project: str
     dishes: Sequence[Antenna] = ()  # in the order of `antennas`
-    hands: tuple[str, str] = ("XX", "YY")
+    hands: tuple[str, ...] = ("XX", "YY")
     spectral_frame: str | None = None
     history: Sequence[str] = ()
 
@@ -53,9 +53,9 @@ def write_subtables(path: Path, header: Header, ends: np.ndarray) -> None:
     _fill(path / "FEED", [_feed(number, own, header, ends) for number, own in enumerate(dishes)])
     _fill(path / "SPECTRAL_WINDOW", [_window(own, header.spectral_frame) for own in header.windows])
     hands = {
-        "NUM_CORR": 2,
+        "NUM_CORR": len(header.hands),
         "CORR_TYPE": np.array([CORRELATIONS.index(hand) + 1 for hand in header.hands], np.int32),
-        "CORR_PRODUCT": np.array([[0, 0], [1, 1]], np.int32),
+        "CORR_PRODUCT": np.array([[c in "YL" for c in hand] for hand in header.hands], np.int32),
     }
     _fill(path / "POLARIZATION", [hands])
     setups = [{"SPECTRAL_WINDOW_ID": n, "POLARIZATION_ID": 0} for n in range(len(header.windows))]
@@ -85,7 +85,7 @@ def _antenna(name: str, position: np.ndarray, diameter: float, dish: Antenna) ->
 
 
 def _feed(number: int, dish: Antenna, header: Header, ends: np.ndarray) -> dict[str, Any]:
-    letters, angles = [hand[0] for hand in header.hands], [0, np.pi / 2 * ("XX" in header.hands)]
+    letters, angles = (["X", "Y"], [0, np.pi / 2]) if "XX" in header.hands else (["R", "L"], [0, 0])
     # Some converters give feeds that contradict the correlations.
     if list(dish.feeds) == letters and len(dish.angles) == 2:
         angles = list(dish.angles)

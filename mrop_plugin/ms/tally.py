@@ -24,6 +24,7 @@ class Tally:
     start_time: float = math.inf  # of the first usable sample
     windows: frozenset[tuple[int, Path, int]] = frozenset()  # band, file and window that gave one
     ranges: frozenset[int] = frozenset()  # the items of --uvrange that hold a baseline
+    cross_hands_dropped: bool = field(default=False, compare=False)  # some that hold data
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -37,4 +38,5 @@ class Tally:
             min(self.start_time, other.start_time),
             self.windows | other.windows,
             self.ranges | other.ranges,
+            self.cross_hands_dropped or other.cross_hands_dropped,
         )

@@ -15,6 +15,7 @@ from mrop_plugin.ms.feeds import check_feeds
 from mrop_plugin.ms.index import read_runs
 from mrop_plugin.ms.parts import Part, read_parts
 from mrop_plugin.ms.selection import choose_fields
+from mrop_plugin.stokes import held_by, named
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +26,14 @@ class Target:
     parts: list[Part]
     setups: dict[int, metadata.Setup]
     rows: dict[int, int]
+    used: dict[int, metadata.Setup]  # those that the model shows in
     centres: dict[int, Direction]
     field: str
     visibilities: int
 
 
-def open_target(path: Path, field: str) -> Target:
-    """Choose the field, and refuse a set that could not hold a Stokes I model of it."""
+def open_target(path: Path, field: str, stokes: str) -> Target:
+    """Choose the field, and refuse a set that could hold nothing of a model with those planes."""
     file = open_file(path)
     runs, present, setups = file.runs, file.fields, dict(file.setups)
     listed = field_list(present)
@@ -43,12 +45,14 @@ def open_target(path: Path, field: str) -> Target:
 
     chosen = runs[np.isin(runs.field, fields)]
     counts = np.bincount(chosen.description, chosen.length)
-    used = {int(d): setups[d] for d in np.unique(chosen.description) if setups[d].hands}
+    used = {int(d): setups[d] for d in np.unique(chosen.description)}
+    used = {d: own for d, own in used.items() if {*held_by(own.correlations)} & {*stokes}}
     if not used:
         held = " ".join(setups[chosen.description[0]].correlations)
+        remedy = "use a set with parallel hands (XX, YY, RR, LL) or I"
         raise DataError(
-            f"{path} holds only {held}, where a Stokes I model is zero: use a set with parallel "
-            "hands (XX, YY, RR, LL) or I."
+            f"{path} holds only {held}, where a Stokes {named(stokes)} model is zero: "
+            f"{remedy if 'I' in stokes else 'give the model of I too'}."
         )
     for setup in used.values():
         if not (np.isfinite(setup.frequencies) & (setup.frequencies > 0)).all():
@@ -70,6 +74,7 @@ def open_target(path: Path, field: str) -> Target:
         parts,
         setups,
         rows,
+        used,
         {own.field: own.centre for own in pointings},
         present[fields[0]],
         sum(int(counts[d]) * len(setup.frequencies) for d, setup in used.items()),

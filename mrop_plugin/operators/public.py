@@ -97,22 +97,31 @@ class Archive:
         self.cell: float = metadata.geometry.cell
         #: The centre of each band in Hz.
         self.frequencies: tuple[float, ...] = tuple(band.frequency for band in metadata.bands)
+        #: The Stokes planes that it keeps, such as "IQUV".
+        self.stokes: str = metadata.stokes
 
     def operator(
         self,
         band: int = 0,
         *,
+        stokes: str | None = None,
         gridder: Gridder | None = None,
         threads: int | None = None,
         memory: Measure = "2GB",
     ) -> Operator:
-        """The measurement operator of a band. The default gridder is ducc0's, good to 1e-7."""
-        bands = self._contents.metadata.bands
+        """The measurement operator of a band, in one of its `stokes`: unless told, the first.
+
+        The default gridder is ducc0's, good to 1e-7.
+        """
+        if (plane := stokes or self.stokes[0]) not in list(self.stokes):
+            raise OptionError(f"{self.path} has no Stokes {plane}: choose one of {self.stokes}.")
+        contents = self._contents.plane(plane)
+        bands = contents.metadata.bands
         usable = [number for number, record in enumerate(bands) if record.blocks]
         if band not in usable:
             raise OptionError(f"{self.path} has no data in a band {band}: choose from {usable}.")
         workers = local_workers(threads, memory)
-        opened, grid = open_band(self._contents, band, workers), self._contents.metadata.geometry
+        opened, grid = open_band(contents, band, workers), contents.metadata.geometry
         gridder = gridder or WGridder(grid.shape, grid.cell, _DEFAULT_ACCURACY)
         engine = Engine(opened.sampling, opened.model, grid, gridder, workers)
         return Operator(opened.operator(engine), grid.shape, opened.model.measurements)

@@ -100,6 +100,11 @@ class DataOptions(Group):
         str | None,
         "Baseline lengths as in CASA, such as 0~5km or >2klambda.",
     ] = None
+    stokes: Annotated[
+        str | None,
+        "Stokes planes: I, IQUV, or any others of those, such as QU. Default: I; or to image an "
+        "archive, all that it keeps.",
+    ] = None
     clip: Annotated[
         float | None,
         "Leave out samples that lie this many standard deviations from their neighbours in "

@@ -13,6 +13,7 @@ from mrop_plugin import files
 from mrop_plugin.errors import DataError
 from mrop_plugin.geometry import Direction
 from mrop_plugin.products.beam import Beam
+from mrop_plugin.stokes import PLANES
 from mrop_plugin.text import ascii_only
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ class ImageHeader:
     start_time: float = 0.0
     spectral_frame: str | None = None
     cards: tuple[Card, ...] = ()
+    stokes: str = "I"  # empty for what is no Stokes parameter, and so gets no such axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ def write_image(
     # Not until now, so that it loads while the summary picture is drawn.
     from astropy.io import fits
 
-    hdu = fits.PrimaryHDU(np.asarray(image, np.float32)[None, None])
+    hdu = fits.PrimaryHDU(np.asarray(image, np.float32)[(None,) * (1 + bool(header.stokes))])
     cards = [
         ("BUNIT", unit, ""),
         ("BTYPE", "Intensity", ""),
@@ -105,7 +107,7 @@ def read_image(path: Path) -> FitsImage:
                 if math.prod(hdu.shape[:-2]) != 1:
                     shape = " × ".join(map(str, hdu.shape[::-1]))
                     raise DataError(
-                        f"{path} is a cube of {shape}: save one Stokes I plane to a file."
+                        f"{path} is a cube of {shape}: save each plane to a file of its own."
                     )
                 hdu.verify("silentfix+ignore")
                 return FitsImage(np.array(hdu.data, float).reshape(hdu.shape[-2:]), hdu.header)
@@ -132,8 +134,8 @@ def _coordinate_cards(shape: tuple[int, ...], header: ImageHeader) -> list[Card]
         ("DEC--SIN", ny // 2 + 1, math.degrees(header.centre.dec), cell, "deg"),
         # A step of zero would make the whole coordinate system singular.
         ("FREQ", 1, header.frequency, header.bandwidth or 1.0, "Hz"),
-        ("STOKES", 1, 1, 1, ""),
     ]
+    axes += [("STOKES", 1, 1 + PLANES.index(header.stokes), 1, "")] * bool(header.stokes)
     system, equinox = _SYSTEMS[header.centre.frame]
     cards: list[Card] = [("RADESYS", system, ""), ("EQUINOX", equinox, ""), ("LONPOLE", 180.0, "")]
     for axis, (kind, pixel, value, step, unit) in enumerate(axes, 1):

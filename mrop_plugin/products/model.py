@@ -15,6 +15,7 @@ from mrop_plugin.geometry import Direction
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.limits import MAX_TERMS, require_memory
 from mrop_plugin.products.fits import FitsImage, read_image
+from mrop_plugin.stokes import PLANES
 from mrop_plugin.units import FREQUENCY_UNITS
 
 # As fine as the complex64 that is stored.
@@ -35,6 +36,8 @@ _DISTORTION = re.compile(r"(C[PQ]DIS|D2IMDIS)[12]")
 TERMS_CARD = "NTERMS"
 # Such a model is their sum to within this part of its peak, unless it has been changed.
 _SAME_MODEL = 1e-4
+# A model's prefix, its band and its plane's letter.
+_NAME = re.compile(r"^(.*?)(-\d{4}|-MFS)?(-[IQUV])?-model\.fits$", re.DOTALL)
 _REGRID = "regrid it, as CASA's imregrid does"
 
 
@@ -50,13 +53,15 @@ class BandModel:
     bandwidth: float
     terms: int = 0  # how many it was made from
     flagged: bool = False  # whether it was made from no data
+    stokes: str = "I"
 
 
 @dataclass(frozen=True, eq=False)
 class SkyModel:
-    """Bands by rising frequency. If they have `terms`, those give the visibilities.
+    """One Stokes plane's bands, by rising frequency.
 
-    Term n multiplies ln(ν / ν₀)ⁿ, where ν₀ is its frequency. Beyond its bandwidth the sky is flat.
+    If they have `terms`, those give the visibilities. Term n multiplies ln(ν / ν₀)ⁿ, where ν₀ is
+    its frequency. Beyond its bandwidth the sky is flat.
     """
 
     bands: tuple[BandModel, ...]
@@ -73,7 +78,7 @@ class SkyModel:
         return np.lexsort((offsets, gaps))[:, 0]
 
     def visibilities(self, uvw: np.ndarray, frequencies: np.ndarray, threads: int) -> np.ndarray:
-        """Stokes I, (row, channel), for channels in any order; zero where UVW is not finite."""
+        """(row, channel), for channels in any order; zero where UVW is not finite."""
         values = np.zeros((len(uvw), len(frequencies)), np.complex64)
         for model, factors in self._spectra(frequencies):
             channels = np.flatnonzero(factors)
@@ -96,19 +101,28 @@ def term_path(prefix: str, power: int) -> Path:
     return Path(f"{prefix}-term{power}.fits")
 
 
-def read_model(sources: Sequence[Path]) -> SkyModel:
-    """From FITS files, or prefixes of PREFIX-model.fits or of PREFIX-0000-model.fits and so on."""
+def read_model(sources: Sequence[Path]) -> dict[str, SkyModel]:
+    """By Stokes plane, from FITS files, or from prefixes of PREFIX[-0000][-Q]-model.fits."""
     paths = list(dict.fromkeys(path for source in sources for path in _named_by(source)))
     # A wildcard in the shell catches the MFS image along with its bands.
-    paths = [path for path in paths if not path.name.endswith("-MFS-model.fits")] or paths
-    bands, warnings = [], []
+    paths = [path for path in paths if _NAME.sub(r"\2", path.name) != "-MFS"] or paths
+    bands, warnings = {plane: list[BandModel]() for plane in PLANES}, dict[str, list[str]]()
     for path in paths:
         image = read_image(path)
-        bands.append(_band(path, image))
+        bands[(band := _band(path, image)).stokes].append(band)
         if blank := np.count_nonzero(~np.isfinite(image.pixels)):
-            warnings.append(f"{path} has {blank:,} blank pixels, which are taken as zero.")
-        if len(paths) > 1 and not bands[-1].frequency > 0:
-            raise DataError(f"{path} has no FREQ axis to place it among the bands: give it alone.")
+            text = f"{path} has {blank:,} blank pixels, which are taken as zero."
+            warnings.setdefault(band.stokes, []).append(text)
+    for source in (own for own in sources if not own.is_file()):
+        if (other := _lettered(source)) and other[0] not in paths:
+            text = f"{other[0]} and its like are not used: to use them, give --model those files."
+            warnings.setdefault(next(filter(bands.get, PLANES)), []).append(text)
+    return {plane: _plane_of(own, warnings.get(plane, [])) for plane, own in bands.items() if own}
+
+
+def _plane_of(bands: list[BandModel], warnings: list[str]) -> SkyModel:
+    if len(bands) > 1 and (lost := [band.path for band in bands if not band.frequency > 0]):
+        raise DataError(f"{lost[0]} has no FREQ axis to place it among the bands: give it alone.")
     bands.sort(key=lambda band: band.frequency)
     for low, high in pairwise(bands):
         if math.isclose(low.frequency, high.frequency, rel_tol=1e-12):
@@ -126,13 +140,13 @@ def _terms(bands: Sequence[BandModel]) -> tuple[tuple[BandModel, ...], list[str]
     """The terms that `bands` were made from, if those are a whole run's and still agree."""
     if not 1 < (count := bands[0].terms) <= MAX_TERMS:
         return (), []
-    prefix = re.sub(r"(-\d{4}|-MFS)?-model\.fits$", "", str(bands[0].path))
-    if not term_path(prefix, 0).is_file():  # a prefix may itself end in four digits
-        prefix = str(bands[0].path).removesuffix("-model.fits")
-    paths, flat = [term_path(prefix, n) for n in range(count)], "so each band is flat"
+    prefix, letter = (_NAME.sub(part, str(bands[0].path)) for part in (r"\1", r"\3"))
+    if not term_path(prefix + letter, 0).is_file():  # a prefix may itself end in four digits
+        prefix, letter = str(bands[0].path).removesuffix("-model.fits"), ""
+    paths, flat = [term_path(prefix + letter, n) for n in range(count)], "so each band is flat"
     if missing := [path for path in paths if not path.is_file()]:
         return (), [f"{bands[0].path} has a spectrum, but {missing[0]} is missing, {flat}."]
-    if {band.path for band in bands} != set(_of_prefix(Path(prefix))):
+    if {band.path for band in bands} != set(_of_prefix(Path(prefix), letter)):
         return (), [
             f"These are not the bands of {prefix}, {flat}: give that prefix for its spectrum."
         ]
@@ -161,21 +175,25 @@ def _logs(term: BandModel, frequencies: np.ndarray) -> np.ndarray:
     return np.log(np.clip(frequencies, *edges) / term.frequency)
 
 
-def _of_prefix(prefix: Path) -> list[Path]:
-    """The bands' models, and then the only band's, of those that exist."""
-    pattern = re.compile(re.escape(prefix.name) + r"-\d{4}-model\.fits")
+def _of_prefix(prefix: Path, letter: str = "") -> list[Path]:
+    """The bands' models, and then the only band's, of those that exist. `letter` is like '-Q'."""
+    pattern = re.compile(re.escape(prefix.name) + rf"-\d{{4}}{letter}-model\.fits")
     bands = sorted(p for p in prefix.parent.glob("*-model.fits") if pattern.fullmatch(p.name))
-    return bands + [single for single in [Path(f"{prefix}-model.fits")] if single.is_file()]
+    return bands + [single for single in [Path(f"{prefix}{letter}-model.fits")] if single.is_file()]
+
+
+def _lettered(prefix: Path) -> list[Path]:
+    return [path for plane in PLANES for path in _of_prefix(prefix, f"-{plane}")]
 
 
 def _named_by(source: Path) -> list[Path]:
     if source.is_file():
         return [source]
-    found, single = _of_prefix(source), Path(f"{source}-model.fits")
-    if len(found) > 1 and single in found:
-        raise DataError(
-            f"Both {single} and {found[0]} exist: give --model the files that you mean."
-        )
+    found, single = _of_prefix(source) or _lettered(source), Path(f"{source}-model.fits")
+    alone = [path for path in found if not re.match(r"-\d", path.name[len(source.name) :])]
+    if 0 < len(alone) < len(found):
+        other = next(path for path in found if path not in alone)
+        raise DataError(f"Both {alone[0]} and {other} exist: give --model the files that you mean.")
     if not found:
         raise DataError(
             f"There is no file {source}, {single} or {source}-0000-model.fits: give --model a FITS "
@@ -192,8 +210,9 @@ def _band(path: Path, image: FitsImage) -> BandModel:
         )
     header = image.header
     try:
-        if _plane(header, "STOKES", default=1)[0] != 1:
-            raise DataError(f"{path} is not a Stokes I image: give the model of I.")
+        codes: dict[float, str] = dict(enumerate(PLANES, 1))
+        if not (stokes := codes.get(_plane(header, "STOKES", default=1)[0])):
+            raise DataError(f"{path} is not a Stokes I, Q, U or V image: give the models of those.")
         centre = _centre(path, header)
         pixels, cell = _on_our_grid(path, image)
         frequency, bandwidth = _plane(header, "FREQ", default=math.nan)
@@ -203,9 +222,8 @@ def _band(path: Path, image: FitsImage) -> BandModel:
             "model that an imager wrote."
         ) from error
     terms = count if isinstance(count := header.get(TERMS_CARD), int) else 0
-    return BandModel(
-        path, pixels, cell, centre, frequency, abs(bandwidth), terms, header.get("NVIS") == 0
-    )
+    flagged = header.get("NVIS") == 0
+    return BandModel(path, pixels, cell, centre, frequency, abs(bandwidth), terms, flagged, stokes)
 
 
 def _centre(path: Path, header: Header) -> Direction:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
@@ -20,6 +21,8 @@ from mrop_plugin.usara import Cycle
 _PANEL_INCHES = 5.0
 _HEIGHT_INCHES = 4.6
 _MOST_PIXELS = 512
+# The length of a line for the polarisation's angle, as a part of the image's width.
+_TICK = 0.024
 _LONGEST_TITLE, _MOST_NAMES = 110, 28
 _MJD_ZERO, _LATEST = datetime(1858, 11, 17), 1e11
 # The stretch ends at this quantile, and takes the noise to be at least this part of the peak.
@@ -32,25 +35,51 @@ def summary_figure(
     cell: float,
     history: Sequence[Sequence[Cycle]],
     title: str,
+    linear: tuple[np.ndarray, float, np.ndarray] | None = None,
 ) -> Figure:
-    """The restored image stretched to its noise, the residual, and each solution's convergence."""
-    figure = _figure(3, title)
+    """The restored image stretched to its noise, the residual, and each solution's convergence.
+
+    `linear` is the polarised intensity, its noise, and rows of y, x and angle to draw.
+    """
+    figure = _figure(3 + bool(linear), title)
     restored, residual = _finite(restored), _finite(residual)
-    peak = float(abs(restored).max())
-    noise = max(float(np.median(abs(_thinned(residual)))) / 0.6745, _FAINTEST * peak) or 1
-    # A square shows its brightest pixel only if that is a source, or the noise would look raised.
-    brightest = _reduced(restored)
-    shown = np.where(brightest > 5 * noise, brightest, _thinned(restored))
-    top = max(10 * noise, min(peak, float(np.quantile(shown, _SATURATED))))
-    norm: Normalize = AsinhNorm(3 * noise, min(-3 * noise, np.quantile(shown, 1 - _SATURATED)), top)
-    label = f"Restored image, Jy/beam (peak {restored.max():.3g})"
-    _show(figure, 0, shown, restored.shape, cell, norm, "inferno", label)
+    noise = float(np.median(abs(_thinned(residual)))) / 0.6745
+    axes = _stretched(figure, 0, restored, noise, cell, "Restored image")
+    if linear:
+        _ticks(axes, linear[2], restored.shape)
+        _stretched(figure, 1, _finite(linear[0]), linear[1], cell, "Polarised intensity")
     rms = math.sqrt(np.mean(np.square(residual, dtype=float)))
     label = f"Residual, Jy/beam (rms {rms:.2g})"
     norm = Normalize(-4 * rms or -1, 4 * rms or 1)
-    _show(figure, 1, _thinned(residual), residual.shape, cell, norm, "RdBu_r", label)
-    _convergence(_panel(figure, 2, 0.75, 3.9), history)
+    place = 1 + bool(linear)
+    _show(figure, place, _thinned(residual), residual.shape, cell, norm, "RdBu_r", label)
+    _convergence(_panel(figure, place + 1, 0.75, 3.9), history)
     return figure
+
+
+def _stretched(
+    figure: Figure, place: int, image: np.ndarray, noise: float, cell: float, name: str
+) -> Axes:
+    peak = float(abs(image).max())
+    noise = max(noise, _FAINTEST * peak) or 1
+    # A square shows its brightest pixel only if that is a source, or the noise would look raised.
+    brightest = _reduced(image)
+    shown = np.where(brightest > 5 * noise, brightest, _thinned(image))
+    top = max(10 * noise, min(peak, float(np.quantile(shown, _SATURATED))))
+    low = min(-3 * noise, np.quantile(shown, 1 - _SATURATED))
+    norm = AsinhNorm(3 * noise, low if image.min() < 0 else 0, top)
+    label = f"{name}, Jy/beam (peak {image.max():.3g})"
+    return _show(figure, place, shown, image.shape, cell, norm, "inferno", label)
+
+
+def _ticks(axes: Axes, ticks: np.ndarray, shape: tuple[int, ...]) -> None:
+    """Lines along the electric vectors. East is to the left, so angles turn anticlockwise."""
+    middles, angles = (ticks[:, 1::-1] + 0.5) / shape[::-1], np.radians(ticks[:, 2])
+    halves = _TICK / 2 * np.column_stack([-np.sin(angles), np.cos(angles)])
+    lines = list(np.stack([middles - halves, middles + halves], axis=1))
+    for colour, width in (("black", 1.8), ("cyan", 0.8)):
+        drawn = LineCollection(lines, colors=colour, linewidths=width, transform=axes.transAxes)
+        axes.add_collection(drawn, autolim=False)
 
 
 def dirty_figure(dirty: np.ndarray, psf: np.ndarray, cell: float, title: str) -> Figure:
@@ -121,7 +150,7 @@ def _show(
     norm: Normalize,
     colours: str,
     label: str,
-) -> None:
+) -> Axes:
     ny, nx = shape
     units = ("deg", "arcmin", "arcsec")
     unit = next((u for u in units if nx * cell >= 4 * ANGLE_UNITS[u]), "mas")
@@ -146,6 +175,7 @@ def _show(
     else:
         bar.formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
         bar.ax.yaxis.set_offset_position("left")
+    return axes
 
 
 def _convergence(axes: Axes, history: Sequence[Sequence[Cycle]]) -> None:

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-HANDS = 2
-
 
 @dataclass(frozen=True, eq=False)
 class Noise:
@@ -35,17 +33,13 @@ class Noise:
         )
         return np.outer(rows.astype(np.float32), self.channel_factors.astype(np.float32))
 
-    def added_to(
-        self, visibilities: np.ndarray, weights: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Two noisy hands, (row, channel, 2), of the Stokes I `visibilities`."""
-        parts = np.zeros((*visibilities.shape, 2 * HANDS), np.float32)
+    def drawn(self, weights: np.ndarray, hands: int, rng: np.random.Generator) -> np.ndarray:
+        """(row, channel, hand) noise alone."""
+        parts = np.zeros((*weights.shape, 2 * hands), np.float32)
         if self.level:
             rng.standard_normal(dtype=np.float32, out=parts)
             parts /= np.sqrt(weights)[..., None]
-        hands = parts.view(np.complex64)
-        hands += visibilities.astype(np.complex64)[..., None]
-        return hands
+        return parts.view(np.complex64)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from mrop_plugin.simulation.corruption import Interference, Noise
 from mrop_plugin.simulation.points import point_visibilities
 from mrop_plugin.simulation.scene import Scene
 from mrop_plugin.simulation.tracks import antenna_uvw, finest_fringe
+from mrop_plugin.stokes import as_correlations
 
 # Fixed, and not set by the machine, since each block has its own random stream.
 _BLOCK_SAMPLES = 2**22
@@ -35,6 +36,7 @@ class Observation:
     integration_time: float
     frequencies: np.ndarray
     channel_width: float
+    hands: tuple[str, ...] = ("XX", "YY")
 
     @property
     def rows(self) -> int:
@@ -55,7 +57,9 @@ class Observation:
         widths = np.full(len(self.frequencies), self.channel_width)
         windows = [SpectralWindow("simulated", self.frequencies, widths)]
         periods = [Period(self.times[0], self.integration_time, scan=1)]
-        return Header(*dishes, field, self.centre, windows, periods, "mrop simulate")
+        return Header(
+            *dishes, field, self.centre, windows, periods, "mrop simulate", (), self.hands
+        )
 
     @property
     def block_starts(self) -> range:
@@ -78,7 +82,8 @@ def observe(
     rng = np.random.default_rng([seed, 0])
     thermal = Noise.draw(noise, weight_spread, array.antennas, len(frequencies), rng)
     interference = Interference.draw(flagged, len(observation.times), len(frequencies), rng)
-    fluxes = np.array([scene.fluxes_at(f) for f in frequencies]) if scene.points else None
+    scenes = scene.planes
+    fluxes = {p: np.array([own.fluxes_at(f) for f in frequencies]) for p, own in scenes.items()}
     first, second = array.baselines
     starts = observation.block_starts
     for block, start in enumerate(starts, 1):
@@ -91,16 +96,17 @@ def observe(
         # CASA computes UVW with this sign; the Measurement Set's definition gives the other.
         uvw = tracks[slot, antenna1] - tracks[slot, antenna2]
 
-        visibilities = _of_image(scene, uvw, frequencies, threads)
-        if fluxes is not None:
-            pairs = np.hsplit(np.stack([antenna1, antenna2]), np.flatnonzero(np.diff(slot)) + 1)
-            visibilities += _of_points(scene, fluxes, tracks, pairs, frequencies, threads)
-        if gains is not None:
-            factors = gains[integration, antenna1] * gains[integration, antenna2].conj()
-            visibilities *= factors[:, None]
-        rng = np.random.default_rng([seed, block])
-        weights = thermal.weights(antenna1, antenna2)
-        data = thermal.added_to(visibilities, weights, rng)
+        pairs = np.hsplit(np.stack([antenna1, antenna2]), np.flatnonzero(np.diff(slot)) + 1)
+        rng, weights = np.random.default_rng([seed, block]), thermal.weights(antenna1, antenna2)
+        data = thermal.drawn(weights, len(observation.hands), rng)
+        for plane, own in scenes.items():
+            visibilities = _of_image(own, uvw, frequencies, threads)
+            if scene.points:
+                visibilities += _of_points(own, fluxes[plane], tracks, pairs, frequencies, threads)
+            if gains is not None:
+                factors = gains[integration, antenna1] * gains[integration, antenna2].conj()
+                visibilities *= factors[:, None]
+            as_correlations({plane: visibilities.astype(np.complex64)}, data, observation.hands)
         flags = interference.spoil(data, integration, rng)
         yield Rows(times[slot], antenna1, antenna2, uvw, data, flags, weights)
 

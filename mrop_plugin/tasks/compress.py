@@ -21,7 +21,8 @@ def compress(
     """Compress Measurement Sets into one archive, which is enough to image them.
 
     The field of view and the flags are fixed for good, as are the weights if it projects, and
-    only Stokes I is kept. Check the archive with `image --against` before deleting anything.
+    only the planes of --stokes are kept. Check the archive with `image --against` before deleting
+    anything.
     """
     from mrop_plugin.compression.run import compress_sets
 

@@ -24,8 +24,9 @@ def export(
 ) -> ExportResult:
     """Write an archive as a Measurement Set that other imagers read.
 
-    It has the original times, channels, flags and weights, and Stokes I in both hands. Each sample
-    is the model's visibility plus its window's share of what the model leaves.
+    It has the original times, channels, flags and weights, and the archive's Stokes planes as
+    correlations. Each sample is the model's visibility plus its window's share of what the model
+    leaves.
     """
     from mrop_plugin.execution.start import local_workers
     from mrop_plugin.exporting.run import export_archive

@@ -22,5 +22,5 @@ def plan(ms: MeasurementSets, *, choices: ArchiveOptions, machine: MachineOption
 
     recipe = Recipe.of(choices)
     with start_workers(machine) as workers:
-        dataset = open_dataset(as_paths(ms), recipe.selection, check_data=bool(recipe.clip))
+        dataset = open_dataset(as_paths(ms), recipe.selection, recipe.stokes, bool(recipe.clip))
         return forecast(dataset, recipe, workers)

@@ -1,7 +1,6 @@
 """`mrop predict`: a model's visibilities, into a column of a Measurement Set."""
 
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Annotated
@@ -14,7 +13,7 @@ from mrop_plugin.options.result import Result
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class PredictResult(Result):
-    """`models` and `fluxes_jy` have an entry for each band, by rising frequency.
+    """`models` and `fluxes_jy` have the bands of each of `stokes`, by rising frequency.
 
     `terms` counts the spectral terms that gave each channel its flux, or is 0 for flat bands.
     """
@@ -27,6 +26,7 @@ class PredictResult(Result):
     fluxes_jy: tuple[float, ...]
     visibilities: int
     terms: int
+    stokes: str
 
     def _lines(self) -> list[tuple[str, str]]:
         state = "new" if self.created else "overwritten"
@@ -45,8 +45,8 @@ def predict(
     *,
     model: Annotated[
         Paths,
-        "FITS images in Jy/pixel, one for each band; or the prefix of PREFIX-model.fits or "
-        "PREFIX-0000-model.fits and so on.",
+        "FITS images in Jy/pixel, one for each band and Stokes plane; or the prefix of "
+        "PREFIX-model.fits, or of PREFIX-0000-Q-model.fits and so on.",
     ],
     column: Annotated[str, "The column to write."] = "MODEL_DATA",
     field: shared.Field = None,
@@ -56,8 +56,8 @@ def predict(
     """Write a model image's visibilities into a Measurement Set.
 
     If `image` gave the model a spectrum, each channel has its own flux. Else it takes the band that
-    holds it, or the nearest. Parallel hands get Stokes I, and cross hands zero. Rows of other
-    fields keep their values, or are zero in a new column.
+    holds it, or the nearest. Every correlation is written, and a Stokes plane with no model is
+    zero. Rows of other fields keep their values, or are zero in a new column.
     """
     from mrop_plugin.execution.threads import usable_cores
     from mrop_plugin.ms.centres import require_model_centre
@@ -66,29 +66,47 @@ def predict(
     from mrop_plugin.ms.metadata import has_virtual_model
     from mrop_plugin.ms.target import open_target
     from mrop_plugin.products.model import read_model
+    from mrop_plugin.stokes import held_by, named
 
-    sky = read_model(as_paths(model))
-    target = open_target(as_path(ms), "" if field is None else str(field).strip())
-    for band, (number, centre) in product(sky.bands, target.centres.items()):
+    skies = read_model(as_paths(model))
+    bands, stokes = [band for sky in skies.values() for band in sky.bands], "".join(skies)
+    target = open_target(as_path(ms), "" if field is None else str(field).strip(), stokes)
+    for band, (number, centre) in product(bands, target.centres.items()):
         data = f"field {number} of {target.path}"
         remedy = "give a model of this field, or choose another --field"
         require_model_centre(band.path, band.centre, band.cell, data, centre, remedy)
     created = check_column(target, str(column), overwrite)
-    warnings = [*sky.warnings, *clear_leftovers(target)]
+    warnings = [
+        *(text for sky in skies.values() for text in sky.warnings),
+        *clear_leftovers(target),
+    ]
+    held = held_by(name for setup in target.used.values() for name in setup.correlations)
+    if unseen := named(plane for plane in stokes if plane not in held):
+        warnings.append(f"{target.path} has no correlation that holds Stokes {unseen}.")
+    warnings += ["The model has no Stokes I, which is written as zero."] * ("I" not in stokes)
     if column == "MODEL_DATA" and has_virtual_model(target.path, target.centres):
         warnings.append(
             f"{target.path} also has a virtual model of this field, which CASA uses in place of "
             "MODEL_DATA: remove it with CASA's delmod(otf=True, scr=False)."
         )
-    write_column(target, column, partial(sky.visibilities, threads=threads or usable_cores()))
+    seen, cores = (
+        {plane: skies[plane] for plane in stokes if plane in held},
+        threads or usable_cores(),
+    )
+    write_column(
+        target,
+        column,
+        lambda uvw, hz: {p: sky.visibilities(uvw, hz, cores) for p, sky in seen.items()},
+    )
     return PredictResult(
         path=target.path,
         column=column,
         created=created,
         field=target.field,
-        models=tuple(band.path for band in sky.bands),
-        fluxes_jy=tuple(float(band.pixels.sum(dtype=float)) for band in sky.bands),
+        models=tuple(band.path for band in bands),
+        fluxes_jy=tuple(float(band.pixels.sum(dtype=float)) for band in bands),
         visibilities=target.visibilities,
-        terms=len(sky.terms),
+        terms=max(len(sky.terms) for sky in skies.values()),
+        stokes=stokes,
         warnings=tuple(warnings),
     )

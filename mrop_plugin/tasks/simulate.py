@@ -14,6 +14,7 @@ from mrop_plugin.limits import MAX_SIZE, MIN_SIZE, require_memory
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import Accepts, command, flag
 from mrop_plugin.options.result import NOT_JSON, Result
+from mrop_plugin.stokes import FEEDS
 from mrop_plugin.units import Measure
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ class Source:
     dec_deg: float
     flux_jy: float
     spectral_index: float
+    rotation_measure: float = 0.0  # rad/m²
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -64,12 +66,13 @@ class SimulateResult(Result):
     _scene: "Scene" = field(metadata=NOT_JSON)
 
     def sky_at(
-        self, frequency: Measure, *, apparent: bool = False
+        self, frequency: Measure, *, apparent: bool = False, stokes: str = "I"
     ) -> "tuple[np.ndarray, np.ndarray]":
         """`sky` and the fluxes of `sources` at `frequency`; if `apparent`, through the beam."""
         hertz = _positive(frequency, units.FREQUENCY_UNITS, "frequency")
-        image = _padded(self._scene.image_at(hertz, apparent), self.size)
-        return image, self._scene.fluxes_at(hertz, apparent)
+        if not (scene := self._scene.planes.get(stokes)):
+            raise OptionError(f"This sky has no Stokes {stokes}: choose I, or make it polarised.")
+        return _padded(scene.image_at(hertz, apparent), self.size), scene.fluxes_at(hertz, apparent)
 
     def _lines(self) -> list[tuple[str, str]]:
         shape = f"{self.integrations:,} integrations × {self.channels:,} channel"
@@ -144,6 +147,17 @@ def simulate(
         "faint, and rises by as much at its peak.",
         Accepts(0, 2),
     ] = 0.0,
+    polarised: Annotated[
+        bool,
+        "Write four correlations of a polarised sky: points by up to 10%, and by up to 2% "
+        "circularly, and its image by 20%.",
+    ] = False,
+    rotation_measure: Annotated[
+        float, "The largest of a --polarised sky, of either sign, in rad/m².", Accepts(0, 1e6)
+    ] = 0.0,
+    feeds: Annotated[
+        str, "The receivers' kind, which names the correlations.", Accepts(choices=tuple(FEEDS))
+    ] = "linear",
     primary_beam: Annotated[
         PathLike | None,
         "Observe through a primary beam: auto for the telescope's own, or a FITS image or cube.",
@@ -191,6 +205,8 @@ def simulate(
         raise OptionError("--noise is too small for its weight to be stored: use 0 for none.")
     if brightest is not None and not sources:
         raise OptionError("--brightest is the flux of a point source: add some with --sources.")
+    if rotation_measure and not polarised:
+        raise OptionError("--rotation-measure turns a polarised sky: add --polarised.")
     _check_sky_size(sky_size, size)
     dishes = arrays.load_array(array)
     centre = _centre(right_ascension, declination, dishes)
@@ -198,16 +214,17 @@ def simulate(
     width = _positive(channel_width, units.FREQUENCY_UNITS, "--channel-width")
     frequencies = _frequencies(frequency, channels, width)
     times = tracks.transit_times(dishes, centre, integrations, interval)
-    observation = Observation(dishes, centre, times, interval, frequencies, width)
+    hands = FEEDS[feeds] if polarised else FEEDS[feeds][::3]
+    observation = Observation(dishes, centre, times, interval, frequencies, width, hands)
     warnings = _check_horizon(observation)
     spectrum = weight_spread > 0 and channels > 1
-    needed = create.stored_bytes(observation.rows, channels, spectrum)
+    needed = create.stored_bytes(observation.rows, channels, len(hands), spectrum)
     create.check_destination(path, overwrite, needed, "lower --integrations or --channels")
 
     threads = threads or usable_cores()
     require_memory(_BYTES_PER_PIXEL * (size or 0) ** 2, "This sky", "lower --size")
     # Each source has a flux in every channel, and in each thread a few fringes for every antenna.
-    each = 16 * channels + 80 * dishes.antennas * min(threads, integrations)
+    each = 16 * channels * len(hands) // 2 + 80 * dishes.antennas * min(threads, integrations)
     require_memory(sources * each, "This sky", "lower --sources or --threads")
     image = skies.load_sky(sky, sky_size or size, dynamic_range)
     if sky_flux is not None:
@@ -225,7 +242,8 @@ def simulate(
     scattered = points.scatter(sources, geometry.field_of_view, brightest or 1, *spectra)
     beam = None if primary_beam is None else _beam(primary_beam, observation, geometry)
     warnings += beam.warnings if beam else ()
-    scene = Scene(image, geometry.cell, frequencies.mean(), *spectra, scattered, beam)
+    rotation = float(rotation_measure) if polarised else None
+    scene = Scene(image, geometry.cell, frequencies.mean(), *spectra, scattered, beam, rotation)
     gains = _gains(observation, phase_error, amplitude_error, seed or 0)
 
     blocks = observe(
@@ -291,13 +309,17 @@ def _padded(image: "np.ndarray", size: int) -> "np.ndarray":
 
 def _listed(scene: "Scene", geometry: Geometry, centre: Direction) -> tuple[Source, ...]:
     points, middle, listed = scene.points, geometry.size // 2, []
-    columns = points.east, points.north, points.fluxes, points.indices
-    for east, north, flux, index in zip(*(column.tolist() for column in columns), strict=True):
+    columns = (
+        points.east,
+        points.north,
+        points.fluxes,
+        points.indices,
+        scene.of_points.rotation + 0.0,
+    )
+    for east, north, *rest in zip(*(column.tolist() for column in columns), strict=True):
         x, y = middle - east / geometry.cell, middle + north / geometry.cell
         place = centre.offset(east, north)
-        listed.append(
-            Source(x, y, math.degrees(place.ra) % 360, math.degrees(place.dec), flux, index)
-        )
+        listed.append(Source(x, y, math.degrees(place.ra) % 360, math.degrees(place.dec), *rest))
     return tuple(listed)
 
 

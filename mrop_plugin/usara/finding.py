@@ -24,10 +24,10 @@ _BRIGHT = 30
 
 # In the beam's standard deviations: a peak nearer than the first to a point shows that it is
 # resolved; pixels within the second are the point's own; two points within the third are one.
-_APART, _OWN, _MERGED = 4.0, 2.0, 1.0
+APART, _OWN, MERGED = 4.0, 2.0, 1.0
 
 # A point is dropped under this many times the level: half the gate, so that it does not flicker.
-_FAINTEST = 2.5
+FAINTEST = 2.5
 
 # Positive pixels miss a peak of the first sharpness by up to the second part of its height.
 _KNOT, _MISSED = 0.5, 0.05
@@ -36,7 +36,7 @@ _KNOT, _MISSED = 0.5, 0.05
 _GRATING = 0.7
 
 # These only bound the work of one call.
-_MOST_AT_ONCE, _MOST_STEPS, _MOST_HOPS = 1000, 4, 8
+MOST_AT_ONCE, MOST_STEPS, _MOST_HOPS = 1000, 4, 8
 
 
 class Finder:
@@ -54,7 +54,7 @@ class Finder:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The residual's peaks above `least`: new points, and those of extended emission."""
         peaks, tiling, problem = self._peaks, self._tiling, self._problem
-        found = peaks.find(draft.heights(), least, _MOST_AT_ONCE)
+        found = peaks.find(draft.heights(), least, MOST_AT_ONCE)
         if not problem.signed:
             # Errors are worst around bright sources, and the holes there tell how high they stand.
             deepest = self._gauge.deepest(level, peaks.highest(draft.points))
@@ -67,8 +67,8 @@ class Finder:
         needed = np.maximum(_SHARP - _BLUR / significance, _LEAST_SHARP) * falloff**3
         needed *= self._by_spectrum(draft, found)
         point = peaks.sharpness(draft.even, found, np.zeros(len(found))) > needed
-        point &= ~inside[tiling.holding(found)] & (peaks.nearest(found, draft.points) > _APART)
-        point[point] = ~peaks.crowded(found[point], _APART)
+        point &= ~inside[tiling.holding(found)] & (peaks.nearest(found, draft.points) > APART)
+        point[point] = ~peaks.crowded(found[point], APART)
         extended, found, falloff = found[~point], found[point], falloff[point]
         own = peaks.distinct(found)
         found[:, 2] /= falloff * peaks.psf_peak
@@ -86,7 +86,7 @@ class Finder:
         points = points[stays | ~inside[tiling.holding(points)]]
 
         least = max(bright, 2 * SIGNIFICANT * level)
-        found = peaks.find(abs(view) if self._problem.signed else view, least, _MOST_AT_ONCE)
+        found = peaks.find(abs(view) if self._problem.signed else view, least, MOST_AT_ONCE)
         found = peaks.centred(view, found[inside[tiling.holding(found)]])
         found = found[peaks.sharpness(view, found, np.zeros(len(found))) > _SHARP]
         found = found[peaks.nearest(found, points) > _OWN]
@@ -111,11 +111,11 @@ class Finder:
         if self._problem.signed or self._problem.provisional or not inside.any():
             return signed
         view, deep = self._view(draft, inside), SIGNIFICANT * level
-        found = peaks.centred(view, peaks.find(view, deep / _MISSED, _MOST_AT_ONCE))
+        found = peaks.centred(view, peaks.find(view, deep / _MISSED, MOST_AT_ONCE))
         found = found[peaks.sharpness(view, found, np.zeros(len(found))) > _KNOT]
         knots = np.concatenate([found, draft.points[:, :3]])
         for knot in knots[inside[self._tiling.holding(knots)]]:
-            near = peaks.around(knot, _APART)
+            near = peaks.around(knot, APART)
             signed[near] |= draft.pixels[0][near].min() < 0 or draft.even[near].min() < -deep
         return signed
 
@@ -129,7 +129,7 @@ class Finder:
             draft.points[number, 2] = 0
             draft.update_mean()
             image, own = np.sign(point[2]) * draft.even, abs(point[2]) * peaks.psf_peak
-            found = peaks.find(image * self._problem.allowed, _GRATING * own, _MOST_AT_ONCE)
+            found = peaks.find(image * self._problem.allowed, _GRATING * own, MOST_AT_ONCE)
             found = peaks.centred(image, found[peaks.likeness(found, point) > _GRATING])
             if len(found) > 1:
                 best = found[found[:, 2].argmax()]
@@ -141,14 +141,14 @@ class Finder:
     def refit(self, draft: Draft, level: float) -> None:
         """Gauss-Newton steps on all the points, until the next would be lost in `level`."""
         problem, stamps, peaks, gauge = self._problem, self._stamps, self._peaks, self._gauge
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_STEPS):
             if not len(draft.points):
                 return
             normal = Normal.of(stamps, draft.points, problem.convolution)
             points = stepped(draft.points, normal.fit(draft.mean, problem.convolution), stamps)
             heights = peaks.psf_peak * (abs(points[:, 2]) if problem.signed else points[:, 2])
-            keep = heights > _FAINTEST * gauge.scale * level
-            keep[keep] = ~peaks.crowded(points[keep], _MERGED)
+            keep = heights > FAINTEST * gauge.scale * level
+            keep[keep] = ~peaks.crowded(points[keep], MERGED)
             moves = peaks.distances(points[:, :2] - draft.points[:, :2])
             draft.points = points[keep]
             draft.update_mean()

@@ -1,14 +1,15 @@
 """The solver's loop of major cycles, and when it ends."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mrop_plugin.errors import DataError
 from mrop_plugin.usara.convolution import PsfConvolution, rms, spectral_norm
-from mrop_plugin.usara.descent import Descent
+from mrop_plugin.usara.descent import Descent, propose
 from mrop_plugin.usara.major import Hessian, advance
 from mrop_plugin.usara.plain import Plain
 from mrop_plugin.usara.problem import Problem
@@ -79,8 +80,8 @@ def solve(
             joint = TermConvolution(PsfConvolution(psf, dirty.shape, team, response), FLAT)
             levels = psf_norm, noise, image_noise, peak / psf_norm
             problem = Problem(joint, *levels, allowed, settings)
-            solution = cycles(
-                problem, lambda x, *_: np.asarray(hessian(x[0]))[None], state, each_cycle
+            (solution,) = cycles(
+                [problem], [lambda x, *_: np.asarray(hessian(x[0]))[None]], [state], each_cycle
             )
     return replace(solution, model=solution.model[0], residual=solution.residual[0])
 
@@ -97,24 +98,43 @@ def blank_state(dirty: np.ndarray) -> SolverState:
 
 
 def cycles(
-    problem: Problem,
-    hessian: Hessian,
-    state: SolverState,
-    callback: Callable[[SolverState], None] | None,
-) -> Solution:
-    """Major cycles from `state` to the end, on (term, y, x) images."""
-    settings = problem.settings
-    method = Plain(problem) if settings.plain or problem.image_noise is None else Descent(problem)
+    problems: Sequence[Problem],
+    hessians: Sequence[Hessian],
+    states: Sequence[SolverState],
+    callback: Callable[..., None] | None,
+) -> list[Solution]:
+    """Major cycles from `states` to the end, on (term, y, x) images.
+
+    Several problems share their support, and `callback` then takes the state of each.
+    """
+    first, settings = problems[0], problems[0].settings
+    methods: list[Any]
+    if plain := settings.plain or first.image_noise is None:
+        methods = [Plain(own) for own in problems]
+    else:
+        methods = [Descent(first)]
+        methods += [Descent(own, methods[0]) for own in problems[1:]]
     while True:
-        settled = _settled(state, method, problem)
-        restart = method.restart_is_due(state, settled)
+        settled, pairs = (
+            all(map(_settled, states, methods, problems)),
+            zip(methods, states, strict=True),
+        )
+        restart = any(method.restart_is_due(state, settled) for method, state in pairs)
         converged = settled and not restart
-        if converged or len(state.history) >= settings.max_cycles:
-            return Solution(state.model, state.residual, converged, state.history, state.points)
-        state = advance(state, method.propose(state, restart), hessian, problem)
+        if converged or len(states[0].history) >= settings.max_cycles:
+            return [Solution(s.model, s.residual, converged, s.history, s.points) for s in states]
+        if plain:
+            proposals = [own.propose(s, restart) for own, s in zip(methods, states, strict=True)]
+        else:
+            proposals = propose(methods, states, restart)
+        # Popped, so that each proposal's images are freed once they are on the shelf.
+        states = [
+            advance(state, proposals.pop(0), hessian, problem)
+            for state, hessian, problem in zip(states, hessians, problems, strict=True)
+        ]
         if callback is not None:
-            callback(state)
-        problem.shelf.release()
+            callback(*states)
+        first.shelf.release()
 
 
 def _settled(state: SolverState, method: Plain | Descent, problem: Problem) -> bool:

@@ -10,6 +10,7 @@ from mrop_plugin import progress
 from tests import sets
 from tests.calibration.drifting import drifting
 from tests.imaging import wide
+from tests.polarisation import polarised
 from tests.sets import IMAGE, difference
 
 distributed = pytest.importorskip("distributed")
@@ -87,6 +88,17 @@ def test_selfcal_gives_the_local_result(sensing, cluster, tmp_path):
         remote = mrop_plugin.selfcal(archive, out=tmp_path / "remote", scheduler=address)
     assert remote.calibrated and len(stream.data) > 10 * len(remote.rounds)
     assert difference(remote.image, local.image) < 1e-3
+
+
+@pytest.mark.parametrize("bands", [1, 2])
+def test_all_stokes_planes_give_the_local_result(bands, cluster, tmp_path):
+    ms = polarised.observe(times=32).uneven().write(tmp_path / "a.ms")
+    options = {"stokes": "IQUV", "sensing": "averaged", "bands": bands, **SMALL_BLOCKS}
+    local = mrop_plugin.image(ms, out=tmp_path / "local", **options)
+    address = cluster.scheduler.address
+    remote = mrop_plugin.image(ms, out=tmp_path / "remote", scheduler=address, **options)
+    for plane, own in local.planes.items():
+        assert difference(remote.planes[plane].image, own.image) < 2e-3
 
 
 def test_a_killed_worker_changes_nothing(cluster, ms, tmp_path):

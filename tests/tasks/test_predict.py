@@ -179,7 +179,7 @@ def test_a_set_that_this_process_has_open_can_be_written(ms, model):
         ({"BUNIT": "Jy/beam"}, "JY/PIXEL"),
         ({"CRVAL2": 40.01}, "36 arcsec away"),
         ({"RADESYS": "FK4", "EQUINOX": 1950.0}, "another frame"),
-        ({"CRVAL4": 2}, "Stokes I"),
+        ({"CRVAL4": -5}, "not a Stokes I, Q, U or V image"),
         ({"CTYPE1": "RA---TAN"}, "regrid"),
         ({"CROTA2": 5}, "rotated"),
         ({"PC001002": 0.1}, "rotated"),

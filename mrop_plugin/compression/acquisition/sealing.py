@@ -62,7 +62,7 @@ def seal_acquisition(
     )
     observed = geometry, observation, ledger.origin(), ledger.warnings(settings.rank)
     source = Provenance("mrop", "acquired batch by batch", *observed, "flag them as they arrive")
-    seal(writer, recipe, source, [(band, measured)])
+    seal(writer, recipe, source, [band], [[measured]])
 
 
 def _empty_slots(model: Mrop) -> list[str]:
