@@ -53,7 +53,7 @@ class Anchor:
         shares = np.divide(weights, totals, out=np.zeros_like(weights), where=totals > 0)
         # A shift turns the phases in proportion to frequency, so their slopes change as they do.
         turns = self.places[:, :, None] - np.einsum("sak,sax->skx", shares, self.places)[:, None]
-        turns *= weights.any(axis=(0, 1))[:, None]  # but a narrow band is given no slopes
+        turns *= totals.sum(axis=0).T > 0  # but a narrow band is given no slopes
         roots = np.sqrt(weights)
         design, values = roots[..., None] * turns, roots * (gains.logs - since.logs).imag
         shift = np.linalg.lstsq(design.reshape(-1, 2), values.ravel(), rcond=1e-3)[0]

@@ -8,12 +8,12 @@ from typing import TypeVar
 from mrop_plugin import files
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.compression.description import describe
+from mrop_plugin.faraday import depolarising, faraday_warnings
 from mrop_plugin.imaging.band_warnings import of_the_centre
 from mrop_plugin.imaging.linear import Linear
 from mrop_plugin.imaging.plane import Plane, beam_of
 from mrop_plugin.imaging.result import BandResult, ImageResult, PlaneResult
 from mrop_plugin.products.picture import Painter, Picture
-from mrop_plugin.stokes import depolarising, faraday_warnings
 from mrop_plugin.units import ARCSEC
 from mrop_plugin.usara.gauge import SIGNIFICANT, robust_rms
 from mrop_plugin.warning_texts import WIDE_BAND, across_planes

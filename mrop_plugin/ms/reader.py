@@ -1,8 +1,9 @@
 """Reading an observation a span of time at a time, as blocks of plain arrays."""
 
 import math
-from dataclasses import dataclass, replace
-from itertools import pairwise
+import operator
+from dataclasses import dataclass, field, replace
+from itertools import pairwise, repeat
 
 import numpy as np
 
@@ -10,14 +11,11 @@ from mrop_plugin.coverage.band import Band
 from mrop_plugin.coverage.block import Block, Rows, assemble, with_channels
 from mrop_plugin.coverage.outliers import SIGMAS, Outliers, find_outliers
 from mrop_plugin.coverage.ranges import drop_by_position
-from mrop_plugin.errors import DataError
 from mrop_plugin.limits import MAX_BLOCK_TABLE
-from mrop_plugin.ms.cells import read_cells
 from mrop_plugin.ms.dataset import Dataset, Source
+from mrop_plugin.ms.forming import Formed, read_source
 from mrop_plugin.ms.index import Runs
 from mrop_plugin.ms.spelling import parse_uvrange
-from mrop_plugin.ms.stokes import form_plane, formula, holds_data, unkept_cross_hands
-from mrop_plugin.ms.table import open_table
 from mrop_plugin.ms.tally import Tally
 from mrop_plugin.units import LIGHT_SPEED
 
@@ -26,8 +24,6 @@ _BYTES_PER_ROW = 160
 _BYTES_PER_SAMPLE = 64
 # What each further Stokes plane adds to those.
 _PLANE_SHARE = 0.5
-# Cells with all their correlations are reduced to Stokes I this many values at a time.
-_RAW_VALUES = 2**20
 # A block has tables of times by baselines, which stay small even if every row has its own time.
 _MOST_TIMES = 4096
 # With fewer channels than this, the noise must come from neighbours in time within a block.
@@ -83,15 +79,17 @@ def plan_spans(dataset: Dataset, block_bytes: float) -> list[Span]:
 Read = tuple[list[Block | None], Tally]
 
 
-@dataclass(frozen=True, eq=False)
-class _Formed:
-    """One Stokes plane of a source's rows, with counts of the unflagged samples that it lost."""
+@dataclass(eq=False)
+class _Judged:
+    """The first plane that has some coverage in a band, and what was found of its outliers."""
 
-    rows: Rows
-    wanted: np.ndarray  # (row,)
-    not_finite: int
-    zeros: int
-    cross_hands_dropped: bool
+    weights: list[np.ndarray]  # of its rows, as they were read
+    block: Block | None
+    outliers: Outliers = field(default_factory=Outliers)
+    kept: np.ndarray | None = None  # (row, channel), if any were left out
+
+    def clipped(self, block: Block | None) -> Block | None:
+        return block.keeping(self.kept) if block and self.kept is not None else block
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,30 +118,34 @@ class Reader:
         The first of them is the one that is searched for outliers, which all of them then lose.
         """
         planes, read = self._read_rows(span, with_data), list[Read]()
-        judged = with_data and (self.clip or self.count_outliers)
-        # For each band: the first plane's rows, block and outliers, of each coverage.
-        firsts: list[list[tuple]] = [[] for _ in self.bands]
-        while planes:
-            (parts, tally), blocks = planes.pop(0), []
-            usable, outliers = list(tally.usable), list(tally.outliers)
-            for number, rows in enumerate(parts):
-                weights, far = [own.weights for own in rows], None
-                twin = next((own for own in firsts[number] if _equal(own[0], weights)), None)
-                block = assemble(rows) if with_data or not twin else twin[1]
-                if twin:
-                    far, outliers[number] = twin[2:]
-                elif block and judged:
-                    far, outliers[number] = find_outliers(block, self.clip or SIGMAS)
-                if block and far is not None and self.clip and outliers[number].count:
-                    block = block.keeping(~far)
-                    usable[number] -= outliers[number].count
-                if not twin:
-                    firsts[number].append((weights, block, far, outliers[number]))
-                elif block:
-                    block = replace(twin[1], visibilities=block.visibilities, differences=None)
-                blocks.append(block)
-            read.append((blocks, replace(tally, usable=tuple(usable), outliers=tuple(outliers))))
+        coverages: list[list[_Judged]] = [[] for _ in self.bands]
+        while planes:  # popped, so that each one's rows are freed
+            parts, tally = planes.pop(0)
+            blocks, outliers = zip(
+                *map(self._block, parts, coverages, repeat(with_data)), strict=True
+            )
+            lost = (own.count if self.clip else 0 for own in outliers)
+            usable = tuple(map(operator.sub, tally.usable, lost))
+            read.append((list(blocks), replace(tally, usable=usable, outliers=outliers)))
         return read
+
+    def _block(
+        self, rows: list[Rows], earlier: list[_Judged], with_data: bool
+    ) -> tuple[Block | None, Outliers]:
+        """One band of a plane. If its coverage is none of the `earlier` planes', it joins those."""
+        weights = [own.weights for own in rows]
+        if first := next((own for own in earlier if _equal(own.weights, weights)), None):
+            if with_data and first.block and (block := first.clipped(assemble(rows))):
+                own = replace(first.block, visibilities=block.visibilities, differences=None)
+                return own, first.outliers
+            return first.block, first.outliers
+        first = _Judged(weights, assemble(rows))
+        if first.block and with_data and (self.clip or self.count_outliers):
+            far, first.outliers = find_outliers(first.block, self.clip or SIGMAS)
+            first.kept = ~far if self.clip and first.outliers.count else None
+            first.block = first.clipped(first.block)
+        earlier.append(first)
+        return first.block, first.outliers
 
     def count(self, span: Span) -> Tally:
         """Of all its planes together."""
@@ -152,13 +154,13 @@ class Reader:
 
     def _read_rows(self, span: Span, with_data: bool) -> list[tuple[list[list[Rows]], Tally]]:
         options = self.stokes, with_data, self.keep_placeholders
-        read = [(source, _read_source(source, runs, *options)) for source, runs in span.parts]
+        read = [(source, read_source(source, runs, *options)) for source, runs in span.parts]
         return [
             self._select([(source, own.pop(plane)) for source, own in read if plane in own])
             for plane in self.stokes
         ]
 
-    def _select(self, read: list[tuple[Source, _Formed]]) -> tuple[list[list[Rows]], Tally]:
+    def _select(self, read: list[tuple[Source, Formed]]) -> tuple[list[list[Rows]], Tally]:
         """One plane's rows for each band."""
         ranges = [(r.low, r.high, r.physical) for r in parse_uvrange(self.uvrange)]
         limits = np.array(ranges, float).reshape(-1, 3), self.uv_limit
@@ -218,57 +220,3 @@ def _matched(rows: Rows, ranges: list[tuple[float, float, bool]]) -> frozenset[i
         for number, (low, high, physical) in enumerate(ranges)
         if ((metres * scales[physical][0] <= high) & (metres * scales[physical][1] >= low)).any()
     )
-
-
-def _read_source(
-    source: Source, runs: Runs, stokes: str, with_data: bool, keep_zeros: bool
-) -> dict[str, _Formed]:
-    """Those of the `stokes` that it can give."""
-    numbers, time = runs.rows()
-    with open_table(source.location) as main:
-        first, second = main.take("ANTENNA1", numbers), main.take("ANTENNA2", numbers)
-        uvw = main.take("UVW", numbers).astype(float, copy=False)
-        wanted = first != second
-        if "FLAG_ROW" in main.columns:
-            wanted &= ~main.take("FLAG_ROW", numbers)
-    if not wanted.all():
-        first, second = first * wanted, second * wanted
-    if min(first.min(), second.min()) < 0 or max(first.max(), second.max()) >= len(source.antennas):
-        raise DataError(
-            f"{source.path} has rows for antennas that its ANTENNA table lacks: export it again."
-        )
-
-    setup, shape = source.setup, (len(numbers), len(source.channels))
-    formulas = {plane: formula(setup, plane) for plane in stokes if setup.hands(plane)}
-    outputs = {
-        plane: (
-            np.empty(shape if with_data else (0, 0), "c8"),
-            np.empty(shape if with_data and plane == "I" else (0, 0), "c8"),
-            np.empty(shape, np.float32),
-        )
-        for plane in formulas
-    }
-    cut = slice(int(source.channels.min()), int(source.channels.max()) + 1)
-    step = max(1, _RAW_VALUES // ((cut.stop - cut.start) * len(setup.correlations)))
-    counts, channels = {plane: np.zeros(2, int) for plane in formulas}, source.channels - cut.start
-    unkept, dropped = unkept_cross_hands(setup, stokes), False
-    for start in range(0, len(numbers) if formulas else 0, step):
-        rows = slice(start, start + step)
-        with open_table(source.location) as main:
-            data, flags, given = read_cells(main, source, numbers[rows], cut, with_data)
-        flags[~wanted[rows]] = True
-        dropped = dropped or any(holds_data(data, flags, hand) for hand in unkept)
-        for plane, how in formulas.items():
-            own = (array[rows] for array in outputs[plane])
-            counts[plane] += form_plane(data, flags, given, *how, channels, keep_zeros, *own)
-    where = time, source.antennas[first], source.antennas[second], uvw, source.frequencies
-    return {
-        plane: _Formed(
-            Rows(*where, weights, *(own if len(own) else None for own in read)),
-            wanted,
-            int(counts[plane][0]),
-            int(counts[plane][1]),
-            dropped,
-        )
-        for plane, (*read, weights) in outputs.items()
-    }

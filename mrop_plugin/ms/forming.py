@@ -1,0 +1,81 @@
+"""Some rows of one source, as Stokes planes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrop_plugin.coverage.block import Rows
+from mrop_plugin.errors import DataError
+from mrop_plugin.ms.cells import read_cells
+from mrop_plugin.ms.dataset import Source
+from mrop_plugin.ms.index import Runs
+from mrop_plugin.ms.stokes import form_plane, formula, holds_data, unkept_cross_hands
+from mrop_plugin.ms.table import open_table
+
+# Cells with all their correlations are reduced to planes this many values at a time.
+_RAW_VALUES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Formed:
+    """One Stokes plane of a source's rows, with counts of the unflagged samples that it lost."""
+
+    rows: Rows
+    wanted: np.ndarray  # (row,)
+    not_finite: int
+    zeros: int
+    cross_hands_dropped: bool
+
+
+def read_source(
+    source: Source, runs: Runs, stokes: str, with_data: bool, keep_zeros: bool
+) -> dict[str, Formed]:
+    """Those of the `stokes` that it can give."""
+    numbers, time = runs.rows()
+    with open_table(source.location) as main:
+        first, second = main.take("ANTENNA1", numbers), main.take("ANTENNA2", numbers)
+        uvw = main.take("UVW", numbers).astype(float, copy=False)
+        wanted = first != second
+        if "FLAG_ROW" in main.columns:
+            wanted &= ~main.take("FLAG_ROW", numbers)
+    if not wanted.all():
+        first, second = first * wanted, second * wanted
+    if min(first.min(), second.min()) < 0 or max(first.max(), second.max()) >= len(source.antennas):
+        raise DataError(
+            f"{source.path} has rows for antennas that its ANTENNA table lacks: export it again."
+        )
+
+    setup, shape = source.setup, (len(numbers), len(source.channels))
+    formulas = {plane: formula(setup, plane) for plane in stokes if setup.hands(plane)}
+    outputs = {
+        plane: (
+            np.empty(shape if with_data else (0, 0), "c8"),
+            np.empty(shape if with_data and plane == "I" else (0, 0), "c8"),
+            np.empty(shape, np.float32),
+        )
+        for plane in formulas
+    }
+    cut = slice(int(source.channels.min()), int(source.channels.max()) + 1)
+    step = max(1, _RAW_VALUES // ((cut.stop - cut.start) * len(setup.correlations)))
+    counts, channels = {plane: np.zeros(2, int) for plane in formulas}, source.channels - cut.start
+    unkept, dropped = unkept_cross_hands(setup, stokes), False
+    for start in range(0, len(numbers) if formulas else 0, step):
+        rows = slice(start, start + step)
+        with open_table(source.location) as main:
+            data, flags, given = read_cells(main, source, numbers[rows], cut, with_data)
+        flags[~wanted[rows]] = True
+        dropped = dropped or any(holds_data(data, flags, hand) for hand in unkept)
+        for plane, how in formulas.items():
+            own = (array[rows] for array in outputs[plane])
+            counts[plane] += form_plane(data, flags, given, *how, channels, keep_zeros, *own)
+    where = time, source.antennas[first], source.antennas[second], uvw, source.frequencies
+    return {
+        plane: Formed(
+            Rows(*where, weights, *(own if len(own) else None for own in read)),
+            wanted,
+            int(counts[plane][0]),
+            int(counts[plane][1]),
+            dropped,
+        )
+        for plane, (*read, weights) in outputs.items()
+    }
