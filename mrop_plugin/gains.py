@@ -14,6 +14,8 @@ import numpy as np
 LEEWAY = 1.01
 # Solutions are at least this part of an interval apart.
 _NEAREST = 0.1
+# Frequencies of two nights differ by less than this factor.
+_BEYOND = 1.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,7 @@ class Gains:
     frequency: float  # Hz: ν₀
     #: (solution, antenna, 2) a + iφ at ν₀, and its slope against ν/ν₀ − 1
     logs: np.ndarray
+    band: tuple[float, float] = (0.0, np.inf)  # Hz: the edges of the data that they were solved on
 
     @classmethod
     def unit(cls, antennas: Sequence[str], frequency: float) -> "Gains":
@@ -64,6 +67,16 @@ class Gains:
         before, after, _ = self.between(times)
         nearest = np.minimum(abs(times - self.times[before]), abs(times - self.times[after]))
         return nearest > LEEWAY * self.interval
+
+    def warnings_for(self, low: float, high: float) -> list[str]:
+        """For data between those edges, in Hz."""
+        if self.band[0] <= low * _BEYOND and high <= self.band[1] * _BEYOND:
+            return []
+        return [
+            f"The gains were solved from {self.band[0] / 1e6:.1f} to {self.band[1] / 1e6:.1f} MHz, "
+            f"and the data reach from {low / 1e6:.1f} to {high / 1e6:.1f}. Carried so far, they "
+            "may make the data worse: run selfcal on these data too."
+        ]
 
     def between(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each time: the solutions before and after it, and the second one's share."""

@@ -31,8 +31,8 @@ _QUIET = 1.1
 _FAINT = 11.0
 
 _LABEL = "Rounds of self-calibration"
-_UNSUPPORTED = "Further gains did not improve the fit to the measurements that were held out."
-_NO_BETTER = "Further gains did not raise the dynamic range."
+_UNSUPPORTED = "The last gains fitted the measurements that were held out no better than chance."
+_NO_BETTER = "The last gains did not raise the dynamic range."
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Rounds:
             amplitudes_due = self._wanted.amplitude and "amplitude" not in self.rounds[-1].solved
             quiet = self.best.rms < _QUIET * self.best.noise
             if quiet and self.errors is not None and not amplitudes_due:
-                return "The image has reached the noise."
+                return "The residual's robust rms has come down to the noise."
             before, phases_first, ending = self.best, self._phases_first, _UNSUPPORTED
             if (proposal := self._propose(before)).supported:
                 image = self._imager.after(before, proposal.gains, rough=False)

@@ -43,7 +43,9 @@ def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> Se
         for path in paths.values():
             files.check_writable(path, inputs=[contents.path])
     if run.jobs[0].stokes != "I":
-        raise OptionError("selfcal solves on Stokes I, which is missing: add it to --stokes.")
+        raise OptionError(
+            "selfcal solves on Stokes I: have it in the archive, and in any --stokes."
+        )
     checkpoint = _Checkpoint(run, wanted)
     resumed = checkpoint.load() if resume else None
     for job in run.jobs:
@@ -98,8 +100,10 @@ def _calibrate(run: Run, wanted: Wanted, checkpoint: _Checkpoint) -> _Outcome:
     if job is run.jobs[0]:
         imager.settle_on(best)
         images = images_of(group, best.solution, job, run.shelf)
-    gains = best.gains or _unit_gains(group)
-    found = GainFile(gains, np.zeros_like(gains.logs) if errors is None else errors)
+    if best.gains and errors is not None:
+        found = GainFile(best.gains, errors)
+    else:
+        found = replace(run.given_gains or _unit_gains(group), job="")
     interval, snr = (solver.interval, solver.signal_to_noise) if solver else (None, None)
     return _Outcome(found, errors is not None, tuple(rounds.rounds), stopped, interval, snr, images)
 
@@ -113,9 +117,10 @@ def _as_one_sky(job: Job) -> Job:
     return replace(job, terms=terms, solver=replace(job.solver, plain=False))
 
 
-def _unit_gains(group: Group) -> Gains:
-    times = group.times
-    return Gains.unit(group.antennas, group.problem.passband.mean).every(np.ptp(times) + 1, times)
+def _unit_gains(group: Group) -> GainFile:
+    unit = Gains.unit(group.antennas, group.problem.passband.mean)
+    unit = unit.every(np.ptp(group.times) + 1, group.times)
+    return GainFile(unit, np.zeros_like(unit.logs))
 
 
 def _result(image: ImageResult, outcome: _Outcome, has_gains: bool) -> SelfcalResult:

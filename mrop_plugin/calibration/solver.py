@@ -1,7 +1,7 @@
 """Solving for gains on one sky after another, at one interval, with the sky held in place."""
 
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,7 +40,8 @@ class GainSolver:
         self._run, self._group, passband = run, group, group.problem.passband
         self._made: tuple[Solved, Misfit] | None = None
         given = first.gains or Gains.unit(group.antennas, passband.mean)
-        given = given.of(group.antennas).about(passband.mean)
+        band = group.job.joined.record.low, group.job.joined.record.high
+        given = replace(given.of(group.antennas).about(passband.mean), band=band)
         self._reach = float(abs(given.offsets(passband.frequencies)).max())
         snr, self._start = 0.0, given.every(np.inf, intervals.times)
         if first.state:

@@ -15,6 +15,11 @@ from mrop_plugin.warning_texts import WIDE_BAND, across_bands, across_planes
 _WORTH_CLIPPING = 1.02
 _WIDEST_BAND = 0.25
 
+COPIES = (
+    "Every sample is exactly zero, since the two hands are copies of each other. So a blank image "
+    "says nothing of the sky."
+)
+
 
 def noise_warnings(record: BandRecord) -> list[str]:
     if record.noise_measured:

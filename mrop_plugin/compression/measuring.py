@@ -40,6 +40,7 @@ class Sums:
     natural_total: float = 0.0
     outliers: Outliers = field(default_factory=Outliers)
     kept: tuple[StoredBlock, ...] = ()
+    all_zero: bool = True
     unwritten: Block | None = None  # what one span gives to be kept
 
     def __add__(self, other: "Sums") -> "Sums":
@@ -52,6 +53,7 @@ class Sums:
             self.natural_total + other.natural_total,
             self.outliers + other.outliers,
             self.kept + other.kept,
+            self.all_zero and other.all_zero,
         )
 
     def sure_noise(self) -> float:
@@ -110,7 +112,8 @@ def _span_sums(
             context, number, block = contexts[plane][band], seen[plane].numbers[band], blocks[band]
             if block and context and number is not None:
                 own = measurers(context, number).sums(block)
-                sums[plane, band] = replace(own, outliers=tally.outliers[band])
+                zero = block.visibilities is not None and not block.visibilities.any()
+                sums[plane, band] = replace(own, outliers=tally.outliers[band], all_zero=zero)
             elif block or number is not None:
                 raise SurveyOutdated
     return sums

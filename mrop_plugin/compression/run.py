@@ -126,5 +126,13 @@ def _measured(
     noises = sums.scatter.noise(), sums.sure_noise()
     warnings = advice(model, whole, factor, recipe.quantise * bool(noises[1]))
     return Measured(
-        sampling, stored, measurements, usable, *noises, factor, sums.outliers, warnings
+        sampling,
+        stored,
+        measurements,
+        usable,
+        *noises,
+        factor,
+        sums.outliers,
+        warnings,
+        sums.all_zero,
     )

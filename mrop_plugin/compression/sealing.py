@@ -12,7 +12,7 @@ from mrop_plugin.archive.container import Writer
 from mrop_plugin.archive.contents import finish, plane_writers, write_band
 from mrop_plugin.archive.metadata import BandRecord, Metadata, Observation, Origin
 from mrop_plugin.archive.rounding import rounded
-from mrop_plugin.compression.losses import noise_warnings, outlier_warnings
+from mrop_plugin.compression.losses import COPIES, noise_warnings, outlier_warnings
 from mrop_plugin.compression.price import rounding_power
 from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.coverage.band import Band
@@ -55,6 +55,7 @@ class Measured:
     noise_factor: float  # before rounding
     outliers: Outliers
     advice: Sequence[str]
+    all_zero: bool = False
 
 
 def seal(
@@ -66,9 +67,8 @@ def seal(
 ) -> None:
     """`planes` has the `bands` of each Stokes plane. `writer` already holds their blocks."""
     writers = plane_writers(writer, recipe.stokes)
-    sealed = (
-        _seal_plane(w, recipe, source, bands, p) for w, p in zip(writers, planes, strict=True)
-    )
+    each = zip(writers, recipe.stokes, planes, strict=True)
+    sealed = (_seal_plane(own, recipe, source, bands, name, plane) for own, name, plane in each)
     records, warnings = zip(*sealed, strict=True)
     metadata = Metadata(
         software=f"mrop-plugin {__version__}",
@@ -89,7 +89,11 @@ def seal(
         details=source.details,
         max_interval=recipe.max_interval,
         shortest_interval=shortest_interval(
-            [(found.sampling.cadence, found.model) for found in planes[0] if found]
+            [
+                (found.sampling.cadence, found.model)
+                for found in planes[0]
+                if found and "I" in recipe.stokes
+            ]
         ),
         stokes=recipe.stokes,
         planes=records[1:],
@@ -102,6 +106,7 @@ def _seal_plane(
     recipe: Recipe,
     source: Provenance,
     bands: Sequence[Band],
+    stokes: str,
     measured: Sequence[Measured | None],
 ) -> tuple[tuple[BandRecord, ...], list[str]]:
     """Its bands' records, and its warnings."""
@@ -115,6 +120,8 @@ def _seal_plane(
         write_band(writer, number, band.frequencies, stored, planned)
         records.append(record)
         each_band.append([*found.advice, *noise_warnings(record)] if found else [])
+        if found and found.all_zero and stokes != "I":
+            each_band[-1] = [COPIES]
         if found and not recipe.clip:
             each_band[-1] += outlier_warnings(record, found.outliers, source.outlier_remedy)
     return tuple(records), across_bands(each_band)

@@ -34,7 +34,7 @@ class ExportResult(Result):
         return [
             ("Set", f"{self.path} ({format_bytes(self.bytes)}), from {self.archive}"),
             ("Data", f"{self.rows:,} rows; {channels}; {hands}"),
-            ("Visibilities", f"{self.visibilities:,} unflagged"),
+            ("Visibilities", f"{self.visibilities:,} unflagged in Stokes {self.stokes[0]}"),
             ("Model", ", ".join(map(str, self.models)) or "none"),
             *[("Gains", str(self.gains))] * bool(self.gains),
         ]

@@ -57,6 +57,11 @@ def export_archive(
         warnings = [text for sky in skies.values() for text in sky.warnings]
         warnings += across_planes({p: _losses(own, bare.get(p)) for p, own in planes.items()})
         warnings += _gaps(contents, hands)
+        edges = (
+            min(own.low for own in metadata.live_bands),
+            max(own.high for own in metadata.live_bands),
+        )
+        warnings += gains.warnings_for(*edges) if gains else ()
         warnings += ["The archive holds exact visibilities, so --model is not used."] * unused
         header = header_of(contents, details, [*_history(contents, skies, gain_file), *warnings])
         steps = [band.uvw_step or (0, 0, 0) for band in metadata.live_bands]
@@ -175,6 +180,8 @@ def _gaps(contents: Contents, hands: Sequence[str]) -> Iterator[str]:
     filled = held_by(own for own in hands if {*held_by([own])} & {*metadata.stokes})
     if metadata.stokes != "I" and (lacking := named(p for p in filled if p not in metadata.stokes)):
         yield f"The archive does not keep Stokes {lacking}, which the set holds as zero."
+    if flagged := named(own for own in hands if not {*held_by([own])} & {*metadata.stokes}):
+        yield f"{flagged} are wholly flagged, so image only Stokes {named(filled)} from the set."
     if metadata.details is None:
         yield (
             "The archive does not record intervals, scans, spectral windows, feeds or mounts, so "

@@ -1,5 +1,6 @@
 """The last step of `mrop image`: its files and its figures."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,9 +15,13 @@ from mrop_plugin.imaging.linear import Linear
 from mrop_plugin.imaging.plane import Plane, beam_of
 from mrop_plugin.imaging.result import BandResult, ImageResult, PlaneResult
 from mrop_plugin.products.picture import Painter, Picture
+from mrop_plugin.stokes import PLANES, named
 from mrop_plugin.units import ARCSEC
 from mrop_plugin.usara.gauge import SIGNIFICANT, robust_rms
 from mrop_plugin.warning_texts import WIDE_BAND, across_planes
+
+# A plane whose χ² is so many times that of Stokes I has errors of its own.
+_LEAKY = 3.0
 
 _Result = TypeVar("_Result", bound=BandResult)
 
@@ -45,11 +50,17 @@ def write_products(
 
     # The first release's advice about a wide band is untrue of a sky with terms.
     said = [w for w in joined.metadata.warnings if products.terms < 2 or WIDE_BAND not in w]
-    said += [*warnings, *_left_over(first, overall.paths)]
+    said += [*warnings, *_left_over(first, "".join(results), overall.paths)]
     said += of_the_centre(first.sky.passband, joined.record.frequency) if first.sky else ()
+    said += (
+        first.job.gains.warnings_for(joined.record.low, joined.record.high)
+        if first.job.gains
+        else ()
+    )
     said += products.primary.warnings if products.primary else ()
     said += ["There was no checkpoint to resume from, so it started afresh."] * (resumed == 0)
     said += across_planes({stokes: own.warnings for stokes, own in results.items()})
+    said += _of_leakage(results)
     edges = [(band.low, band.high) for band in joined.metadata.bands if band.blocks]
     said += faraday_warnings(edges, mfs=True) if pair else ()
     overall = replace(
@@ -115,19 +126,33 @@ def _picture(plane: Plane, linear: Linear | None) -> Picture:
     return Picture("summary_figure", (*shown, (linear.intensity, linear.errors, ticks)))
 
 
-def _left_over(plane: Plane, written: dict[str, Path]) -> list[str]:
-    """An earlier run's files could be taken for this one's."""
-    prefix, bands, lettered = plane.prefix, len(plane.sheets), plane.products.lettered
-    next_band = plane.products.stem(f"{prefix}-{bands if bands > 1 else 0:04d}")
-    others = {
-        "bands": Path(f"{next_band}-dirty.fits"),
-        "Stokes planes": Path(f"{plane.stem()}{'-I' * (not lettered)}-dirty.fits"),
-    }
-    warnings = [
-        f"{path.name} and its like are from an earlier run with other {what}: remove them."
-        for what, path in others.items()
-        if path.exists()
+def _of_leakage(results: dict[str, PlaneResult]) -> list[str]:
+    """Errors of the gains scale with a plane's own brightness, so they are worst in I."""
+    misfits = {plane: own.reduced_chi2 or 0 for plane, own in results.items()}
+    usual = max(misfits.get("I", math.inf), 1)
+    if not (worse := [plane for plane, misfit in misfits.items() if misfit > _LEAKY * usual]):
+        return []
+    return [
+        f"The errors in Stokes {named(worse)} are far above those in I. The usual causes are "
+        "leakage, unequal gains of the two hands, and data that are not in the sky's frame: "
+        "calibrate those before compressing."
     ]
+
+
+def _left_over(plane: Plane, stokes: str, written: dict[str, Path]) -> list[str]:
+    """An earlier run's files could be taken for this one's."""
+    prefix, bands = plane.prefix, len(plane.sheets)
+    letters = [f"-{own}" for own in PLANES if own not in stokes] + ["-I" if stokes == "I" else ""]
+    others = {
+        "bands": [plane.products.stem(f"{prefix}-{bands if bands > 1 else 0:04d}")],
+        "Stokes planes": [plane.stem() + letter for letter in letters],
+    }
+    warnings = []
+    for what, stems in others.items():
+        if path := next(filter(Path.exists, (Path(f"{own}-dirty.fits") for own in stems)), None):
+            warnings.append(
+                f"{path.name} and its like are from an earlier run with other {what}: remove them."
+            )
     stem = plane.products.stem(plane.stem())
     for kind, start in (("alpha", prefix), ("pbcor", stem), ("polint", plane.stem())):
         path = Path(f"{start}-{kind}.fits")

@@ -60,6 +60,7 @@ class Run:
     primary: PrimaryBeam | None
     originals: "tuple[Original, ...]"
     warnings: tuple[str, ...]
+    given_gains: GainFile | None
 
     def with_gains(self, gains: Gains | None) -> "Run":
         jobs = (
@@ -114,7 +115,7 @@ def prepared(
     stokes = parse_stokes(choices.data.stokes)
     mask = Mask.read(as_path(asked.mask)) if asked.mask else None
     beam_file = None if asked.primary_beam in (None, "auto") else as_path(asked.primary_beam or "")
-    gains = GainFile.read(as_path(asked.gains)).gains if asked.gains else None
+    given = GainFile.read(as_path(asked.gains)) if asked.gains else None
     inputs = [*paths, *against, *filter(None, [mask.path if mask else None, beam_file])]
     for ending in _ENDINGS:
         check_writable(Path(f"{prefix}-{ending}"), inputs=inputs)
@@ -143,8 +144,9 @@ def prepared(
         allowed = mask.on(grid, first.metadata.observation.centre) if mask else None
         primary = _primary_beam(beam_file, first) if asked.primary_beam else None
         jobs = tuple(_job(joined, prefix, asked, solver, allowed) for joined in planes)
-        rest = primary, tuple(originals), tuple(warnings)
-        yield Run(prefix, tuple(archives), jobs, workers, shelf, *rest).with_gains(gains)
+        rest = primary, tuple(originals), tuple(warnings), given
+        run = Run(prefix, tuple(archives), jobs, workers, shelf, *rest)
+        yield run.with_gains(given.gains if given else None)
 
 
 def _job(

@@ -287,7 +287,8 @@ def _with_planes(sources: list[Source], stokes: str, warnings: list[str]) -> lis
         holds = f"{where} holds only {' '.join(setup.correlations)}, so no Stokes"
         if absent:
             given = "".join(p for p in PLANES if any(own.setup.hands(p) for own in sources))
-            remedy = "use a set with parallel hands (XX, YY, RR, LL) or I"
+            needed = "parallel hands (XX, YY, RR, LL) or I" if stokes == "I" else "all four hands"
+            remedy = f"use a set with {needed}"
             raise DataError(
                 f"{holds} {named(absent)}: {f'use --stokes {given}' if given else remedy}."
             )

@@ -42,6 +42,7 @@ class GainFile:
             "times": gains.times,
             "interval": gains.interval,
             "frequency": gains.frequency,
+            "band": gains.band,
             "gains": np.exp(gains.logs[..., 0]),
             **as_arrays(gains.logs, gains.frequency),
             **{f"{kind}_error": values for kind, values in errors.items()},
@@ -78,7 +79,8 @@ class GainFile:
         if abs(values[..., [0, 2]]).max() > _LARGEST:
             raise ValueError("its amplitudes are absurd")
         logs, errors = np.split((values * np.tile(_units(frequency), 2)).view(complex), 2, axis=-1)
-        gains = Gains(antennas, times, interval, frequency, logs.copy())
+        low, high = map(float, arrays.get("band", (0, math.inf)))
+        gains = Gains(antennas, times, interval, frequency, logs.copy(), (low, high))
         return cls(gains, errors, str(arrays.get("job", "")))
 
 

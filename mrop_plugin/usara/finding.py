@@ -3,7 +3,7 @@
 import numpy as np
 
 from mrop_plugin.usara.draft import Draft
-from mrop_plugin.usara.gauge import SIGNIFICANT, Gauge
+from mrop_plugin.usara.gauge import SIGNIFICANT, Gauge, robust_rms
 from mrop_plugin.usara.peaks import Peaks
 from mrop_plugin.usara.points import Normal, stepped
 from mrop_plugin.usara.problem import Problem
@@ -34,6 +34,9 @@ _KNOT, _MISSED = 0.5, 0.05
 
 # Other sources' sidelobes can lift a lobe of this height above the peak that it belongs to.
 _GRATING = 0.7
+
+# The width of the prior on a signed point's height, over the dirty image's peak.
+_WIDEST = 2.0
 
 # These only bound the work of one call.
 MOST_AT_ONCE, MOST_STEPS, _MOST_HOPS = 1000, 4, 8
@@ -138,14 +141,27 @@ class Finder:
             draft.points[number] = point
             draft.update_mean()
 
+    def step(self, draft: Draft, level: float) -> np.ndarray:
+        """The points after one Gauss-Newton step.
+
+        Where few baselines cannot tell them apart, signed points could cancel each other at any
+        size. So their fluxes have a Gaussian prior, which is wider than the dirty image's peak.
+        """
+        problem, points, convolution = self._problem, draft.points, self._problem.convolution
+        errors = max(level, robust_rms(draft.mean)) if problem.signed else 0.0
+        ridge = (errors / (_WIDEST * problem.peak * problem.norm)) ** 2
+        normal = Normal.of(self._stamps, points, convolution, ridge=ridge)
+        falloff = problem.falloff[tuple(normal.basis.middles.T)]
+        pull = ridge * convolution.peak * falloff**2 * points[:, 2]
+        return stepped(points, normal.fit(draft.mean, convolution, pull), self._stamps)
+
     def refit(self, draft: Draft, level: float) -> None:
         """Gauss-Newton steps on all the points, until the next would be lost in `level`."""
-        problem, stamps, peaks, gauge = self._problem, self._stamps, self._peaks, self._gauge
+        problem, peaks, gauge = self._problem, self._peaks, self._gauge
         for _ in range(MOST_STEPS):
             if not len(draft.points):
                 return
-            normal = Normal.of(stamps, draft.points, problem.convolution)
-            points = stepped(draft.points, normal.fit(draft.mean, problem.convolution), stamps)
+            points = self.step(draft, level)
             heights = peaks.psf_peak * (abs(points[:, 2]) if problem.signed else points[:, 2])
             keep = heights > FAINTEST * gauge.scale * level
             keep[keep] = ~peaks.crowded(points[keep], MERGED)

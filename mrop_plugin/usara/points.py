@@ -45,14 +45,18 @@ class Normal:
         points: np.ndarray,
         convolution: PsfConvolution,
         origin: tuple[int, int] = (0, 0),
+        ridge: float = 0.0,
     ) -> "Normal":
-        """`convolution` is for the part of the image that starts at `origin`."""
+        """`convolution` is for the part of the image that starts at `origin`.
+
+        Each diagonal grows by the part `ridge`.
+        """
         basis, groups = stamps.basis(points).moved(origin), []
         for members in _neighbourhoods(basis.middles, np.arange(len(basis))):
             gram = stamps.basis(points[members], _ROUGH_REACH).gram(convolution.kernel)
             diagonal = np.diag_indices_from(gram)
             # A stamp of one pixel has no slopes.
-            gram[diagonal] += _RIDGE * gram[diagonal] + 1e-9 * gram.max()
+            gram[diagonal] += (_RIDGE + ridge) * gram[diagonal] + 1e-9 * gram.max()
             falloff = convolution.falloff[tuple(basis.middles[members].T)].clip(LEAST_FALLOFF)
             fluxes = gram[::3, ::3].copy()
             groups.append(_Group(members, _factored(gram), fluxes, falloff[:, None].astype(float)))
@@ -76,9 +80,12 @@ class Normal:
             fluxes[members] = own / falloff
         return fluxes
 
-    def fit(self, residual: np.ndarray, convolution: PsfConvolution) -> np.ndarray:
-        """The amounts of the basis that explain `residual` best."""
+    def fit(
+        self, residual: np.ndarray, convolution: PsfConvolution, pull: np.ndarray
+    ) -> np.ndarray:
+        """The amounts of the basis that explain `residual` best, with a prior's `pull` on flux."""
         slopes = self.basis.adjoint(residual)
+        slopes[:, 0] -= pull
         direction = self.solve(slopes)
         if len(self.groups) == 1:
             return direction

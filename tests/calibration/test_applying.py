@@ -64,6 +64,16 @@ def test_an_export_with_no_model_warns_of_gains_within_windows(known, tmp_path):
     assert any("only partly taken out" in warning for warning in done.warnings)
 
 
+@pytest.mark.parametrize(("band", "beyond"), [((1.39e9, 1.43e9), False), ((1.39e9, 1.41e9), True)])
+def test_gains_of_another_band_are_warned_of(band, beyond, known, tmp_path):
+    truth, ms, _ = known
+    gains = truth.save(tmp_path / "g.npz", band=band)
+    archive = mrop_plugin.compress(ms, out=tmp_path / "a.mrop", **IMAGE).path
+    imaged = mrop_plugin.image(archive, out=tmp_path / "a", gains=gains, dirty_only=True)
+    for done in (imaged, mrop_plugin.export(archive, out=tmp_path / "b.ms", gains=gains)):
+        assert any("solved from 1390.0 to" in text for text in done.warnings) == beyond
+
+
 def test_antennas_are_matched_by_name(known, dirty, tmp_path):
     truth, ms, gains = known
     order = np.random.default_rng(0).permutation(12)

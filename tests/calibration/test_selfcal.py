@@ -101,6 +101,18 @@ def test_one_channel_gets_no_delays(tmp_path):
     archive = archived(tmp_path, drifting(channels=1).observed())
     with np.load(mrop_plugin.selfcal(archive, out=tmp_path / "a").paths["gains"]) as gains:
         assert gains["phase"].any() and not gains["delay"].any()
+        assert gains["band"] == pytest.approx([1399.5e6, 1400.5e6])
+
+
+def test_given_gains_that_cannot_be_bettered_are_written_as_they_were(tmp_path):
+    truth = drifting()
+    given = truth.save(tmp_path / "a-gains.npz", phase_error=np.full(truth.logs.shape, 0.01))
+    found = mrop_plugin.selfcal(
+        archived(tmp_path, truth.observed()), out=tmp_path / "a", gains=given
+    )
+    with np.load(found.paths["gains"]) as gains:
+        assert not found.calibrated and (gains["phase_error"] == 0.01).all()
+        assert (gains["phase"] == truth.logs.imag).all()
 
 
 @pytest.mark.parametrize("options", [{"plain": True}, {"weighting": "natural", "uvrange": ">30m"}])

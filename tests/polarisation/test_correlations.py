@@ -105,6 +105,7 @@ def test_an_export_of_some_planes_says_what_it_lacks(stokes, hands, zero, tmp_pa
     archive = mrop_plugin.compress(truth.write(tmp_path / "a.ms"), out=tmp_path / "a", **options)
     done = mrop_plugin.export(archive.path, out=tmp_path / "b.ms")
     assert len(done.correlations) == hands
+    assert any("RR and LL are wholly flagged" in text for text in done.warnings) == (stokes == "QU")
     said = [text for text in done.warnings if "holds as zero" in text]
     assert len(said) == bool(zero) and all(f"Stokes {zero}," in text for text in said)
     options = {"stokes": stokes, "weighting": "natural", "dirty_only": True, **IMAGE}

@@ -138,6 +138,15 @@ def test_a_plane_that_the_set_cannot_give_is_refused(correlations, message, obse
         mrop_plugin.compress(ms, out=tmp_path / "a.mrop", stokes="IQUV")
 
 
+@pytest.mark.parametrize("sensing", ["averaged", "classical"])
+def test_hands_that_are_copies_are_no_measurement_of_their_difference(sensing, tmp_path):
+    truth = observe(CIRCULAR)
+    truth.data[..., 3] = truth.data[..., 0]
+    ms, options = truth.write(tmp_path / "a.ms", (0, 3)), {"sensing": sensing, **IMAGE}
+    (said,) = mrop_plugin.compress(ms, out=tmp_path / "a.mrop", stokes="IV", **options).warnings
+    assert said.startswith("Stokes V: Every sample is exactly zero")
+
+
 def test_a_set_with_two_hands_adds_to_the_planes_that_it_has(even, tmp_path):
     truth = observe()
     later = replace(truth, seen=replace(truth.seen, time=truth.seen.time + 86164))

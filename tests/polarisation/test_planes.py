@@ -74,6 +74,8 @@ def test_files_have_wscleans_names_and_the_right_axis(archive, tmp_path):
     alone = mrop_plugin.image(archive, out=tmp_path / "b", stokes="V")
     assert alone.paths["image"].name == "b-MFS-V-image.fits"
     assert difference(alone.image, found.planes["V"].image) < 1e-3
+    again = mrop_plugin.image(archive, out=tmp_path / "b", stokes="Q", dirty_only=True)
+    assert any("b-MFS-V-dirty.fits and its like" in text for text in again.warnings)
 
 
 def test_the_picture_has_ticks_along_the_angle(archive, tmp_path):
@@ -151,6 +153,37 @@ def test_second_thoughts_and_a_mask_hold_for_every_plane(archive, tmp_path):
         assert own.model.any() and not own.model[:, :12].any()
 
 
+@pytest.mark.parametrize(
+    ("seed", "antennas", "times", "error"), [(23, 3, 16, 0.1), (35, 3, 6, 0.5), (38, 4, 6, 0)]
+)
+@pytest.mark.parametrize("interval", [30.0, 900.0])
+def test_signed_points_stay_bounded_on_few_baselines(
+    seed, antennas, times, error, interval, tmp_path
+):
+    truth = observe(antennas=antennas, times=times, interval=interval, seed=seed, noise=0.02)
+    errors = error * np.random.default_rng(seed).normal(size=(len(truth.data), 1, 4))
+    archive = archived(tmp_path, replace(truth, data=truth.data * (1 + errors)), size=64, cell=10)
+    for own in mrop_plugin.image(archive, out=tmp_path / "a", stokes="QUV").planes.values():
+        assert abs(own.image).max() < 3 * abs(own.dirty).max()
+
+
+def test_a_real_set_of_few_measurements_stays_bounded(real_set, tmp_path):
+    options = {"stokes": "QUV", "sensing": "averaged", "size": 128, "cell": 6}
+    for own in mrop_plugin.image(
+        real_set("lofar-bda"), out=tmp_path / "a", **options
+    ).planes.values():
+        assert abs(own.image).max() < 3 * abs(own.dirty).max()
+
+
+def test_leakage_is_pointed_out(archive, tmp_path):
+    truth, leaks = observe(), 0.05 * np.random.default_rng(0).normal(size=12)
+    truth.data[..., 1] += leaks[truth.seen.antenna1, None] * truth.data[..., 3]
+    truth.data[..., 2] += leaks[truth.seen.antenna2, None] * truth.data[..., 3]
+    for path, leaky in ((archive, False), (archived(tmp_path, truth), True)):
+        said = mrop_plugin.image(path, out=tmp_path / path.parent.name).warnings
+        assert any("errors in Stokes U and V are far above" in text for text in said) == leaky
+
+
 def test_plain_has_no_support_to_share(archive, tmp_path):
     found = mrop_plugin.image(archive, out=tmp_path / "a", stokes="QU", plain=True)
     alone = mrop_plugin.image(archive, out=tmp_path / "b", stokes="U", plain=True)
@@ -219,8 +252,9 @@ def test_a_real_jet_is_polarised_where_it_is_bright(real_set, tmp_path):
     archive = mrop_plugin.compress(real_set("vlba-3c279-pol"), out=tmp_path / "a.mrop", **options)
     found = mrop_plugin.image(archive.path, out=tmp_path / "a")
     assert found.converged
-    # WSClean's joined clean gives peaks of 0.80 and 0.32 Jy/beam, with residuals of 0.02.
+    # As WSClean's joined clean gives them, with residuals of 0.02. Its peak of U is no higher than
+    # its worst residual, and so no reference.
     assert found.planes["Q"].peak_jy == pytest.approx(0.80, rel=0.1)
-    assert found.planes["U"].peak_jy == pytest.approx(0.32, rel=0.15)
+    assert found.planes["U"].flux_jy == pytest.approx(1.02, rel=0.15)
     assert all(own.residual_rms_jy < 0.02 for own in found.planes.values())
     assert found.polint[found.image < 0.01 * found.peak_jy].max() < 0.15 * found.polint.max()
