@@ -50,7 +50,7 @@ def build(folder: Path, name: str, label: str = "", **changes: Any) -> Case:
     """The benchmark `name`, or with a `label` a variant of it. An earlier build is used again."""
     ms = folder / f"{label or name}.ms"
     truth = ms.with_suffix(".npz")
-    if not truth.exists():
+    if not (truth.exists() and ms.exists()):
         settings = {
             "array": real_or_built_in(*_ARRAYS[name]),
             "sky": real_or_built_in("sky/benchmark.fits", "galaxy"),
