@@ -9,9 +9,30 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
+# The files of tests that are about pictures, or that give them odd or real images.
+DRAWING_ALL = ("test_picture", "test_summary", "test_bad_input", "test_bands", "test_real_defaults")
+
 # Two processes that compile one kernel at once can spoil numba's index of it.
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):
     os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parent / "__pycache__" / f"numba-{worker}")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_picture_a_file(request):
+    """Drawing takes longer than imaging a small set, so most files draw each kind only once."""
+    from mrop_plugin.products.picture import Picture
+
+    draw, drawn = Picture.png, {}
+
+    def png(picture):
+        if picture.function not in drawn:
+            drawn[picture.function] = draw(picture)
+        return drawn[picture.function]
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.path.stem.startswith(DRAWING_ALL):
+            patch.setattr(Picture, "png", png)
+        yield
 
 
 @pytest.fixture(scope="session")
