@@ -2,11 +2,14 @@
 
 import math
 import re
+from datetime import datetime
 from numbers import Real
 from typing import Any, Protocol
 
 from mrop_plugin.errors import OptionError
 
+#: From which a Measurement Set counts its seconds.
+MS_EPOCH = datetime(1858, 11, 17)
 LIGHT_SPEED = 299_792_458.0
 ARCSEC = math.pi / 648_000
 

@@ -8,7 +8,6 @@ import numpy as np
 from mrop_plugin import progress
 from mrop_plugin.gains import Gains
 from mrop_plugin.imaging.group import Group
-from mrop_plugin.imaging.job import Job
 from mrop_plugin.imaging.problem import Posed
 from mrop_plugin.operators.stack import weighted_sum
 from mrop_plugin.products.beam import Beam, fit_beam, restore
@@ -38,13 +37,13 @@ class Solved:
 
 
 class Imager:
-    """For a `group` of all the `job`'s bands, which starts with the job's gains in its operators.
+    """For a `group` of all its job's bands, which starts with the job's gains in its operators.
 
     A *rough* image takes one cycle of the search, and so has only what stands well above errors.
     """
 
-    def __init__(self, group: Group, posed: Posed, job: Job) -> None:
-        self.group, self._posed, self._job, self._gains = group, posed, job, job.gains
+    def __init__(self, group: Group, posed: Posed) -> None:
+        self.group, self._posed, self._gains = group, posed, group.job.gains
 
     def first(self, rough: bool) -> Solved:
         """From a blank sky, before any other gains are tried."""
@@ -66,7 +65,7 @@ class Imager:
     def settle_on(self, image: Solved) -> None:
         """Leave the group with that image's gains, and its dirty images and PSFs."""
         self._use(image.gains)
-        if image.gains is not self._job.gains:
+        if image.gains is not self.group.job.gains:
             list(self.group.problem.each(lambda own: own.grid_afresh(), self.group.members))
 
     def _use(self, gains: Gains | None) -> None:
@@ -89,11 +88,11 @@ class Imager:
         solution = self._posed.solve(start, each_cycle, settings=settings, provisional=rough)
         progress.report(label, solution.cycles, solution.cycles)
         model, residual = solution.model[0], solution.residual[0]
-        peak = float(restore(model, residual, self._beam, self._job.joined.grid.cell).max())
+        peak = float(restore(model, residual, self._beam, self.group.job.joined.grid.cell).max())
         rms, kept = robust_rms(residual), state if model.any() else None
         return Solved(self._gains, solution, kept, rms, peak, self.group.problem.image_noise)
 
     @cached_property
     def _beam(self) -> Beam:
         psf = weighted_sum(self.group.problem.shares, (own.psf for own in self.group.members))
-        return fit_beam(psf / psf.max(), self._job.joined.grid.cell)
+        return fit_beam(psf / psf.max(), self.group.job.joined.grid.cell)

@@ -93,13 +93,13 @@ def _calibrate(run: Run, wanted: Wanted, checkpoint: _Checkpoint) -> _Outcome:
     job = _as_one_sky(run.jobs[0])
     group = Group(job.joined.sources, job, run.workers, run.shelf)
     with group.posed() as posed:
-        imager = Imager(group, posed, job)
+        imager = Imager(group, posed)
         rounds = Rounds(imager, wanted, checkpoint.save)
         stopped = rounds.run(run)
     best, errors, solver, images = rounds.best, rounds.errors, rounds.solver, None
     if job is run.jobs[0]:
         imager.settle_on(best)
-        images = images_of(group, best.solution, job, run.shelf)
+        images = images_of(group, best.solution, run.shelf)
     if best.gains and errors is not None:
         found = GainFile(best.gains, errors)
     else:

@@ -177,10 +177,11 @@ def _losses(bands: Sequence[OpenBand], kept: float | None) -> Iterator[str]:
 def _gaps(contents: Contents, hands: Sequence[str]) -> Iterator[str]:
     """What the set must say, though the archive does not."""
     metadata = contents.metadata
-    filled = held_by(own for own in hands if {*held_by([own])} & {*metadata.stokes})
+    fed = [own for own in hands if {*held_by([own])} & {*metadata.stokes}]
+    filled = held_by(fed)
     if metadata.stokes != "I" and (lacking := named(p for p in filled if p not in metadata.stokes)):
         yield f"The archive does not keep Stokes {lacking}, which the set holds as zero."
-    if flagged := named(own for own in hands if not {*held_by([own])} & {*metadata.stokes}):
+    if flagged := named(own for own in hands if own not in fed):
         yield f"{flagged} are wholly flagged, so image only Stokes {named(filled)} from the set."
     if metadata.details is None:
         yield (

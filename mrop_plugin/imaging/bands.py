@@ -32,7 +32,7 @@ def image_planes(jobs: Sequence[Job], workers: Workers, shelf: Shelf) -> list[Im
 
 def _image_as_one(job: Job, workers: Workers, shelf: Shelf) -> Imaged:
     group = Group(job.joined.sources, job, workers, shelf)
-    return images_of(group, solve_groups([group], 0)[0], job, shelf)
+    return images_of(group, solve_groups([group], 0)[0], shelf)
 
 
 def _image_each_alone(jobs: list[Job], workers: Workers, shelf: Shelf) -> list[list[BandImages]]:
@@ -94,9 +94,9 @@ def _shelved(planes: list[BandImages], shelf: Shelf) -> list[BandImages]:
     return [images.shelved(shelf) for images in planes]
 
 
-def images_of(group: Group, solution: Solution, job: Job, shelf: Shelf) -> Imaged:
+def images_of(group: Group, solution: Solution, shelf: Shelf) -> Imaged:
     """From the `solution` of a `group` that holds all the bands."""
-    bands = job.joined.bands
+    job, bands = group.job, group.job.joined.bands
     if job.terms == 0:
         (band,) = bands
         return [group.images(band, solution).shelved(shelf)], None

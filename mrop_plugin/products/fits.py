@@ -15,13 +15,13 @@ from mrop_plugin.geometry import Direction
 from mrop_plugin.products.beam import Beam
 from mrop_plugin.stokes import PLANES
 from mrop_plugin.text import ascii_only
+from mrop_plugin.units import MS_EPOCH
 
 if TYPE_CHECKING:
     from astropy.io import fits
 
 Card = tuple[str, str | float | int | bool | None, str]
 
-_MS_EPOCH = datetime(1858, 11, 17)
 _SYSTEMS = {"J2000": ("FK5", 2000.0), "ICRS": ("ICRS", None), "B1950": ("FK4", 1950.0)}
 _LONGEST_STRING = 68
 
@@ -155,8 +155,8 @@ def _observation_cards(header: ImageHeader) -> list[Card]:
         ("TELESCOP", header.telescope, ""),
         ("ORIGIN", "mrop-plugin", ""),
     ]
-    if 0 < header.start_time < (datetime(9999, 1, 1) - _MS_EPOCH).total_seconds():
-        start = _MS_EPOCH + timedelta(seconds=float(header.start_time))
+    if 0 < header.start_time < (datetime(9999, 1, 1) - MS_EPOCH).total_seconds():
+        start = MS_EPOCH + timedelta(seconds=float(header.start_time))
         cards += [
             ("DATE-OBS", start.isoformat(timespec="milliseconds"), ""),
             ("MJD-OBS", header.start_time / 86400, ""),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from mrop_plugin.gains import Gains
 from mrop_plugin.products.gain_file import as_arrays
 from mrop_plugin.text import ascii_only
-from mrop_plugin.units import ANGLE_UNITS
+from mrop_plugin.units import ANGLE_UNITS, MS_EPOCH
 from mrop_plugin.usara import Cycle
 
 _PANEL_INCHES = 5.0
@@ -24,7 +24,7 @@ _MOST_PIXELS = 512
 # The length of a line for the polarisation's angle, as a part of the image's width.
 _TICK = 0.024
 _LONGEST_TITLE, _MOST_NAMES = 110, 28
-_MJD_ZERO, _LATEST = datetime(1858, 11, 17), 1e11
+_LATEST = 1e11  # seconds
 # The stretch ends at this quantile, and takes the noise to be at least this part of the peak.
 _SATURATED, _FAINTEST = 0.9995, 1e-6
 
@@ -102,7 +102,7 @@ def gains_figure(gains: Gains, field: str) -> Figure:
         "Delay, ns": 1e9 * values["delay"],
     }
     shown = {label: own for label, own in shown.items() if own.any() or label.startswith("Phase")}
-    day = _MJD_ZERO + timedelta(seconds=float(np.clip(gains.times[0], 0, _LATEST)))
+    day = MS_EPOCH + timedelta(seconds=float(np.clip(gains.times[0], 0, _LATEST)))
     figure = _figure(len(shown), f"Gains of {field or 'the field'}, from {day:%Y-%m-%d}")
     ticks = np.unique(np.linspace(0, count - 1, 4).round().astype(int))
     named = range(0, len(gains.antennas), -(-len(gains.antennas) // _MOST_NAMES))
