@@ -1,16 +1,30 @@
-"""Paths as users give them, and writing so that a kill or a full disk never leaves half a file."""
+"""Paths as users give them, hidden files, and what to say when the system refuses one."""
 
+import errno
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from mrop_plugin.errors import OutputError
+from mrop_plugin.errors import OutputError, ResourceError
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Sequence[PathLike]
+
+# What the machine can run out of. None of these is the fault of the file that was being used.
+_SHORTAGES = {
+    errno.EMFILE: "raise the limit on open files with `ulimit -n`, or lower --threads",
+    errno.ENFILE: "close some other programs",
+    errno.ENOMEM: "lower --memory or --threads",
+}
+_REMEDIES = {
+    errno.ENAMETOOLONG: "choose a shorter --out",
+    errno.ENOENT: "create the folder, or choose another --out",
+    errno.EFBIG: "free some space, raise `ulimit -f`, or choose another --out",
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, None), "free some space, or choose another --out"),
+}
 
 
 def as_path(path: PathLike) -> Path:
@@ -22,31 +36,12 @@ def as_paths(paths: Paths) -> list[Path]:
     return [as_path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
 
 
-def check_writable(path: Path, overwrite: bool = True, inputs: Iterable[Path] = ()) -> None:
-    """Refuse now, before any long work, a file that could not or must not be written."""
-    for source in inputs:
-        if path.resolve().is_relative_to(source.resolve()):
-            raise OutputError(
-                f"Writing {path} would change the input {source}: choose another --out."
-            )
-    if path.is_dir():
-        raise OutputError(f"{path} is a folder: give --out the name of a file.")
-    if path.exists() and not overwrite:
-        raise OutputError(f"{path} exists: choose another --out, or add --overwrite.")
-    with scratch(path) as trial:
-        try:
-            trial.touch()
-        except OSError as error:
-            raise OutputError(
-                f"Cannot write in the folder {path.parent} ({error.strerror}): "
-                "create it, or choose another --out."
-            ) from error
-
-
 @contextmanager
 def scratch(beside: Path) -> Iterator[Path]:
     """An unused hidden name next to `beside`. Whatever is made there is removed afterwards."""
-    path = beside.absolute().with_name(f".{beside.name[:100]}.{secrets.token_hex(4)}.partial")
+    # It is short and in ASCII, so that it is valid wherever `beside` is, and for casacore too.
+    start = beside.name[:100].encode("ascii", "ignore").decode()
+    path = beside.absolute().with_name(f".{start}.{secrets.token_hex(4)}.partial")
     try:
         yield path
     finally:
@@ -56,12 +51,16 @@ def scratch(beside: Path) -> Iterator[Path]:
             path.unlink()
 
 
-def publish(temporary: Path, path: Path) -> None:
-    """Give a finished file its real name, once its bytes and then its name are on the disk."""
-    _sync(temporary)
-    os.replace(temporary, path)
-    if os.access(path.parent, os.R_OK):
-        _sync(path.parent)
+def raise_if_shortage(error: BaseException, path: object) -> None:
+    """Raise `ResourceError` if `error`, met while using `path`, is the machine's running short.
+
+    casacore gives only the system's words for the cause, so those are looked for too.
+    """
+    for code, remedy in _SHORTAGES.items():
+        if getattr(error, "errno", None) == code or os.strerror(code) in str(error):
+            raise ResourceError(
+                f"The system cannot open {path} ({os.strerror(code)}): {remedy}."
+            ) from error
 
 
 @contextmanager
@@ -70,23 +69,6 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise OutputError(
-            f"Cannot write {path} ({error.strerror or error}): free some space, or choose "
-            "another --out. Nothing was replaced."
-        ) from error
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """A temporary name to write to, which becomes `path` only if the block succeeds."""
-    with writing(path), scratch(path) as temporary:
-        yield temporary
-        publish(temporary, path)
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        raise_if_shortage(error, error.filename or path)
+        remedy = _REMEDIES.get(error.errno, "check its folder, or choose another --out")
+        raise OutputError(f"Cannot write {path} ({error.strerror or error}): {remedy}.") from error

@@ -5,12 +5,25 @@ import os
 import shutil
 import stat
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from numba import config, njit
+import numba
 
-__all__ = ["njit"]
+
+def njit(**options: Any) -> Callable[[Any], Any]:
+    """As `numba.njit`, but a cache that cannot be saved, as on a full disk, does not end a run."""
+
+    def decorate(function: Any) -> Any:
+        kernel = numba.njit(**options)(function)
+        if cache := getattr(kernel, "_cache", None):
+            # numba has no public switch. It loads and saves within this.
+            cache._guard_against_spurious_io_errors = lambda: suppress(OSError)
+        return kernel
+
+    return decorate
 
 
 def _private_folder() -> Path:
@@ -33,7 +46,7 @@ def _provide_cache() -> None:
     except RuntimeError:
         # numba reads the environment again before it compiles, and child processes inherit it.
         os.environ["NUMBA_CACHE_DIR"] = str(_private_folder())
-        config.reload_config()
+        numba.config.reload_config()
 
 
 _provide_cache()

@@ -1,5 +1,6 @@
 """The container: a ZIP of .npy arrays and a meta.json that lists them with their checksums."""
 
+import errno
 import hashlib
 import io
 import json
@@ -17,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from mrop_plugin.errors import ArchiveError
+from mrop_plugin.files import raise_if_shortage
 from mrop_plugin.stokes import PLANES
 
 FORMAT = "mrop"
@@ -150,11 +152,12 @@ def open_container(path: Path) -> tuple[dict[str, Any], dict[str, Entry]]:
         problem = "is a folder, not an archive" if path.is_dir() else "does not exist"
         raise ArchiveError(f"{path} {problem}: give a file made by mrop compress.")
     with _reading(path):
+        # Given a path, `is_zipfile` would take a failure to open it for an answer.
         with path.open("rb") as file:
-            start = file.read(4)
+            start, whole = file.read(4), zipfile.is_zipfile(file)
         if not b"PK\3\4".startswith(start):
             raise _not_an_archive(path)
-        if not zipfile.is_zipfile(path):
+        if not whole:
             raise ArchiveError(
                 f"{path} is cut short (truncated) or damaged: its table of contents is missing. "
                 "Copy it again, or make it again from the data."
@@ -239,8 +242,14 @@ def _not_an_archive(path: Path) -> ArchiveError:
 def _reading(path: Path) -> Iterator[None]:
     try:
         yield
-    except PermissionError as error:
-        raise ArchiveError(f"Cannot read {path} ({error.strerror}): check its owner.") from error
+    except OSError as error:
+        raise_if_shortage(error, path)
+        # A damaged table of contents can ask to seek before the file's start.
+        if error.errno in (None, errno.EINVAL):
+            raise damaged(path, error) from error
+        remedy = "check its owner" if isinstance(error, PermissionError) else "check its disk"
+        remedy = "leave it in place until the run ends" if error.errno == errno.ENOENT else remedy
+        raise ArchiveError(f"Cannot read {path} ({error.strerror}): {remedy}.") from error
     except (
         zipfile.BadZipFile,
         zlib.error,
@@ -248,7 +257,6 @@ def _reading(path: Path) -> Iterator[None]:
         AttributeError,
         EOFError,
         KeyError,
-        OSError,
         OverflowError,
         RuntimeError,
         TypeError,

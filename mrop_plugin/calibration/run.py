@@ -1,15 +1,15 @@
 """From archives to self-calibrated images, and their gains, on the disk."""
 
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin import files
 from mrop_plugin.calibration.imager import Imager
 from mrop_plugin.calibration.result import Round, SelfcalResult
 from mrop_plugin.calibration.rounds import Rounds, Wanted
-from mrop_plugin.errors import OptionError
+from mrop_plugin.errors import DataError, OptionError
 from mrop_plugin.gains import Gains
 from mrop_plugin.imaging.bands import Imaged, image_planes, images_of
 from mrop_plugin.imaging.group import Group
@@ -19,6 +19,7 @@ from mrop_plugin.imaging.run import Run, default_terms
 from mrop_plugin.operators.opening import require_calibratable
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.picture import Painter, Picture
+from mrop_plugin.publishing import atomic
 from mrop_plugin.usara.gauge import robust_rms
 
 
@@ -35,13 +36,19 @@ class _Outcome:
     images: Imaged | None  # of Stokes I, if the rounds' own will do
 
 
+def own_files(prefix: Path) -> dict[str, Path]:
+    """Those that `selfcal` writes beside `image`'s."""
+    ends = {
+        "gains": "gains.npz",
+        "gains_picture": "gains.png",
+        "checkpoint": "gains-checkpoint.npz",
+    }
+    return {name: Path(f"{prefix}-{end}") for name, end in ends.items()}
+
+
 def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> SelfcalResult:
-    ends = {"gains": "gains.npz", "gains_picture": "gains.png"}
-    paths = {name: Path(f"{run.prefix}-{end}") for name, end in ends.items()}
     for contents in run.archives:
         require_calibratable(contents)
-        for path in paths.values():
-            files.check_writable(path, inputs=[contents.path])
     if run.jobs[0].stokes != "I":
         raise OptionError(
             "selfcal solves on Stokes I: have it in the archive, and in any --stokes."
@@ -56,27 +63,54 @@ def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> Se
     if resumed and not outcome.solved:
         outcome = replace(outcome, found=replace(resumed, job=""), solved=True)
     run = run.with_gains(outcome.found.gains) if outcome.solved else run
-    outcome.found.write(paths["gains"])
     imaged = [outcome.images] if outcome.images else []
     imaged += image_planes(run.jobs[len(imaged) :], run.workers, run.shelf)
     image = run.write(imaged, 0 if resume and not resumed else None, paint)
-    png = paint(Picture("gains_figure", (outcome.found.gains, image.archive.field)))()
-    with files.atomic(paths["gains_picture"]) as temporary:
-        temporary.write_bytes(png)
+    image = _with_gains_written(image, outcome.found, run, paint)
+    run.publish(image)
     if image.converged:
         checkpoint.path.unlink(missing_ok=True)
-    return _result(replace(image, paths=image.paths | paths), outcome, bool(run.jobs[0].gains))
+    return _result(image, outcome, bool(run.jobs[0].gains))
+
+
+def _with_gains_written(
+    image: ImageResult, found: GainFile, run: Run, paint: Painter
+) -> ImageResult:
+    """Gains of 1 never take the place of solved ones, which may have taken hours."""
+    paths = {name: own_files(run.prefix)[name] for name in ("gains", "gains_picture")}
+    warnings = image.warnings
+    if not found.gains.logs.any() and (earlier := _solved_gains(paths["gains"])):
+        found = earlier
+        warnings += (
+            f"{paths['gains']} holds the gains of an earlier run, and is left as it was. These "
+            "images were made without them.",
+        )
+    else:
+        with run.outputs.new(paths["gains"]) as hidden:
+            found.write(hidden)
+    png = paint(Picture("gains_figure", (found.gains, image.archive.field)))()
+    with run.outputs.new(paths["gains_picture"]) as hidden:
+        hidden.write_bytes(png)
+    return replace(image, paths=image.paths | paths, warnings=warnings)
+
+
+def _solved_gains(path: Path) -> GainFile | None:
+    with suppress(DataError):
+        if (found := GainFile.read(path)).gains.logs.any():
+            return found
+    return None
 
 
 class _Checkpoint:
     """The gains of the best image so far. It names its run, so that no other takes it up."""
 
     def __init__(self, run: Run, wanted: Wanted) -> None:
-        self.path, own = Path(f"{run.prefix}-gains-checkpoint.npz"), run.jobs[0].checkpoints
+        self.path, own = own_files(run.prefix)["checkpoint"], run.jobs[0].checkpoints
         self._job = f"{own.job}{own.gains} {wanted.interval} {wanted.amplitude}"
 
     def save(self, gains: Gains, errors: np.ndarray) -> None:
-        GainFile(gains, errors, self._job).write(self.path)
+        with atomic(self.path) as hidden:
+            GainFile(gains, errors, self._job).write(hidden)
 
     def load(self) -> GainFile | None:
         remedy = "leave out --resume to start again"

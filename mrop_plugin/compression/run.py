@@ -29,6 +29,7 @@ from mrop_plugin.operators.analysis import analyse
 from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.shared import MachineOptions
+from mrop_plugin.publishing import Outputs
 from mrop_plugin.sensing.model import Model
 
 # A block in memory, with its visibilities.
@@ -45,12 +46,12 @@ def compress_sets(
     overwrite: bool,
 ) -> ArchiveInfo:
     recipe = Recipe.of(choices)
-    files.check_writable(out, overwrite, inputs=sets)
-    with start_workers(machine) as workers, files.atomic(out) as temporary:
-        write_archive(temporary, sets, recipe, workers)
-        # Read back from the disk: the archive gets its name only if it opens.
-        result = describe(read_contents(temporary))
-        files.check_writable(out, overwrite)
+    with Outputs(sets) as outputs:
+        outputs.claim(out, overwrite)
+        with start_workers(machine) as workers, outputs.new(out) as hidden:
+            write_archive(hidden, sets, recipe, workers)
+            # Read back from the disk: the archive gets its name only if it opens.
+            result = describe(read_contents(hidden))
     return replace(result, path=out)
 
 

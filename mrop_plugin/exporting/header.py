@@ -7,11 +7,10 @@ import numpy as np
 
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.ms.details import Antenna, Channels, Details, Period
+from mrop_plugin.ms.replacing import EXPORT
 from mrop_plugin.ms.subtables import Header, SpectralWindow
 from mrop_plugin.stokes import FEEDS, held_by
 
-#: By this, a set is known for an export.
-PROJECT = "mrop export"
 # A step of so many usual ones is a gap: between two windows, and between two scans.
 _WINDOW_GAP, _SCAN_GAP = 1.5, 4.0
 
@@ -39,7 +38,7 @@ def header_of(contents: Contents, details: Details, history: Sequence[str]) -> H
         observation.centre,
         windows,
         details.periods,
-        PROJECT,
+        EXPORT,
         [details.antennas[own] for own in order],
         hands if crossed else hands[::3],
         observation.spectral_frame,

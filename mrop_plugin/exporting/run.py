@@ -1,6 +1,7 @@
 """From an archive to a Measurement Set on the disk."""
 
 import math
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import partial
@@ -11,19 +12,20 @@ import numpy as np
 from mrop_plugin import __version__, progress
 from mrop_plugin.archive.contents import Contents, read_contents
 from mrop_plugin.coverage.tracks import ROW_STEPS
-from mrop_plugin.errors import DataError, OptionError, OutputError
+from mrop_plugin.errors import DataError, OptionError
 from mrop_plugin.execution.workers import Workers
-from mrop_plugin.exporting.header import PROJECT, guessed_details, header_of
+from mrop_plugin.exporting.header import guessed_details, header_of
 from mrop_plugin.exporting.result import ExportResult
 from mrop_plugin.exporting.rows import Arrangement
 from mrop_plugin.exporting.samples import restored_blocks
 from mrop_plugin.gains import Gains
 from mrop_plugin.ms import create
 from mrop_plugin.ms.centres import require_model_centre
-from mrop_plugin.ms.metadata import read_project
+from mrop_plugin.ms.replacing import require_only_an_export
 from mrop_plugin.operators.opening import OpenBand, open_band
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.model import SkyModel, read_model
+from mrop_plugin.publishing import Outputs
 from mrop_plugin.shelf import Shelf
 from mrop_plugin.stokes import held_by, named
 from mrop_plugin.units import format_angle
@@ -41,17 +43,25 @@ def export_archive(
     contents = read_contents(path)
     metadata, skies = contents.metadata, read_model(model) if model else {}
     gains = GainFile.read(gain_file).gains if gain_file else None
+    models_read = [own.path for sky in skies.values() for own in (*sky.bands, *sky.terms)]
     skies = {plane: sky for plane, sky in skies.items() if plane in metadata.stokes}
-    _check(contents, skies, out, bool(model))
+    _check(contents, skies, bool(model))
+    outputs = Outputs([path, *models_read, *filter(None, [gain_file])])
+    outputs.claim(out, overwrite, require_only_an_export)
     if unused := bool(skies and contents.model.stored_as.keeps_samples):
         skies = {}
     details, stokes = metadata.details or guessed_details(contents), metadata.stokes
     hands = header_of(contents, details, ()).hands
     size = sum(_size(contents, number, len(hands)) for number in range(len(metadata.bands)))
     size += 8 * sum(math.prod(own) for band in metadata.bands for own in band.blocks) * len(skies)
-    create.check_destination(out, overwrite, size, "free some space, or choose another --out")
+    create.require_space(out, size, "free some space, or choose another --out")
 
-    with closing(Shelf(out)) as shelf:
+    with (
+        outputs,
+        outputs.new(out) as hidden,
+        closing(Shelf(out)) as shelf,
+        tempfile.TemporaryFile(dir=hidden.parent) as spool,
+    ):
         planes = {plane: _opened(contents.plane(plane), gains, shelf, workers) for plane in stokes}
         bare = {plane: _kept_in_corners(own) for plane, own in planes.items() if plane not in skies}
         warnings = [text for sky in skies.values() for text in sky.warnings]
@@ -72,7 +82,7 @@ def export_archive(
             p: partial(sky.visibilities, threads=workers.threads) for p, sky in skies.items()
         }
         blocks = {
-            restored_blocks(band, predictors.get(plane), out, workers): plane
+            restored_blocks(band, predictors.get(plane), spool, workers): plane
             for plane, bands in planes.items()
             for band in bands
         }
@@ -86,7 +96,7 @@ def export_archive(
                 count, done = count + len(rows.time), done + int(rows.weights.any(axis=2).sum())
                 progress.report("Writing", min(done, total), total)
 
-        create.create_set(out, header, written(), weight_spectrum=True)
+        create.create_set(hidden, header, written(), weight_spectrum=True)
     return ExportResult(
         path=out,
         archive=path,
@@ -109,7 +119,7 @@ def _opened(plane: Contents, gains: Gains | None, shelf: Shelf, workers: Workers
     return [open_band(plane, n, workers).shelved(shelf).calibrated(gains) for n in live]
 
 
-def _check(contents: Contents, skies: dict[str, SkyModel], out: Path, modelled: bool) -> None:
+def _check(contents: Contents, skies: dict[str, SkyModel], modelled: bool) -> None:
     metadata = contents.metadata
     if modelled and not skies:
         raise DataError(
@@ -121,11 +131,6 @@ def _check(contents: Contents, skies: dict[str, SkyModel], out: Path, modelled: 
         raise OptionError(
             f"{contents.path} is a {metadata.sensing} archive, which holds only {holds}: no "
             "Measurement Set can be made of it. Compress with --sensing auto to keep that open."
-        )
-    if (out / "table.dat").is_file() and read_project(out) != PROJECT:
-        raise OutputError(
-            f"{out} exists and is not an export. It may hold original data, so even --overwrite "
-            "does not replace it: choose another --out, or delete it yourself."
         )
     for band in (band for sky in skies.values() for band in sky.bands):
         centre, remedy = metadata.observation.centre, "give a model of this field"

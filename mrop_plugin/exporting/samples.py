@@ -1,9 +1,8 @@
 """A band's samples again: the chain's adjoint, stopped before the gridder."""
 
-import tempfile
+import io
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -22,12 +21,13 @@ Predictor = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def restored_blocks(
-    band: OpenBand, predict: Predictor | None, beside: Path, workers: Workers
+    band: OpenBand, predict: Predictor | None, spool: IO[bytes], workers: Workers
 ) -> Iterator[Block]:
     """Its blocks in the order of time. A sample is the model's, plus its window's mean residual.
 
     Projection spreads each measurement's residual over all the windows in it. With gains, that
-    residual is divided by each sample's, and the weights follow.
+    residual is divided by each sample's, and the weights follow. The residual needs the model's
+    samples of the whole band, so they wait in the `spool`, which other bands share.
     """
     gains = band.sampling.gains
     context, count = Context(band.sampling, band.model, workers.threads), len(band.sampling.starts)
@@ -35,25 +35,22 @@ def restored_blocks(
         for stored in band.sampling.coverage.blocks:
             yield _calibrated(stored.load(with_data=True), gains)
         return
-    # The residual needs the model's samples of the whole band, so they wait on the disk.
-    with tempfile.TemporaryFile(dir=beside.absolute().parent) as spool:
-        left = band.measurements
+    left, place = band.measurements, spool.seek(0, io.SEEK_END)
+    if predict:
+        left -= _modelled(band, context, predict, spool, workers)
+    for number in range(count):
+        (block,) = context.load(range(number, number + 1))
+        part = _part(context, number, block)
+        means = part.projection.adjoint(left) / np.sqrt(part.chunk.weights)
+        values = means.astype(np.complex64)[part.chunk.labels]
+        values[block.weights == 0] = 0
+        block = _calibrated(replace(block, visibilities=values), gains)
         if predict:
-            left -= _modelled(band, context, predict, spool, workers)
-            spool.seek(0)
-        for number in range(count):
-            (block,) = context.load(range(number, number + 1))
-            part = _part(context, number, block)
-            means = part.projection.adjoint(left) / np.sqrt(part.chunk.weights)
-            values = means.astype(np.complex64)[part.chunk.labels]
-            values[block.weights == 0] = 0
-            block = _calibrated(replace(block, visibilities=values), gains)
-            if predict:
-                assert block.visibilities is not None
-                np.add(
-                    block.visibilities, np.load(spool), block.visibilities, where=block.weights > 0
-                )
-            yield block
+            assert block.visibilities is not None
+            spool.seek(place)
+            np.add(block.visibilities, np.load(spool), block.visibilities, where=block.weights > 0)
+            place = spool.tell()
+        yield block
 
 
 def _calibrated(block: Block, gains: Gains | None) -> Block:

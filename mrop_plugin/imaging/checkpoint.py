@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from mrop_plugin.errors import OptionError
-from mrop_plugin.files import atomic
+from mrop_plugin.files import raise_if_shortage
 from mrop_plugin.gains import Gains
 from mrop_plugin.imaging.joining import Joined
+from mrop_plugin.publishing import atomic
 from mrop_plugin.usara import SolverSettings, SolverState
 
 
@@ -59,6 +60,7 @@ class Checkpoints:
             with np.load(path) as arrays:
                 job, state = str(arrays["job"]), SolverState.from_arrays(arrays)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise_if_shortage(error, path)
             raise OptionError(f"{path} is damaged: leave out --resume to start again.") from error
         if job != self.job + self.gains:
             raise OptionError(
@@ -72,8 +74,12 @@ class Checkpoints:
         return sum(len(state.history) for band in range(self.bands) if (state := self.load(band)))
 
     def clear(self) -> None:
-        for band in range(self.bands):
-            self._path(band).unlink(missing_ok=True)
+        for path in self.paths:
+            path.unlink(missing_ok=True)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self._path(band) for band in range(self.bands)]
 
     def _path(self, band: int) -> Path:
         return Path(f"{self.prefix}-{band:04d}-checkpoint.npz")

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from mrop_plugin.imaging.outputs import Products
 from mrop_plugin.products.beam import Beam
-from mrop_plugin.products.fits import ImageHeader, write_image
+from mrop_plugin.products.fits import ImageHeader
 from mrop_plugin.usara.gauge import SIGNIFICANT, robust_rms
 
 # An angle is blank under this many times the errors. Noise gets there once in 3,000 beams, and the
@@ -36,12 +37,14 @@ class Linear:
         angle = np.where(size > _BLANK * errors, np.degrees(np.arctan2(u, q)) / 2, np.nan)
         return cls(np.sqrt(np.maximum(size - errors, 0)) * np.sqrt(size + errors), angle, errors)
 
-    def write(self, stem: str, header: ImageHeader, beam: Beam) -> dict[str, Path]:
+    def write(
+        self, products: Products, stem: str, header: ImageHeader, beam: Beam
+    ) -> dict[str, Path]:
         paths = {kind: Path(f"{stem}-{kind}.fits") for kind in ("polint", "polangle")}
         card = "POLNOISE", self.errors, "[Jy/beam] rms of the errors in Q and U"
         header = replace(header, stokes="", cards=(card,))
-        write_image(paths["polint"], self.intensity, header, "JY/BEAM", beam)
-        write_image(paths["polangle"], self.angle, header, "deg", beam)
+        products.save(paths["polint"], self.intensity, header, "JY/BEAM", beam)
+        products.save(paths["polangle"], self.angle, header, "deg", beam)
         return paths
 
     def ticks(self, beam_pixels: float, lit: np.ndarray | bool) -> np.ndarray:

@@ -18,6 +18,7 @@ from mrop_plugin.products.fits import Card, ImageHeader, write_image
 from mrop_plugin.products.model import TERMS_CARD
 from mrop_plugin.products.primary_beam import CUT_OFF, PrimaryBeam, beam_image
 from mrop_plugin.products.sources import write_sources
+from mrop_plugin.publishing import Outputs
 from mrop_plugin.shelf import Shelf
 from mrop_plugin.spectrum import Passband
 
@@ -119,6 +120,7 @@ class Products:
     primary: PrimaryBeam | None
     shelf: Shelf
     lettered: bool
+    outputs: Outputs
 
     def stem(self, prefix: str) -> str:
         return prefix + f"-{self.metadata.stokes}" * self.lettered
@@ -169,15 +171,27 @@ class Products:
                 Path(f"{stem}-{kind}.fits"),
                 None if kind in _UNITS else finished.beam,
             )
-            write_image(paths[kind], array, header, _UNITS.get(kind, "JY/BEAM"), beam)
+            self.save(paths[kind], array, header, _UNITS.get(kind, "JY/BEAM"), beam)
         self.shelf.release()
         return paths
+
+    def save(
+        self,
+        path: Path,
+        image: np.ndarray,
+        header: ImageHeader,
+        unit: str,
+        beam: Beam | None = None,
+    ) -> None:
+        with self.outputs.new(path) as hidden:
+            write_image(hidden, image, header, unit, beam)
 
     def write_points(self, prefix: str, sheet: Sheet) -> dict[str, Path]:
         if sheet.images.model is None or self.metadata.stokes != "I":
             return {}
         path = Path(f"{prefix}-sources.txt")
-        write_sources(path, sheet.images.points, sheet.images.model.shape, self.header(sheet))
+        with self.outputs.new(path) as hidden:
+            write_sources(hidden, sheet.images.points, sheet.images.model.shape, self.header(sheet))
         return {"sources": path}
 
     def header(self, sheet: Sheet) -> ImageHeader:

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from mrop_plugin.imaging.band_warnings import all_warnings
+from mrop_plugin.imaging.file_names import band_stem
 from mrop_plugin.imaging.index import spectral_index
 from mrop_plugin.imaging.job import BandImages, Job
 from mrop_plugin.imaging.outputs import Check, Finished, Products, Sheet, mfs_sheet
 from mrop_plugin.imaging.result import BandResult, PlaneResult
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.products.beam import Beam
-from mrop_plugin.products.fits import write_image
 from mrop_plugin.products.model import term_path
 from mrop_plugin.units import ARCSEC
 from mrop_plugin.usara import SolverSettings
@@ -48,8 +48,7 @@ class Plane:
 
     def stem(self, band: int | None = None) -> str:
         """How the files of that band start, or else the MFS ones."""
-        middle = "-MFS" if band is None else f"-{band:04d}"
-        return f"{self.prefix}{middle * (len(self.sheets) > 1)}"
+        return band_stem(self.prefix, band, len(self.sheets))
 
     def write(self, first: PlaneResult | None) -> PlaneResult:
         """`first` is what the first plane's `write` gave."""
@@ -89,13 +88,13 @@ class Plane:
         header, paths = products.header(self.mfs), {}
         for power in range(products.terms):
             path = paths[f"term{power}"] = term_path(products.stem(str(self.prefix)), power)
-            write_image(path, sky.coefficient(power, header.frequency), header, "JY/PIXEL")
+            products.save(path, sky.coefficient(power, header.frequency), header, "JY/PIXEL")
         products.shelf.release()
         seen = np.isfinite(self.finished.arrays["pb"]) if products.primary else True
         index = spectral_index(sky, products.metadata.geometry, beam, products.primary, seen)
         for kind, image in zip(("alpha", "alpha-error"), index, strict=True):
             path = paths[kind.replace("-", "_")] = Path(f"{self.prefix}-{kind}.fits")
-            write_image(path, image, header, "", beam)
+            products.save(path, image, header, "", beam)
         return *index, paths
 
 

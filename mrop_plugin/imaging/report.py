@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from mrop_plugin import files
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.compression.description import describe
 from mrop_plugin.faraday import depolarising, faraday_warnings
@@ -45,8 +44,8 @@ def write_products(
         results[plane.job.stokes] = plane.write(results.get(first.job.stokes))
     overall = _with_linear(first, results, linear) if linear else results[first.job.stokes]
     summary = Path(f"{first.prefix}-summary.png")
-    with files.atomic(summary) as temporary:
-        temporary.write_bytes(png())
+    with products.outputs.new(summary) as hidden:
+        hidden.write_bytes(png())
 
     # The first release's advice about a wide band is untrue of a sky with terms.
     said = [w for w in joined.metadata.warnings if products.terms < 2 or WIDE_BAND not in w]
@@ -94,7 +93,7 @@ def _with_linear(first: Plane, results: dict[str, PlaneResult], mfs: Linear) -> 
 
     def written(result: _Result, linear: Linear, band: int | None) -> _Result:
         header = products.header(first.mfs if band is None else first.sheets[band])
-        paths = result.paths | linear.write(first.stem(band), header, beam_of(result))
+        paths = result.paths | linear.write(products, first.stem(band), header, beam_of(result))
         intensity, angle = map(products.shelf.keep, (linear.intensity, linear.angle))
         products.shelf.release()
         return replace(result, paths=paths, polint=intensity, polangle=angle)
@@ -105,6 +104,10 @@ def _with_linear(first: Plane, results: dict[str, PlaneResult], mfs: Linear) -> 
         linear = Linear.of(images, residuals, known=all(own["psf"].any() for own in pair))
         return written(overall.bands[number], linear, number)
 
+    if len(overall.bands) == 1:
+        band = written(overall.bands[0], mfs, None)
+        overall = replace(overall, paths=overall.paths | band.paths, bands=(band,))
+        return replace(overall, polint=band.polint, polangle=band.polangle)
     bands = tuple(map(of_band, range(len(overall.bands))))
     return replace(written(overall, mfs, None), bands=bands)
 

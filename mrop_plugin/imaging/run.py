@@ -12,10 +12,11 @@ from mrop_plugin.archive.contents import Contents
 from mrop_plugin.errors import OptionError
 from mrop_plugin.execution.start import start_workers
 from mrop_plugin.execution.workers import Workers
-from mrop_plugin.files import as_path, as_paths, check_writable
+from mrop_plugin.files import as_path, as_paths
 from mrop_plugin.gains import Gains
 from mrop_plugin.imaging.bands import Imaged, image_planes
 from mrop_plugin.imaging.checkpoint import Checkpoints
+from mrop_plugin.imaging.file_names import planned_files
 from mrop_plugin.imaging.inputs import as_archives, chosen_planes
 from mrop_plugin.imaging.job import Job
 from mrop_plugin.imaging.joining import Joined, check_alike, join
@@ -32,6 +33,7 @@ from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.mask import Mask
 from mrop_plugin.products.picture import Painter, paint_here
 from mrop_plugin.products.primary_beam import PrimaryBeam, read_beam, telescope_beam
+from mrop_plugin.publishing import Outputs
 from mrop_plugin.shelf import Shelf
 from mrop_plugin.stokes import parse_stokes
 from mrop_plugin.usara import SolverSettings
@@ -39,20 +41,17 @@ from mrop_plugin.usara import SolverSettings
 if TYPE_CHECKING:
     from mrop_plugin.imaging.verification import Original
 
-_ENDINGS = (
-    "dirty.fits", "psf.fits", "model.fits", "residual.fits", "image.fits", "sources.txt",
-    "summary.png", "alpha.fits", "pb.fits", "pbcor.fits", "MFS-pb.fits",
-)  # fmt: skip
-
 
 @dataclass(frozen=True, eq=False)
 class Run:
     """An imaging run whose inputs have all been opened and checked.
 
+    Its files are all claimed in `outputs`, and get their names in `publish`.
     It has one of the `jobs` for each Stokes plane, and with --against one of the `originals`.
     """
 
     prefix: Path
+    outputs: Outputs
     archives: tuple[Contents, ...]
     jobs: tuple[Job, ...]
     workers: Workers
@@ -78,14 +77,17 @@ class Run:
             weighting = " + ".join(dict.fromkeys(view.weighting for view in joined.views))
             count = len(sky.spectrum) if sky else 0
             products = Products(
-                joined.metadata, weighting, count, self.primary, self.shelf, lettered
+                joined.metadata, weighting, count, self.primary, self.shelf, lettered, self.outputs
             )
             first = planes[0] if planes else None
             planes.append(Plane(self.prefix, job, products, images, sky, checks, first))
-        result = write_products(planes, self.archives, self.warnings, resumed, paint)
+        return write_products(planes, self.archives, self.warnings, resumed, paint)
+
+    def publish(self, result: ImageResult) -> None:
+        """A run that has not converged keeps its checkpoints, for --resume."""
+        self.outputs.publish()
         for job in self.jobs if result.converged else ():
             job.checkpoints.clear()
-        return result
 
 
 def make_images(
@@ -98,7 +100,9 @@ def make_images(
 ) -> ImageResult:
     with prepared(paths, asked, solver, choices, machine) as run:
         resumed = sum(job.checkpoints.cycles_done() for job in run.jobs) if asked.resume else None
-        return run.write(image_planes(run.jobs, run.workers, run.shelf), resumed, paint)
+        result = run.write(image_planes(run.jobs, run.workers, run.shelf), resumed, paint)
+        run.publish(result)
+    return result
 
 
 @contextmanager
@@ -108,7 +112,9 @@ def prepared(
     solver: SolverSettings,
     choices: ArchiveOptions,
     machine: MachineOptions,
+    further: Sequence[Path] = (),
 ) -> Iterator[Run]:
+    """`further` are files that the caller will write beside the images, with its gains first."""
     prefix, against = as_path(asked.out), as_paths(asked.against or [])
     solving = not asked.dirty_only
     Wishes.of(choices, asked.taper)  # refuses a slip before any long work
@@ -116,11 +122,16 @@ def prepared(
     mask = Mask.read(as_path(asked.mask)) if asked.mask else None
     beam_file = None if asked.primary_beam in (None, "auto") else as_path(asked.primary_beam or "")
     given = GainFile.read(as_path(asked.gains)) if asked.gains else None
-    inputs = [*paths, *against, *filter(None, [mask.path if mask else None, beam_file])]
-    for ending in _ENDINGS:
-        check_writable(Path(f"{prefix}-{ending}"), inputs=inputs)
+    # Gains may be refined in place, since what is written holds all that was read.
+    refined = asked.gains and further and as_path(asked.gains).resolve() == further[0].resolve()
+    given_files = asked.mask, beam_file, None if refined else asked.gains
+    outputs = Outputs([*paths, *against, *(as_path(own) for own in given_files if own)])
+    # The other names depend on the bands, which may be known only once a set is compressed.
+    for path in (Path(f"{prefix}-summary.png"), *further):
+        outputs.claim(path)
 
     with (
+        outputs,
         start_workers(machine) as workers,
         as_archives(paths, prefix, choices, solving, workers) as (archives, unmet),
         closing(Shelf(prefix)) as shelf,
@@ -144,8 +155,12 @@ def prepared(
         allowed = mask.on(grid, first.metadata.observation.centre) if mask else None
         primary = _primary_beam(beam_file, first) if asked.primary_beam else None
         jobs = tuple(_job(joined, prefix, asked, solver, allowed) for joined in planes)
+        for path in planned_files(prefix, jobs, bool(primary), bool(against)):
+            outputs.claim(path)
+        for job in jobs if solving and not asked.resume else ():
+            job.checkpoints.clear()
         rest = primary, tuple(originals), tuple(warnings), given
-        run = Run(prefix, tuple(archives), jobs, workers, shelf, *rest)
+        run = Run(prefix, outputs, tuple(archives), jobs, workers, shelf, *rest)
         yield run.with_gains(given.gains if given else None)
 
 
@@ -163,10 +178,7 @@ def _job(
         return Job(joined, None, 0, mask, Checkpoints(prefix, joined, solver, 0, mask))
     # One sky has a flux at each frequency, so its bands may be weighted for the least noise.
     joined = joined if terms == 0 else joined.by_noise()
-    checkpoints = Checkpoints(prefix, joined, solver, terms, mask)
-    if not asked.resume:
-        checkpoints.clear()
-    return Job(joined, solver, terms, mask, checkpoints)
+    return Job(joined, solver, terms, mask, Checkpoints(prefix, joined, solver, terms, mask))
 
 
 def _check_planes(planes: Sequence[Joined], asked: ImageOptions) -> None:

@@ -1,7 +1,6 @@
 """Writing a new Measurement Set (version 2) with one field."""
 
 import math
-import os
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from casacore import tables
 
-from mrop_plugin import files
 from mrop_plugin.errors import OutputError
+from mrop_plugin.ms.replacing import ROWS_KEYWORD
 from mrop_plugin.ms.subtables import Header, write_subtables
+from mrop_plugin.ms.table import table_name
 from mrop_plugin.units import format_bytes
 
 _TILE_SAMPLES = 2**15
@@ -35,25 +35,9 @@ class Rows(NamedTuple):
     window: int = 0
 
 
-def check_destination(path: Path, overwrite: bool, needed_bytes: int, remedy: str) -> None:
-    """Refuse now a set that could not or must not be written."""
-    if os.path.lexists(path):
-        if not _is_measurement_set(path):
-            raise OutputError(
-                f"{path} exists and is not a Measurement Set, so it is never replaced: choose "
-                "another --out."
-            )
-        if not overwrite:
-            raise OutputError(f"{path} exists: choose another --out, or add --overwrite.")
-    with files.scratch(path.resolve()) as trial:
-        try:
-            trial.mkdir()
-        except OSError as error:
-            raise OutputError(
-                f"Cannot write in the folder {path.parent} ({error.strerror}): create it, or "
-                "choose another --out."
-            ) from error
-        free = shutil.disk_usage(trial).free
+def require_space(path: Path, needed_bytes: int, remedy: str) -> None:
+    """Refuse now a set that its disk cannot hold."""
+    free = shutil.disk_usage(table_name(path.resolve().parent)).free
     if needed_bytes > free:
         raise OutputError(
             f"{path} would take {format_bytes(needed_bytes)}, and its disk has "
@@ -69,22 +53,20 @@ def stored_bytes(rows: int, channels: int, hands: int, weight_spectrum: bool) ->
 def create_set(
     path: Path, header: Header, blocks: Iterable[Rows], weight_spectrum: bool = False
 ) -> None:
-    """Write `blocks` under a temporary name, then put the set in the place of any at `path`."""
-    target = path.resolve()
-    with files.writing(path), files.scratch(target) as temporary:
-        try:
-            main = _empty_set(temporary, header, weight_spectrum)
-            with _closed_or_dropped(main):
-                start, end = math.inf, -math.inf
-                for rows in blocks:
-                    _append(main, rows, header, weight_spectrum)
-                    start, end = min(start, rows.time[0]), max(end, rows.time[-1])
-                ends = header.periods_at(np.array([start, end]))[0] * [-0.5, 0.5] + [start, end]
-                write_subtables(temporary, header, ends)
-        except RuntimeError as error:
-            # casacore has this one exception for everything, a full disk included.
-            raise OSError(str(error).strip()) from error
-        _replace(temporary, target)
+    """Write `blocks` straight to `path`, which should be a hidden name. Raises `OSError`."""
+    try:
+        main = _empty_set(path, header, weight_spectrum)
+        with _closed_or_dropped(main):
+            start, end = math.inf, -math.inf
+            for rows in blocks:
+                _append(main, rows, header, weight_spectrum)
+                start, end = min(start, rows.time[0]), max(end, rows.time[-1])
+            main.putkeyword(ROWS_KEYWORD, main.nrows())
+            ends = header.periods_at(np.array([start, end]))[0] * [-0.5, 0.5] + [start, end]
+            write_subtables(path, header, ends)
+    except RuntimeError as error:
+        # casacore has this one exception for everything, a full disk included.
+        raise OSError(str(error).strip()) from error
 
 
 @contextmanager
@@ -99,23 +81,6 @@ def _closed_or_dropped(main: tables.table) -> Iterator[None]:
             tables.table(main.name(), readonly=False, ack=False, _delete=True)
         raise
     main.close()
-
-
-def _is_measurement_set(path: Path) -> bool:
-    return all((path / part / "table.dat").is_file() for part in ("", "ANTENNA", "SPECTRAL_WINDOW"))
-
-
-def _replace(new: Path, path: Path) -> None:
-    """A folder cannot be renamed over another, so the old one steps aside first."""
-    with files.scratch(path) as old:
-        if _is_measurement_set(path):
-            path.rename(old)
-        try:
-            files.publish(new, path)
-        except BaseException:
-            if old.exists() and not path.exists():
-                old.rename(path)
-            raise
 
 
 # The incremental storage manager repeats a value until it is given another.

@@ -109,19 +109,11 @@ def read_diameters(path: Path) -> list[float]:
 
 
 def read_telescope(path: Path) -> str:
-    return _observation(path, "TELESCOPE_NAME")
-
-
-def read_project(path: Path) -> str:
-    return _observation(path, "PROJECT")
-
-
-def _observation(path: Path, column: str) -> str:
     with open_table(path) as main:
         if "OBSERVATION" not in main.keywords:
             return ""
     with open_table(path, "OBSERVATION") as table:
-        return next(iter(read_texts(table, column)), "")
+        return next(iter(read_texts(table, "TELESCOPE_NAME")), "")
 
 
 def has_virtual_model(path: Path, fields: Iterable[int]) -> bool:

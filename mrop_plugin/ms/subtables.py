@@ -11,6 +11,7 @@ from casacore import tables
 from mrop_plugin.geometry import Direction
 from mrop_plugin.ms.details import Antenna, Period
 from mrop_plugin.ms.metadata import CORRELATIONS, SPECTRAL_FRAMES
+from mrop_plugin.text import printable
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +64,18 @@ def write_subtables(path: Path, header: Header, ends: np.ndarray) -> None:
 
     centre, columns = header.centre, ("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR")
     pointing = dict.fromkeys(columns, np.array([[centre.ra, centre.dec]]))
-    _fill(path / "FIELD", [{"NAME": header.field, "TIME": ends[0], "SOURCE_ID": -1, **pointing}])
+    _fill(
+        path / "FIELD",
+        [{"NAME": printable(header.field), "TIME": ends[0], "SOURCE_ID": -1, **pointing}],
+    )
     with tables.table(str(path / "FIELD"), readonly=False, ack=False) as field:
         for column in columns:
             field.putcolkeyword(column, "MEASINFO", {"type": "direction", "Ref": centre.frame})
-    observed = {"TELESCOPE_NAME": header.telescope, "TIME_RANGE": ends, "PROJECT": header.project}
+    observed = {
+        "TELESCOPE_NAME": printable(header.telescope),
+        "TIME_RANGE": ends,
+        "PROJECT": header.project,
+    }
     _fill(path / "OBSERVATION", [observed])
     _fill(path / "HISTORY", [_note(line, header.project, ends[1]) for line in header.history])
 
@@ -120,7 +128,7 @@ def _window(window: SpectralWindow, frame: str | None) -> dict[str, Any]:
 def _note(line: str, origin: str, time: float) -> dict[str, Any]:
     return {
         "TIME": time,
-        "MESSAGE": line,
+        "MESSAGE": printable(line),
         "PRIORITY": "NORMAL",
         "ORIGIN": origin,
         "APPLICATION": "mrop-plugin",

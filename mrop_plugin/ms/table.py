@@ -17,9 +17,22 @@ from casacore import tables
 from daskms.table_proxy import NOLOCK, TableProxy
 
 from mrop_plugin.errors import DataError
+from mrop_plugin.files import raise_if_shortage
 
 # casacore's table cache is not thread-safe.
 _ONE_AT_A_TIME = threading.RLock()
+
+
+def table_name(path: Path) -> str:
+    """The absolute name of `path`, as casacore takes it."""
+    name = str(path.resolve())
+    try:
+        name.encode()
+    except UnicodeEncodeError:
+        raise DataError(
+            f"The name {name} is not valid UTF-8, which casacore needs: rename it."
+        ) from None
+    return name
 
 
 def open_proxy(name: str, readonly: bool) -> TableProxy:
@@ -110,10 +123,11 @@ def open_table(path: Path, subtable: str = "") -> Iterator[Table]:
         raise DataError(f"{path} is not a Measurement Set: give the folder that holds table.dat.")
     with _ONE_AT_A_TIME:
         try:
-            name = f"{path.resolve()}::{subtable}" if subtable else str(path.resolve())
+            name = table_name(path) + f"::{subtable}" * bool(subtable)
             with closing(Table(name)) as table:
                 yield table
         except RuntimeError as error:
+            raise_if_shortage(error, path)
             part = f"its {subtable} table" if subtable else "it"
             cause = " ".join(str(error).split())
             raise DataError(

@@ -9,6 +9,7 @@ from casacore import tables
 from daskms.table_proxy import NOLOCK
 
 from mrop_plugin.errors import OutputError
+from mrop_plugin.files import raise_if_shortage
 from mrop_plugin.ms.table import open_proxy
 
 _LOCK_SECONDS = 3
@@ -34,6 +35,7 @@ def writable(path: Path) -> Iterator[Run]:
         finally:
             run(tables.table.close)
     except RuntimeError as error:
+        raise_if_shortage(error, path)
         raise OutputError(
             f"Cannot write into {path} ({' '.join(str(error).split())}): check its disk and "
             "permissions, or choose a new --column."

@@ -19,8 +19,8 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar, get_args, get_origin
 
-from mrop_plugin.errors import OptionError, ResourceError
-from mrop_plugin.files import PathLike, Paths
+from mrop_plugin.errors import DataError, OptionError, ResourceError
+from mrop_plugin.files import PathLike, Paths, raise_if_shortage
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -127,6 +127,13 @@ def command_with_groups(
             except MemoryError as error:
                 raise ResourceError(
                     "Ran out of memory: lower --memory, --threads, --size or --measurements."
+                ) from error
+            except OSError as error:
+                raise_if_shortage(error, error.filename or "a file")
+                if error.filename is None:
+                    raise
+                raise DataError(
+                    f"Cannot use {error.filename} ({error.strerror}): check the path."
                 ) from error
 
         vars(checked)["__signature__"] = signature

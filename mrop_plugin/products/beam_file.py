@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mrop_plugin.errors import DataError
+from mrop_plugin.files import raise_if_shortage
 from mrop_plugin.geometry import Direction, Geometry
 from mrop_plugin.text import ascii_only
 from mrop_plugin.units import FREQUENCY_UNITS
@@ -106,6 +107,7 @@ def _open(path: Path) -> tuple[np.ndarray, "Header"]:
                     hdu.verify("silentfix+ignore")
                     return hdu.data, hdu.header
     except (OSError, EOFError, ValueError, TypeError, KeyError, fits.VerifyError) as error:
+        raise_if_shortage(error, path)
         cause = getattr(error, "strerror", None) or "it is not FITS, or is cut short"
         raise DataError(
             f"Cannot read the beam {path} ({cause}): give a FITS image (CASA's exportfits makes "

@@ -63,7 +63,7 @@ class FitsImage:
 def write_image(
     path: Path, image: np.ndarray, header: ImageHeader, unit: str, beam: Beam | None = None
 ) -> None:
-    """Write `image` [y, x] in `unit` ('JY/BEAM' or 'JY/PIXEL'), whole or not at all."""
+    """Write `image` [y, x] in `unit` ('JY/BEAM' or 'JY/PIXEL') to a new file."""
     # Not until now, so that it loads while the summary picture is drawn.
     from astropy.io import fits
 
@@ -84,8 +84,7 @@ def write_image(
                 hdu.header[keyword] = ascii_only(str(value))
             elif (storable := _storable(value)) is not None:
                 hdu.header[keyword] = storable, ascii_only(comment)
-        with files.atomic(Path(path)) as temporary:
-            hdu.writeto(temporary)
+        hdu.writeto(path)
 
 
 def read_image(path: Path) -> FitsImage:
@@ -112,6 +111,7 @@ def read_image(path: Path) -> FitsImage:
                 hdu.verify("silentfix+ignore")
                 return FitsImage(np.array(hdu.data, float).reshape(hdu.shape[-2:]), hdu.header)
     except (OSError, EOFError, ValueError, TypeError, KeyError, fits.VerifyError) as error:
+        files.raise_if_shortage(error, path)
         cause = getattr(error, "strerror", None) or "it is not FITS, or is cut short"
         raise DataError(f"Cannot read {path} ({cause}): give a whole FITS image.") from error
 

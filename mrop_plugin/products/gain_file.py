@@ -48,7 +48,7 @@ class GainFile:
             **{f"{kind}_error": values for kind, values in errors.items()},
             **({"job": self.job} if self.job else {}),
         }
-        with files.atomic(path) as temporary, temporary.open("wb") as file:
+        with path.open("wb") as file:
             np.savez(file, **arrays)
 
     @classmethod
@@ -57,6 +57,7 @@ class GainFile:
             with path.open("rb") as file, NpzFile(file) as arrays:
                 return cls._of(arrays)
         except OSError as error:
+            files.raise_if_shortage(error, path)
             raise DataError(f"Cannot read {path} ({error.strerror or error}): {remedy}.") from error
         except (KeyError, TypeError, ValueError, EOFError, BadZipFile, zlib.error) as error:
             cause = error.args[0] if error.args else "it is cut short"

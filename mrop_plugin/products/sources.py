@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin import files
 from mrop_plugin.products.fits import ImageHeader
 
 # Positions are given to this many decimals of a second, which VLBI's pixels need.
@@ -32,8 +31,7 @@ def write_sources(
         degrees = "-" * (place.dec < 0) + _sexagesimal(abs(math.degrees(place.dec)), ".")
         spectrum = f"{flux:.9g},[{','.join(f'{term:.9g}' for term in terms)}],false,{frequency}"
         lines.append(f"s0c{number},POINT,{hours},{degrees},{spectrum},,,")
-    with files.atomic(path) as temporary:
-        temporary.write_text("\n".join(lines) + "\n")
+    path.write_text("\n".join(lines) + "\n")
 
 
 def _sexagesimal(value: float, separator: str) -> str:

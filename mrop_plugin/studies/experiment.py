@@ -15,10 +15,12 @@ from mrop_plugin.geometry import SUPER_RESOLUTION, Direction
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.imaging.run import make_images
 from mrop_plugin.ms.create import create_set
+from mrop_plugin.ms.replacing import require_only_a_set
 from mrop_plugin.operators.public import open_archive
 from mrop_plugin.options.archive import ArchiveOptions, GridOptions, SensingOptions, WeightOptions
 from mrop_plugin.options.imaging import ImageOptions
 from mrop_plugin.options.shared import MachineOptions
+from mrop_plugin.publishing import Outputs
 from mrop_plugin.simulation import metrics, tracks
 from mrop_plugin.simulation.arrays import load_array
 from mrop_plugin.simulation.observation import Observation, observe
@@ -119,7 +121,10 @@ class Experiment:
         cell, threads = plan.coarsest_cell / SUPER_RESOLUTION, self.threads or usable_cores()
         scene = Scene(sky, cell, _FREQUENCY)
         rows = observe(plan, scene, noise=noise, seed=problem.seed, threads=threads)
-        create_set(path, plan.header(problem.sky.name), rows)
+        with Outputs() as outputs:
+            outputs.claim(path, check_folder=require_only_a_set)
+            with outputs.new(path) as hidden:
+                create_set(hidden, plan.header(problem.sky.name), rows)
         return Observed(path, sky, cell, noise, plan.visibilities)
 
     def _compress(self, observed: Observed, sensing: SensingOptions) -> ArchiveInfo:

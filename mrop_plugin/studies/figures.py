@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from mrop_plugin import files
+from mrop_plugin.publishing import atomic
 from mrop_plugin.studies.cases import MODELS
 from mrop_plugin.studies.curves import curves_figure
 from mrop_plugin.studies.design import Design, Problem
@@ -45,6 +45,6 @@ def _rows(
 
 
 def _save(figure: Figure, path: Path) -> Path:
-    with files.atomic(path) as temporary:
+    with atomic(path) as temporary:
         figure.savefig(temporary, format="png", dpi=_DPI)
     return path

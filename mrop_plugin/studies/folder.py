@@ -11,6 +11,7 @@ from typing import Any
 
 from mrop_plugin import files
 from mrop_plugin.errors import OutputError
+from mrop_plugin.publishing import atomic
 
 
 class Folder:
@@ -65,7 +66,7 @@ def _adopt(folder: Folder, design: dict[str, Any]) -> None:
     if not folder.design.exists():
         if any(entry.suffix != ".partial" for entry in folder.path.iterdir()):
             raise OutputError(f"{folder.path} holds files but no study: choose an empty --out.")
-        with files.atomic(folder.design) as temporary:
+        with atomic(folder.design) as temporary:
             temporary.write_text(json.dumps(design) + "\n")
         return
     try:

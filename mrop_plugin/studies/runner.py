@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mrop_plugin import files, progress
+from mrop_plugin.publishing import atomic
 from mrop_plugin.studies import records
 from mrop_plugin.studies.design import Design
 from mrop_plugin.studies.experiment import Experiment
@@ -47,5 +48,5 @@ def _keep(folder: Folder, record: Record, images: dict[str, np.ndarray]) -> None
     path = folder.images(record.array, record.sky, record.case)
     with files.writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-    with files.atomic(path) as temporary, temporary.open("wb") as file:
+    with atomic(path) as temporary, temporary.open("wb") as file:
         np.savez(file, allow_pickle=False, **images)

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from mrop_plugin.compression.description import ArchiveInfo
+from mrop_plugin.errors import OutputError
 from mrop_plugin.files import PathLike, as_path, writing
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import command
 from mrop_plugin.options.result import Result, html_picture
+from mrop_plugin.publishing import NOTHING_REPLACED
 from mrop_plugin.tasks.compress import compress
 from mrop_plugin.tasks.image import image
 from mrop_plugin.tasks.simulate import SimulateResult, simulate
@@ -50,24 +52,28 @@ def demo(
     folder = as_path(out)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    observed = simulate(
-        out=folder / "demo.ms",
-        integrations=1800,
-        integration_time=12,
-        threads=threads,
-        overwrite=True,
-    )
-    archive = compress(
-        observed.path,
-        out=folder / "demo.mrop",
-        size=observed.size,
-        cell=observed.cell_arcsec,
-        sensing="mrop",
-        max_noise=1.2,
-        threads=threads,
-        overwrite=True,
-    )
-    imaged = image(archive.path, out=folder / "demo", threads=threads)
+    try:
+        observed = simulate(
+            out=folder / "demo.ms",
+            integrations=1800,
+            integration_time=12,
+            threads=threads,
+            overwrite=True,
+        )
+        archive = compress(
+            observed.path,
+            out=folder / "demo.mrop",
+            size=observed.size,
+            cell=observed.cell_arcsec,
+            sensing="mrop",
+            max_noise=1.2,
+            threads=threads,
+            overwrite=True,
+        )
+        imaged = image(archive.path, out=folder / "demo", threads=threads)
+    except OutputError as error:
+        # That is true of the step that failed, but not of those before it.
+        raise OutputError(str(error).removesuffix(NOTHING_REPLACED)) from error
     assert imaged.model is not None
     return DemoResult(
         simulation=observed,

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from mrop_plugin.calibration.result import SelfcalResult
 from mrop_plugin.execution.threads import usable_cores
-from mrop_plugin.files import Paths, as_paths
+from mrop_plugin.files import Paths, as_path, as_paths
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.declaration import Accepts, command_with_groups
 from mrop_plugin.options.imaging import ImageOptions, SolverOptions
@@ -40,9 +40,10 @@ def selfcal(
     # First of all, so that Matplotlib loads there while numba loads here.
     with painter(machine.threads or usable_cores()) as paint:
         from mrop_plugin.calibration.rounds import Wanted
-        from mrop_plugin.calibration.run import self_calibrate
+        from mrop_plugin.calibration.run import own_files, self_calibrate
         from mrop_plugin.imaging.run import prepared
 
         wanted = Wanted(seconds, bool(amplitude), int(rounds))
-        with prepared(as_paths(inputs), asked, solver.settings(), choices, machine) as run:
+        further = list(own_files(as_path(asked.out)).values())
+        with prepared(as_paths(inputs), asked, solver.settings(), choices, machine, further) as run:
             return self_calibrate(run, wanted, asked.resume, paint)

@@ -2,18 +2,20 @@
 
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from mrop_plugin import progress, units
-from mrop_plugin.errors import OptionError, OutputError
+from mrop_plugin.errors import OptionError
 from mrop_plugin.files import PathLike, as_path
 from mrop_plugin.geometry import SUPER_RESOLUTION, Direction, Geometry
 from mrop_plugin.limits import MAX_SIZE, MIN_SIZE, require_memory
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import Accepts, command, flag
 from mrop_plugin.options.result import NOT_JSON, Result
+from mrop_plugin.publishing import Outputs
 from mrop_plugin.stokes import FEEDS
 from mrop_plugin.units import Measure
 
@@ -195,12 +197,13 @@ def simulate(
     """Observe a sky with an array, and write a Measurement Set."""
     from mrop_plugin.execution.threads import usable_cores
     from mrop_plugin.ms import create
+    from mrop_plugin.ms.replacing import require_only_a_set
     from mrop_plugin.simulation import arrays, points, skies, tracks
     from mrop_plugin.simulation.observation import Observation, observe
     from mrop_plugin.simulation.scene import Scene
 
     path = as_path(out)
-    _check_inputs(path, sky=sky, array=array, primary_beam=primary_beam)
+    outputs = Outputs(_input_files(sky=sky, array=array, primary_beam=primary_beam))
     if 0 < noise < 1e-12:
         raise OptionError("--noise is too small for its weight to be stored: use 0 for none.")
     if brightest is not None and not sources:
@@ -219,7 +222,8 @@ def simulate(
     warnings = _check_horizon(observation)
     spectrum = weight_spread > 0 and channels > 1
     needed = create.stored_bytes(observation.rows, channels, len(hands), spectrum)
-    create.check_destination(path, overwrite, needed, "lower --integrations or --channels")
+    outputs.claim(path, overwrite, require_only_a_set)
+    create.require_space(path, needed, "lower --integrations or --channels")
 
     threads = threads or usable_cores()
     require_memory(_BYTES_PER_PIXEL * (size or 0) ** 2, "This sky", "lower --size")
@@ -257,7 +261,8 @@ def simulate(
         threads=threads,
     )
     tracked = progress.track(blocks, "Simulating", len(observation.block_starts))
-    create.create_set(path, observation.header(Path(sky).stem), tracked, spectrum)
+    with outputs, outputs.new(path) as hidden:
+        create.create_set(hidden, observation.header(Path(sky).stem), tracked, spectrum)
     return SimulateResult(
         path=path,
         sky=_padded(image, geometry.size),
@@ -278,18 +283,15 @@ def simulate(
     )
 
 
-def _check_inputs(out: Path, **sources: PathLike | None) -> None:
+def _input_files(**sources: PathLike | None) -> Iterator[Path]:
+    """Those that name a file or a set, and not something built in."""
     for name, source in sources.items():
         if source is None:
             continue
         if not (isinstance(source, str) or hasattr(source, "__fspath__")) or source == "":
             raise OptionError(f"{flag(name)} must be a name or a path, not {source!r:.60}.")
-        path = as_path(source).resolve()
-        nested = path.is_relative_to(out.resolve()) or out.resolve().is_relative_to(path)
-        if nested and path.exists() and (path.is_file() or (path / "table.dat").exists()):
-            raise OutputError(
-                f"Writing {out} would change the input {source}: choose another --out."
-            )
+        if (path := as_path(source)).is_file() or (path / "table.dat").exists():
+            yield path
 
 
 def _check_sky_size(sky_size: int | None, size: int | None) -> None:

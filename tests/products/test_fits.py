@@ -7,7 +7,7 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from mrop_plugin.errors import DataError, OutputError
+from mrop_plugin.errors import DataError
 from mrop_plugin.geometry import Direction
 from mrop_plugin.products.beam import Beam
 from mrop_plugin.products.fits import ImageHeader, read_image, write_image
@@ -53,11 +53,6 @@ def test_any_name_gives_a_valid_header(tmp_path, name):
         hdus.verify("exception")
         assert "NOISE" not in hdus[0].header
     assert b"CONTINUE" not in (tmp_path / "a.fits").read_bytes()
-
-
-def test_a_missing_folder_is_an_output_error(tmp_path):
-    with pytest.raises(OutputError):
-        write_image(tmp_path / "no" / "a.fits", IMAGE, HEADER, "JY/PIXEL")
 
 
 @pytest.mark.parametrize("name", ["a.fits", "a.fits.gz"])

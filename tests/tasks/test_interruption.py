@@ -65,6 +65,18 @@ def test_a_full_disk_leaves_the_old_file(name, options, small_set, small_archive
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+def test_a_disk_too_full_for_a_compiled_kernel_does_not_end_the_run(tmp_path):
+    (tmp_path / "kernel.py").write_text(
+        "import resource\nfrom mrop_plugin.jit import njit\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
+        "@njit(cache=True)\ndef double(x):\n    return 2 * x\n"
+        "print(double(21))\n"
+    )
+    command, environment = [sys.executable, "kernel.py"], {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, check=True)
+    assert done.stdout == b"42\n"
+
+
 def test_a_killed_image_goes_on_from_its_last_cycle(small_archive, tmp_path):
     out = tmp_path / "x"
     killed_at("uSARA cycles", 3, f"mrop_plugin.image('{small_archive}', out='{out}', threads=1)")

@@ -34,6 +34,7 @@ from mrop_plugin.errors import DataError, OptionError, OutputError
 from mrop_plugin.files import PathLike
 from mrop_plugin.limits import require_memory
 from mrop_plugin.options.archive import ArchiveOptions, GridOptions, SensingOptions, WeightOptions
+from mrop_plugin.publishing import Outputs
 from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.mrop import Modulation, shaped
 from mrop_plugin.sensing.streams import Streams
@@ -127,7 +128,8 @@ class Accumulator:
         track, shape = None, ("integration", len(instrument.names), 3)
         if planned_uvw is not None:
             track = checked_uvw(planned_uvw, "planned_uvw", shape, OptionError)
-        files.check_writable(settings.path, settings.overwrite)
+        self._outputs = Outputs()
+        self._outputs.claim(settings.path, settings.overwrite)
         batches = 0 if track is None else len(track) * len(instrument.band.frequencies)
         self._sensing = shaped(settings.recipe.settings, settings.geometry.pixels, batches)
         self._slots = _empty_slots(self._sensing, len(instrument.names))
@@ -135,15 +137,15 @@ class Accumulator:
         self._streams = Streams.of(settings.recipe.seed, 0, instrument.given_names)
         self._weights = PlannedWeights.of(instrument, settings.recipe.weighting, track)
         self._ledger = Ledger()
+        self._sealed: ArchiveInfo | None = None
         self._result: ArchiveInfo | None = None
 
         opened = ExitStack()
         # This also removes the temporary file of an accumulator that is dropped unfinished.
         self._close = weakref.finalize(self, opened.close)
-        with self._writing():
-            self._writer = opened.enter_context(
-                Writer(opened.enter_context(files.scratch(settings.path)))
-            )
+        opened.callback(self._outputs.discard)
+        with self._writing(), self._outputs.new(settings.path) as hidden:
+            self._writer = opened.enter_context(Writer(hidden))
             self._recorder = Recorder(instrument, self._writer)
 
     def __enter__(self) -> Self:
@@ -253,7 +255,8 @@ class Accumulator:
         """
         if self._result is not None:
             return self._result
-        self._require_open()
+        if self._sealed is None or not self._close.alive:
+            self._require_open()
         settings, ledger = self._settings, self._ledger
         if not ledger.usable:
             raise DataError(
@@ -263,15 +266,15 @@ class Accumulator:
                 "and the rest are flagged. Add usable batches, or use a smaller `cell`."
             )
         # The data cannot be had again, so refuse while the caller can still clear the way.
-        files.check_writable(settings.path, settings.overwrite)
-        with self._writing():
-            coverage = self._instrument, self._recorder, ledger, self._weights.factors
-            seal_acquisition(self._writer, settings, *coverage, self._sensing, self._slots)
-            result = describe(read_contents(self._writer.path))
-            files.check_writable(settings.path, settings.overwrite)
-            files.publish(self._writer.path, settings.path)
+        self._outputs.claim(settings.path, settings.overwrite)
+        if self._sealed is None:
+            with self._writing():
+                coverage = self._instrument, self._recorder, ledger, self._weights.factors
+                seal_acquisition(self._writer, settings, *coverage, self._sensing, self._slots)
+                self._sealed = describe(read_contents(self._writer.path))
+        self._outputs.publish()
         self._close()
-        self._result = replace(result, path=settings.path)
+        self._result = replace(self._sealed, path=settings.path)
         return self._result
 
     def _batch(self, finite: np.ndarray, zero: np.ndarray, *given: Any) -> Batch:
@@ -332,8 +335,8 @@ class Accumulator:
             raise
 
     def _require_open(self) -> None:
-        if not self._close.alive:
-            state = "has finished" if self._result else "was abandoned after an error"
+        if self._sealed or not self._close.alive:
+            state = "has finished" if self._sealed else "was abandoned after an error"
             raise OutputError(f"The accumulator of {self._settings.path} {state}: make another.")
 
 
