@@ -8,12 +8,14 @@ import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 
+_Kernel = TypeVar("_Kernel")
 
-def njit(**options: Any) -> Callable[[Any], Any]:
+
+def njit(**options: Any) -> Callable[[_Kernel], _Kernel]:
     """As `numba.njit`, but a cache that cannot be saved, as on a full disk, does not end a run."""
 
     def decorate(function: Any) -> Any:

@@ -71,8 +71,3 @@ def as_correlations(
 def held_by(correlations: Iterable[str]) -> str:
     """The planes that show in any of them."""
     return in_order(plane for name in correlations for plane in CONTENTS.get(name, ()))
-
-
-def named(planes: Iterable[str]) -> str:
-    """As in 'Q, U and V'."""
-    return " and ".join(", ".join(planes).rsplit(", ", 1))

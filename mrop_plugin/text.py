@@ -1,5 +1,12 @@
 """Names from other people's files, made safe to show."""
 
+from collections.abc import Iterable
+
+
+def named(names: Iterable[str]) -> str:
+    """As in 'Q, U and V'."""
+    return " and ".join(", ".join(names).rsplit(", ", 1))
+
 
 def printable(text: str) -> str:
     """`text` with control characters, such as a terminal's escapes, spelt out."""

@@ -95,12 +95,12 @@ def format_bytes(count: float) -> str:
     return f"{count:.3g} {unit}"
 
 
-def format_angle(radians: float) -> str:
+def format_angle(radians: float, digits: int = 4) -> str:
     """Such as '4 arcsec', in the largest unit that leaves at least 1."""
     for unit in ("deg", "arcmin", "arcsec", "mas"):
         if abs(radians) >= ANGLE_UNITS[unit] * (1 - 1e-9):
             break
-    return f"{radians / ANGLE_UNITS[unit]:.4g} {unit}"
+    return f"{radians / ANGLE_UNITS[unit]:.{digits}g} {unit}"
 
 
 def format_duration(seconds: float) -> str:

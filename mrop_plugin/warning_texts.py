@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 
-from mrop_plugin.stokes import named
+from mrop_plugin.text import named
 
 #: How every release begins this warning, which is stored in archives.
 WIDE_BAND = "The band is wide"

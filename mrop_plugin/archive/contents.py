@@ -1,7 +1,7 @@
 """An archive on disk, with its entries matched to its metadata."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from mrop_plugin.archive.blocks import CodedBlock, ExactBlock, StoredBlock, bloc
 from mrop_plugin.archive.container import Entry, Writer, damaged, open_container
 from mrop_plugin.archive.metadata import Metadata, parse
 from mrop_plugin.archive.rounding import MOST_TO_A_BYTE, unrounded
+from mrop_plugin.coverage.block import Block
 from mrop_plugin.coverage.coding import Coder
 from mrop_plugin.coverage.version1 import FirstCoder
 from mrop_plugin.errors import ArchiveError
@@ -73,6 +74,11 @@ class Contents:
         """Each weight cell's factor, if they were fixed before the coverage was known."""
         entry = self.entries.get(f"band{band}/gains")
         return entry.read() if entry else None
+
+    def loaded_blocks(self) -> Iterator[Block]:
+        """The coverage of all its bands, a block at a time."""
+        for band in range(len(self.metadata.bands)):
+            yield from (stored.load() for stored in self.blocks(band))
 
     def blocks(self, band: int) -> list[StoredBlock]:
         record, antennas = self.metadata.bands[band], len(self.metadata.observation.antennas)

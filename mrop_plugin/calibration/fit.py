@@ -20,6 +20,8 @@ AMPLITUDE, PHASE, TILT, DELAY = range(4)
 # A fit ends at a step that wins less than this part of what all did, or this χ² for each gain.
 _OF_ALL, _OF_EACH = 3e-4, 2e-3
 _MOST_STEPS = 30
+# So much information keeps a number where it is.
+_FIXED = 1e30
 # The prior is learnt again if the misfit fell to this part, since the noise then looked too high.
 _RELEARN = 0.7
 # The prior's rms is at most this, in radians or nepers, at the band's centre and at its edge.
@@ -32,31 +34,37 @@ class Fitted:
     errors: np.ndarray  # shaped as `Gains.logs`; 0 for the kinds that were not solved for
     #: (solution, antenna, 2) one over the variance of each phase and slope, if it were not smoothed
     weights: np.ndarray
-    #: How much likelier the held-out measurements are than with the gains before, in nats.
-    support: float
+    #: A fall in the misfit by so much makes the measurements e times likelier.
+    noise: float
 
 
 def fit(
-    misfit: Misfit, start: Trial, kinds: Sequence[int], held: np.ndarray, reach: float
+    misfit: Misfit,
+    trial: Trial,
+    curvature: Curvature,
+    kinds: Sequence[int],
+    held: np.ndarray,
+    slopes: np.ndarray,
+    reach: float,
 ) -> Fitted:
-    """Solve for some `kinds`, from `start`. `held` are the `Anchor.effects`, which must not change.
+    """Solve for some `kinds`, from a `trial` with that `curvature`.
 
-    `reach` is the largest of the channels' `Gains.offsets`.
+    `held` are effects on the sky that must not change, as `Anchor.held` gives them. `slopes`
+    (solution, antenna) marks the gains whose delays and tilts may. `reach` is the largest of the
+    channels' `Gains.offsets`.
     """
-    trial = start
-    for _ in range(2):
-        before, curvature = trial, misfit.curvature(trial)
-        search = _Search(misfit, trial, curvature, kinds, held, reach)
-        trial = search.run()
-        if trial.fitted > _RELEARN * before.fitted:
+    for again in (True, False):
+        before, descent = trial, _Descent(misfit, trial, curvature, kinds, held, slopes, reach)
+        trial = descent.run()
+        if not (again and trial.fitted < _RELEARN * before.fitted):
             break
+        curvature = misfit.curvature(trial)
     noise = curvature.errors[..., 0].sum() / curvature.diagonal[..., 0].sum()
     fall = trial.fitted / before.fitted
-    support = (start.held_out - trial.held_out) / (noise * fall)
-    return Fitted(trial, search.errors(fall), search.weights().imag, float(support))
+    return Fitted(trial, descent.errors(fall), descent.weights().imag, float(noise * fall))
 
 
-class _Search:
+class _Descent:
     """Its arrays are (kind, antenna, solution)."""
 
     def __init__(
@@ -66,6 +74,7 @@ class _Search:
         curvature: Curvature,
         kinds: Sequence[int],
         held: np.ndarray,
+        slopes: np.ndarray,
         reach: float,
     ) -> None:
         self._misfit, self._start, self._kinds = misfit, start, list(kinds)
@@ -76,17 +85,19 @@ class _Search:
         usual = errors.sum(axis=(1, 2), keepdims=True) / sums.sum(axis=1, keepdims=True)
         self._noise = np.broadcast_to(usual, sums.shape).copy()
         np.divide(errors.sum(axis=2, keepdims=True), sums, out=self._noise, where=sums > 0)
-        self._information = 2 * diagonal / self._noise
+        self._open = np.stack([np.ones_like(slopes), slopes]).transpose(0, 2, 1)[terms]
+        self._information = 2 * diagonal / self._noise * self._open
         self._first = self._picked(start.gains.logs)
         evidence = self._information * self._first + 2 * self._picked(start.pull) / self._noise
+        evidence *= self._open
         self._priors = [
             Prior.learnt(start.gains.times, known, found, _WIDEST / reach**term)
             for known, found, term in zip(self._information, evidence, terms, strict=True)
         ]
-        pairs = zip(self._priors, self._information, strict=True)
+        pairs = zip(self._priors, np.where(self._open, self._information, _FIXED), strict=True)
         self._factor = np.hstack([prior.factor(own) for prior, own in pairs])
         self._root = np.sqrt(self._noise / 2)
-        columns = [self._whitened(self._picked(own)) for own in held]
+        columns = [self._whitened(self._picked(own) * self._open) for own in held]
         columns = [own / np.linalg.norm(own) for own in columns if own.any()]
         self._held = orth(np.column_stack(columns)) if columns else np.zeros((evidence.size, 0))
 
@@ -104,7 +115,7 @@ class _Search:
             if not white.any():
                 return 0.0, -pull / unit
             step = divided(self._factor, self._free(unit * white)).reshape(self._first.shape)
-            values = self._first + step / self._root
+            values = self._first + self._open * step / self._root
             trial = self._misfit.of(replace(start.gains, logs=self._placed(values)))
             value, slope = self._objective(trial, values)
             if (value := (value - origin) / scale) < lowest:
@@ -127,7 +138,7 @@ class _Search:
     def errors(self, fall: float) -> np.ndarray:
         """Shaped as `Gains.logs`, now that the misfit has fallen to that part."""
         pairs = zip(self._priors, self._information / fall, strict=True)
-        errors = np.stack([prior.errors(own) for prior, own in pairs])
+        errors = np.stack([prior.errors(own) for prior, own in pairs]) * self._open
         return self._placed(errors, np.zeros_like(self._start.pull))
 
     def weights(self) -> np.ndarray:

@@ -61,6 +61,23 @@ class Foretold:
         sums = _pull(self.values, self.labels, self.rows, table, offsets.astype(np.float32), left)
         return gains.at_solutions(self.times, sums)
 
+    def spectra(self, gains: Gains, left: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """(solution, antenna, frequency + 1) its part of `Spectra.cross`, and then of the powers.
+
+        Each channel goes to the nearest of the `centres`.
+        """
+        table, data = gains.at(self.times, self.frequencies), left + self.windows(gains)
+        phases = gains.interpolated(gains.logs, self.times)[..., 0].imag
+        places = (
+            gains.nearest(self.times),
+            np.searchsorted((centres[1:] + centres[:-1]) / 2, self.frequencies),
+        )
+        sums = np.zeros((*gains.flags.shape, len(centres) + 1), np.complex128)
+        _spectra(
+            self.values, self.labels, self.rows, table, np.exp(1j * phases), *places, data, sums
+        )
+        return sums
+
     def curvature(self, gains: Gains, folded: float) -> np.ndarray:
         """(2, solution, antenna, 2) half the Hessian's diagonal, and its terms times their noise.
 
@@ -146,6 +163,40 @@ def _pull(
         sums[at, q, 0] += mean.conjugate()
         sums[at, q, 1] += slope.conjugate()
     return sums
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _spectra(
+    values: np.ndarray,  # (row, channel)
+    labels: np.ndarray,  # (row, channel)
+    rows: np.ndarray,  # (3, row)
+    table: np.ndarray,  # (time, antenna, channel) gains
+    phasors: np.ndarray,  # (time, antenna) their phases at ν₀
+    solutions: np.ndarray,  # (time,)
+    places: np.ndarray,  # (channel,) in `sums`
+    data: np.ndarray,  # (window,)
+    sums: np.ndarray,  # (solution, antenna, frequency + 1), added to
+) -> None:
+    # A window's two models are summed in the first pass, so that the second can give their powers.
+    models = np.zeros((len(data), 2), np.complex64)
+    for second in (False, True):
+        for row in range(len(values)):
+            at, p, q = rows[0, row], rows[1, row], rows[2, row]
+            solution = solutions[at]
+            for channel, place in enumerate(places):
+                label = labels[row, channel]
+                if label < 0:
+                    continue
+                one = values[row, channel] * phasors[at, p] * np.conj(table[at, q, channel])
+                other = values[row, channel] * table[at, p, channel] * np.conj(phasors[at, q])
+                if not second:
+                    models[label, 0] += one
+                    models[label, 1] += other
+                    continue
+                sums[solution, p, place] += np.conj(one) * data[label]
+                sums[solution, q, place] += other * np.conj(data[label])
+                sums[solution, p, -1] += np.conj(one) * models[label, 0]
+                sums[solution, q, -1] += np.conj(other) * models[label, 1]
 
 
 @njit(cache=True, nogil=True, fastmath=True)

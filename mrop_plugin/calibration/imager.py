@@ -1,5 +1,6 @@
-"""Imaging one sky again and again through other gains, with the same PSFs."""
+"""Imaging one sky again and again through other gains, mostly with the same PSFs."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,7 +9,6 @@ import numpy as np
 from mrop_plugin import progress
 from mrop_plugin.gains import Gains
 from mrop_plugin.imaging.group import Group
-from mrop_plugin.imaging.problem import Posed
 from mrop_plugin.operators.stack import weighted_sum
 from mrop_plugin.products.beam import Beam, fit_beam, restore
 from mrop_plugin.usara import Solution, SolverState
@@ -40,10 +40,16 @@ class Imager:
     """For a `group` of all its job's bands, which starts with the job's gains in its operators.
 
     A *rough* image takes one cycle of the search, and so has only what stands well above errors.
+    It holds PSFs until it is closed.
     """
 
-    def __init__(self, group: Group, posed: Posed) -> None:
-        self.group, self._posed, self._gains = group, posed, group.job.gains
+    def __init__(self, group: Group) -> None:
+        self.group, self._gains, self._gridded = group, group.job.gains, group.job.gains
+        self._held = ExitStack()
+        self._posed = self._held.enter_context(group.posed())
+
+    def close(self) -> None:
+        self._held.close()
 
     def first(self, rough: bool) -> Solved:
         """From a blank sky, before any other gains are tried."""
@@ -57,16 +63,38 @@ class Imager:
         residual = problem.from_members(lambda own: own.residual_terms(problem.seen_by(own, sky)))
         return self._imaged(before.state._reopened(sky, residual.astype(sky.dtype)), rough)
 
+    def afresh(self, gains: Gains, rough: bool) -> Solved:
+        """From a blank sky and with new PSFs, for `gains` that give some antennas other weights."""
+        self.close()
+        self.settle_on(gains)
+        self._posed = self._held.enter_context(self.group.posed())
+        return self._imaged(None, rough)
+
     def finished(self, rough: Solved) -> Solved:
         """Go on to the end, from the latest image."""
         assert rough.state is not None and rough.gains is self._gains
         return self._imaged(rough.state._reopened(rough.sky, rough.state.residual), rough=False)
 
-    def settle_on(self, image: Solved) -> None:
-        """Leave the group with that image's gains, and its dirty images and PSFs."""
+    def misfit(self, image: Solved, blank: bool = False) -> tuple[float, float]:
+        """In Jy²: the mean square that an image leaves in the weighted data, and their noise's.
+
+        If `blank`, its model is left out.
+        """
+        problem, members, sky = self.group.problem, self.group.members, image.sky * (not blank)
         self._use(image.gains)
-        if image.gains is not self.group.job.gains:
+        left = problem.each(lambda own: own.leftover(problem.seen_by(own, sky))[1], members)
+        units = np.multiply(
+            problem.shares, [own.band.sampling.layout.window_power for own in members]
+        )
+        noises = [own.band.record.noise**2 for own in members]
+        return float(units @ list(left)), float(units @ noises)
+
+    def settle_on(self, gains: Gains | None) -> None:
+        """Leave the group with those `gains`, and their dirty images and PSFs."""
+        self._use(gains)
+        if gains is not self._gridded:
             list(self.group.problem.each(lambda own: own.grid_afresh(), self.group.members))
+            self._gridded = gains
 
     def _use(self, gains: Gains | None) -> None:
         if gains is not self._gains:

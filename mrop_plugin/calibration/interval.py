@@ -1,14 +1,17 @@
-"""The time between solutions: what the archives can tell apart, and the sky's brightness allows."""
+"""The time between solutions: what each archive can tell apart, and the sky's brightness allows."""
 
-from dataclasses import dataclass
-from itertools import count
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count, pairwise
 
 import numpy as np
 
+from mrop_plugin.archive.contents import Contents
 from mrop_plugin.calibration.misfit import Curvature
-from mrop_plugin.gains import LEEWAY, Gains
+from mrop_plugin.gains import LEEWAY, Gains, solution_times
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.operators.cadence import shortest_interval
+from mrop_plugin.text import named
 from mrop_plugin.units import format_interval
 
 # The signal to noise of the median antenna in an interval: the least that is allowed, and what is
@@ -20,63 +23,123 @@ class Stop(Exception):
     """No gains can be solved for. Its text says why, and what would do."""
 
 
-@dataclass(frozen=True, eq=False)
-class Intervals:
-    """All are in seconds."""
+class TooFaint(Stop):
+    """The model is too faint, which may be because the sky is."""
 
+
+@dataclass(frozen=True, eq=False)
+class Night:
+    """An archive, or several whose times overlap and which so share their gains. In seconds."""
+
+    archives: tuple[Contents, ...]
     times: np.ndarray  # all that hold data
     integration: float
-    shortest: float  # that all the archives support
-    asked: float | None
+    shortest: float  # that all its archives support
+    interval: float = np.inf  # that was chosen
+    signal_to_noise: float = 0.0  # the median antenna's, in that interval
 
-    @classmethod
-    def of(cls, group: Group, asked: float | None) -> "Intervals":
-        """Stops if the archives cannot support what was `asked`. No less than an integration is."""
-        shortest, bands = 0.0, [member.band for member in group.members]
-        for contents in dict.fromkeys(band.contents for band in bands):
-            own = [(b.sampling.cadence, b.model) for b in bands if b.contents is contents]
-            if (supported := shortest_interval(own)) is None:
-                raise Stop(
-                    f"{contents.path.name} has too few antennas or measurements to tell any gains "
-                    "apart. No interval would do."
-                )
-            shortest = max(shortest, supported)
-        integration = min(shortest, max(band.sampling.cadence.integration for band in bands))
-        asked = asked and max(asked, integration)
-        if asked and LEEWAY * asked < shortest:
-            raise Stop(
-                f"The archive cannot tell apart gains for every {format_interval(asked)}: "
-                f"--interval {format_interval(shortest)} would do. For less, compress the set "
-                f"again with --max-interval {format_interval(asked)}, and if it is projected with "
-                "more --measurements."
-            )
-        return cls(group.times, integration, shortest, asked)
+    def joined(self, other: "Night") -> "Night":
+        lengths = max(self.integration, other.integration), max(self.shortest, other.shortest)
+        return Night(self.archives + other.archives, np.union1d(self.times, other.times), *lengths)
 
-    def choose(self, snr: float, gains: Gains) -> Gains:
-        """`gains` at the times to solve for. `snr` is an antenna's, over all the times."""
+    def supports(self, asked: float) -> bool:
+        """No less than an integration is ever asked."""
+        return LEEWAY * max(asked, self.integration) >= self.shortest
 
-        def snr_in(interval: float) -> float:
-            return snr / len(gains.every(interval, self.times).times) ** 0.5
+    def every(self, interval: float, snr: float) -> "Night":
+        """`snr` is an antenna's over the whole night."""
+        solutions = len(solution_times(interval, self.times))
+        return replace(self, interval=interval, signal_to_noise=snr / solutions**0.5)
 
-        if snr < _LEAST:
-            why = f"an antenna's signal to noise is {snr:.1f} in all, and {_LEAST:g} is needed"
-            raise Stop(
-                f"The sky is too faint to calibrate on: {why if snr else 'no source stands out'}. "
-                "No interval would do."
-            )
+    def at_its_best(self, snr: float) -> "Night":
         longer = (self.shortest + self.integration * round(1.2**n - 1) for n in count())
-        best = next(own for own in longer if snr_in(own) >= min(_CHOSEN, snr))
-        if self.asked and snr_in(self.asked) < _LEAST:
+        tried = (self.every(interval, snr) for interval in longer)
+        return next(own for own in tried if own.signal_to_noise >= min(_CHOSEN, snr))
+
+
+def nights_of(group: Group, asked: float | None) -> list[Night]:
+    """By rising time. Stops if none of them can support what was `asked`."""
+    nights: list[Night] = []
+    for own in sorted(_each_archive(group), key=lambda night: night.times[0]):
+        overlaps = nights and own.times[0] - nights[-1].times[-1] < own.integration / 2
+        nights.append(nights.pop().joined(own) if overlaps else own)
+    if asked and not any(night.supports(asked) for night in nights):
+        night = min(nights, key=lambda own: own.shortest)
+        every = format_interval(max(asked, night.integration))
+        raise Stop(
+            f"The archive cannot tell apart gains for every {every}: "
+            f"--interval {format_interval(night.shortest)} would do. For less, compress the set "
+            f"again with --max-interval {every}, and if it is projected with more --measurements."
+        )
+    return nights
+
+
+def _each_archive(group: Group) -> Iterator[Night]:
+    bands = [member.band for member in group.members]
+    for contents in dict.fromkeys(band.contents for band in bands):
+        own = [(band.sampling.cadence, band.model) for band in bands if band.contents is contents]
+        if (shortest := shortest_interval(own)) is None:
             raise Stop(
-                f"The sky is too faint for gains every {format_interval(self.asked)}: an antenna's "
-                f"signal to noise would be {snr_in(self.asked):.1f}, and {_LEAST:g} is needed. "
-                f"--interval {format_interval(best)} would do."
+                f"{contents.path.name} has too few antennas or measurements to tell any gains "
+                "apart. No interval would do."
             )
-        return gains.every(self.asked or best, self.times)
+        times = np.unique(np.concatenate([cadence.times for cadence, _ in own]))
+        integration = min(shortest, max(cadence.integration for cadence, _ in own))
+        yield Night((contents,), times, integration, shortest)
+
+
+def with_intervals(
+    nights: Sequence[Night], snrs: Sequence[float], asked: float | None
+) -> list[Night]:
+    """`snrs` are an antenna's over each whole night. A night that cannot do as `asked` chooses."""
+    if (snr := max(snrs)) < _LEAST:
+        why = f"an antenna's signal to noise is {snr:.1f} in all, and {_LEAST:g} is needed"
+        raise TooFaint(
+            f"The sky is too faint to calibrate on: {why if snr else 'no source stands out'}. "
+            "No interval would do."
+        )
+    best = [night.at_its_best(own) for night, own in zip(nights, snrs, strict=True)]
+    if not asked:
+        return best
+    tried = [
+        own.every(max(asked, own.integration), snr) for own, snr in zip(nights, snrs, strict=True)
+    ]
+    ratios = [own.signal_to_noise * own.supports(asked) for own in tried]
+    if ratios[place := int(np.argmax(ratios))] < _LEAST:
+        raise TooFaint(
+            f"The sky is too faint for gains every {format_interval(tried[place].interval)}: an "
+            f"antenna's signal to noise would be {ratios[place]:.1f}, and {_LEAST:g} is needed. "
+            f"--interval {format_interval(best[place].interval)} would do."
+        )
+    return [a if ratio >= _LEAST else b for a, b, ratio in zip(tried, best, ratios, strict=True)]
+
+
+def interval_warnings(nights: Sequence[Night], asked: float | None) -> Iterator[str]:
+    for night in nights if asked and len(nights) > 1 else ():
+        if asked and night.interval > LEEWAY * asked:
+            coarse = night.shortest > LEEWAY * asked
+            yield (
+                f"The gains of {named([own.path.name for own in night.archives])} are for every "
+                f"{format_interval(night.interval)}, and not every {format_interval(asked)}: "
+                + ("its data cannot tell apart less." if coarse else "the sky is too faint there.")
+            )
+
+
+def at_solution_times(gains: Gains, nights: Sequence[Night]) -> tuple[Gains, list[slice]]:
+    """`gains` at the times to solve for, and which of those solutions are each night's."""
+    times = [solution_times(night.interval, night.times) for night in nights]
+    for number, night in enumerate(nights[:-1]):
+        # A night must end in a solution, or its last data would draw on the next night's first.
+        if len(times[number]) == 1:
+            times[number] = np.unique(night.times[[0, -1]])
+    counts = [len(own) for own in times]
+    intervals = np.repeat([night.interval for night in nights], counts)
+    slices = [slice(*own) for own in pairwise(np.cumsum([0, *counts]).tolist())]
+    return gains.resampled(np.concatenate(times), intervals), slices
 
 
 def signal_to_noise(curvature: Curvature) -> float:
-    """Of the median antenna, for gains with one solution: one over its phase's error."""
+    """Of the median antenna with data, for gains with one solution: one over its phase's error."""
     diagonal, thermal = curvature.diagonal[0, :, 0], curvature.thermal[0, :, 0]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return float(np.median(np.nan_to_num(diagonal * np.sqrt(2 / thermal))))
+    live = thermal > 0
+    return float(np.median(diagonal[live] * np.sqrt(2 / thermal[live]))) if live.any() else 0.0

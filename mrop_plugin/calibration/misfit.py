@@ -4,13 +4,14 @@ It is the sum that imaging lowers, with the same weights. An eighth of the measu
 out* of it, to judge the gains by.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from mrop_plugin.archive.contents import Contents
 from mrop_plugin.calibration.foretold import Foretold
 from mrop_plugin.execution.threads import threaded_map
 from mrop_plugin.gains import Gains
@@ -29,6 +30,8 @@ HELD_OUT = 8
 # Neighbours on one baseline share the model's errors, so they would vouch for gains that took
 # those in. They are held out together, in stretches of about so many intervals.
 _STRETCH, _FEWEST_STRETCHES = 2, 1000
+# `Spectra` have at most so many frequencies, and fewer where they would hold more values in all.
+_MOST_FREQUENCIES, _MOST_VALUES = 128, 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,19 @@ class Curvature:
 
 
 @dataclass(frozen=True, eq=False)
+class Spectra:
+    """Each antenna's data times the conjugate of their model, summed over its baselines.
+
+    That model has the other antenna's whole gain, and of its own only the phase at ν₀.
+    """
+
+    cross: np.ndarray  # (solution, antenna, frequency)
+    offsets: np.ndarray  # (frequency,) as `Gains.offsets`, rising
+    powers: np.ndarray  # (solution, antenna) the sum of `cross`, if the data were that model
+    noises: np.ndarray  # (antenna,) the variance of that sum, over the power
+
+
+@dataclass(frozen=True, eq=False)
 class _Band:
     opened: OpenBand
     storage: Storage
@@ -72,6 +88,7 @@ class Misfit:
         shelf: Shelf,
     ) -> None:
         self._shares, self._width, self._shelf = problem.shares, problem.width, shelf
+        self._passband = problem.passband
 
         def foretell(member: BandMember) -> _Band:
             band, own = member.band, problem.seen_by(member, sky)
@@ -84,12 +101,7 @@ class Misfit:
 
     def of(self, gains: Gains) -> Trial:
         def compare(band: _Band) -> tuple[np.ndarray, np.ndarray]:
-            number, stretch = np.uint64(band.opened.number), _stretch(band.opened, len(gains.times))
-            return band.storage.compare(
-                self._releasing(lambda part: part.windows(gains)),
-                self._releasing(lambda part, left: part.pull(gains, left)),
-                lambda left, start: _hold_out(left, start, stretch, number),
-            )
+            return self._compare(band, gains, lambda part, left: part.pull(gains, left))
 
         pulls, powers = zip(*threaded_map(compare, self._bands, self._width), strict=True)
         units = [band.opened.sampling.layout.window_power for band in self._bands]
@@ -98,8 +110,34 @@ class Misfit:
         fitted, held_out = np.dot(self._shares, powers).tolist()
         return Trial(gains, weighted_sum(self._shares, pulls), fitted, held_out, noises)
 
-    def curvature(self, trial: Trial) -> Curvature:
+    def spectra(self, trial: Trial, curvature: Curvature) -> Spectra:
         gains = trial.gains
+        count = min(_MOST_FREQUENCIES, 1 + _MOST_VALUES // gains.flags.size)
+        centres = self._passband.binned(count).frequencies
+
+        def sums(band: _Band) -> np.ndarray:
+            def back(part: Foretold, left: np.ndarray) -> np.ndarray:
+                return part.spectra(gains, left / (1 - 1 / HELD_OUT), centres)
+
+            return self._compare(band, gains, back)[0]
+
+        total = weighted_sum(self._shares, threaded_map(sums, self._bands, self._width))
+        errors, diagonal = (
+            own[..., 0].sum(axis=0) for own in (curvature.errors, curvature.diagonal)
+        )
+        noises = np.full(len(errors), errors.sum() / diagonal.sum())
+        np.divide(errors, diagonal, out=noises, where=diagonal > 0)
+        noises /= 1 - 1 / HELD_OUT
+        return Spectra(total[..., :-1], gains.offsets(centres), total[..., -1].real, noises)
+
+    def curvature(self, trial: Trial, archives: Container[Contents] | None = None) -> Curvature:
+        """Of all the data, or of those of some `archives`."""
+        gains = trial.gains
+        chosen = [
+            n
+            for n, own in enumerate(self._bands)
+            if archives is None or own.opened.contents in archives
+        ]
 
         def terms(number: int) -> np.ndarray:
             band, share, left = self._bands[number], self._shares[number], trial.noises[number]
@@ -110,8 +148,17 @@ class Misfit:
             thermal = min(record.noise**2, left) if record.noise_measured else left
             return share * np.stack([diagonal, share * left * noise, share * thermal * noise])
 
-        total = sum(threaded_map(terms, range(len(self._bands)), self._width))
+        total = sum(threaded_map(terms, chosen, self._width))
         return Curvature(*(1 - 1 / HELD_OUT) * np.asarray(total))
+
+    def _compare(self, band: _Band, gains: Gains, back: Callable[..., Any]) -> tuple[Any, Any]:
+        """What `back` makes of the fitted measurements' residuals, and `_hold_out`'s powers."""
+        number, stretch = np.uint64(band.opened.number), _stretch(band.opened, gains)
+        return band.storage.compare(
+            self._releasing(lambda part: part.windows(gains)),
+            self._releasing(back),
+            lambda left, start: _hold_out(left, start, stretch, number),
+        )
 
     def _releasing(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` of a part, after which that takes no memory if it is on the shelf."""
@@ -132,11 +179,12 @@ def antenna_places(band: OpenBand, gains: Gains) -> np.ndarray:
     return np.array([places.get(name, 0) for name in band.contents.metadata.observation.antennas])
 
 
-def _stretch(band: OpenBand, solutions: int) -> int:
+def _stretch(band: OpenBand, gains: Gains) -> int:
     """Windows that are kept lie by baseline. A projection has none of its own."""
     layout = band.sampling.layout
     if not band.model.stored_as.keeps_windows:
         return 1
+    solutions = 1 + int(np.ptp(gains.nearest(band.sampling.cadence.times)))
     wanted = _STRETCH * layout.windows // (layout.baselines * solutions)
     return max(1, min(wanted, layout.windows // _FEWEST_STRETCHES))
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.options.result import Table
+from mrop_plugin.text import named
 from mrop_plugin.units import format_interval
 
 
@@ -30,12 +31,14 @@ class SelfcalResult(ImageResult):
 
     Unless it is `calibrated`, no round was kept, and the images and gains are those that it began
     with. `stopped` says why the rounds ended. `signal_to_noise` is the median antenna's in an
-    interval, on the first model. `dynamic_range` is the final image's.
+    interval, on the first model. `intervals_s` has each archive's interval, and `interval_s` is
+    the longest of them. `dynamic_range` is the final image's.
     """
 
     calibrated: bool
     stopped: str
     interval_s: float | None
+    intervals_s: tuple[float | None, ...]
     signal_to_noise: float | None
     dynamic_range: float | None
     rounds: tuple[Round, ...]
@@ -45,7 +48,8 @@ class SelfcalResult(ImageResult):
         lines = [("Selfcal", f"{kept} round(s) kept. {self.stopped}")]
         if self.interval_s and self.signal_to_noise:
             snr = f"an antenna's signal to noise is {self.signal_to_noise:,.0f}"
-            lines += [("Interval", f"{format_interval(self.interval_s)}, in which {snr}")]
+            each = dict.fromkeys(format_interval(own) for own in self.intervals_s if own)
+            lines += [("Interval", f"{named([*each])}, in which {snr}")]
         return [
             *super()._lines(),
             *lines,

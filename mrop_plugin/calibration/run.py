@@ -1,25 +1,29 @@
 """From archives to self-calibrated images, and their gains, on the disk."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import closing, suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
 
 from mrop_plugin.calibration.imager import Imager
+from mrop_plugin.calibration.interval import Night, interval_warnings
 from mrop_plugin.calibration.result import Round, SelfcalResult
-from mrop_plugin.calibration.rounds import Rounds, Wanted
+from mrop_plugin.calibration.rounds import Rounds
+from mrop_plugin.calibration.solver import Wanted
 from mrop_plugin.errors import DataError, OptionError
-from mrop_plugin.gains import Gains
+from mrop_plugin.gains import NO_SIGNAL, Gains
 from mrop_plugin.imaging.bands import Imaged, image_planes, images_of
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.imaging.job import Job
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.imaging.run import Run, default_terms
-from mrop_plugin.operators.opening import require_calibratable
+from mrop_plugin.operators.unsolved import require_calibratable
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.picture import Painter, Picture
 from mrop_plugin.publishing import atomic
+from mrop_plugin.text import named
 from mrop_plugin.usara.gauge import robust_rms
 
 
@@ -31,8 +35,8 @@ class _Outcome:
     solved: bool
     rounds: tuple[Round, ...]
     stopped: str
-    interval: float | None
-    signal_to_noise: float | None
+    nights: list[Night]
+    warnings: tuple[str, ...]
     images: Imaged | None  # of Stokes I, if the rounds' own will do
 
 
@@ -62,7 +66,12 @@ def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> Se
     outcome = _calibrate(run, wanted, checkpoint)
     if resumed and not outcome.solved:
         outcome = replace(outcome, found=replace(resumed, job=""), solved=True)
-    run = run.with_gains(outcome.found.gains) if outcome.solved else run
+    if outcome.solved:
+        if run.given_gains:
+            outcome = replace(outcome, found=outcome.found.with_the_rest_of(run.given_gains))
+        run = run.with_gains(outcome.found.gains)
+    else:
+        checkpoint.path.unlink(missing_ok=True)
     imaged = [outcome.images] if outcome.images else []
     imaged += image_planes(run.jobs[len(imaged) :], run.workers, run.shelf)
     image = run.write(imaged, 0 if resume and not resumed else None, paint)
@@ -126,20 +135,41 @@ class _Checkpoint:
 def _calibrate(run: Run, wanted: Wanted, checkpoint: _Checkpoint) -> _Outcome:
     job = _as_one_sky(run.jobs[0])
     group = Group(job.joined.sources, job, run.workers, run.shelf)
-    with group.posed() as posed:
-        imager = Imager(group, posed)
+    with closing(Imager(group)) as imager:
         rounds = Rounds(imager, wanted, checkpoint.save)
         stopped = rounds.run(run)
     best, errors, solver, images = rounds.best, rounds.errors, rounds.solver, None
-    if job is run.jobs[0]:
-        imager.settle_on(best)
+    # The rounds give a silent antenna a gain of 0. The images flag it, which changes their weights.
+    silenced = errors is not None and best.gains and (best.gains.flags == NO_SIGNAL).any()
+    if job is run.jobs[0] and not silenced:
+        imager.settle_on(best.gains)
         images = images_of(group, best.solution, run.shelf)
     if best.gains and errors is not None:
         found = GainFile(best.gains, errors)
     else:
         found = replace(run.given_gains or _unit_gains(group), job="")
-    interval, snr = (solver.interval, solver.signal_to_noise) if solver else (None, None)
-    return _Outcome(found, errors is not None, tuple(rounds.rounds), stopped, interval, snr, images)
+    nights, warnings = solver.nights if solver else [], tuple(_warnings(rounds, wanted, job))
+    return _Outcome(
+        found, errors is not None, tuple(rounds.rounds), stopped, nights, warnings, images
+    )
+
+
+def _warnings(rounds: Rounds, wanted: Wanted, job: Job) -> Iterator[str]:
+    solver, outside = rounds.solver, rounds.outside
+    if solver and rounds.errors is not None:
+        yield from interval_warnings(solver.nights, wanted.interval)
+    if solver and solver.weak:
+        fate = "The flux scale is held by the others." if wanted.amplitude else "Add --amplitude."
+        yield (
+            f"There is under half of the usual signal from antenna(s) {named(solver.weak)}, "
+            f"through a fault or a delay that averaging washes out. {fate}"
+        )
+    if outside and not rounds.declined:
+        yield (
+            f"There is {outside.described(job.joined.metadata.observation.centre)}. Its sidelobes "
+            "stay in the image, and it pulls on any gains: "
+            f"--size {outside.size(job.joined.grid.cell)} would hold it."
+        )
 
 
 def _as_one_sky(job: Job) -> Job:
@@ -152,23 +182,25 @@ def _as_one_sky(job: Job) -> Job:
 
 
 def _unit_gains(group: Group) -> GainFile:
-    unit = Gains.unit(group.antennas, group.problem.passband.mean)
+    unit = Gains.unit([*group.antennas], group.problem.passband.mean)
     unit = unit.every(np.ptp(group.times) + 1, group.times)
     return GainFile(unit, np.zeros_like(unit.logs))
 
 
 def _result(image: ImageResult, outcome: _Outcome, has_gains: bool) -> SelfcalResult:
-    if not outcome.solved:
-        state = "have only the gains that were given" if has_gains else "are not calibrated"
-        image = replace(image, warnings=(f"The images {state}. {outcome.stopped}", *image.warnings))
+    state = "have only the gains that were given" if has_gains else "are not calibrated"
+    failure = [f"The images {state}. {outcome.stopped}"] * (not outcome.solved)
+    image = replace(image, warnings=(*failure, *outcome.warnings, *image.warnings))
+    intervals = {own.path: night.interval for night in outcome.nights for own in night.archives}
     assert image.residual is not None
     rms = robust_rms(image.residual)
     return SelfcalResult(
         **{own.name: getattr(image, own.name) for own in fields(image)},
         calibrated=outcome.solved,
         stopped=outcome.stopped,
-        interval_s=outcome.interval,
-        signal_to_noise=outcome.signal_to_noise,
+        interval_s=max(intervals.values(), default=None),
+        intervals_s=tuple(intervals.get(own.path) for own in image.archives),
+        signal_to_noise=min((night.signal_to_noise for night in outcome.nights), default=None),
         dynamic_range=image.peak_jy / rms if rms else None,
         rounds=outcome.rounds,
     )

@@ -1,16 +1,24 @@
-"""Solving for gains on one sky after another, at one interval, with the sky held in place."""
+"""Solving for gains on one sky after another, at fixed times, with the sky held in place."""
 
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mrop_plugin.calibration.anchor import Anchor
-from mrop_plugin.calibration.fit import AMPLITUDE, DELAY, PHASE, TILT, fit
+from mrop_plugin.calibration.coverage import AntennaCoverage
+from mrop_plugin.calibration.fit import AMPLITUDE, DELAY, PHASE, TILT, Fitted, fit
+from mrop_plugin.calibration.fringes import search
 from mrop_plugin.calibration.imager import Solved
-from mrop_plugin.calibration.interval import Intervals, signal_to_noise
-from mrop_plugin.calibration.misfit import Misfit
-from mrop_plugin.gains import Gains
+from mrop_plugin.calibration.interval import (
+    Night,
+    at_solution_times,
+    signal_to_noise,
+    with_intervals,
+)
+from mrop_plugin.calibration.misfit import Misfit, Trial
+from mrop_plugin.gains import NO_DATA, SOLVED, Gains
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.imaging.run import Run
 from mrop_plugin.shelf import Shelf
@@ -18,10 +26,19 @@ from mrop_plugin.shelf import Shelf
 # Gains are supported if they make the held-out measurements e to this power likelier. By Markov's
 # inequality, gains that fitted only noise do that once in 20,000 times at most.
 _SUPPORT = 10.0
-# A band that reaches further than this part from its centre gets slopes.
-_WIDE = 0.005
 # Of `--memory`, for the model's samples. The rest of them wait on the disk.
 _SAMPLES_SHARE = 1 / 4
+# A sky was misled if such antennas have over this part of the weight.
+_MISLEADING = 0.002
+# Each antenna is searched for against the others as they stand, so a few searches may be needed.
+_MOST_SEARCHES = 4
+
+
+@dataclass(frozen=True)
+class Wanted:
+    interval: float | None  # seconds
+    amplitude: bool
+    rounds: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,48 +48,98 @@ class Proposal:
     solved: str  # what for, in words
     held_out_fall: float  # the part by which the misfit of the held-out measurements fell
     supported: bool  # whether that is more than chance
+    #: Whether antennas proved silent or far too weak. The sky has then taken that for structure.
+    misled: bool
 
 
 class GainSolver:
-    """It chooses its interval on the sky of the `first` image, or else raises `Stop`."""
+    """It chooses the intervals of its `nights` on the `first` image's sky, or else raises `Stop`.
 
-    def __init__(self, run: Run, group: Group, intervals: Intervals, first: Solved) -> None:
+    `weak` names the antennas that gave little signal on the latest sky.
+    """
+
+    def __init__(
+        self, run: Run, group: Group, nights: Sequence[Night], wanted: Wanted, first: Solved
+    ) -> None:
         self._run, self._group, passband = run, group, group.problem.passband
         self._made: tuple[Solved, Misfit] | None = None
-        given = first.gains or Gains.unit(group.antennas, passband.mean)
-        band = group.job.joined.record.low, group.job.joined.record.high
-        given = replace(given.of(group.antennas).about(passband.mean), band=band)
+        self._given, self._amplitudes = first.gains, wanted.amplitude
+        given = first.gains or Gains.unit([*group.antennas], passband.mean)
+        given = given.of([*group.antennas], [*group.antennas.values()]).about(passband.mean)
+        given = replace(given, band=(group.job.joined.record.low, group.job.joined.record.high))
         self._reach = float(abs(given.offsets(passband.frequencies)).max())
-        snr, self._start = 0.0, given.every(np.inf, intervals.times)
-        if first.state:
-            misfit = self._misfit(first)
-            snr = signal_to_noise(misfit.curvature(misfit.of(self._start)))
-        self._start = intervals.choose(snr, given)
-        self._anchor = Anchor.of(group.problem, group.members, self._start)
-        #: In seconds, and the median antenna's in one.
-        self.interval = self._start.interval
-        self.signal_to_noise = snr / len(self._start.times) ** 0.5
+        self._start = replace(given.every(np.inf, nights[0].times), flags=np.array(SOLVED))
+        snrs = self._signals_to_noise(first, nights) if first.state else [0.0] * len(nights)
+        self.nights = with_intervals(nights, snrs, wanted.interval)
+        start, self._slices = at_solution_times(given, self.nights)
+        self._coverage = AntennaCoverage.of(group.problem, group.members, start, self._slices)
+        self._start = replace(start, flags=np.where(self._coverage.weights > 0, SOLVED, NO_DATA))
+        self._anchor = Anchor(self._coverage, self._start)
+        self.weak: list[str] = []
 
     def propose(self, image: Solved, amplitude: bool) -> Proposal:
         """Gains for that image's sky, from the gains that it was made with."""
-        misfit, wide = self._misfit(image), self._reach > _WIDE
-        kinds = [PHASE, *[DELAY] * wide, *[AMPLITUDE] * amplitude, *[TILT] * (wide and amplitude)]
-        own = (
-            image.gains
-            if image.gains and image.gains is not self._run.jobs[0].gains
-            else self._start
+        misfit, slopes = self._misfit(image), bool(self._coverage.has_slopes.any())
+        kinds = [
+            PHASE,
+            *[DELAY] * slopes,
+            *[AMPLITUDE] * amplitude,
+            *[TILT] * (slopes and amplitude),
+        ]
+        start = misfit.of(
+            image.gains if image.gains and image.gains is not self._given else self._start
         )
-        start = misfit.of(own)
-        found = fit(misfit, start, kinds, self._anchor.effects, self._reach)
-        if supported := found.support > _SUPPORT:
+        found, faulty = self._fitted(misfit, start, kinds)
+        support = (start.held_out - found.trial.held_out) / found.noise
+        if supported := support > _SUPPORT:
             self._made = None  # its room is needed for imaging
         return Proposal(
-            self._anchor.levelled(found.trial.gains, self._start, found.weights),
+            self._anchor.levelled(found.trial.gains, found.weights),
             found.errors,
-            "phase" + ", delay" * wide + ", amplitude" * amplitude,
+            "phase" + ", delay" * slopes + ", amplitude" * amplitude,
             1 - found.trial.held_out / start.held_out if start.held_out else 0.0,
             supported,
+            np.average(faulty, weights=self._coverage.weights) > _MISLEADING,
         )
+
+    def coherence(self, gains: Gains) -> float:
+        """The part of a source's flux that is left in an image which lacks those `gains`."""
+        weights = self._coverage.weights * (gains.flags == SOLVED)
+        phasors = weights * np.exp(1j * (gains.logs - self._start.logs)[..., 0].imag)
+        selves, totals = np.sum(weights**2, axis=1), weights.sum(axis=1)
+        pairs, every = abs(phasors.sum(axis=1)) ** 2 - selves, totals**2 - selves
+        return float(totals @ (pairs / np.where(every > 0, every, 1)) / totals.sum())
+
+    def _fitted(
+        self, misfit: Misfit, trial: Trial, kinds: Sequence[int]
+    ) -> tuple[Fitted, np.ndarray]:
+        """Fit from wherever a fringe search leads, until the search has nothing to add.
+
+        It also gives the (solution, antenna) gains whose amplitudes the search has changed.
+        """
+        found, faulty = None, np.zeros(trial.gains.flags.shape, bool)
+        for _ in range(_MOST_SEARCHES):
+            curvature = misfit.curvature(trial)
+            spectra = misfit.spectra(trial, curvature)
+            searched = search(spectra, trial.gains, self._coverage, self._slices, self._amplitudes)
+            self.weak = searched.weak
+            moved = misfit.of(searched.gains) if searched.moved else trial
+            if moved.fitted < trial.fitted:
+                faulty |= moved.gains.flags != trial.gains.flags
+                faulty |= (moved.gains.logs - trial.gains.logs)[..., 0].real != 0
+                trial, curvature = moved, misfit.curvature(moved)
+            elif found:
+                break
+            held, slopes = self._anchor.held(trial.gains), self._coverage.has_slopes
+            found = fit(misfit, trial, curvature, kinds, held, slopes, self._reach)
+            trial = found.trial
+        assert found is not None
+        return found, faulty
+
+    def _signals_to_noise(self, image: Solved, nights: Sequence[Night]) -> list[float]:
+        misfit = self._misfit(image)
+        trial = misfit.of(self._start)
+        return [signal_to_noise(misfit.curvature(trial, night.archives)) for night in nights]
 
     def _misfit(self, image: Solved) -> Misfit:
         if self._made is None or self._made[0] is not image:

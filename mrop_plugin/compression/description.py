@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from mrop_plugin.faraday import faraday_warnings
 from mrop_plugin.options.result import NOT_JSON, Result, Table
-from mrop_plugin.stokes import PLANES, named
+from mrop_plugin.stokes import PLANES
+from mrop_plugin.text import named
 from mrop_plugin.units import ARCSEC, format_angle, format_bytes, format_interval
 
 if TYPE_CHECKING:

@@ -22,7 +22,7 @@ from mrop_plugin.ms.tally import Tally
 from mrop_plugin.operators.analysis import analyse
 from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.progress import track
-from mrop_plugin.stokes import named
+from mrop_plugin.text import named
 from mrop_plugin.units import format_angle
 
 # Larger blocks are no quicker, and share out worse among threads.

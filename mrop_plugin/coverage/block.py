@@ -38,6 +38,11 @@ class Block:
         table = gains.at(self.times, self.frequencies)
         return table[self.layer, self.antenna1] * table[self.layer, self.antenna2].conj()
 
+    def unsolved(self, gains: Gains) -> np.ndarray:
+        """(row,) those that have an antenna whose gain is flagged."""
+        flagged = gains.flags_at(self.times) > 0
+        return flagged[self.layer, self.antenna1] | flagged[self.layer, self.antenna2]
+
     def keeping(self, samples: np.ndarray) -> "Block | None":
         """The block with only `samples` (row, channel) usable, or None if none is left."""
         weights = np.where(samples, self.weights, np.float32(0))

@@ -4,6 +4,7 @@ A sample is folded to v ≥ 0 and falls in the cell (⌊u·fov⌋, ⌊v·fov⌋)
 natural weights w, uniform weighting gives w/G, and Briggs's w/(1 + G·f²), f² = (5·10⁻ᴿ)²·ΣG/ΣG².
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from mrop_plugin.coverage.block import Block
 from mrop_plugin.coverage.ranges import drop_by_position
+from mrop_plugin.gains import Gains
 from mrop_plugin.geometry import Field
 from mrop_plugin.jit import njit
 from mrop_plugin.units import LIGHT_SPEED
@@ -38,8 +40,9 @@ class Weighting:
 class Reweighting:
     """Weights that are chosen when imaging, with the density counted for the image's `field`.
 
-    `ranges` and `limit` select samples first, as `drop_by_position` does. `taper` is the full width
-    at half maximum, in radians, of a Gaussian on the sky whose transform multiplies the weights.
+    `ranges` and `limit` select samples first, as `drop_by_position` does, and so do the flags of
+    `gains`. `taper` is the full width at half maximum, in radians, of a Gaussian on the sky whose
+    transform multiplies the weights.
     """
 
     field: Field
@@ -47,10 +50,13 @@ class Reweighting:
     taper: float = 0.0
     ranges: tuple[tuple[float, float, bool], ...] = ()
     limit: float = math.inf
+    gains: Gains | None = dataclasses.field(default=None, repr=False)  # of the blocks' antennas
 
     def selected(self, block: Block) -> tuple[np.ndarray, int]:
         """The natural weights that are left, and how many samples lay beyond the limit."""
         weights, ranges = block.weights.copy(), np.array(self.ranges, float).reshape(-1, 3)
+        if self.gains:
+            weights[block.unsolved(self.gains)] = 0
         places = np.ones(len(weights), bool), block.uvw, block.frequencies
         return weights, drop_by_position(weights, *places, ranges, self.limit)[1]
 

@@ -49,8 +49,7 @@ def header_of(contents: Contents, details: Details, history: Sequence[str]) -> H
 def guessed_details(contents: Contents) -> Details:
     """From the spacing of the times and the channels, for an archive that has none."""
     bands, frequencies = contents.metadata.bands, _frequencies(contents)
-    blocks = (stored.load() for band in range(len(bands)) for stored in contents.blocks(band))
-    times = np.unique(np.concatenate([block.times for block in blocks]))
+    times = np.unique(np.concatenate([block.times for block in contents.loaded_blocks()]))
     interval = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     starts = times[np.diff(times, prepend=-np.inf) > _SCAN_GAP * interval]
     periods = (Period(start, interval, scan) for scan, start in enumerate(starts.tolist(), 1))

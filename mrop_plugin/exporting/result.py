@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mrop_plugin.options.result import Result
-from mrop_plugin.stokes import named
+from mrop_plugin.text import named
 from mrop_plugin.units import format_bytes
 
 

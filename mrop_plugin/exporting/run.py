@@ -11,7 +11,9 @@ import numpy as np
 
 from mrop_plugin import __version__, progress
 from mrop_plugin.archive.contents import Contents, read_contents
+from mrop_plugin.coverage.block import Block
 from mrop_plugin.coverage.tracks import ROW_STEPS
+from mrop_plugin.coverage.weighting import Reweighting
 from mrop_plugin.errors import DataError, OptionError
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.exporting.header import guessed_details, header_of
@@ -23,11 +25,13 @@ from mrop_plugin.ms import create
 from mrop_plugin.ms.centres import require_model_centre
 from mrop_plugin.ms.replacing import require_only_an_export
 from mrop_plugin.operators.opening import OpenBand, open_band
+from mrop_plugin.operators.unsolved import Unsolved, find_unsolved
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.model import SkyModel, read_model
 from mrop_plugin.publishing import Outputs
 from mrop_plugin.shelf import Shelf
-from mrop_plugin.stokes import held_by, named
+from mrop_plugin.stokes import held_by
+from mrop_plugin.text import named
 from mrop_plugin.units import format_angle
 from mrop_plugin.warning_texts import across_planes
 
@@ -62,10 +66,15 @@ def export_archive(
         closing(Shelf(out)) as shelf,
         tempfile.TemporaryFile(dir=hidden.parent) as spool,
     ):
-        planes = {plane: _opened(contents.plane(plane), gains, shelf, workers) for plane in stokes}
+        unsolved = {plane: find_unsolved(contents.plane(plane), gains) for plane in stokes}
+        planes = {
+            plane: _opened(contents.plane(plane), gains, own, shelf, workers)
+            for plane, own in unsolved.items()
+        }
         bare = {plane: _kept_in_corners(own) for plane, own in planes.items() if plane not in skies}
         warnings = [text for sky in skies.values() for text in sky.warnings]
         warnings += across_planes({p: _losses(own, bare.get(p)) for p, own in planes.items()})
+        warnings += across_planes({plane: own.warnings for plane, own in unsolved.items()})
         warnings += _gaps(contents, hands)
         edges = (
             min(own.low for own in metadata.live_bands),
@@ -81,11 +90,14 @@ def export_archive(
         predictors = {
             p: partial(sky.visibilities, threads=workers.threads) for p, sky in skies.items()
         }
-        blocks = {
-            restored_blocks(band, predictors.get(plane), spool, workers): plane
-            for plane, bands in planes.items()
-            for band in bands
-        }
+        unflagged = dict.fromkeys(stokes, 0)
+
+        def counted(band: OpenBand, plane: str) -> Iterator[Block]:
+            for block in restored_blocks(band, predictors.get(plane), spool, workers):
+                unflagged[plane] += int(np.count_nonzero(block.weights))
+                yield block
+
+        blocks = {counted(band, plane): plane for plane, bands in planes.items() for band in bands}
         total, count = sum(band.sampling.layout.samples for band in planes[stokes[0]]), 0
 
         def written() -> Iterator[create.Rows]:
@@ -106,7 +118,7 @@ def export_archive(
         windows=len(header.windows),
         channels=sum(len(window.frequencies) for window in header.windows),
         correlations=header.hands,
-        visibilities=total,
+        visibilities=unflagged[stokes[0]],
         bytes=sum(file.stat().st_size for file in out.rglob("*") if file.is_file()),
         corner_amplitude=min(bare.values(), default=None),
         stokes=stokes,
@@ -114,9 +126,17 @@ def export_archive(
     )
 
 
-def _opened(plane: Contents, gains: Gains | None, shelf: Shelf, workers: Workers) -> list[OpenBand]:
-    live = [number for number, record in enumerate(plane.metadata.bands) if record.blocks]
-    return [open_band(plane, n, workers).shelved(shelf).calibrated(gains) for n in live]
+def _opened(
+    plane: Contents, gains: Gains | None, unsolved: Unsolved, shelf: Shelf, workers: Workers
+) -> list[OpenBand]:
+    metadata = plane.metadata
+    bands = (open_band(plane, n, workers) for n, own in enumerate(metadata.bands) if own.blocks)
+    if unsolved.gains and plane.model.stored_as.keeps_windows:
+        flags = Reweighting(metadata.field, metadata.weighting, gains=unsolved.gains)
+        bands = (own for band in bands if (own := band.seen(metadata.field, flags, workers)))
+    if not (opened := [band.shelved(shelf).calibrated(gains) for band in bands]):
+        raise DataError(f"The gains flag all the data of {plane.path}: give other --gains.")
+    return opened
 
 
 def _check(contents: Contents, skies: dict[str, SkyModel], modelled: bool) -> None:

@@ -41,10 +41,13 @@ def restored_blocks(
     for number in range(count):
         (block,) = context.load(range(number, number + 1))
         part = _part(context, number, block)
-        means = part.projection.adjoint(left) / np.sqrt(part.chunk.weights)
+        roots = np.sqrt(part.chunk.weights)
+        means = part.projection.adjoint(left) / np.where(roots > 0, roots, 1)
         values = means.astype(np.complex64)[part.chunk.labels]
         values[block.weights == 0] = 0
-        block = _calibrated(replace(block, visibilities=values), gains)
+        # A window is flagged whole, by a late weight of 0, if any of its samples has no gain.
+        weights = block.weights * (part.chunk.weights > 0)[part.chunk.labels]
+        block = _calibrated(replace(block, visibilities=values, weights=weights), gains)
         if predict:
             assert block.visibilities is not None
             spool.seek(place)
@@ -57,9 +60,9 @@ def _calibrated(block: Block, gains: Gains | None) -> Block:
     if gains is None or block.visibilities is None:
         return block
     own = block.baseline_gains(gains)
-    return replace(
-        block, visibilities=block.visibilities / own, weights=block.weights * abs(own) ** 2
-    )
+    own[block.unsolved(gains)] = 0
+    values = np.divide(block.visibilities, own, out=np.zeros_like(own), where=own != 0)
+    return replace(block, visibilities=values, weights=block.weights * abs(own) ** 2)
 
 
 def _modelled(

@@ -3,6 +3,7 @@
 import math
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -93,6 +94,12 @@ class BandMember(Member):
         """For a stack of its own terms, as accurate as the whole sky needs."""
         terms = self._gridders(self._dynamic_range)
         return self._engine.through(back or terms[0], terms)
+
+    def on_samples(self, gridder: Any, with_terms: bool = False) -> Engine:
+        """Through a `gridder` for any part of the sky. `with_terms`, only the way back uses it."""
+        band, own = self.band, self._workers
+        engine = Engine(band.sampling, band.model, self._grid, gridder, own, self.spectrum, share=0)
+        return engine.through(gridder, self._gridders(self._dynamic_range) if with_terms else None)
 
     def residual_terms(self, sky: np.ndarray) -> np.ndarray:
         """`dirty_terms` less what `sky` gives, in two passes of the gridder and not three."""

@@ -2,7 +2,6 @@
 
 import zipfile
 import zlib
-from copy import copy
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,11 +28,12 @@ class Checkpoints:
         solver: SolverSettings,
         terms: int | None,
         mask: np.ndarray | None,
+        gains: Gains | None,
     ) -> None:
         stokes = joined.metadata.stokes
         self.prefix = f"{prefix.absolute()}{f'-{stokes}' * (stokes != 'I')}"
         self.bands = len(joined.bands)
-        self.gains = ""
+        self.gains = f" gains {zlib.crc32(gains.logs.tobytes())}" if gains else ""
         archives = " ".join(contents.checksum for contents in joined.archives)
         # The limit on cycles and the threads may change between runs.
         self.job = f"{archives} {replace(solver, max_cycles=1, threads=1)}"
@@ -43,11 +43,6 @@ class Checkpoints:
             self.job += f" terms {terms}"
         if mask is not None:
             self.job += f" mask {zlib.crc32(mask.tobytes())}"
-
-    def with_gains(self, gains: Gains | None) -> "Checkpoints":
-        other = copy(self)
-        other.gains = f" gains {zlib.crc32(gains.logs.tobytes())}" if gains else ""
-        return other
 
     def save(self, band: int, state: SolverState) -> None:
         with atomic(self._path(band)) as temporary, temporary.open("wb") as file:

@@ -87,9 +87,9 @@ class Group:
         return len(sources) == len(self.sources) and all(same)
 
     @property
-    def antennas(self) -> list[str]:
-        """The names of all that have data."""
-        return sorted({name for member in self.members for name in member.band.antennas})
+    def antennas(self) -> dict[str, tuple[float, ...]]:
+        """The names and positions of all that have data, in the order of their names."""
+        return dict(sorted(own for member in self.members for own in member.band.antennas.items()))
 
     @property
     def times(self) -> np.ndarray:

@@ -14,7 +14,8 @@ from mrop_plugin.imaging.job import check_memory
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.declaration import flag
 from mrop_plugin.sensing.registry import lossless
-from mrop_plugin.stokes import PLANES, in_order, named
+from mrop_plugin.stokes import PLANES, in_order
+from mrop_plugin.text import named
 
 
 @contextmanager

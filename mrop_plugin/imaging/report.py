@@ -14,7 +14,8 @@ from mrop_plugin.imaging.linear import Linear
 from mrop_plugin.imaging.plane import Plane, beam_of
 from mrop_plugin.imaging.result import BandResult, ImageResult, PlaneResult
 from mrop_plugin.products.picture import Painter, Picture
-from mrop_plugin.stokes import PLANES, named
+from mrop_plugin.stokes import PLANES
+from mrop_plugin.text import named
 from mrop_plugin.units import ARCSEC
 from mrop_plugin.usara.gauge import SIGNIFICANT, robust_rms
 from mrop_plugin.warning_texts import WIDE_BAND, across_planes

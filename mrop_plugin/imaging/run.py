@@ -1,12 +1,10 @@
 """From archives, or Measurement Sets, to images on the disk."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.errors import OptionError
@@ -48,6 +46,7 @@ class Run:
 
     Its files are all claimed in `outputs`, and get their names in `publish`.
     It has one of the `jobs` for each Stokes plane, and with --against one of the `originals`.
+    `with_gains` gives the same run through other gains, whose flags may change its weights.
     """
 
     prefix: Path
@@ -60,12 +59,7 @@ class Run:
     originals: "tuple[Original, ...]"
     warnings: tuple[str, ...]
     given_gains: GainFile | None
-
-    def with_gains(self, gains: Gains | None) -> "Run":
-        jobs = (
-            replace(j, gains=gains, checkpoints=j.checkpoints.with_gains(gains)) for j in self.jobs
-        )
-        return replace(self, jobs=tuple(jobs))
+    with_gains: "Callable[[Gains | None], Run]"
 
     def write(self, imaged: Sequence[Imaged], resumed: int | None, paint: Painter) -> ImageResult:
         """`resumed` counts the cycles that checkpoints gave, if --resume asked for them."""
@@ -141,27 +135,33 @@ def prepared(
             raise OptionError("--against checks one archive: image each alone with its own set.")
         wishes, (stokes, warnings) = Wishes.of(unmet, asked.taper), chosen_planes(archives, stokes)
         grid = image_grid(archives, wishes.grid)
-        planes = [
-            join(views_of([own.plane(plane) for own in archives], grid, wishes, workers), grid)
-            for plane in stokes
-        ]
-        _check_planes(planes, asked)
-        first, originals = planes[0], []
-        if against:
-            # Imported only here: imaging an archive need not wait for dask-ms to load.
-            from mrop_plugin.imaging.verification import Original
 
-            originals = [Original(against, joined.views[0], workers) for joined in planes]
-        allowed = mask.on(grid, first.metadata.observation.centre) if mask else None
-        primary = _primary_beam(beam_file, first) if asked.primary_beam else None
-        jobs = tuple(_job(joined, prefix, asked, solver, allowed) for joined in planes)
-        for path in planned_files(prefix, jobs, bool(primary), bool(against)):
-            outputs.claim(path)
-        for job in jobs if solving and not asked.resume else ():
+        def with_gains(gains: Gains | None) -> Run:
+            own = replace(wishes, gains=gains)
+            planes = [
+                join(views_of([each.plane(plane) for each in archives], grid, own, workers), grid)
+                for plane in stokes
+            ]
+            _check_planes(planes, asked)
+            jobs = tuple(_job(joined, prefix, asked, solver, mask, gains) for joined in planes)
+            primary = _primary_beam(beam_file, planes[0]) if asked.primary_beam else None
+            originals = tuple(_original(against, joined, workers) for joined in planes if against)
+            for path in planned_files(prefix, jobs, bool(primary), bool(against)):
+                outputs.claim(path)
+            rest = primary, originals, tuple(warnings), given, with_gains
+            return Run(prefix, outputs, tuple(archives), jobs, workers, shelf, *rest)
+
+        run = with_gains(given.gains if given else None)
+        for job in run.jobs if solving and not asked.resume else ():
             job.checkpoints.clear()
-        rest = primary, tuple(originals), tuple(warnings), given
-        run = Run(prefix, outputs, tuple(archives), jobs, workers, shelf, *rest)
-        yield run.with_gains(given.gains if given else None)
+        yield run
+
+
+def _original(against: Sequence[Path], joined: Joined, workers: Workers) -> "Original":
+    # Imported only here: imaging an archive need not wait for dask-ms to load.
+    from mrop_plugin.imaging.verification import Original
+
+    return Original(against, joined.views[0], workers)
 
 
 def _job(
@@ -169,16 +169,19 @@ def _job(
     prefix: Path,
     asked: ImageOptions,
     solver: SolverSettings,
-    mask: np.ndarray | None,
+    mask: Mask | None,
+    gains: Gains | None,
 ) -> Job:
+    metadata = joined.metadata
     terms = default_terms(joined) if asked.terms is None else asked.terms
-    if joined.metadata.stokes != "I":
+    if metadata.stokes != "I":
         terms, solver = 0, replace(solver, signed=True)
-    if asked.dirty_only:
-        return Job(joined, None, 0, mask, Checkpoints(prefix, joined, solver, 0, mask))
+    terms = 0 if asked.dirty_only else terms
     # One sky has a flux at each frequency, so its bands may be weighted for the least noise.
     joined = joined if terms == 0 else joined.by_noise()
-    return Job(joined, solver, terms, mask, Checkpoints(prefix, joined, solver, terms, mask))
+    allowed = mask.on(joined.grid, metadata.observation.centre) if mask else None
+    checkpoints = Checkpoints(prefix, joined, solver, terms, allowed, gains)
+    return Job(joined, None if asked.dirty_only else solver, terms, allowed, checkpoints, gains)
 
 
 def _check_planes(planes: Sequence[Joined], asked: ImageOptions) -> None:

@@ -53,6 +53,8 @@ class Original:
     ) -> list[Check]:
         """Two passes, with no scratch file: one for the imaging weights, one for the residuals."""
         scope, choice = self._scope, self._weights
+        gains = gains and gains.of(scope.dataset.antennas, scope.dataset.positions.tolist())
+        choice = replace(choice, gains=gains)
         models = [sky or band.model for band in images if band.model is not None]
         densities = [Density(choice.field, choice.weighting) for _ in models]
         for span in track(scope.spans, "Weighting the original", len(scope.spans)):
@@ -63,7 +65,7 @@ class Original:
         gridder = WGridder(grid.shape, grid.cell, _ACCURACY)
         weights = [replace(d.weights(), late=choice) if d.sums.any() else None for d in densities]
         sums = [_Residual(gridder, *pair, threads) for pair in zip(weights, models, strict=True)]
-        tallies, gains = [], gains and gains.of(scope.dataset.antennas)
+        tallies = []
         for span in track(scope.spans, "Checking against the original", len(scope.spans)):
             blocks, tally = scope.reader.read(span, True)
             tallies.append(tally)

@@ -11,12 +11,14 @@ from mrop_plugin.coverage.tracks import WORST_PHASE
 from mrop_plugin.coverage.weighting import Reweighting, Weighting
 from mrop_plugin.errors import DataError, OptionError
 from mrop_plugin.execution.workers import Workers
+from mrop_plugin.gains import Gains
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.imaging.job import check_memory
 from mrop_plugin.imaging.joining import View
 from mrop_plugin.ms.spelling import parse_uvrange
 from mrop_plugin.operators.late import samples_beyond
 from mrop_plugin.operators.opening import is_wider, open_band
+from mrop_plugin.operators.unsolved import find_unsolved
 from mrop_plugin.options.archive import ArchiveOptions, GridOptions, WeightOptions
 from mrop_plugin.options.declaration import flag
 from mrop_plugin.units import Measure, format_angle
@@ -35,6 +37,7 @@ class Wishes:
     weights: WeightOptions
     uvrange: str
     taper: float  # radians
+    gains: Gains | None = None  # whose flags are to be applied
 
     @classmethod
     def of(cls, choices: ArchiveOptions, taper: Measure | None) -> "Wishes":
@@ -48,6 +51,7 @@ class Wishes:
     def names(self) -> list[str]:
         """Of the options that were given."""
         rest = ["uvrange"] * bool(self.uvrange) + ["taper"] * bool(self.taper)
+        rest += ["gains"] * bool(self.gains)
         return [*self.grid.given(), *self.weights.given(), *rest]
 
     def weighting(self, own: Weighting) -> Weighting:
@@ -85,7 +89,9 @@ def views_of(
     """Of those archives that the `wishes` leave something of."""
     views = [_view(own, grid, wishes, workers) for own in archives]
     emptied = [view for view in views if not any(record.blocks for record in view.records)]
-    options = " and ".join(flag(n) for n in wishes.names if n in ("uvrange", "taper", "cell"))
+    options = " and ".join(
+        flag(n) for n in wishes.names if n in ("uvrange", "taper", "cell", "gains")
+    )
     said = [f"No visibility of {view.contents.path} is left by {options}" for view in emptied]
     if not (views := [view for view in views if view not in emptied]):
         raise DataError(f"{said[0]}: allow more.")
@@ -95,22 +101,23 @@ def views_of(
 
 def _view(contents: Contents, grid: Geometry, wishes: Wishes, workers: Workers) -> View:
     """Other weights or another field change the bands' noise, so it is worked out again here."""
-    metadata, field = contents.metadata, grid.field
+    metadata, field, unsolved = contents.metadata, grid.field, find_unsolved(contents, wishes.gains)
+    free = contents.model.stored_as.keeps_windows and contents.model.keeps_frequencies
     wanted = Reweighting(
         field,
         wishes.weighting(metadata.weighting),
         wishes.taper,
         tuple((own.low, own.high, own.physical) for own in parse_uvrange(wishes.uvrange)),
         field.reach if field.reach < metadata.field.reach else math.inf,
+        unsolved.gains if free else None,
     )
     others = bool(wanted.weighting != metadata.weighting or wanted.taper or wanted.ranges)
-    free = contents.model.stored_as.keeps_windows and contents.model.keeps_frequencies
     if others and not free:
         raise _fixed_weights(contents, wishes)
     moved = bool(wishes.grid.given()) and grid != metadata.geometry
     label = _label(wanted.weighting, wishes)
-    if not (others or moved):
-        return View(contents, metadata.bands, label)
+    if not (others or moved or wanted.gains):
+        return View(contents, metadata.bands, label, warnings=unsolved.warnings)
 
     _check_reach(contents, grid)
     check_memory(grid.size, 0, 0)
@@ -124,7 +131,7 @@ def _view(contents: Contents, grid: Geometry, wishes: Wishes, workers: Workers) 
     warnings = _of_the_field(contents, grid, records) + _of_the_cell(contents, beyond, free)
     if emptied := [str(number) for number in live if not records[number].blocks]:
         warnings.append(f"Nothing is left of band {', '.join(emptied)}, so its image is blank.")
-    return View(contents, tuple(records), label, True, weights, tuple(warnings))
+    return View(contents, tuple(records), label, True, weights, (*unsolved.warnings, *warnings))
 
 
 def _label(weighting: Weighting, wishes: Wishes) -> str:

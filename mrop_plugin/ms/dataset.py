@@ -24,7 +24,8 @@ from mrop_plugin.ms.selection import Selection, choose_channels
 from mrop_plugin.ms.spelling import Term, parse_spw
 from mrop_plugin.ms.table import open_table
 from mrop_plugin.ms.tally import Tally
-from mrop_plugin.stokes import PLANES, named
+from mrop_plugin.stokes import PLANES
+from mrop_plugin.text import named
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,8 @@ from mrop_plugin.ms.feeds import check_feeds
 from mrop_plugin.ms.index import read_runs
 from mrop_plugin.ms.parts import Part, read_parts
 from mrop_plugin.ms.selection import choose_fields
-from mrop_plugin.stokes import held_by, named
+from mrop_plugin.stokes import held_by
+from mrop_plugin.text import named
 
 
 @dataclass(frozen=True, eq=False)

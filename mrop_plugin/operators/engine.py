@@ -62,7 +62,7 @@ class Engine:
         self._items: list[Any] = list(self._numbers)
 
         room = share * workers.memory / 4 * workers.machines
-        for start in range(0, len(groups), self._width):
+        for start in range(0, len(groups) if share else 0, self._width):
             wave = slice(start, start + self._width)
             held = workers.hold(_make, self._items[wave], self._context, width=self._width)
             room -= workers.total(lambda made: made[1].bytes, held, width=1)

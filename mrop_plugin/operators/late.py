@@ -42,7 +42,7 @@ def reweighted(
     if not (total := float(weights.sum())):
         return None
     ideal = float(squares.sum()) / total**2
-    if table and choice.ranges:
+    if table and (choice.ranges or choice.gains):
         weights = weights * _wholly_selected(sampling, choice, width)
         if not (total := float(weights.sum())):
             return None
@@ -65,7 +65,7 @@ def reweighted(
 
 
 def _wholly_selected(sampling: Sampling, choice: Reweighting, width: int) -> np.ndarray:
-    """(window,): a window that holds any sample outside the ranges would bring it back."""
+    """(window,): a window that holds any sample that is not selected would bring it back."""
     table, selection = sampling.table, replace(choice, taper=0.0, limit=np.inf)
     assert table is not None
     own, size = replace(sampling.imaging, late=selection), len(table.weights)

@@ -11,7 +11,7 @@ from mrop_plugin.archive.container import damaged
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.archive.metadata import BandRecord
 from mrop_plugin.coverage.weighting import Reweighting
-from mrop_plugin.errors import ArchiveError, DataError, OptionError
+from mrop_plugin.errors import ArchiveError, OptionError
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.gains import Gains
 from mrop_plugin.geometry import Field
@@ -48,10 +48,10 @@ class OpenBand:
         return Passband.single(self.sampling.passband.mean if weighed else self.record.frequency)
 
     @property
-    def antennas(self) -> list[str]:
-        """The names of those that have data."""
-        names = self.contents.metadata.observation.antennas
-        return [names[number] for number in self.sampling.cadence.antennas]
+    def antennas(self) -> dict[str, tuple[float, ...]]:
+        """The names and positions of those that have data."""
+        own = self.contents.metadata.observation
+        return {own.antennas[n]: own.positions[n] for n in self.sampling.cadence.antennas}
 
     @cached_property
     def measurements(self) -> np.ndarray:
@@ -94,25 +94,12 @@ class OpenBand:
         return OpenBand(self.contents, self.number, sampling, model, record)
 
     def calibrated(self, gains: Gains | None) -> "OpenBand":
-        """With those `gains` in its operator."""
-        if gains:
-            self._check_gains(gains)
-        own = gains and gains.of(self.contents.metadata.observation.antennas)
+        """With those `gains` in its operator. `find_unsolved` tells whether they suit it."""
+        observation = self.contents.metadata.observation
+        own = gains and gains.of(observation.antennas, observation.positions)
         band = copy(self)  # keeps the measurements, if they have been read
         vars(band)["sampling"] = replace(self.sampling, gains=own)
         return band
-
-    def _check_gains(self, gains: Gains) -> None:
-        path, cadence = self.contents.path, self.sampling.cadence
-        require_calibratable(self.contents)
-        remedy = "give --gains the file that selfcal wrote for these data"
-        if unknown := [name for name in self.antennas if name not in gains.antennas]:
-            raise DataError(f"There are no gains for antenna {unknown[0]} of {path}: {remedy}.")
-        if (missed := gains.misses(cadence.times)).any():
-            raise DataError(
-                f"There are no gains for {missed.sum():,} of the {len(missed):,} times in {path}: "
-                f"{remedy}."
-            )
 
     def operator(self, parts: Engine | Held) -> Storage:
         return self.model.stored_as(
@@ -123,14 +110,6 @@ class OpenBand:
 def is_wider(field: Field, own: Field) -> bool:
     """By more than rounding an image's size to whole pixels could make it."""
     return field.width > 1.02 * own.width
-
-
-def require_calibratable(contents: Contents) -> None:
-    if not contents.model.keeps_frequencies:
-        raise OptionError(
-            f"{contents.path} is a {contents.metadata.sensing} archive, which has lost its "
-            "samples' times and channels, so it cannot be calibrated: compress with --sensing auto."
-        )
 
 
 def supported_interval(contents: Contents, workers: Workers) -> float | None:

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -12,12 +12,15 @@ from numpy.lib.npyio import NpzFile
 
 from mrop_plugin import files
 from mrop_plugin.errors import DataError
-from mrop_plugin.gains import Gains
+from mrop_plugin.gains import LEEWAY, NO_DATA, NO_SIGNAL, SOLVED, Gains
 
 _FORMAT = "mrop gains 1"
 _REMEDY = "give --gains the PREFIX-gains.npz that selfcal wrote"
-# Of a log amplitude and its tilt. Beyond it, single precision could overflow.
-_LARGEST = 20
+# Of a log amplitude: no fit has ever come near it.
+_ABSURD = 50
+# A file with no flags shows a gain that had no data by its phase's error, which is then over both
+# so many times the median and so many radians.
+_GUESSED = 10, 0.1
 #: The real numbers of a gain, as they lie in `Gains.logs`.
 KINDS = "log_amplitude", "phase", "tilt", "delay"
 
@@ -34,13 +37,48 @@ class GainFile:
     errors: np.ndarray  # shaped as `Gains.logs`
     job: str = ""  # names the run that it is a checkpoint of
 
+    def with_the_rest_of(self, given: "GainFile") -> "GainFile":
+        """With the `given` solutions too, for the times and antennas that it has none for."""
+        ours, theirs = self.gains, given.gains.about(self.gains.frequency)
+        antennas = [*ours.antennas, *(own for own in theirs.antennas if own not in ours.antennas)]
+        before, after, share = ours.between(theirs.times)
+        # Ours count from a night's first solution to its last, and those given count beyond.
+        bridged = ours.times[after] - ours.times[before] <= LEEWAY * ours.intervals[before]
+        within = bridged & (share > 0) | np.isin(theirs.times, ours.times)
+        within |= (len(ours.times) == 1) & ~ours.misses(theirs.times)
+        lacking = ours.of(theirs.antennas).flags_at(theirs.times) == NO_DATA
+        wanted = ((lacking | ~within[:, None]) & (theirs.flags != NO_DATA)).any(axis=1)
+        if not wanted.any():
+            return self
+        times = np.union1d(ours.times, theirs.times[wanted])
+        beyond = np.isin(times, theirs.times[~within])
+        intervals = [own.intervals[own.nearest(times)] for own in (theirs, ours)]
+        new, old = (
+            own.of(antennas).resampled(times, np.where(beyond, *intervals))
+            for own in (ours, theirs)
+        )
+        new_errors, old_errors = (
+            own.interpolated(replace(own, logs=errors).of(antennas).logs, times)
+            for own, errors in ((ours, self.errors), (theirs, given.errors))
+        )
+        kept = beyond[:, None] | (new.flags == NO_DATA) & (old.flags != NO_DATA)
+        merged = replace(
+            new,
+            logs=np.where(kept[..., None], old.logs, new.logs),
+            flags=np.where(kept, old.flags, new.flags),
+            band=(min(ours.band[0], theirs.band[0]), max(ours.band[1], theirs.band[1])),
+        )
+        return GainFile(merged, np.where(kept[..., None], old_errors, new_errors))
+
     def write(self, path: Path) -> None:
         gains, errors = self.gains, as_arrays(self.errors, self.gains.frequency)
         arrays: dict[str, Any] = {
             "format": _FORMAT,
             "antennas": gains.antennas,
             "times": gains.times,
-            "interval": gains.interval,
+            "interval": gains.intervals.max(),
+            "intervals": gains.intervals,
+            "flags": gains.flags,
             "frequency": gains.frequency,
             "band": gains.band,
             "gains": np.exp(gains.logs[..., 0]),
@@ -68,21 +106,30 @@ class GainFile:
         if str(arrays["format"]) != _FORMAT:
             raise ValueError(f"its format is not '{_FORMAT}'")
         antennas, times = tuple(map(str, arrays["antennas"])), arrays["times"].astype(float)
-        interval, frequency = float(arrays["interval"]), float(arrays["frequency"])
+        intervals = arrays.get("intervals", arrays["interval"]).astype(float)
+        frequency = float(arrays["frequency"])
         names = [*KINDS, *(f"{kind}_error" for kind in KINDS)]
         values = np.stack([arrays[name] for name in names], axis=-1, dtype=float)
         if times.ndim != 1 or values.shape[:-1] != (len(times), len(antennas)) or not values.size:
             raise ValueError("its arrays are not all of (time, antenna)")
         if not (np.isfinite(values).all() and np.isfinite(times).all()):
             raise ValueError("some of its numbers are not finite")
-        if not ((np.diff(times) > 0).all() and interval > 0 and 0 < frequency < math.inf):
+        if not ((np.diff(times) > 0).all() and (intervals > 0).all() and 0 < frequency < math.inf):
             raise ValueError("its times do not rise, or its interval or frequency is not above 0")
-        if abs(values[..., [0, 2]]).max() > _LARGEST:
+        if abs(values[..., 0]).max() > _ABSURD:
             raise ValueError("its amplitudes are absurd")
         logs, errors = np.split((values * np.tile(_units(frequency), 2)).view(complex), 2, axis=-1)
         low, high = map(float, arrays.get("band", (0, math.inf)))
-        gains = Gains(antennas, times, interval, frequency, logs.copy(), (low, high))
+        flags = arrays["flags"] if "flags" in arrays else _flags_of(errors[..., 0].imag)
+        if not np.isin(flags, (SOLVED, NO_DATA, NO_SIGNAL)).all():
+            raise ValueError("its flags are not 0, 1 or 2")
+        gains = Gains(antennas, times, intervals, frequency, logs.copy(), (low, high), flags)
         return cls(gains, errors, str(arrays.get("job", "")))
+
+
+def _flags_of(phase_errors: np.ndarray) -> np.ndarray:
+    limit = max(_GUESSED[0] * float(np.median(phase_errors)), _GUESSED[1])
+    return np.where(phase_errors > limit, NO_DATA, SOLVED)
 
 
 def _units(frequency: float) -> np.ndarray:

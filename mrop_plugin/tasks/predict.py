@@ -66,7 +66,8 @@ def predict(
     from mrop_plugin.ms.metadata import has_virtual_model
     from mrop_plugin.ms.target import open_target
     from mrop_plugin.products.model import read_model
-    from mrop_plugin.stokes import held_by, named
+    from mrop_plugin.stokes import held_by
+    from mrop_plugin.text import named
 
     skies = read_model(as_paths(model))
     bands, stokes = [band for sky in skies.values() for band in sky.bands], "".join(skies)

@@ -39,8 +39,8 @@ def selfcal(
     seconds = parse_interval(interval, "--interval")
     # First of all, so that Matplotlib loads there while numba loads here.
     with painter(machine.threads or usable_cores()) as paint:
-        from mrop_plugin.calibration.rounds import Wanted
         from mrop_plugin.calibration.run import own_files, self_calibrate
+        from mrop_plugin.calibration.solver import Wanted
         from mrop_plugin.imaging.run import prepared
 
         wanted = Wanted(seconds, bool(amplitude), int(rounds))

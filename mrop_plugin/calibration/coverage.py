@@ -1,0 +1,108 @@
+"""What each antenna's gains can be told from: its weights, its places and its frequencies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mrop_plugin.calibration.foretold import joined_rows
+from mrop_plugin.calibration.misfit import antenna_places
+from mrop_plugin.coverage.block import Block
+from mrop_plugin.gains import Gains
+from mrop_plugin.imaging.band_member import BandMember
+from mrop_plugin.imaging.problem import Problem
+from mrop_plugin.operators.part import ChunkPart
+from mrop_plugin.operators.stack import weighted_sum
+
+# Each cuts the error of the antennas' places by half or more.
+_SWEEPS = 10
+# An antenna gets slopes if its frequencies span this part of ν₀, and its windows keep this part of
+# their variance. A delay shows within a window only as a loss of amplitude, so with fewer windows
+# across the band each would take the other's place. Two equal windows keep three quarters.
+_NARROWEST, _KEPT = 0.01, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class AntennaCoverage:
+    """Frequencies are `Gains.offsets`. A width is that of a flat band with the same variance."""
+
+    #: (4, solution, antenna, 2) what the gains do to the dirty image of a point at the centre, to
+    #: first order: to its flux, its spectrum's slope, and its place along u and along v.
+    effects: np.ndarray
+    places: np.ndarray  # (solution, antenna, 2) the antennas' u and v, in metres
+    band_widths: np.ndarray  # (solution, antenna) alike within each night
+    window_widths: np.ndarray  # likewise
+
+    @classmethod
+    def of(
+        cls, problem: Problem, members: Sequence[BandMember], like: Gains, nights: Sequence[slice]
+    ) -> "AntennaCoverage":
+        """For gains with the antennas and times of `like`. `nights` are slices of its solutions."""
+
+        def sums(member: BandMember) -> np.ndarray:
+            function = partial(_sums, gains=like, antennas=antenna_places(member.band, like))
+            return member.exact().total_on_samples(function)
+
+        total = weighted_sum(problem.shares, problem.each(sums, members))
+        places, counts = total[4].real, total[4].imag
+        moments = np.concatenate([total[0], total[5]], axis=-1).real
+        for night in nights:
+            moments[night] = moments[night].sum(axis=0)
+        _, mean, square, of_windows = (moments / np.maximum(moments[..., :1], 1e-300)).T
+        band, window = np.sqrt(12 * np.maximum([square - mean**2, square - of_windows], 0))
+        return cls(total[:4], places / np.where(counts > 0, counts, 1), band.T, window.T)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(solution, antenna) its imaging weights."""
+        return self.effects[0, ..., 0].real
+
+    @property
+    def has_slopes(self) -> np.ndarray:
+        """(solution, antenna) whether a delay and a tilt can be told from the rest of its gain."""
+        band, window = self.band_widths, self.window_widths
+        return (band > _NARROWEST) & (window**2 < (1 - _KEPT) * band**2)
+
+
+def _sums(
+    part: ChunkPart, blocks: Sequence[Block], gains: Gains, antennas: np.ndarray
+) -> np.ndarray:
+    """(6, solution, antenna, 2) for a chunk.
+
+    First come its `effects`; then its antennas' places summed, plus i times their count; and last
+    the weighted sums of its samples' squared frequencies, and of their windows'.
+    """
+    chunk, (times, (layer, first, second)) = part.chunk, joined_rows(blocks, antennas)
+    shape = len(times), len(gains.antennas)
+    ends = [np.ravel_multi_index((layer, own), shape) for own in (first, second)]
+
+    def gathered(values: np.ndarray, sign: int) -> np.ndarray:
+        """(time × antenna, 2) from (row, 2): the second antenna's get that `sign`."""
+        one, other = ([np.bincount(e, own, np.prod(shape)) for own in values.T] for e in ends)
+        return np.transpose(one) + sign * np.transpose(other)
+
+    weights, offsets = (
+        chunk.factors * np.sqrt(chunk.weights)[chunk.labels],
+        gains.offsets(chunk.frequencies),
+    )
+    moments = weights @ offsets[:, None] ** np.arange(3)
+    fringes = moments[:, :2] + moments[:, 1:]
+    # The slope is held by the tilts alone. Else the amplitudes would pay where those have no room.
+    sums = [gathered(moments[:, :2], 1), gathered(moments[:, 1:] * [0, 1], 1)]
+    sums += [1j * gathered(chunk.uvw[:, [axis]] * fringes, -1) for axis in (0, 1)]
+
+    counts = gathered(np.ones((len(layer), 2)), 1)
+    places = np.zeros_like(counts)
+    for _ in range(_SWEEPS):
+        missed = chunk.uvw[:, :2] - (places[ends[0]] - places[ends[1]])
+        places += gathered(missed, -1) / (counts + 1)
+    sums.append(counts * (places + 1j))
+
+    average, ones = chunk.average(), np.ones(weights.shape, np.complex64)
+    means = average.forward(ones * offsets.astype("f4")).real / np.maximum(
+        average.forward(ones).real, 1e-300
+    )
+    of_windows = np.einsum("rc,rc->r", weights, np.square(means)[chunk.labels])
+    sums.append(gathered(np.column_stack([moments[:, 2], of_windows]), 1))
+    return np.stack([gains.at_solutions(times, own.reshape(*shape, 2)) for own in sums])

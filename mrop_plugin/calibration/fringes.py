@@ -1,0 +1,187 @@
+"""A fringe search: each antenna's gain against all the others', wherever it may lie.
+
+The fit only goes downhill. It cannot reach a delay that turns the phase more than once across the
+band, or a phase on the far side of the circle, and it would explain an antenna that gives only
+noise by any absurd gain. So those are found first, by a Fourier transform over frequency.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from mrop_plugin.calibration.coverage import AntennaCoverage
+from mrop_plugin.calibration.misfit import Spectra
+from mrop_plugin.gains import NO_DATA, NO_SIGNAL, SOLVED, Gains
+
+# Delays are tried this many times more finely than the band resolves them.
+_OVERSAMPLING = 4
+# A delay is moved if its fringes have this many times the power, and stand so many σ above noise.
+_BETTER, _SIGNIFICANT = 1.5, 12.0
+# Delays with over this part of the highest power are aliases, which only their amplitudes tell.
+_ALIASED = 0.8
+# Narrow windows keep about this much of a fringe's power at delays where the usual one keeps none.
+_LEAST_KEPT = 0.15
+# A phase is moved if it is out by this many radians, and its signal to noise is over the second.
+_FAR, _CLEAR = 1.2, 4.0
+# An antenna is silent if its power, over the median antenna's, is under the first or within 3σ of
+# nothing. That is judged only where σ is under the second, so no amplitude over a quarter is lost.
+_SILENT, _JUDGED = 0.01, 0.02
+# An antenna that is silent for this part of a night is taken to be so throughout.
+_MOSTLY = 0.8
+# So is one whose delay leaves under this part of its amplitude, once each window is averaged.
+_WASHED_OUT = 0.3
+# An amplitude is moved if its logarithm is out by both so much, and so many times the scatter of
+# the antennas'. The outer antennas of a resolved source are out too, but they scatter widely.
+_OUT, _OF_SCATTER = 0.25, 4.0
+# An antenna is weak if its amplitude is under this part of the median.
+_WEAK = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Searched:
+    """`gains` are those that were searched from, unless any has `moved`. `weak` names antennas."""
+
+    gains: Gains
+    moved: bool
+    weak: list[str]
+
+
+def search(
+    spectra: Spectra,
+    gains: Gains,
+    coverage: AntennaCoverage,
+    nights: Sequence[slice],
+    amplitudes: bool,
+) -> Searched:
+    """From `gains`, whose `amplitudes` may or may not be moved too."""
+    logs, flags, weak = gains.logs.copy(), gains.flags.copy(), set[str]()
+    for night in nights:
+        live = np.flatnonzero(spectra.powers[night].any(axis=0)).tolist()
+        tracks = {own: _Track(spectra, coverage, night, own, logs[night, own]) for own in live}
+        if not (usual := _median_amplitude(tracks.values())):
+            continue
+        for track in tracks.values():
+            track.find_delay(usual)
+        usual = _median_amplitude(tracks.values())
+        for antenna, track in tracks.items():
+            track.find_silence(usual)
+            track.find_phases()
+            own = flags[night, antenna]
+            own[own != NO_DATA] = np.where(track.silent, NO_SIGNAL, SOLVED)[own != NO_DATA]
+        heard = {antenna: own for antenna, own in tracks.items() if not own.silent.all()}
+        weak |= {gains.antennas[n] for n, own in heard.items() if own.amplitude(3) < _WEAK * usual}
+        if amplitudes and heard:
+            _move_amplitudes(list(heard.values()))
+    moved = not (np.array_equal(logs, gains.logs) and np.array_equal(flags, gains.flags))
+    return Searched(replace(gains, logs=logs, flags=flags), moved, sorted(weak))
+
+
+def _median_amplitude(tracks: Iterable["_Track"]) -> float:
+    return float(np.median([own.amplitude() for own in tracks] or 0))
+
+
+def _move_amplitudes(tracks: Sequence["_Track"]) -> None:
+    """Those that are far from their gains'. A fit would share that out among their neighbours."""
+    ratios = [[own.amplitude(margin) for margin in (-3, 0, 3)] for own in tracks]
+    low, found, high = np.log(np.maximum(ratios, 1e-9)).T - [own.log_amplitude for own in tracks]
+    middle = np.median(found)
+    limit = max(_OUT, _OF_SCATTER * np.median(abs(found - middle)) / 0.6745)
+    for number in np.flatnonzero((high < middle - limit) | (low > middle + limit)).tolist():
+        tracks[number].logs[:, 0] += max(found[number] - middle, math.log(_SILENT) / 2)
+
+
+class _Track:
+    """One antenna through one night. It changes its (solution, 2) `logs` in place.
+
+    Its other arrays are (solution,), and slopes are as in `Gains.logs`.
+    """
+
+    def __init__(
+        self,
+        spectra: Spectra,
+        coverage: AntennaCoverage,
+        night: slice,
+        antenna: int,
+        logs: np.ndarray,
+    ) -> None:
+        self._cross, self._offsets = spectra.cross[night, antenna], spectra.offsets
+        self._powers, self.logs = spectra.powers[night, antenna], logs
+        self.silent = np.zeros(len(logs), bool)
+        self._variances = spectra.noises[antenna] * self._powers
+        place = night.start, antenna
+        self._band, self._window = coverage.band_widths[place], coverage.window_widths[place]
+        self._has_slopes, self._delay_moved = coverage.has_slopes[place], False
+        turned = self._cross * np.exp(-1j * np.outer(logs[:, 1].imag, self._offsets))
+        #: Each is the antenna's amplitude and the error of its phase, times its power.
+        self._fringes = turned.sum(axis=1)
+
+    @property
+    def log_amplitude(self) -> float:
+        """That of its gains."""
+        return float(np.average(self.logs[:, 0].real, weights=self._powers))
+
+    @property
+    def _slope(self) -> np.ndarray:
+        return np.average(self.logs[:, 1].imag, weights=self._powers)
+
+    def amplitude(self, margin: float = 0.0) -> float:
+        """What its data show where it is not silent, less noise, and raised by a `margin` of σ."""
+        heard = ~self.silent
+        power = np.sum((abs(self._fringes) ** 2 - self._variances)[heard])
+        power += margin * np.linalg.norm(self._variances[heard])
+        expected = np.sum(self._powers[heard] ** 2) * self._kept(self._slope) ** 2
+        return math.sqrt(max(power, 0) / expected) if expected else 0.0
+
+    def find_delay(self, usual: float) -> None:
+        """Take the one delay that suits the whole night, if it is far better than its own."""
+        if not self._has_slopes or len(self._offsets) < 3:
+            return
+        most, step = np.pi / np.diff(self._offsets).min(), 2 * np.pi / np.ptp(self._offsets)
+        most = min(most, step * len(self._offsets))
+        slopes = np.arange(-most, most, step / _OVERSAMPLING)
+        fringes = self._cross @ np.exp(-1j * np.outer(self._offsets, slopes))
+        noise, own = self._variances.sum(), self._slope
+        powers = np.sum(abs(fringes) ** 2, axis=0) - noise * self._kept(slopes)
+        fits = powers / self._kept(slopes)
+        peaks = np.flatnonzero((fits >= np.roll(fits, 1)) & (fits >= np.roll(fits, -1)))
+        if not len(peaks := peaks[fits[peaks] > max(_ALIASED * fits.max(), 0)]):
+            return
+        amplitudes = np.sqrt(powers[peaks] / np.sum(self._powers**2)) / self._kept(slopes[peaks])
+        best = peaks[np.argmin(abs(np.log(amplitudes / usual)))]
+        now = np.sum(abs(self._fringes) ** 2) / self._kept(own) - noise
+        clear = fits[best] - now > _SIGNIFICANT * np.linalg.norm(self._variances)
+        if clear and fits[best] > _BETTER * now and abs(slopes[best] - own) * self._band > np.pi:
+            self.logs[:, 1].imag, self._fringes = slopes[best], fringes[:, best]
+            self._delay_moved = True
+
+    def find_silence(self, usual: float) -> None:
+        """Mark where its data hold nothing of the sky, taking enough solutions together."""
+        expected, live = (usual * self._powers) ** 2, self._powers > 0
+        each = np.median(self._variances[live] / expected[live])
+        length = min(math.ceil((2 * each / _JUDGED) ** 2), 2 * len(live)) | 1
+        found, variance, expected = (
+            uniform_filter1d(own, length, mode="constant")
+            for own in (abs(self._fringes) ** 2 - self._variances, self._variances**2, expected)
+        )
+        error = np.sqrt(np.maximum(variance, 0) / length)
+        silent = (error < _JUDGED * expected) & (found < np.maximum(_SILENT * expected, 3 * error))
+        turns = abs(self._slope) * self._window / (2 * np.pi)
+        washed_out = turns > 0.5 and found.sum() < _WASHED_OUT**4 * expected.sum()
+        self.silent = silent | (silent[live].mean() > _MOSTLY) | washed_out
+
+    def find_phases(self) -> None:
+        """Move them all if any is surely far out."""
+        clear = ~self.silent & (abs(self._fringes) ** 2 > _CLEAR**2 * self._variances)
+        turns = np.angle(self._fringes)
+        if clear.any() and (self._delay_moved or (abs(turns[clear]) > _FAR).any()):
+            phases, places = self.logs[:, 0].imag, np.flatnonzero(clear)
+            found = np.unwrap((phases + turns)[places])
+            found -= 2 * np.pi * np.round(np.mean(found - phases[places]) / (2 * np.pi))
+            phases[:] = np.interp(np.arange(len(phases)), places, found)
+
+    def _kept(self, slopes: np.ndarray) -> np.ndarray:
+        """The part of a fringe's power that is left when each window is averaged."""
+        return np.maximum(np.sinc(slopes * self._window / (2 * np.pi)) ** 2, _LEAST_KEPT)

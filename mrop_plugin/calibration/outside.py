@@ -1,0 +1,161 @@
+"""Looking beyond the image for a bright source that the model cannot hold.
+
+A gradient of phase across the array moves the whole sky. So gains can steer such a source onto one
+of the model's, and they then fit the data well, held out or not. It must be found beforehand.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrop_plugin.geometry import Direction, Geometry
+from mrop_plugin.gridding.wgridder import LeanGridder
+from mrop_plugin.imaging.band_member import BandMember
+from mrop_plugin.imaging.group import Group
+from mrop_plugin.operators.stack import weighted_sum
+from mrop_plugin.units import LIGHT_SPEED, format_angle
+from mrop_plugin.usara.gauge import robust_rms
+
+# The surroundings are imaged at these multiples of the image's width, but no wider than so many
+# radians. At 16 times, the rounding of an archive's UVW turns a phase by at most 0.1 rad.
+_WIDER, _WIDEST = (4, 16), 1.4
+# Those images have at least and at most so many pixels a side. Where that makes the pixels coarser
+# than the image's, only the baselines that they can hold are used.
+_FEWEST, _MOST = 256, 1024
+# Nor are baselines used whose w would turn a corner by more turns than this: time goes with that.
+_MOST_TURNS = 8
+_ACCURACY = 1e-2
+# A peak is a source if it is so many times the rms, and the second times both the deepest hole and
+# anything within the image. Errors of the gains go down as far as up, and are highest within it.
+_SIGNIFICANT, _LOPSIDED = 7.0, 1.5
+
+
+@dataclass(frozen=True)
+class Outside:
+    """The brightest source beyond the image, at direction cosines `east` and `north`."""
+
+    east: float
+    north: float
+    flux: float  # Jy, as the primary beam leaves it
+    power: float  # Jy²: its mean square in the weighted data, which averaging has lowered
+
+    def described(self, centre: Direction) -> str:
+        apart = format_angle(math.asin(math.hypot(self.east, self.north)), digits=3)
+        angle = math.degrees(math.atan2(self.east, self.north)) % 360
+        return (
+            f"about {self.flux:.2g} Jy outside the image, at {centre.offset(self.east, self.north)}"
+            f" ({apart} from the centre, at a position angle of {angle:.0f}°)"
+        )
+
+    def size(self, cell: float) -> int:
+        """The --size of an image that holds it."""
+        return 32 * math.ceil(2.2 * max(abs(self.east), abs(self.north)) / cell / 32)
+
+
+def look_outside(group: Group, sky: np.ndarray) -> Outside | None:
+    """In what the (term, y, x) `sky` leaves of the data."""
+    grid = group.job.joined.grid
+    size = min(max(_WIDER[0] * grid.size, _FEWEST), _MOST)
+    widths = {min(times * grid.field_of_view, _WIDEST) for times in _WIDER}
+    views = [Geometry(size, width / size) for width in sorted(widths) if width > grid.field_of_view]
+    if not views:
+        return None
+    images = _residual(group, sky, _Surroundings(views))
+    for view, image in zip(views, images, strict=True):
+        inside = _within(grid, *_directions(view))
+        high, others = image[~inside].max(initial=0), max(-image.min(), abs(image[inside]).max())
+        if high > max(_SIGNIFICANT * robust_rms(image), _LOPSIDED * others):
+            east, north = (own.flat[image.argmax()] for own in _directions(view))
+            # A coarse view has only the short baselines, so all are now used around its peak.
+            side = max(32, 8 * math.ceil(view.cell / grid.cell))
+            return _measured(group, sky, _Patch(Geometry(side, grid.cell / 2), east, north))
+    return None
+
+
+def _measured(group: Group, sky: np.ndarray, patch: "_Patch") -> Outside | None:
+    east, north = _directions(patch.pixels)
+    east, north, image = east + patch.east, north + patch.north, _residual(group, sky, patch)
+    image[_within(group.job.joined.grid, east, north)] = 0
+    if (height := float(image.flat[place := image.argmax()])) <= 0:
+        return None
+    point = _Patch(
+        Geometry(2, patch.pixels.cell), float(east.flat[place]), float(north.flat[place])
+    )
+
+    def response(member: BandMember) -> float:
+        return float(member.band.operator(member.on_samples(point)).normal(np.ones(1))[1, 1])
+
+    kept = weighted_sum(group.problem.shares, group.problem.each(response, group.members))
+    return Outside(point.east, point.north, height / kept, height**2 / kept)
+
+
+def _residual(group: Group, sky: np.ndarray, gridder: "_Surroundings | _Patch") -> np.ndarray:
+    def of(member: BandMember) -> np.ndarray:
+        terms = group.problem.seen_by(member, sky).reshape(-1, *sky.shape[1:])
+        return member.band.operator(member.on_samples(gridder, with_terms=True)).leftover(terms)[0]
+
+    return weighted_sum(group.problem.shares, group.problem.each(of, group.members))
+
+
+def _directions(grid: Geometry) -> list[np.ndarray]:
+    """[y, x] the direction cosines of its pixels, east and north."""
+    offsets = (np.arange(grid.size) - grid.size // 2) * grid.cell
+    return list(np.meshgrid(-offsets, offsets))
+
+
+def _within(grid: Geometry, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+    return np.maximum(abs(east), abs(north)) < (grid.field_of_view - grid.cell) / 2
+
+
+@dataclass(frozen=True)
+class _Surroundings:
+    """Half of a `Gridder`, which makes a stack of images."""
+
+    views: Sequence[Geometry]
+
+    def grid(
+        self,
+        values: np.ndarray,
+        uvw: np.ndarray,
+        frequencies: np.ndarray,
+        mask: np.ndarray,
+        threads: int,
+    ) -> np.ndarray:
+        images = []
+        for view in self.views:
+            limits = np.array([view.field.reach, view.field.reach, 2 * _MOST_TURNS / view.depth])
+            usable = mask & (np.outer(abs(uvw / limits).max(axis=1), frequencies) < LIGHT_SPEED)
+            gridder = LeanGridder(view.shape, view.cell, _ACCURACY)
+            images.append(gridder.grid(values, uvw, frequencies, usable, threads))
+        return np.stack(images)
+
+
+@dataclass(frozen=True)
+class _Patch:
+    """A `Gridder` for a small image about another centre. It degrids only 1 Jy at that centre."""
+
+    pixels: Geometry
+    east: float
+    north: float
+
+    def degrid(
+        self, _: np.ndarray, uvw: np.ndarray, frequencies: np.ndarray, *rest: object
+    ) -> np.ndarray:
+        direction = self.east, self.north, math.sqrt(1 - self.east**2 - self.north**2) - 1
+        return np.exp(2j * np.pi * np.outer(uvw @ direction, frequencies / LIGHT_SPEED))
+
+    def grid(
+        self,
+        values: np.ndarray,
+        uvw: np.ndarray,
+        frequencies: np.ndarray,
+        mask: np.ndarray,
+        threads: int,
+    ) -> np.ndarray:
+        shifted = values * self.degrid(values, uvw, frequencies).conj()
+        # So near its centre, the w-term is a plane, which adds to u and v.
+        slopes = np.array([self.east, self.north, 0]) / math.sqrt(1 - self.east**2 - self.north**2)
+        gridder = LeanGridder(self.pixels.shape, self.pixels.cell, _ACCURACY, w_term=False)
+        return gridder.grid(shifted, uvw - uvw[:, 2:] * slopes, frequencies, mask, threads)
