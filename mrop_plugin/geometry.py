@@ -12,6 +12,8 @@ from mrop_plugin.units import format_angle
 
 #: Unless told, a cell is this many times finer than the one that just holds the longest baseline.
 SUPER_RESOLUTION = 1.5
+#: astropy's name for each frame that a `Direction` may have.
+ASTROPY_FRAMES = {"J2000": "fk5", "ICRS": "icrs", "B1950": "fk4"}
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,13 @@ class Direction:
         outward, upward = along * cosine - north * sine, along * sine + north * cosine
         ra = self.ra + math.atan2(east, outward)
         return Direction(ra, math.atan2(upward, math.hypot(east, outward)), self.frame)
+
+    def cosines(self, other: "Direction") -> tuple[float, float, float]:
+        """l, m and n of `other` about this one: the inverse of `offset`."""
+        apart, sine, cosine = other.ra - self.ra, math.sin(self.dec), math.cos(self.dec)
+        outward, upward = math.cos(other.dec) * math.cos(apart), math.sin(other.dec)
+        east = math.cos(other.dec) * math.sin(apart)
+        return east, upward * cosine - outward * sine, upward * sine + outward * cosine
 
     def __str__(self) -> str:
         return f"{math.degrees(self.ra) % 360:.6f} {math.degrees(self.dec):+.6f} deg {self.frame}"

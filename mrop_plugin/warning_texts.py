@@ -6,8 +6,9 @@ from itertools import groupby
 
 from mrop_plugin.text import named
 
-#: How every release begins this warning, which is stored in archives.
-WIDE_BAND = "The band is wide"
+#: How every release begins these warnings, which are stored in archives.
+WIDE_BAND, MOVING_CENTRE = "The band is wide", "The phase centre moves with time"
+PARTIAL_LIST = "The source list holds only the points"
 
 _NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?"
 # A number or a range of them, unless it is in the list of bands that starts a warning.

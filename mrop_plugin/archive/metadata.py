@@ -35,6 +35,7 @@ class Origin:
     placeholders_kept: bool = True  # whether those two counted as data
     clip: float | None = None  # in standard deviations, if outliers were left out
     cross_hands_dropped: bool = False  # whether some that held data are not wholly kept
+    fingerprints: tuple[str, ...] = ()  # one for each of the `paths`, which a copy shares
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,9 @@ class Observation:
     antennas: tuple[str, ...]
     positions: tuple[tuple[float, ...], ...]  # ITRF metres
     diameters: tuple[float, ...] = ()  # metres, in the order of `antennas`; 0 where not known
+    motion: str = ""  # what the centre follows, if anything
+    pointings: tuple[Direction, ...] = ()  # of the dishes, unless that is just the centre
+    windows: tuple[tuple[float, ...], ...] = ()  # Hz: the edges of the whole spectral windows
 
 
 @dataclass(frozen=True)

@@ -439,7 +439,23 @@ cabs:
         info: Each band's points, as a source list in WSClean's format.
         dtype: List[File]
         implicit: =IF(current.dirty-only, UNSET, GLOB("{current.band-stems}-sources.txt"), UNSET)
+        must_exist: false
+      pbcor:
+        info: The restored image over the primary beam; MFS for several bands.
+        dtype: File
+        implicit: =IF(current.dirty-only, UNSET, IFSET(current.primary-beam, "{current.stem}{current.letter}-pbcor.fits"),
+          UNSET)
         must_exist: true
+      alpha:
+        info: The spectral index, if the sky has two terms or more.
+        dtype: File
+        implicit: =IF(current.dirty-only, UNSET, "{current.out}-alpha.fits", UNSET)
+        must_exist: false
+      polint:
+        info: The polarised intensity, if Q and U are imaged; MFS for several bands.
+        dtype: File
+        implicit: =IF(current.dirty-only, UNSET, "{current.stem}-polint.fits", UNSET)
+        must_exist: false
       against-residual:
         info: The residual against the uncompressed data; MFS for several bands.
         dtype: File
@@ -886,7 +902,22 @@ cabs:
         info: Each band's points, as a source list in WSClean's format.
         dtype: List[File]
         implicit: =GLOB("{current.band-stems}-sources.txt")
+        must_exist: false
+      pbcor:
+        info: The restored image over the primary beam; MFS for several bands.
+        dtype: File
+        implicit: =IFSET(current.primary-beam, "{current.stem}{current.letter}-pbcor.fits")
         must_exist: true
+      alpha:
+        info: The spectral index, if the sky has two terms or more.
+        dtype: File
+        implicit: ="{current.out}-alpha.fits"
+        must_exist: false
+      polint:
+        info: The polarised intensity, if Q and U are imaged; MFS for several bands.
+        dtype: File
+        implicit: ="{current.stem}-polint.fits"
+        must_exist: false
       against-residual:
         info: The residual against the uncompressed data; MFS for several bands.
         dtype: File

@@ -87,6 +87,22 @@ def _image_files(solved: Callable[[str], str]) -> dict[str, Schema]:
             "Each band's points, as a source list in WSClean's format.",
             solved('GLOB("{current.band-stems}-sources.txt")'),
             dtype="List[File]",
+            must_exist=False,  # only Stokes I has any
+        ),
+        "pbcor": _file(
+            "The restored image over the primary beam; MFS for several bands.",
+            solved(f"IFSET(current.primary-beam, {_fits('pbcor')})"),
+        ),
+        # The data decide whether these two are made, so a step cannot be sure of them.
+        "alpha": _file(
+            "The spectral index, if the sky has two terms or more.",
+            solved('"{current.out}-alpha.fits"'),
+            must_exist=False,
+        ),
+        "polint": _file(
+            "The polarised intensity, if Q and U are imaged; MFS for several bands.",
+            solved(_fits("polint", letter="")),
+            must_exist=False,
         ),
         "against-residual": _file(
             "The residual against the uncompressed data; MFS for several bands.",
@@ -109,8 +125,8 @@ def _marker(ending: str) -> Schema:
     }
 
 
-def _file(info: str, formula: str, dtype: str = "File") -> Schema:
-    return {"info": info, "dtype": dtype, "implicit": f"={formula}", "must_exist": True}
+def _file(info: str, formula: str, dtype: str = "File", must_exist: bool = True) -> Schema:
+    return {"info": info, "dtype": dtype, "implicit": f"={formula}", "must_exist": must_exist}
 
 
 def _fits(kind: str, letter: str = "{current.letter}") -> str:

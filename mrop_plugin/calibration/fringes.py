@@ -20,8 +20,9 @@ from mrop_plugin.gains import NO_DATA, NO_SIGNAL, SOLVED, Gains
 _OVERSAMPLING = 4
 # A delay is moved if its fringes have this many times the power, and stand so many σ above noise.
 _BETTER, _SIGNIFICANT = 1.5, 12.0
-# Delays with over this part of the highest power are aliases, which only their amplitudes tell.
-_ALIASED = 0.8
+# Delays with over this part of the highest power are aliases. The smallest of them is taken, unless
+# another gives the usual amplitude to within the second, and it does not to twice that.
+_ALIASED, _USUAL = 0.8, 0.15
 # Narrow windows keep about this much of a fringe's power at delays where the usual one keeps none.
 _LEAST_KEPT = 0.15
 # A phase is moved if it is out by this many radians, and its signal to noise is over the second.
@@ -29,13 +30,19 @@ _FAR, _CLEAR = 1.2, 4.0
 # An antenna is silent if its power, over the median antenna's, is under the first or within 3σ of
 # nothing. That is judged only where σ is under the second, so no amplitude over a quarter is lost.
 _SILENT, _JUDGED = 0.01, 0.02
+# The noise's variance is known only to this part, however many solutions are taken together.
+_DOUBT = 0.3
 # An antenna that is silent for this part of a night is taken to be so throughout.
 _MOSTLY = 0.8
-# So is one whose delay leaves under this part of its amplitude, once each window is averaged.
-_WASHED_OUT = 0.3
+# So is one that has under this part of the median amplitude all night. It adds next to nothing, and
+# a delay that the windows wash out would look the same, though it needs quite other gains.
+_FAINTEST = 0.25
 # An amplitude is moved if its logarithm is out by both so much, and so many times the scatter of
 # the antennas'. The outer antennas of a resolved source are out too, but they scatter widely.
 _OUT, _OF_SCATTER = 0.25, 4.0
+# A high one must be out by this much more. A model that a weak antenna has blurred makes that
+# antenna's neighbours look strong.
+_STRONG = 0.6
 # An antenna is weak if its amplitude is under this part of the median.
 _WEAK = 0.5
 
@@ -89,7 +96,9 @@ def _move_amplitudes(tracks: Sequence["_Track"]) -> None:
     low, found, high = np.log(np.maximum(ratios, 1e-9)).T - [own.log_amplitude for own in tracks]
     middle = np.median(found)
     limit = max(_OUT, _OF_SCATTER * np.median(abs(found - middle)) / 0.6745)
-    for number in np.flatnonzero((high < middle - limit) | (low > middle + limit)).tolist():
+    for number in np.flatnonzero(
+        (high < middle - limit) | (low > middle + limit + _STRONG)
+    ).tolist():
         tracks[number].logs[:, 0] += max(found[number] - middle, math.log(_SILENT) / 2)
 
 
@@ -131,7 +140,8 @@ class _Track:
         """What its data show where it is not silent, less noise, and raised by a `margin` of σ."""
         heard = ~self.silent
         power = np.sum((abs(self._fringes) ** 2 - self._variances)[heard])
-        power += margin * np.linalg.norm(self._variances[heard])
+        variances = self._variances[heard]
+        power += margin * (np.linalg.norm(variances) + _DOUBT * variances.sum())
         expected = np.sum(self._powers[heard] ** 2) * self._kept(self._slope) ** 2
         return math.sqrt(max(power, 0) / expected) if expected else 0.0
 
@@ -143,17 +153,25 @@ class _Track:
         most = min(most, step * len(self._offsets))
         slopes = np.arange(-most, most, step / _OVERSAMPLING)
         fringes = self._cross @ np.exp(-1j * np.outer(self._offsets, slopes))
-        noise, own = self._variances.sum(), self._slope
-        powers = np.sum(abs(fringes) ** 2, axis=0) - noise * self._kept(slopes)
-        fits = powers / self._kept(slopes)
-        peaks = np.flatnonzero((fits >= np.roll(fits, 1)) & (fits >= np.roll(fits, -1)))
-        if not len(peaks := peaks[fits[peaks] > max(_ALIASED * fits.max(), 0)]):
+        noise, kept = self._variances.sum(), self._kept(slopes)
+        powers = np.sum(abs(fringes) ** 2, axis=0) - noise
+        peaks = np.flatnonzero((powers >= np.roll(powers, 1)) & (powers >= np.roll(powers, -1)))
+        if not len(peaks := peaks[powers[peaks] > 0]):
             return
-        amplitudes = np.sqrt(powers[peaks] / np.sum(self._powers**2)) / self._kept(slopes[peaks])
-        best = peaks[np.argmin(abs(np.log(amplitudes / usual)))]
-        now = np.sum(abs(self._fringes) ** 2) / self._kept(own) - noise
-        clear = fits[best] - now > _SIGNIFICANT * np.linalg.norm(self._variances)
-        if clear and fits[best] > _BETTER * now and abs(slopes[best] - own) * self._band > np.pi:
+        highest = peaks[powers[peaks] > _ALIASED * powers.max()]
+        best = highest[np.argmin(abs(slopes[highest]))]
+        # A large delay loses power within each window, so the true one may not be the highest.
+        aliases = peaks[powers[peaks] / kept[peaks] > _ALIASED * powers[best] / kept[best]]
+        off = abs(np.sqrt(powers.clip(0) / np.sum(self._powers**2)) / kept / usual - 1)
+        if off[best] > 2 * _USUAL and off[aliases].min() < _USUAL:
+            best = aliases[np.argmin(off[aliases])]
+        now = np.sum(abs(self._fringes) ** 2) - noise
+        clear = powers[best] - now > _SIGNIFICANT * np.linalg.norm(self._variances)
+        if (
+            clear
+            and powers[best] > _BETTER * now
+            and abs(slopes[best] - self._slope) * self._band > np.pi
+        ):
             self.logs[:, 1].imag, self._fringes = slopes[best], fringes[:, best]
             self._delay_moved = True
 
@@ -162,15 +180,20 @@ class _Track:
         expected, live = (usual * self._powers) ** 2, self._powers > 0
         each = np.median(self._variances[live] / expected[live])
         length = min(math.ceil((2 * each / _JUDGED) ** 2), 2 * len(live)) | 1
-        found, variance, expected = (
+        found, variances, squares, expected = (
             uniform_filter1d(own, length, mode="constant")
-            for own in (abs(self._fringes) ** 2 - self._variances, self._variances**2, expected)
+            for own in (
+                abs(self._fringes) ** 2 - self._variances,
+                self._variances,
+                self._variances**2,
+                expected,
+            )
         )
-        error = np.sqrt(np.maximum(variance, 0) / length)
-        silent = (error < _JUDGED * expected) & (found < np.maximum(_SILENT * expected, 3 * error))
-        turns = abs(self._slope) * self._window / (2 * np.pi)
-        washed_out = turns > 0.5 and found.sum() < _WASHED_OUT**4 * expected.sum()
-        self.silent = silent | (silent[live].mean() > _MOSTLY) | washed_out
+        error = np.sqrt(np.maximum(squares, 0) / length)
+        judged = (error < _JUDGED * expected) & (variances < _DOUBT * expected)
+        silent = judged & (found < np.maximum(_SILENT * expected, 3 * error))
+        faint = self.amplitude(margin=3) * self._kept(self._slope) < _FAINTEST * usual
+        self.silent = silent | (silent[live].mean() > _MOSTLY) | faint
 
     def find_phases(self) -> None:
         """Move them all if any is surely far out."""

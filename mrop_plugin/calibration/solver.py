@@ -48,7 +48,8 @@ class Proposal:
     solved: str  # what for, in words
     held_out_fall: float  # the part by which the misfit of the held-out measurements fell
     supported: bool  # whether that is more than chance
-    #: Whether antennas proved silent or far too weak. The sky has then taken that for structure.
+    #: Whether antennas proved silent, far too weak or far out in delay. The sky has then taken
+    #: their missing signal for structure.
     misled: bool
 
 
@@ -115,7 +116,7 @@ class GainSolver:
     ) -> tuple[Fitted, np.ndarray]:
         """Fit from wherever a fringe search leads, until the search has nothing to add.
 
-        It also gives the (solution, antenna) gains whose amplitudes the search has changed.
+        It also marks the (solution, antenna) gains whose amplitudes or delays the search moved.
         """
         found, faulty = None, np.zeros(trial.gains.flags.shape, bool)
         for _ in range(_MOST_SEARCHES):
@@ -126,7 +127,8 @@ class GainSolver:
             moved = misfit.of(searched.gains) if searched.moved else trial
             if moved.fitted < trial.fitted:
                 faulty |= moved.gains.flags != trial.gains.flags
-                faulty |= (moved.gains.logs - trial.gains.logs)[..., 0].real != 0
+                change = moved.gains.logs - trial.gains.logs
+                faulty |= (change[..., 0].real != 0) | (change[..., 1] != 0)
                 trial, curvature = moved, misfit.curvature(moved)
             elif found:
                 break

@@ -11,7 +11,7 @@ from mrop_plugin.compression.sizing import Choice
 from mrop_plugin.compression.survey import Scope, Survey
 from mrop_plugin.coverage.outliers import SIGMAS
 from mrop_plugin.ms.dataset import Dataset
-from mrop_plugin.ms.describing import read_details
+from mrop_plugin.ms.describing import read_details, read_fingerprints
 from mrop_plugin.ms.tally import Tally
 
 
@@ -30,6 +30,7 @@ def provenance(scope: Scope, found: list[Survey], choice: Choice) -> Provenance:
         scope.reader.keep_placeholders,
         scope.reader.clip,
         any(plane.tally.cross_hands_dropped for plane in found),
+        read_fingerprints(dataset),
     )
     observed = scope.geometry, observation_record(dataset, tally), origin
     remedy = f"flag them, or add --clip {SIGMAS:g}"
@@ -38,7 +39,9 @@ def provenance(scope: Scope, found: list[Survey], choice: Choice) -> Provenance:
 
 
 def observation_record(dataset: Dataset, tally: Tally) -> Observation:
-    frames = {source.setup.spectral_frame for source in dataset.used(tally)}
+    setups = [source.setup for source in dataset.used(tally)]
+    frames = {setup.spectral_frame for setup in setups}
+    channels = (own.frequencies[np.isfinite(own.frequencies)] for own in setups)
     return Observation(
         dataset.centre,
         dataset.field,
@@ -48,4 +51,7 @@ def observation_record(dataset: Dataset, tally: Tally) -> Observation:
         tuple(dataset.antennas),
         tuple(map(tuple, np.nan_to_num(dataset.positions, posinf=0, neginf=0).round(3).tolist())),
         tuple(dataset.diameters),
+        dataset.motion,
+        () if dataset.aims == [dataset.centre] else tuple(dataset.aims),
+        tuple(sorted({(float(own.min()), float(own.max())) for own in channels})),
     )

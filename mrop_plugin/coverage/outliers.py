@@ -30,6 +30,12 @@ _GAP = 4.0
 _ROUNDING = 1e-3
 # The sky moves smoothly, and seldom by more than this many times its median amplitude.
 _SWING = 3.0
+# Or by this many, where the channels or the integrations are too far apart to follow it.
+_COARSE_SWING = 10.0
+# So many samples lie at each end of a scan or of a band.
+_END = 2
+# At a band's end, a smooth spectrum keeps at least this part from one channel to the next.
+_STEEPEST = 0.15
 # A neighbour follows a sample if it has gone this part of the way. Noise seldom takes it so far.
 _FOLLOWS = 0.25
 # The power of complex Gaussian noise is exponential, with its median at ln 2 of its mean.
@@ -73,13 +79,13 @@ def _mark(
     power, work = 0.0, np.empty((4, max(_PAIRS, (2 * _ALONE + 1) * (2 * _CHANNELS + 1))))
     for number in range(len(cuts) - 1):
         first, last = cuts[number], cuts[number + 1]
-        variance = _scatter(weights[first:last], values[first:last], work[0])
+        variances = _scatter(weights[first:last], values[first:last], work[0])
         longest = _GAP * _usual_step(times[first:last], work[0])
         start = first
         for stop in range(first + 1, last + 1):
             if stop == last or times[stop] - times[stop - 1] > longest:
                 scan = weights[start:stop], values[start:stop], far[start:stop]
-                power += _mark_scan(*scan, variance, sigmas, work)
+                power += _mark_scan(*scan, variances, sigmas, work)
                 start = stop
     return power
 
@@ -89,11 +95,11 @@ def _mark_scan(
     weights: np.ndarray,
     values: np.ndarray,
     far: np.ndarray,
-    variance: float,
+    variances: tuple[float, float],  # as `_scatter` gives them
     sigmas: float,
     work: np.ndarray,  # (4, neighbour) of working space
 ) -> float:
-    rows, channels = weights.shape
+    (rows, channels), (variance, coarse) = weights.shape, variances
     down, across = _TIMES, (_CHANNELS if rows > _TIMES else _ALONE)
     if channels <= _CHANNELS and rows > _FEWEST:
         # Among so few, the median would be that of one channel, and the sky differs between them.
@@ -115,9 +121,10 @@ def _mark_scan(
             centre, local, amplitude = _neighbours(weights, values, row, c, down, across, work)
             distance = weights[row, c] * abs(values[row, c] - centre) ** 2
             beyond = distance > sigmas**2 * max(local, variance)
-            within_sky = abs(values[row, c] - centre) < _SWING * amplitude
-            far[row, c] = beyond and not (
-                within_sky and _is_followed(weights, values, row, c, centre)
+            swing = abs(values[row, c] - centre) / max(amplitude, 1e-30)
+            fits_coarse = distance <= sigmas**2 * coarse
+            far[row, c] = beyond and not _is_sky(
+                weights, values, row, c, centre, swing, fits_coarse, across > 0
             )
             power += distance * far[row, c]
     return power
@@ -217,23 +224,55 @@ def _neighbours(
 
 
 @njit(cache=True, nogil=True)
-def _is_followed(
-    weights: np.ndarray, values: np.ndarray, row: int, channel: int, centre: complex
+def _is_sky(
+    weights: np.ndarray,
+    values: np.ndarray,
+    row: int,
+    channel: int,
+    centre: complex,
+    swing: float,  # its distance from `centre`, over its neighbours' amplitude
+    fits_coarse: bool,  # whether that is usual along the baseline's coarser axis
+    both_axes: bool,  # whether it was judged among other channels too
 ) -> bool:
-    """Whether a near neighbour has left `centre` the same way, as in a quickening fringe."""
+    """Whether a sample that is far from its neighbours may be a quickening fringe or a spectrum.
+
+    A near neighbour has then left `centre` the same way. At an end all the neighbours lie on one
+    side, so their median lags further behind.
+    """
     (rows, channels), move = weights.shape, values[row, channel] - centre
+    in_time = in_frequency = False
     for step in (-2, -1, 1, 2):
-        for r, c in ((row + step, channel), (row, channel + step)):
-            usable = 0 <= r < rows and 0 <= c < channels and weights[r, c] > 0
-            if usable and ((values[r, c] - centre) / move).real > _FOLLOWS:
+        in_time |= _follows(weights, values, row + step, channel, centre, move)
+        in_frequency |= _follows(weights, values, row, channel + step, centre, move)
+    if both_axes and in_time and not _END <= channel < channels - _END:
+        # The phase may turn far from one channel to the next, so only the distance counts here.
+        inner = channel + (1 if channel < _END else -1)
+        for own in range(max(row - 1, 0), min(row + 2, rows)):
+            usable = 0 <= inner < channels and weights[own, inner] > 0
+            if usable and abs(values[own, inner] - centre) > _STEEPEST * abs(move):
                 return True
-    return False
+    if not (both_axes or _END <= row < rows - _END):
+        return swing < (_COARSE_SWING if in_time else _SWING)
+    return (in_time or in_frequency) and swing < (_COARSE_SWING if fits_coarse else _SWING)
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _follows(
+    weights: np.ndarray, values: np.ndarray, row: int, channel: int, centre: complex, move: complex
+) -> bool:
+    usable = (
+        0 <= row < len(weights) and 0 <= channel < weights.shape[1] and weights[row, channel] > 0
+    )
+    return usable and ((values[row, channel] - centre) / move).real > _FOLLOWS
 
 
 @njit(cache=True, nogil=True)
-def _scatter(weights: np.ndarray, values: np.ndarray, powers: np.ndarray) -> float:
-    """A baseline's variance at a weight of 1, from adjacent samples on its quieter axis; or 0."""
-    (rows, channels), least = weights.shape, np.inf
+def _scatter(weights: np.ndarray, values: np.ndarray, powers: np.ndarray) -> tuple[float, float]:
+    """A baseline's variance at a weight of 1, from adjacent samples; or 0.
+
+    The first is along its quieter axis, and the second along the other.
+    """
+    (rows, channels), least, most = weights.shape, np.inf, 0.0
     for down, across in ((1, 0), (0, 1)):
         pairs, count = (rows - down) * (channels - across), 0
         for n in range(min(pairs, _PAIRS)):
@@ -241,8 +280,9 @@ def _scatter(weights: np.ndarray, values: np.ndarray, powers: np.ndarray) -> flo
             powers[count] = _apart(weights, values, (row, c), (row + down, c + across))
             count += powers[count] >= 0
         if count > _FEWEST:
-            least = min(least, _median(powers, count) / _MEDIAN)
-    return least if least < np.inf else 0.0
+            variance = _median(powers, count) / _MEDIAN
+            least, most = min(least, variance), max(most, variance)
+    return min(least, most), most
 
 
 @njit(cache=True, nogil=True)

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Sequence
 
 from mrop_plugin.imaging.outputs import Sheet
 from mrop_plugin.imaging.result import BandResult
-from mrop_plugin.spectrum import Passband
+from mrop_plugin.imaging.spectral_residuals import of_the_spectra
 from mrop_plugin.usara import SolverSettings
-from mrop_plugin.usara.gauge import deepest_error, robust_rms
-from mrop_plugin.warning_texts import across_bands
+from mrop_plugin.usara.gauge import SIGNIFICANT, deepest_error, robust_rms
+from mrop_plugin.warning_texts import PARTIAL_LIST, across_bands
 
 _POOR_FIT = 1.5
 _OVERFITTED = 10
-# A source at half power then has a flux that is a tenth out.
-_LOPSIDED = 0.05
+# A source list is told of if it lacks this part of the model's flux, and that is significant.
+_LACKING = 0.05
 
 
 def all_warnings(
@@ -30,19 +30,27 @@ def all_warnings(
     for sheet, result in bands:
         own = [] if terms else [*_of_the_solution(result, solver)]
         own += _of_the_fit(sheet, result, solver.plain, terms)
-        own += _of_a_line(result, overall) if terms and len(bands) > 1 else ()
         each.append([*own, *_of_the_check(sheet, result)])
-    return [*(_of_the_solution(overall, solver) if terms else ()), *across_bands(each)]
+    if not terms:
+        return across_bands(each)
+    spectra = of_the_spectra([result for _, result in bands], overall, terms)
+    return [*_of_the_solution(overall, solver), *across_bands(each), *spectra]
 
 
-def of_the_centre(passband: Passband, centre: float) -> Iterator[str]:
-    if abs(passband.mean / centre - 1) > _LOPSIDED:
-        yield (
-            f"The data's weight is centred on {passband.mean / 1e6:.0f} MHz, and the image is for "
-            f"{centre / 1e6:.0f} MHz. Faint sources keep the flux that they have at the first, "
-            "which also biases their correction for the primary beam: measure them in the bands' "
-            "images, or leave out flagged channels with --spw."
-        )
+def of_the_lists(results: Sequence[BandResult]) -> list[str]:
+    """Programs that predict from a source list take it for the whole model."""
+
+    def of_one(own: BandResult) -> Iterator[str]:
+        if "sources" in own.paths and own.flux_jy and own.points_flux_jy is not None:
+            least = max(_LACKING * abs(own.flux_jy), SIGNIFICANT * own.expected_rms_jy)
+            if abs(own.flux_jy - own.points_flux_jy) > least:
+                yield (
+                    f"{PARTIAL_LIST}, with {own.points_flux_jy:.3g} of the model's "
+                    f"{own.flux_jy:.3g} Jy. The rest is in the model's pixels: to predict it all, "
+                    "use the -model.fits image."
+                )
+
+    return across_bands([of_one(own) for own in results])
 
 
 def _of_the_solution(result: BandResult, solver: SolverSettings) -> Iterator[str]:
@@ -84,20 +92,6 @@ def _of_the_fit(sheet: Sheet, result: BandResult, plain: bool, terms: int | None
         )
 
 
-def _of_a_line(result: BandResult, overall: BandResult) -> Iterator[str]:
-    """A peak that the mean of the bands lacks, and that errors of calibration would not reach."""
-    if result.residual is None or overall.residual is None or not overall.expected_rms_jy:
-        return
-    noise, peak = result.expected_rms_jy, float(abs(result.residual - overall.residual).max())
-    level = noise * max(1, robust_rms(overall.residual) / overall.expected_rms_jy)
-    if peak > deepest_error(level, noise, overall.peak_jy) > 0:
-        yield (
-            f"The residual has a peak of {peak:.3g} Jy/beam that a smooth spectrum cannot take. "
-            "If it is a spectral line, use --terms 0; if it is an error of the bandpass, more "
-            "--terms may help."
-        )
-
-
 def _of_negative_emission(result: BandResult) -> Iterator[str]:
     if (residual := result.residual) is None:
         return
@@ -106,9 +100,12 @@ def _of_negative_emission(result: BandResult) -> Iterator[str]:
     # A source that the model lacks has negative sidelobes, but none as deep as it is high.
     if depth > max(errors, residual.max()):
         y, x = divmod(int(residual.argmin()), residual.shape[1])
+        doubt = "The fit is poor, so it may well be from interference or errors of calibration. "
+        doubt *= (result.reduced_chi2 or 0) > _POOR_FIT
         yield (
             f"There is negative emission, down to {-depth:.3g} Jy/beam at pixel x = {x}, y = {y} "
-            "(from 0), which the model leaves out. If it is real, as absorption is, add --signed."
+            f"(from 0), which the model leaves out. {doubt}If it is real, as absorption is, add "
+            "--signed."
         )
 
 

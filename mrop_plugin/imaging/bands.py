@@ -122,4 +122,5 @@ def images_of(group: Group, solution: Solution, shelf: Shelf) -> Imaged:
 def _blank(band: ImageBand, job: Job) -> BandImages:
     blank = np.zeros(job.joined.grid.shape, np.float32)
     solved = blank if job.solver else None
-    return BandImages(blank, blank, Passband.single(band.record.frequency), solved, solved, solved)
+    centre = Passband.single(band.record.frequency)
+    return BandImages(blank, blank, centre, centre, solved, solved, solved)

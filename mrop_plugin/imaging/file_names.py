@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mrop_plugin.imaging.job import Job
 from mrop_plugin.limits import MAX_TERMS
-from mrop_plugin.products.model import term_path
+from mrop_plugin.products.model_files import term_path
 
 
 def band_stem(prefix: Path, band: int | None, bands: int) -> str:

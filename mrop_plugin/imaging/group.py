@@ -123,10 +123,12 @@ class Group:
         """Of one of its bands, with the mean term for a model."""
         members, shares = [self._members[own] for own in band.sources], _shares(band.sources)
         peak, falloff = self._scales(band.sources)
+        passband = Passband.joined([member.passband for member in members], shares)
         images = BandImages(
             _single(weighted_sum(shares, (member.dirty for member in members)) / (peak * falloff)),
             _single(weighted_sum(shares, (member.psf for member in members)) / peak),
-            Passband.joined([member.passband for member in members], shares),
+            passband,
+            passband,
         )
         if solution is None or self.job.solver is None:
             return images

@@ -55,12 +55,13 @@ class BandImages:
     noise, and `unmodelled`, the residual that goes into the restored image, for true flux.
     `points` are the model's, as `SpectralSky.points_at` gives them. `level` is the rms of the
     errors at which the threshold stopped, unless the solver was plain. `passband` is what the model
-    is the mean over: one frequency, if the sky has a spectrum.
+    is the mean over: one frequency, if the sky has a spectrum. `channels` are the data's.
     """
 
     dirty: np.ndarray
     psf: np.ndarray
     passband: Passband
+    channels: Passband
     model: np.ndarray | None = None
     residual: np.ndarray | None = None
     unmodelled: np.ndarray | None = None

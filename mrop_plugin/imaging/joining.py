@@ -3,14 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.archive.metadata import BandRecord, Metadata
 from mrop_plugin.coverage.weighting import Reweighting
-from mrop_plugin.errors import DataError, OptionError
 from mrop_plugin.execution.workers import Workers
 from mrop_plugin.geometry import Geometry
 from mrop_plugin.operators.opening import OpenBand, open_band
@@ -69,7 +67,7 @@ class ImageBand:
 
 @dataclass(frozen=True, eq=False)
 class Joined:
-    """`metadata` is the first archive's, with the grid, the bands and the warnings of all."""
+    """`metadata` is the earliest archive's, with the grid, the bands and the warnings of all."""
 
     views: tuple[View, ...]
     metadata: Metadata
@@ -107,6 +105,7 @@ class Joined:
 
 
 def join(views: Sequence[View], grid: Geometry) -> Joined:
+    """The `views` come by rising time."""
     archives = [view.contents for view in views]
     first, several = archives[0].metadata, len(archives) > 1
     bands = _bands(_sources(views), several)
@@ -115,12 +114,10 @@ def join(views: Sequence[View], grid: Geometry) -> Joined:
         for view in views
         for text in (*view.contents.metadata.warnings, *view.warnings)
     ]
-    start = min(own.metadata.observation.start_time for own in archives)
     metadata = replace(
         first,
         sensing="+".join(dict.fromkeys(own.metadata.sensing for own in archives)),
         geometry=grid,
-        observation=replace(first.observation, start_time=start),
         bands=tuple(band.record for band in bands),
         warnings=(*warnings, *_differences(views, grid)),
     )
@@ -187,27 +184,6 @@ def _overlap(record: BandRecord, high: float, group: list[Source]) -> bool:
     return 2 * (min(high, record.high) - record.low) > narrower or record.low == group[0].record.low
 
 
-def check_alike(archives: Sequence[Contents]) -> None:
-    if len(archives) == 1:
-        return
-    # Imported only here: imaging one archive need not wait for dask-ms to load.
-    from mrop_plugin.ms.centres import same_centre
-
-    first, seen = archives[0], dict[str, Path]()
-    for own in archives:
-        if own.checksum in seen:
-            raise OptionError(
-                f"{own.path} holds the same data as {seen[own.checksum]}: give it once."
-            )
-        seen[own.checksum] = own.path
-        one, other = first.metadata.observation.centre, own.metadata.observation.centre
-        if not same_centre(one, other) or (one.frame == "B1950") != (other.frame == "B1950"):
-            raise DataError(
-                f"{first.path} is centred on {one}, and {own.path} on {other}: give archives of "
-                "one field. Mosaics are not supported."
-            )
-
-
 def _differences(views: Sequence[View], grid: Geometry) -> list[str]:
     warnings, observations = [], [view.contents.metadata.observation for view in views]
     for own in (view.contents for view in views if not view.changed):
@@ -219,8 +195,9 @@ def _differences(views: Sequence[View], grid: Geometry) -> list[str]:
             )
     if len(telescopes := {own.telescope for own in observations}) > 1:
         warnings.append(
-            f"The archives are from {' and '.join(sorted(telescopes))}, and are taken to have one "
-            "primary beam, the first's."
+            f"The archives are from {' and '.join(sorted(telescopes))}, whose primary beams "
+            "differ. They are imaged as if they saw one sky, so fluxes away from the centre are "
+            "rough."
         )
     if len(frames := {own.spectral_frame or "unknown" for own in observations}) > 1:
         warnings.append(

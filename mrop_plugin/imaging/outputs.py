@@ -15,7 +15,7 @@ from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.operators.stack import weighted_sum
 from mrop_plugin.products.beam import Beam, fit_beam, restore
 from mrop_plugin.products.fits import Card, ImageHeader, write_image
-from mrop_plugin.products.model import TERMS_CARD
+from mrop_plugin.products.model_files import BANDS_CARD, PLANES_CARD, TERMS_CARD
 from mrop_plugin.products.primary_beam import CUT_OFF, PrimaryBeam, beam_image
 from mrop_plugin.products.sources import write_sources
 from mrop_plugin.publishing import Outputs
@@ -52,6 +52,11 @@ class Sheet:
     images: BandImages
     check: Check | None
 
+    @property
+    def weighted_frequency(self) -> float:
+        """Hz: where the weight of its data is centred."""
+        return float(self.images.channels.shares @ self.images.channels.frequencies)
+
 
 @dataclass(frozen=True, eq=False)
 class Finished:
@@ -83,6 +88,7 @@ def mfs_sheet(
         mean("dirty"),
         mean("psf"),
         Passband.joined([band.passband for band in images], shares),
+        Passband.joined([band.channels for band in images], shares),
         sky.at(record.frequency) if sky else mean("model"),
         mean("residual"),
         mean("unmodelled"),
@@ -111,7 +117,7 @@ def mfs_sheet(
 class Products:
     """What the files of one Stokes plane share. `terms` is 0 where the bands were solved alone.
 
-    If they are `lettered`, their names have the plane's letter.
+    `planes` are all those of the run.
     """
 
     metadata: Metadata
@@ -119,8 +125,13 @@ class Products:
     terms: int
     primary: PrimaryBeam | None
     shelf: Shelf
-    lettered: bool
+    planes: str
     outputs: Outputs
+
+    @property
+    def lettered(self) -> bool:
+        """Whether their names have the plane's letter."""
+        return self.planes != "I"
 
     def stem(self, prefix: str) -> str:
         return prefix + f"-{self.metadata.stokes}" * self.lettered
@@ -209,6 +220,9 @@ class Products:
             ("ERRLEVEL", images.level, "[Jy/beam] rms at which the threshold stopped"),
             ("CHI2RED", images.reduced_chi2, "reduced chi-square of the model"),
             (TERMS_CARD, self.terms or None, "terms of the model's spectrum"),
+            ("WTFREQ", sheet.weighted_frequency, "[Hz] where the data's weight is centred"),
+            (BANDS_CARD, len(metadata.bands), "bands of this run"),
+            (PLANES_CARD, self.planes, "Stokes planes of this run"),
             ("PRIMBEAM", self.primary.name if self.primary else None, "primary beam"),
         )
         return ImageHeader(

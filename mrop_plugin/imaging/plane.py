@@ -7,15 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin.imaging.band_warnings import all_warnings
+from mrop_plugin.imaging.band_warnings import all_warnings, of_the_lists
 from mrop_plugin.imaging.file_names import band_stem
+from mrop_plugin.imaging.frequency_warnings import of_the_frequencies
 from mrop_plugin.imaging.index import spectral_index
 from mrop_plugin.imaging.job import BandImages, Job
 from mrop_plugin.imaging.outputs import Check, Finished, Products, Sheet, mfs_sheet
 from mrop_plugin.imaging.result import BandResult, PlaneResult
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.products.beam import Beam
-from mrop_plugin.products.model import term_path
+from mrop_plugin.products.model_files import term_path
 from mrop_plugin.units import ARCSEC
 from mrop_plugin.usara import SolverSettings
 from mrop_plugin.usara.convolution import rms
@@ -78,7 +79,12 @@ class Plane:
             paths=paths,
             cycles=max(band.cycles for band in bands),
             points=None if overall.points is None else max(band.points or 0 for band in bands),
-            warnings=tuple(all_warnings(pairs, overall, solver or SolverSettings(), terms)),
+            points_flux_jy=overall.points_flux_jy if self.sky or not several else None,
+            warnings=(
+                *all_warnings(pairs, overall, solver or SolverSettings(), terms),
+                *of_the_frequencies(self.sheets, mfs, bool(self.sky)),
+                *of_the_lists([overall] if "sources" in paths else bands),
+            ),
         )
         return PlaneResult(**vars(overall), bands=tuple(bands), alpha=index, alpha_error=error)
 
@@ -113,6 +119,7 @@ def _band_result(sheet: Sheet, written: Finished, paths: dict[str, Path]) -> Ban
     return BandResult(
         paths=paths,
         frequency_hz=sheet.record.frequency,
+        weighted_frequency_hz=sheet.weighted_frequency,
         flux_jy=None if model is None else float(model.sum(dtype=float)),
         peak_jy=float((images.dirty if restored is None else restored).max()),
         residual_rms_jy=None if residual is None else rms(residual),
@@ -124,6 +131,7 @@ def _band_result(sheet: Sheet, written: Finished, paths: dict[str, Path]) -> Ban
         converged=None if model is None else images.converged,
         cycles=len(images.history),
         points=None if model is None else len(images.points),
+        points_flux_jy=None if model is None else float(images.points[:, 2].sum()),
         error_level_jy=images.level,
         limited_by_errors=limited,
         beam_major_arcsec=beam.major / ARCSEC,

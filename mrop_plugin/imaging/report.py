@@ -9,7 +9,6 @@ from typing import TypeVar
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.compression.description import describe
 from mrop_plugin.faraday import depolarising, faraday_warnings
-from mrop_plugin.imaging.band_warnings import of_the_centre
 from mrop_plugin.imaging.linear import Linear
 from mrop_plugin.imaging.plane import Plane, beam_of
 from mrop_plugin.imaging.result import BandResult, ImageResult, PlaneResult
@@ -51,7 +50,6 @@ def write_products(
     # The first release's advice about a wide band is untrue of a sky with terms.
     said = [w for w in joined.metadata.warnings if products.terms < 2 or WIDE_BAND not in w]
     said += [*warnings, *_left_over(first, "".join(results), overall.paths)]
-    said += of_the_centre(first.sky.passband, joined.record.frequency) if first.sky else ()
     said += (
         first.job.gains.warnings_for(joined.record.low, joined.record.high)
         if first.job.gains

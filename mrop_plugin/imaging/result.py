@@ -25,15 +25,18 @@ class BandResult(Result):
 
     `paths` maps dirty, psf, model, residual, image, against, pb, pbcor and sources to their
     files. With `dirty_only`, whatever needs a model is None.
-    The beam's widths are FWHM.
+    The beam's widths are FWHM. `frequency_hz` is the band's centre, and `weighted_frequency_hz`
+    is where the weight of its data is centred.
 
-    `points` counts the sources that were fitted as points. `error_level_jy` is the rms at which
-    the threshold stopped falling, and `limited_by_errors` says whether the residual is well above
-    the noise. Both are None with `plain`.
+    `points` counts the sources that were fitted as points, and `points_flux_jy` is their part of
+    the flux. `error_level_jy` is the rms at which the threshold stopped falling, and
+    `limited_by_errors` says whether the residual is well above the noise. Both are None with
+    `plain`.
     """
 
     paths: dict[str, Path]
     frequency_hz: float
+    weighted_frequency_hz: float
     flux_jy: float | None
     peak_jy: float
     residual_rms_jy: float | None
@@ -45,6 +48,7 @@ class BandResult(Result):
     converged: bool | None
     cycles: int
     points: int | None
+    points_flux_jy: float | None
     error_level_jy: float | None
     limited_by_errors: bool | None
     beam_major_arcsec: float
@@ -85,7 +89,8 @@ class BandResult(Result):
             return []
         limit = "errors, not by noise" if self.limited_by_errors else "noise"
         stop = f"stopped at an rms of {self.error_level_jy:.3g} Jy/beam"
-        return [("Points", f"{self.points:,}"), ("Threshold", f"{stop}; limited by {limit}")]
+        flux = "" if self.points_flux_jy is None else f", with {self.points_flux_jy:.4g} Jy"
+        return [("Points", f"{self.points:,}{flux}"), ("Threshold", f"{stop}; limited by {limit}")]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

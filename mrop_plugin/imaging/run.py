@@ -14,12 +14,14 @@ from mrop_plugin.files import as_path, as_paths
 from mrop_plugin.gains import Gains
 from mrop_plugin.imaging.bands import Imaged, image_planes
 from mrop_plugin.imaging.checkpoint import Checkpoints
+from mrop_plugin.imaging.compatibility import check_alike, in_one_order
 from mrop_plugin.imaging.file_names import planned_files
 from mrop_plugin.imaging.inputs import as_archives, chosen_planes
 from mrop_plugin.imaging.job import Job
-from mrop_plugin.imaging.joining import Joined, check_alike, join
+from mrop_plugin.imaging.joining import Joined, join
 from mrop_plugin.imaging.outputs import Products
 from mrop_plugin.imaging.plane import Plane
+from mrop_plugin.imaging.primary import primary_beam
 from mrop_plugin.imaging.report import write_products
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.imaging.terms import WIDE
@@ -30,7 +32,7 @@ from mrop_plugin.options.shared import MachineOptions
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.mask import Mask
 from mrop_plugin.products.picture import Painter, paint_here
-from mrop_plugin.products.primary_beam import PrimaryBeam, read_beam, telescope_beam
+from mrop_plugin.products.primary_beam import PrimaryBeam
 from mrop_plugin.publishing import Outputs
 from mrop_plugin.shelf import Shelf
 from mrop_plugin.stokes import parse_stokes
@@ -63,7 +65,7 @@ class Run:
 
     def write(self, imaged: Sequence[Imaged], resumed: int | None, paint: Painter) -> ImageResult:
         """`resumed` counts the cycles that checkpoints gave, if --resume asked for them."""
-        planes, lettered = list[Plane](), [job.stokes for job in self.jobs] != ["I"]
+        planes, stokes = list[Plane](), "".join(job.stokes for job in self.jobs)
         for number, (job, (images, sky)) in enumerate(zip(self.jobs, imaged, strict=True)):
             joined, checks, threads = job.joined, None, self.workers.own_threads
             if self.originals:
@@ -71,7 +73,7 @@ class Run:
             weighting = " + ".join(dict.fromkeys(view.weighting for view in joined.views))
             count = len(sky.spectrum) if sky else 0
             products = Products(
-                joined.metadata, weighting, count, self.primary, self.shelf, lettered, self.outputs
+                joined.metadata, weighting, count, self.primary, self.shelf, stokes, self.outputs
             )
             first = planes[0] if planes else None
             planes.append(Plane(self.prefix, job, products, images, sky, checks, first))
@@ -127,10 +129,11 @@ def prepared(
     with (
         outputs,
         start_workers(machine) as workers,
-        as_archives(paths, prefix, choices, solving, workers) as (archives, unmet),
+        as_archives(paths, prefix, choices, solving, workers) as (named, unmet),
         closing(Shelf(prefix)) as shelf,
     ):
-        check_alike(archives)
+        archives = in_one_order(named)
+        doubts = check_alike(archives)
         if against and len(archives) > 1:
             raise OptionError("--against checks one archive: image each alone with its own set.")
         wishes, (stokes, warnings) = Wishes.of(unmet, asked.taper), chosen_planes(archives, stokes)
@@ -144,12 +147,12 @@ def prepared(
             ]
             _check_planes(planes, asked)
             jobs = tuple(_job(joined, prefix, asked, solver, mask, gains) for joined in planes)
-            primary = _primary_beam(beam_file, planes[0]) if asked.primary_beam else None
+            primary = primary_beam(beam_file, planes[0]) if asked.primary_beam else None
             originals = tuple(_original(against, joined, workers) for joined in planes if against)
             for path in planned_files(prefix, jobs, bool(primary), bool(against)):
                 outputs.claim(path)
-            rest = primary, originals, tuple(warnings), given, with_gains
-            return Run(prefix, outputs, tuple(archives), jobs, workers, shelf, *rest)
+            rest = primary, originals, (*doubts, *warnings), given, with_gains
+            return Run(prefix, outputs, tuple(named), jobs, workers, shelf, *rest)
 
         run = with_gains(given.gains if given else None)
         for job in run.jobs if solving and not asked.resume else ():
@@ -179,7 +182,7 @@ def _job(
     terms = 0 if asked.dirty_only else terms
     # One sky has a flux at each frequency, so its bands may be weighted for the least noise.
     joined = joined if terms == 0 else joined.by_noise()
-    allowed = mask.on(joined.grid, metadata.observation.centre) if mask else None
+    allowed = mask.on(joined.grid, metadata.observation.centre, metadata.stokes) if mask else None
     checkpoints = Checkpoints(prefix, joined, solver, terms, allowed, gains)
     return Job(joined, None if asked.dirty_only else solver, terms, allowed, checkpoints, gains)
 
@@ -197,16 +200,3 @@ def default_terms(joined: Joined) -> int | None:
     """As `Job.terms`."""
     record = joined.record
     return 0 if record.high - record.low <= WIDE * record.frequency else None
-
-
-def _primary_beam(path: Path | None, joined: Joined) -> PrimaryBeam:
-    observation, record = joined.metadata.observation, joined.record
-    if path:
-        return read_beam(path, observation.centre, joined.grid, record.low, record.high)
-    return telescope_beam(
-        observation.telescope,
-        observation.diameters,
-        record.low,
-        record.high,
-        observation.start_time,
-    )

@@ -99,7 +99,7 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
             f"{dataset.label} is centred on {dataset.centre}, but the archive on {centre}: "
             "give --against the set that it was made from."
         )
-    if dataset.moves and dataset.field != metadata.observation.field:
+    if dataset.motion and dataset.field != metadata.observation.field:
         raise DataError(
             f"{dataset.label} follows {dataset.field}, but the archive is of "
             f"{metadata.observation.field}: give --against the set that it was made from."

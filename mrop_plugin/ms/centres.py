@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,13 +27,17 @@ _SAME_PIXEL = 1e-3
 
 @dataclass(frozen=True)
 class Pointing:
-    """A field's stored centre. `motion` says what it follows, or is empty if it stands still."""
+    """A field's stored centre. `motion` says what it follows, or is empty if it stands still.
+
+    `aim` is where the dishes pointed, which is elsewhere if the data were shifted to that centre.
+    """
 
     path: Path
     field: int
     name: str
     centre: Direction
     motion: str
+    aim: Direction
 
     def __str__(self) -> str:
         moving = f", following {self.motion}" * bool(self.motion)
@@ -48,11 +53,26 @@ def read_pointing(path: Path, field: int, name: str) -> Pointing:
         check_row(path, "FIELD", table, field)
         check_unit(path, table, "PHASE_DIR")
         terms = table.column("PHASE_DIR", field, 1).ravel()
-        frame, motion = _frame(table, field), _motion(table, field, terms[2:])
+        frame, motion = _frame(table, "PHASE_DIR", field), _motion(table, field, terms[2:])
+        others = [] if motion else list(_other_directions(table, field))
     if not (len(terms) >= 2 and np.isfinite(terms[0]) and abs(terms[1]) <= np.pi / 2 + 1e-9):
         raise DataError(f"Field {field} of {path} has no valid PHASE_DIR: correct its FIELD table.")
     centre = image_centre(float(terms[0]), float(terms[1]), frame, uvw_frame.upper(), time)
-    return Pointing(path, field, name, centre, motion)
+    aims = []
+    for longitude, latitude, own_frame in others:
+        with suppress(DataError):
+            aims.append(image_centre(longitude, latitude, own_frame, centre.frame, time))
+    aim = next((own for own in aims if separation(centre, own) > _SAME_CENTRE), centre)
+    return Pointing(path, field, name, centre, motion, aim)
+
+
+def _other_directions(table: Table, field: int) -> Iterator[tuple[float, float, str]]:
+    """The two that keep the pointing when data are shifted. Converters may leave them as zeros."""
+    for column in ("DELAY_DIR", "REFERENCE_DIR"):
+        if (cell := table.cell(column, field)) is not None and cell.size >= 2:
+            longitude, latitude = table.column(column, field, 1).ravel()[:2].tolist()
+            if (longitude or latitude) and math.isfinite(longitude) and abs(latitude) <= np.pi / 2:
+                yield longitude, latitude, _frame(table, column, field)
 
 
 def require_one_centre(pointings: Sequence[Pointing]) -> None:
@@ -89,8 +109,8 @@ def _motion(table: Table, field: int, rates: np.ndarray) -> str:
     return ""
 
 
-def _frame(table: Table, field: int) -> str:
-    info = table.describe("PHASE_DIR")["keywords"].get("MEASINFO", {})
+def _frame(table: Table, column: str, field: int) -> str:
+    info = table.describe(column)["keywords"].get("MEASINFO", {})
     if "VarRefCol" not in info:
         return info.get("Ref", "J2000").upper()
     code = table.cell(info["VarRefCol"], field)

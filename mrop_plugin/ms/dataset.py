@@ -26,6 +26,7 @@ from mrop_plugin.ms.table import open_table
 from mrop_plugin.ms.tally import Tally
 from mrop_plugin.stokes import PLANES
 from mrop_plugin.text import named
+from mrop_plugin.warning_texts import MOVING_CENTRE
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,8 @@ class Dataset:
     stokes: str  # the planes to read
     centre: Direction
     field: str
-    moves: bool
+    motion: str  # what the centre follows, if anything
+    aims: list[Direction]  # where the dishes pointed
     telescope: str
     antennas: list[str]
     positions: np.ndarray
@@ -134,7 +136,7 @@ def open_dataset(
     warnings = [f"The selection leaves nothing of {f.path}." for f in files if f not in selected]
     chosen = _with_baselines(chosen, warnings)
     used = [file for file, _ in chosen]
-    pointing = _common_pointing(chosen, warnings)
+    pointings = _pointings(chosen, warnings)
     antennas, positions, numbers = _common_antennas([file.path for file in used])
 
     sources, source_runs, spw = [], [], parse_spw(selection.spw)
@@ -153,9 +155,10 @@ def open_dataset(
         [source_runs[i] for i in usable],
         selection,
         stokes,
-        pointing.centre,
-        pointing.name,
-        bool(pointing.motion),
+        pointings[0].centre,
+        pointings[0].name,
+        pointings[0].motion,
+        list(dict.fromkeys(own.aim for own in pointings)),
         metadata.read_telescope(used[0].path),
         antennas,
         positions,
@@ -199,7 +202,7 @@ def _has_baselines(path: Path, runs: Runs) -> bool:
         )
 
 
-def _common_pointing(chosen: list[tuple[File, Runs]], warnings: list[str]) -> Pointing:
+def _pointings(chosen: list[tuple[File, Runs]], warnings: list[str]) -> list[Pointing]:
     pointings = [
         read_pointing(file.path, int(number), file.fields[number])
         for file, runs in chosen
@@ -210,10 +213,10 @@ def _common_pointing(chosen: list[tuple[File, Runs]], warnings: list[str]) -> Po
         check_feeds(file.path, runs, file.setups)
     if pointings[0].motion:
         warnings.append(
-            "The phase centre moves with time. The image follows it, so its coordinates are only "
+            f"{MOVING_CENTRE}. The image follows it, so its coordinates are only "
             "good as offsets from the centre."
         )
-    return pointings[0]
+    return pointings
 
 
 def _common_antennas(paths: list[Path]) -> tuple[list[str], np.ndarray, list[np.ndarray]]:

@@ -1,5 +1,6 @@
 """Reading the `Details` of an observation. What a set lacks of them is left blank."""
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -16,6 +17,8 @@ from mrop_plugin.ms.table import open_table
 
 # Correlators give each integration an interval of its own. Those within this part are one.
 _SAME_INTERVAL = 0.01
+# A set is known by so many of its rows.
+_TELLING_ROWS = 16
 
 
 def read_details(dataset: Dataset) -> Details:
@@ -23,6 +26,20 @@ def read_details(dataset: Dataset) -> Details:
     setup = next(source.setup for source in dataset.sources if source.setup.hands(first))
     hands = tuple(setup.correlations[hand] for hand in sorted(setup.hands(first)))
     return Details(hands, _antennas(dataset), *_channels(dataset), tuple(_periods(dataset)))
+
+
+def read_fingerprints(dataset: Dataset) -> tuple[str, ...]:
+    """A short digest of each set, which its copies share, whatever is selected of them."""
+    digests = []
+    for path, column in {source.path: source.column for source in dataset.sources}.items():
+        digest = hashlib.sha256()
+        with open_table(path) as main:
+            names = "TIME", "DATA" if "DATA" in main.columns else column
+            for row in np.linspace(0, main.rows - 1, _TELLING_ROWS).astype(int).tolist():
+                for cell in (main.cell(name, row) for name in names):
+                    digest.update(b"" if cell is None else np.asarray(cell).tobytes())
+        digests.append(digest.hexdigest()[:16])
+    return tuple(digests)
 
 
 def _antennas(dataset: Dataset) -> tuple[Antenna, ...]:

@@ -3,13 +3,11 @@
 import math
 
 from mrop_plugin.errors import DataError
-from mrop_plugin.geometry import Direction
+from mrop_plugin.geometry import ASTROPY_FRAMES, Direction
 
 _EQUATORIAL = {"J2000": "J2000", "ICRS": "ICRS", "B1950": "B1950", "B1950_VLA": "B1950"}
 _ASTROPY = {
-    "B1950": "fk4",
-    "ICRS": "icrs",
-    "J2000": "fk5",
+    **ASTROPY_FRAMES,
     "GALACTIC": "galactic",
     "SUPERGAL": "supergalactic",
     "ECLIPTIC": "barycentricmeanecliptic",

@@ -16,7 +16,7 @@ import numpy as np
 
 from mrop_plugin.errors import DataError
 from mrop_plugin.files import raise_if_shortage
-from mrop_plugin.geometry import Direction, Geometry
+from mrop_plugin.geometry import ASTROPY_FRAMES, Direction, Geometry
 from mrop_plugin.text import ascii_only
 from mrop_plugin.units import FREQUENCY_UNITS
 
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
 #: From direction cosines l and m to the file's pixels x and y.
 Locator = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_FRAMES = {"J2000": "fk5", "ICRS": "icrs", "B1950": "fk4"}
 # A plane serves within this fraction of its frequency, which is 3% in flux at half power.
 _NEAR = 0.02
 
@@ -161,7 +160,9 @@ def _locator(
     # Three directions fix the rotation from l, m and n to the file's frame.
     cosines = np.array([(0, 0, 1), (0.6, 0, 0.8), (0, 0.6, 0.8)])
     places = [centre.offset(east, north) for east, north, _ in cosines]
-    sky = SkyCoord([(own.ra, own.dec) for own in places], unit="rad", frame=_FRAMES[centre.frame])
+    sky = SkyCoord(
+        [(own.ra, own.dec) for own in places], unit="rad", frame=ASTROPY_FRAMES[centre.frame]
+    )
     try:
         coordinates = WCS(header, naxis=2)
         if coordinates.has_celestial:

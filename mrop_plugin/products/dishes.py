@@ -1,4 +1,4 @@
-"""Circular primary beams: MeerKAT's, the VLA's and an ideal dish's.
+"""Circular primary beams: MeerKAT's, the VLA's, ALMA's and an ideal dish's.
 
 A beam narrows as frequency rises, so each pattern is a function of the *scaled radius*: the angle
 from the pointing in arcminutes, times the frequency in GHz. docs/primary-beam.md gives the sources.
@@ -6,7 +6,7 @@ from the pointing in arcminutes, times the frequency in GHz. docs/primary-beam.m
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -41,22 +41,59 @@ class Receiver:
 
 @dataclass(frozen=True)
 class DishBeam:
-    """A telescope's beam, for data that run from `low` to `high` Hz."""
+    """The beam of one kind of dish, for data that run from `low` to `high` Hz."""
 
     name: str
     warnings: tuple[str, ...]
     receivers: tuple[Receiver, ...]
     low: float
     high: float
+    diameter: float = 0.0  # metres, if it is known
+    windows: Sequence[Sequence[float]] = ()  # Hz: the edges of the data's whole spectral windows
+    pointing: tuple[float, float, float] = (0.0, 0.0, 1.0)  # l, m and n
 
     def at(self, east: np.ndarray, north: np.ndarray, frequency: float) -> np.ndarray:
-        def misfit(receiver: Receiver) -> tuple[float, float]:
-            """Where two receivers reach a frequency, the one that holds more of the data wins."""
-            distance = max(receiver.low - frequency, frequency - receiver.high, 0)
-            return distance, max(receiver.low, self.low) - min(receiver.high, self.high)
+        windows = [*self.windows] or [(self.low, self.high)]
+        low, high = min(windows, key=lambda own: _beyond(frequency, *own))
 
-        scaled_radius = np.hypot(east, north) / _ARCMIN * frequency / 1e9
+        def misfit(receiver: Receiver) -> tuple[float, float]:
+            """Where two receivers reach a frequency, the one that holds more of its window wins."""
+            lacking = max(receiver.low, low) - min(receiver.high, high)
+            return _beyond(frequency, receiver.low, receiver.high), lacking
+
+        scaled_radius = self._sine(east, north) / _ARCMIN * frequency / 1e9
         return min(self.receivers, key=misfit).power(scaled_radius, frequency)
+
+    def _sine(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+        """Of the angle from the pointing, from the cross product; 1 behind the dish."""
+        if self.pointing == (0, 0, 1):
+            return np.hypot(east, north)
+        (x, y, z), along = self.pointing, np.sqrt(np.maximum(1 - east**2 - north**2, 0))
+        parts = y * along - z * north, z * east - x * along, x * north - y * east
+        return np.where(
+            x * east + y * north + z * along > 0, np.sqrt(sum(own**2 for own in parts)), 1
+        )
+
+
+@dataclass(frozen=True)
+class MeanBeam:
+    """Several `beams`. At each frequency it is the mean of those that have data there."""
+
+    name: str
+    warnings: tuple[str, ...]
+    beams: tuple[DishBeam, ...]
+    shares: tuple[float, ...]  # of the weight of all the data
+
+    def at(self, east: np.ndarray, north: np.ndarray, frequency: float) -> np.ndarray:
+        distances = np.array([_beyond(frequency, own.low, own.high) for own in self.beams])
+        weights = np.divide(self.shares, [max(own.high - own.low, 1) for own in self.beams])
+        weights *= distances == distances.min()
+        pairs = zip(self.beams, weights / weights.sum(), strict=True)
+        return np.asarray(sum(part * own.at(east, north, frequency) for own, part in pairs if part))
+
+
+def _beyond(frequency: float, low: float, high: float) -> float:
+    return max(low - frequency, frequency - high, 0)
 
 
 def cosine_taper(scaled_radius: np.ndarray, width: float) -> np.ndarray:
@@ -67,10 +104,12 @@ def cosine_taper(scaled_radius: np.ndarray, width: float) -> np.ndarray:
     return np.where(x < 1.5, voltage**2, 0.0)
 
 
-def airy(scaled_radius: np.ndarray, diameter: float) -> np.ndarray:
-    """(2 J₁(x) / x)², for an evenly lit dish of `diameter` metres."""
+def airy(scaled_radius: np.ndarray, diameter: float, hole: float = 0.0) -> np.ndarray:
+    """For an evenly lit dish of `diameter` metres: (2 J₁(x) / x)², less a `hole` in its middle."""
     x = np.maximum(np.pi * diameter * scaled_radius * _ARCMIN * 1e9 / LIGHT_SPEED, 1e-12)
-    return np.where(x < 3.8317, (2 * j1(x) / x) ** 2, 0.0)
+    ratio = hole / diameter
+    voltage = 2 * (j1(x) - ratio * j1(ratio * x)) / x / (1 - ratio**2)
+    return np.where((x < 3.8317) & (voltage > 0), voltage**2, 0.0)
 
 
 def perley(scaled_radius: np.ndarray, a: float, b: float, c: float, d: float = 0.0) -> np.ndarray:
@@ -101,6 +140,16 @@ MEERKAT = (
     Receiver(540e6, 1095e6, cosine_taper, _UHF_WIDTHS),
     Receiver(1740e6, 3510e6, cosine_taper, _S_WIDTHS),
 )
+
+# The 15 m dishes that were added to it, as if they were lit as the first ones are.
+_SCALED = "MeerKAT's 15 m dishes are given the beam of its 13.5 m ones, narrowed in proportion."
+MEERKAT_15_M = tuple(
+    replace(own, table=[(at, width * 13.5 / 15) for at, width in own.table], warning=_SCALED)
+    for own in MEERKAT
+)
+
+# The evenly lit discs that CASA takes for ALMA's dishes, with their holes, in metres.
+ALMA_12_M, ALMA_7_M = ((Receiver(30e9, 1e12, airy, [(0, own, 0.75)]),) for own in (10.7, 6.25))
 
 # Perley's fits to the VLA before its upgrade, one for each band, as AIPS lists them for PBPARM.
 _ROUGH = "The VLA's beam near 74 MHz is poorly known: fluxes away from the centre are rough."

@@ -49,7 +49,7 @@ class ImageHeader:
 
 @dataclass(frozen=True, eq=False)
 class FitsImage:
-    """One plane [y, x] of a FITS file, as stored, with NaN where it is blank."""
+    """One plane [y, x] of a FITS file, or a whole cube, as stored, with NaN where it is blank."""
 
     pixels: np.ndarray
     header: "fits.Header"
@@ -87,8 +87,8 @@ def write_image(
         hdu.writeto(path)
 
 
-def read_image(path: Path) -> FitsImage:
-    """The first image in a FITS file. Any axes after the first two must have length 1."""
+def read_image(path: Path, cube: bool = False) -> FitsImage:
+    """The first image in a FITS file. Unless it may be a `cube`, it must have only one plane."""
     from astropy.io import fits
 
     path = Path(path)
@@ -103,13 +103,14 @@ def read_image(path: Path) -> FitsImage:
                 hdu = next((h for h in hdus if h.is_image and len(h.shape) >= 2 and h.size), None)
                 if hdu is None:
                     raise DataError(f"{path} holds no image: give a FITS file that has one.")
-                if math.prod(hdu.shape[:-2]) != 1:
+                if math.prod(hdu.shape[:-2]) != 1 and not cube:
                     shape = " × ".join(map(str, hdu.shape[::-1]))
                     raise DataError(
                         f"{path} is a cube of {shape}: save each plane to a file of its own."
                     )
                 hdu.verify("silentfix+ignore")
-                return FitsImage(np.array(hdu.data, float).reshape(hdu.shape[-2:]), hdu.header)
+                pixels = hdu.data if cube else np.array(hdu.data, float).reshape(hdu.shape[-2:])
+                return FitsImage(pixels, hdu.header)
     except (OSError, EOFError, ValueError, TypeError, KeyError, fits.VerifyError) as error:
         files.raise_if_shortage(error, path)
         cause = getattr(error, "strerror", None) or "it is not FITS, or is cut short"

@@ -10,30 +10,35 @@ import numpy as np
 from mrop_plugin.errors import DataError
 from mrop_plugin.geometry import Direction, Geometry
 from mrop_plugin.products.fits import FitsImage, read_image
+from mrop_plugin.stokes import PLANES
 
 _REMEDY = "make it from an image with the same --size and --cell, such as the dirty one"
 
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    """Its pixels that are neither zero nor blank are open to the model."""
+    """Its pixels that are neither zero nor blank are open to the model.
+
+    A mask from CASA has a plane for each Stokes parameter, and may have one for each channel. A
+    pixel is open if it is so in any channel.
+    """
 
     path: Path
     image: FitsImage
 
     @classmethod
     def read(cls, path: Path) -> "Mask":
-        mask = cls(path, read_image(path))
-        if not mask._open().any():
+        mask = cls(path, read_image(path, cube=True))
+        if not mask._open(PLANES).any():
             raise DataError(
                 f"The mask {path} is zero or blank everywhere: set it to 1 where there is emission."
             )
         return mask
 
-    def on(self, geometry: Geometry, centre: Direction) -> np.ndarray:
+    def on(self, geometry: Geometry, centre: Direction, stokes: str = "I") -> np.ndarray:
         """True where it is open. A mask without sky coordinates is taken pixel for pixel."""
-        if self.image.pixels.shape != geometry.shape:
-            ny, nx = self.image.pixels.shape
+        if self.image.pixels.shape[-2:] != geometry.shape:
+            ny, nx = self.image.pixels.shape[-2:]
             raise DataError(
                 f"The mask {self.path} has {nx} × {ny} pixels and the image {geometry.size} × "
                 f"{geometry.size}: {_REMEDY}."
@@ -43,10 +48,21 @@ class Mask:
                 f"The mask {self.path} lies elsewhere on the sky than the image, or has other "
                 f"pixels: {_REMEDY}."
             )
-        return self._open()
+        # Q and U share their support. A plane that the mask says nothing of gets all the others'.
+        own = self._open("QU" if stokes in "QU" else stokes)
+        return own if own.any() else self._open(PLANES)
 
-    def _open(self) -> np.ndarray:
-        return np.nan_to_num(self.image.pixels) != 0
+    def _open(self, planes: str) -> np.ndarray:
+        header, pixels = self.image.header, np.nan_to_num(self.image.pixels) != 0
+        for axis in range(3, pixels.ndim + 1):
+            if planes != PLANES and str(header.get(f"CTYPE{axis}")).strip().upper() == "STOKES":
+                first, step, pixel = (
+                    header.get(f"{key}{axis}", 1) for key in ("CRVAL", "CDELT", "CRPIX")
+                )
+                codes = first + step * (np.arange(pixels.shape[-axis]) + 1 - pixel)
+                wanted = np.isin(codes, [1 + PLANES.index(own) for own in planes])
+                pixels = pixels.compress(wanted, axis=-axis)
+        return pixels.any(axis=tuple(range(pixels.ndim - 2)))
 
     def _slip(self, geometry: Geometry, centre: Direction) -> float:
         """How far the mask's corners lie from the image's, in pixels."""

@@ -15,6 +15,14 @@ from mrop_plugin.geometry import Direction
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.limits import MAX_TERMS, require_memory
 from mrop_plugin.products.fits import FitsImage, read_image
+from mrop_plugin.products.model_files import (
+    NAME,
+    TERMS_CARD,
+    left_over,
+    model_files,
+    of_prefix,
+    term_path,
+)
 from mrop_plugin.stokes import PLANES
 from mrop_plugin.units import FREQUENCY_UNITS
 
@@ -32,12 +40,8 @@ _USUAL: dict[str, tuple[object, ...]] = {
 }
 _USUAL["CUNIT2"] = _USUAL["CUNIT1"]
 _DISTORTION = re.compile(r"(C[PQ]DIS|D2IMDIS)[12]")
-#: A model's card for the number of spectral terms that it was made from.
-TERMS_CARD = "NTERMS"
-# Such a model is their sum to within this part of its peak, unless it has been changed.
+# A model that was made from spectral terms is their sum to this part of its peak, unless changed.
 _SAME_MODEL = 1e-4
-# A model's prefix, its band and its plane's letter.
-_NAME = re.compile(r"^(.*?)(-\d{4}|-MFS)?(-[IQUV])?-model\.fits$", re.DOTALL)
 _REGRID = "regrid it, as CASA's imregrid does"
 
 
@@ -97,15 +101,9 @@ class SkyModel:
         return [(band, owners == number) for number, band in enumerate(self.bands)]
 
 
-def term_path(prefix: str, power: int) -> Path:
-    return Path(f"{prefix}-term{power}.fits")
-
-
 def read_model(sources: Sequence[Path]) -> dict[str, SkyModel]:
     """By Stokes plane, from FITS files, or from prefixes of PREFIX[-0000][-Q]-model.fits."""
-    paths = list(dict.fromkeys(path for source in sources for path in _named_by(source)))
-    # A wildcard in the shell catches the MFS image along with its bands.
-    paths = [path for path in paths if _NAME.sub(r"\2", path.name) != "-MFS"] or paths
+    paths, unused = model_files(sources)
     bands, warnings = {plane: list[BandModel]() for plane in PLANES}, dict[str, list[str]]()
     for path in paths:
         image = read_image(path)
@@ -113,10 +111,7 @@ def read_model(sources: Sequence[Path]) -> dict[str, SkyModel]:
         if blank := np.count_nonzero(~np.isfinite(image.pixels)):
             text = f"{path} has {blank:,} blank pixels, which are taken as zero."
             warnings.setdefault(band.stokes, []).append(text)
-    for source in (own for own in sources if not own.is_file()):
-        if (other := _lettered(source)) and other[0] not in paths:
-            text = f"{other[0]} and its like are not used: to use them, give --model those files."
-            warnings.setdefault(next(filter(bands.get, PLANES)), []).append(text)
+    warnings.setdefault(next(filter(bands.get, PLANES)), []).extend(unused)
     return {plane: _plane_of(own, warnings.get(plane, [])) for plane, own in bands.items() if own}
 
 
@@ -140,13 +135,14 @@ def _terms(bands: Sequence[BandModel]) -> tuple[tuple[BandModel, ...], list[str]
     """The terms that `bands` were made from, if those are a whole run's and still agree."""
     if not 1 < (count := bands[0].terms) <= MAX_TERMS:
         return (), []
-    prefix, letter = (_NAME.sub(part, str(bands[0].path)) for part in (r"\1", r"\3"))
+    prefix, letter = (NAME.sub(part, str(bands[0].path)) for part in (r"\1", r"\3"))
     if not term_path(prefix + letter, 0).is_file():  # a prefix may itself end in four digits
         prefix, letter = str(bands[0].path).removesuffix("-model.fits"), ""
     paths, flat = [term_path(prefix + letter, n) for n in range(count)], "so each band is flat"
     if missing := [path for path in paths if not path.is_file()]:
         return (), [f"{bands[0].path} has a spectrum, but {missing[0]} is missing, {flat}."]
-    if {band.path for band in bands} != set(_of_prefix(Path(prefix), letter)):
+    present = of_prefix(Path(prefix), letter)
+    if {band.path for band in bands} != set(present) - set(left_over(present)):
         return (), [
             f"These are not the bands of {prefix}, {flat}: give that prefix for its spectrum."
         ]
@@ -173,33 +169,6 @@ def _agrees(band: BandModel, terms: Sequence[BandModel]) -> bool:
 def _logs(term: BandModel, frequencies: np.ndarray) -> np.ndarray:
     edges = term.frequency - term.bandwidth / 2, term.frequency + term.bandwidth / 2
     return np.log(np.clip(frequencies, *edges) / term.frequency)
-
-
-def _of_prefix(prefix: Path, letter: str = "") -> list[Path]:
-    """The bands' models, and then the only band's, of those that exist. `letter` is like '-Q'."""
-    pattern = re.compile(re.escape(prefix.name) + rf"-\d{{4}}{letter}-model\.fits")
-    bands = sorted(p for p in prefix.parent.glob("*-model.fits") if pattern.fullmatch(p.name))
-    return bands + [single for single in [Path(f"{prefix}{letter}-model.fits")] if single.is_file()]
-
-
-def _lettered(prefix: Path) -> list[Path]:
-    return [path for plane in PLANES for path in _of_prefix(prefix, f"-{plane}")]
-
-
-def _named_by(source: Path) -> list[Path]:
-    if source.is_file():
-        return [source]
-    found, single = _of_prefix(source) or _lettered(source), Path(f"{source}-model.fits")
-    alone = [path for path in found if not re.match(r"-\d", path.name[len(source.name) :])]
-    if 0 < len(alone) < len(found):
-        other = next(path for path in found if path not in alone)
-        raise DataError(f"Both {alone[0]} and {other} exist: give --model the files that you mean.")
-    if not found:
-        raise DataError(
-            f"There is no file {source}, {single} or {source}-0000-model.fits: give --model a FITS "
-            "image, or the prefix of an imaging run."
-        )
-    return found
 
 
 def _band(path: Path, image: FitsImage) -> BandModel:

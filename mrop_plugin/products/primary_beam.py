@@ -2,7 +2,9 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
@@ -12,7 +14,7 @@ from mrop_plugin.errors import OptionError
 from mrop_plugin.geometry import Direction, Geometry
 from mrop_plugin.products import dishes
 from mrop_plugin.products.beam_file import FileBeam
-from mrop_plugin.text import printable
+from mrop_plugin.text import named, printable
 
 #: A corrected image is blank where the power is lower. There a beam that is 1% too wide already
 #: makes fluxes 6% too low.
@@ -20,6 +22,9 @@ CUT_OFF = 0.1
 
 _APERTURE_ARRAY = re.compile(r"LOFAR|AARTFAAC|NENUFAR|MWA|LWA|PAPER|21CMA|AAVS|EDA2|SKA.*LOW")
 _EVLA_START = 55197 * 86400.0  # 1 January 2010, in MS seconds
+# Dishes are of one kind if their diameters differ by under this factor, and their pointings are
+# one if they differ by under so many radians.
+_SAME_DISH, _SAME_POINTING = 1.02, 5e-6
 _REMEDY = "give --primary-beam a FITS image of the beam"
 
 # `beam_image` evaluates the beam at this many knots a side, which resolves a field of four beams.
@@ -47,10 +52,22 @@ class PrimaryBeam(Protocol):
 def telescope_beam(
     telescope: str, diameters: Sequence[float], low: float, high: float, start_time: float = 0.0
 ) -> PrimaryBeam:
-    """The measured beam of a telescope that we know, or else that of an ideal dish.
+    """The mean of its `dish_beams`."""
+    return mean_beam(dish_beams(telescope, diameters, low, high, start_time))
 
-    `diameters` are in metres, and the data run from `low` to `high` Hz. `start_time`, in MS
-    seconds, tells the VLA before its upgrade from the present one.
+
+def dish_beams(
+    telescope: str,
+    diameters: Sequence[float],
+    low: float,
+    high: float,
+    start_time: float = 0.0,
+    windows: Sequence[Sequence[float]] = (),
+) -> list[tuple[dishes.DishBeam, float]]:
+    """For each kind of dish: its measured beam, or else an ideal one; and its share of the dishes.
+
+    `diameters` are in metres, and the data run from `low` to `high` Hz, within spectral `windows`
+    that tell the receiver. `start_time`, in MS seconds, tells the VLA before its upgrade.
     """
     label = printable(telescope.strip()) or "an unnamed telescope"
     if _APERTURE_ARRAY.search(label.upper()):
@@ -58,30 +75,54 @@ def telescope_beam(
             f"{label} is an aperture array, whose beam is not that of a dish: {_REMEDY}, such as "
             "WSClean makes with -apply-primary-beam."
         )
-    sizes = sorted(size for size in diameters if 0 < size < math.inf)
-    name, receivers = _measured(label.upper(), start_time)
+    kinds = Counter[float]()
+    for size in sorted(size for size in diameters if 0 < size < math.inf) or [0.0]:
+        kinds[next((own for own in kinds if size < _SAME_DISH * own), size)] += 1
+    return [
+        (
+            replace(_dish_beam(label, size, low, high, start_time), windows=windows),
+            count / kinds.total(),
+        )
+        for size, count in kinds.items()
+    ]
+
+
+def mean_beam(parts: Sequence[tuple[dishes.DishBeam, float]]) -> PrimaryBeam:
+    """Of some beams, each with its share of the data's weight."""
+    beams, shares = zip(*parts, strict=True)
+    if len(beams) == 1:
+        return beams[0]
+    warnings = [*dict.fromkeys(text for own in beams for text in own.warnings)]
+    rough = "The mean of their beams serves for all, so fluxes away from the centre are rough."
+    sizes = sorted({own.diameter for own in beams} - {0})
+    if sizes and sizes[-1] > _SAME_DISH * sizes[0]:
+        warnings.append(f"The dishes are {sizes[0]:g} to {sizes[-1]:g} m wide. {rough}")
+    if any(math.dist(own.pointing, beams[0].pointing) > _SAME_POINTING for own in beams):
+        warnings.append(f"The data are from more than one pointing. {rough}")
+    name = named(sorted({own.name for own in beams}))
+    return dishes.MeanBeam(name, tuple(warnings), beams, shares)
+
+
+def _dish_beam(
+    telescope: str, diameter: float, low: float, high: float, start_time: float
+) -> dishes.DishBeam:
+    name, receivers = _measured(telescope.upper(), diameter, start_time)
     used = [[own for own in receivers if own.low <= edge <= own.high] for edge in (low, high)]
     if all(used):
-        warnings = list(dict.fromkeys(own[0].warning for own in used if own[0].warning))
-    else:
-        unknown = f"No measured beam is known for {label} at {low / 1e6:g} to {high / 1e6:g} MHz"
-        if not sizes:
-            raise OptionError(
-                f"{unknown}, and no dish diameter is recorded: {_REMEDY}, or compress again from "
-                "a Measurement Set whose ANTENNA table gives DISH_DIAMETER."
-            )
-        diameter = sizes[len(sizes) // 2]
-        name, receivers = f"Airy, {diameter:g} m dish", (dishes.ideal(diameter),)
-        warnings = [
-            f"{unknown}, so an Airy pattern for a dish of {diameter:g} m is used. Real beams are "
-            f"often 10% wider, which makes fluxes 14% too high at half power: {_REMEDY}."
-        ]
-    if sizes and sizes[-1] > 1.02 * sizes[0]:
-        warnings.append(
-            f"The dishes are {sizes[0]:g} to {sizes[-1]:g} m wide, but one primary beam serves "
-            "for all: fluxes away from the centre are rough."
+        warnings = tuple(dict.fromkeys(own[0].warning for own in used if own[0].warning))
+        return dishes.DishBeam(name, warnings, receivers, low, high, diameter)
+    unknown = f"No measured beam is known for {telescope} at {low / 1e6:g} to {high / 1e6:g} MHz"
+    if not diameter:
+        raise OptionError(
+            f"{unknown}, and no dish diameter is recorded: {_REMEDY}, or compress again from "
+            "a Measurement Set whose ANTENNA table gives DISH_DIAMETER."
         )
-    return dishes.DishBeam(name, tuple(warnings), receivers, low, high)
+    warning = (
+        f"{unknown}, so an Airy pattern for a dish of {diameter:g} m is used. Real beams are "
+        f"often 10% wider, which makes fluxes 14% too high at half power: {_REMEDY}."
+    )
+    name, receivers = f"Airy, {diameter:g} m dish", (dishes.ideal(diameter),)
+    return dishes.DishBeam(name, (warning,), receivers, low, high, diameter)
 
 
 def read_beam(
@@ -138,10 +179,16 @@ def _rough_squares(values: np.ndarray) -> np.ndarray:
     return rough[:-1, :-1] | rough[:-1, 1:] | rough[1:, :-1] | rough[1:, 1:]
 
 
-def _measured(telescope: str, start_time: float) -> tuple[str, tuple[dishes.Receiver, ...]]:
+def _measured(
+    telescope: str, diameter: float, start_time: float
+) -> tuple[str, tuple[dishes.Receiver, ...]]:
     """A name for the model, and its receivers: none if the telescope is not known."""
     if re.match(r"MEERKAT\b", telescope):
+        if round(diameter) == 15:
+            return "MeerKAT cosine taper, 15 m dish", dishes.MEERKAT_15_M
         return "MeerKAT cosine taper", dishes.MEERKAT
+    if re.match(r"(ALMA|ACA)\b", telescope) and round(diameter) in (7, 12):
+        return f"ALMA, {diameter:.0f} m dish", dishes.ALMA_7_M if diameter < 9 else dishes.ALMA_12_M
     if telescope == "VLA" and 0 < start_time < _EVLA_START:
         return "VLA polynomial, before 2010", dishes.OLD_VLA
     if re.match(r"[EJ]?VLA\b", telescope):

@@ -14,6 +14,7 @@ from mrop_plugin.publishing import NOTHING_REPLACED
 from mrop_plugin.tasks.compress import compress
 from mrop_plugin.tasks.image import image
 from mrop_plugin.tasks.simulate import SimulateResult, simulate
+from mrop_plugin.warning_texts import PARTIAL_LIST
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -80,5 +81,6 @@ def demo(
         archive=archive,
         image=imaged,
         snr_db=snr(imaged.model, observed.sky),
-        warnings=imaged.warnings,
+        # Its galaxy is meant to be extended.
+        warnings=tuple(text for text in imaged.warnings if PARTIAL_LIST not in text),
     )

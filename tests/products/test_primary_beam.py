@@ -130,9 +130,22 @@ def test_an_unknown_beam_is_an_airy_pattern_with_a_warning(telescope, frequency)
     assert len(beam.warnings) == 1 and "Airy" in beam.warnings[0]
 
 
-def test_mixed_dishes_get_the_median_and_a_warning():
+@pytest.mark.parametrize(("diameter", "disc"), [(12, 10.7), (7, 6.25)])
+def test_alma_has_the_pattern_of_a_disc_with_a_hole(diameter, disc):
+    """By summing over the aperture."""
+    beam, arcmin = telescope_beam("ALMA", [diameter], 1e11, 1e11), np.array([0, 0.2, 0.5, 0.8])
+    x, y = np.meshgrid(*[np.linspace(-0.5, 0.5, 801) * disc] * 2)
+    lit = x[(np.hypot(x, y) < disc / 2) & (np.hypot(x, y) > 0.75 / 2)]
+    voltage = np.cos(2 * np.pi * 1e11 / 299792458 * np.outer(arcmin * ARCMIN, lit)).mean(axis=1)
+    assert cut(beam, 1e11, arcmin) == pytest.approx(voltage**2, abs=3e-4)
+    assert not beam.warnings
+
+
+def test_mixed_dishes_get_their_mean_and_a_warning():
     beam = telescope_beam("ALMA", [7, 12, 12], 1e11, 1e11)
-    assert "12 m" in beam.name and "7 to 12 m" in beam.warnings[1]
+    small, large = (cut(telescope_beam("ALMA", [own], 1e11, 1e11), 1e11, 0.5) for own in (7, 12))
+    assert cut(beam, 1e11, 0.5) == pytest.approx((small + 2 * large) / 3)
+    assert "12 m" in beam.name and "7 to 12 m" in beam.warnings[0]
 
 
 @pytest.mark.parametrize("diameters", [(), (0, 0), (math.nan,)])

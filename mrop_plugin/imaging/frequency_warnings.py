@@ -1,0 +1,70 @@
+"""Warnings that an image is not of the frequency in its header, which is its band's centre."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mrop_plugin.imaging.outputs import Sheet
+from mrop_plugin.warning_texts import across_bands
+
+# With the weight off centre by this part of the frequency, a flux at half power is a tenth out.
+_LOPSIDED = 0.05
+# With no channel within this part, a flux is a guess. Interference leaves narrower gaps.
+_GAP = 0.1
+# A band that is off by this part of the span of all the bands changes a slope across them, such as
+# a rotation measure, by as much. It must also be off by the second, a part of its frequency.
+_OF_SPAN, _LEAST = 0.03, 1e-3
+
+
+def of_the_frequencies(bands: Sequence[Sheet], mfs: Sheet, one_sky: bool) -> list[str]:
+    """For one Stokes plane, whose bands were solved as `one_sky` or else each alone."""
+    centres = [own.record.frequency for own in bands if own.record.blocks]
+    warnings = [*_of_a_gap(mfs), *(_of_one_sky(mfs) if one_sky else ())]
+    if len(bands) == 1:
+        return warnings or ([] if one_sky else [*_of_a_flat_band(mfs, 0)])
+    each = [
+        [*_of_a_gap(own)] or ([] if one_sky else [*_of_a_flat_band(own, np.ptp(centres))])
+        for own in bands
+    ]
+    return [*warnings, *across_bands(each)]
+
+
+def _of_a_gap(sheet: Sheet) -> Iterator[str]:
+    record, frequencies = sheet.record, sheet.images.channels.frequencies
+    centre = record.frequency
+    below, above = frequencies[frequencies <= centre], frequencies[frequencies >= centre]
+    if not (len(below) and len(above)) or len(frequencies) == 1:
+        return
+    half_width = min(frequencies[0] - record.low, np.diff(frequencies).min() / 2)
+    if min(centre - below[-1], above[0] - centre) - half_width > _GAP * centre:
+        yield (
+            f"The image is for {centre / 1e6:.0f} MHz, in a gap of the data from "
+            f"{below[-1] / 1e6:.0f} to {above[0] / 1e6:.0f} MHz. Its fluxes may be far out, for "
+            "bright sources too: measure them in bands that hold data, or image each side alone."
+        )
+
+
+def _of_one_sky(mfs: Sheet) -> Iterator[str]:
+    mean, centre = mfs.images.channels.mean, mfs.record.frequency
+    if abs(mean / centre - 1) > _LOPSIDED:
+        yield (
+            f"The data's weight is centred on {mean / 1e6:.0f} MHz, and the image is for "
+            f"{centre / 1e6:.0f} MHz. Faint sources keep the flux that they have at the first, "
+            "which also biases their correction for the primary beam: measure them in the bands' "
+            "images, or leave out flagged channels with --spw."
+        )
+
+
+def _of_a_flat_band(sheet: Sheet, span: float) -> Iterator[str]:
+    mean, centre = sheet.weighted_frequency, sheet.record.frequency
+    limit = (
+        min(max(_OF_SPAN * span, _LEAST * centre), _LOPSIDED * centre)
+        if span
+        else _LOPSIDED * centre
+    )
+    if abs(mean - centre) > limit:
+        yield (
+            f"The data's weight is centred on {mean / 1e6:.1f} MHz, and the image's frequency axis "
+            f"says {centre / 1e6:.1f} MHz. For a spectrum or a rotation measure, use the first, "
+            "which is the card WTFREQ."
+        )

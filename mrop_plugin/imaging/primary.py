@@ -1,0 +1,74 @@
+"""The primary beam of an image: that of the dishes which gave its data, where they pointed."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mrop_plugin.archive.contents import Contents
+from mrop_plugin.geometry import Direction, Geometry
+from mrop_plugin.imaging.joining import Joined, Source
+from mrop_plugin.products.dishes import DishBeam
+from mrop_plugin.products.primary_beam import PrimaryBeam, dish_beams, mean_beam, read_beam
+from mrop_plugin.units import format_angle
+
+# A pointing is worth a word if the power at the phase centre is under this.
+_ASIDE = 0.99
+
+
+def primary_beam(path: Path | None, joined: Joined) -> PrimaryBeam:
+    """From the FITS file at `path`, or else the telescopes' own."""
+    if path:
+        record = joined.record
+        return read_beam(
+            path, joined.metadata.observation.centre, joined.grid, record.low, record.high
+        )
+    each = ([own for own in joined.sources if own.view is view] for view in joined.views)
+    return mean_beam([pair for sources in each for pair in _of_an_archive(sources, joined.grid)])
+
+
+def _of_an_archive(sources: list[Source], grid: Geometry) -> Iterator[tuple[DishBeam, float]]:
+    """The beam of each kind of dish at each pointing, and its share of all the archives' weight."""
+    contents, share = sources[0].view.contents, sum(own.share for own in sources)
+    observation = contents.metadata.observation
+    edges = min(own.record.low for own in sources), max(own.record.high for own in sources)
+    kinds = dish_beams(
+        observation.telescope,
+        _diameters(contents),
+        *edges,
+        observation.start_time,
+        observation.windows,
+    )
+    pointings = observation.pointings or (observation.centre,)
+    for beam, part in kinds:
+        for pointing in pointings:
+            yield _pointed(beam, pointing, observation.centre, grid), share * part / len(pointings)
+
+
+def _diameters(contents: Contents) -> list[float]:
+    """Of the antennas that have data. A set's table may list a whole observatory's."""
+    diameters = np.array(contents.metadata.observation.diameters)
+    if len(set(diameters[diameters > 0])) > 1:
+        present = np.zeros(len(diameters), bool)
+        for block in contents.loaded_blocks():
+            present[block.antenna1] = present[block.antenna2] = True
+        diameters = diameters[present]
+    return diameters.tolist()
+
+
+def _pointed(beam: DishBeam, pointing: Direction, centre: Direction, grid: Geometry) -> DishBeam:
+    moved = replace(beam, pointing=centre.cosines(pointing))
+    apart = format_angle(centre.separation(pointing), digits=3)
+    said = f"The set puts the dishes' pointing {apart} from the phase centre"
+    nearest = np.clip(moved.pointing[:2], -grid.field_of_view / 2, grid.field_of_view / 2)
+    if not moved.at(nearest[0], nearest[1], beam.low) > 0:
+        text = (
+            f"{said}, from where their main lobe would miss the whole image. So the beam is put at "
+            "the phase centre: if that is wrong, give --primary-beam a FITS image of the beam."
+        )
+        return replace(beam, warnings=(*beam.warnings, text))
+    aside = moved.at(np.zeros(1), np.zeros(1), beam.high)[0] < _ASIDE
+    return replace(
+        moved, warnings=(*beam.warnings, *[f"{said}, so the beam is put there."] * int(aside))
+    )
