@@ -180,6 +180,20 @@ def test_outputs_follow_the_stokes_planes_of_an_archive(stimela, tmp_path):
     assert "--model sky-0000-V-model.fits --model sky-0001-I-model.fits" in printed
 
 
+def test_a_step_with_no_stokes_i_is_skipped_once_it_has_run(stimela, tmp_path):
+    sky = {"sky": "point", "array": "vla-d", "size": 32, "cell": 4, "integrations": 10}
+    ms = mrop_plugin.simulate(out=tmp_path / "obs.ms", polarised=True, **sky).path
+    mrop_plugin.compress(ms, out=tmp_path / "obs.mrop", stokes="QU", size=32, cell=4)
+    params = {"inputs": "obs.mrop", "out": "sky", "primary-beam": "auto"}
+    step = {"cab": "mrop.image", "params": params, "skip_if_outputs": "exist"}
+    shown = "{steps.first.pbcor},{steps.first.polint},{steps.first.alpha}"
+    printed = stimela(
+        recipe_of(first=step, again=dict(step), show={"cab": "show", "params": {"value": shown}})
+    )
+    assert printed.count("skipping this step") == 1
+    assert "--value sky-Q-pbcor.fits,sky-polint.fits,sky-alpha.fits" in printed
+
+
 def test_a_refusal_fails_the_recipe_with_its_message(stimela, observed):
     step = {"cab": "mrop.compress", "params": {"ms": "obs.ms", "out": "x.mrop", "size": 33}}
     assert "--size must be even" in stimela(recipe_of(compress=step), succeeds=False)

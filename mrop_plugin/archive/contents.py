@@ -11,6 +11,7 @@ from mrop_plugin import limits
 from mrop_plugin.archive.blocks import CodedBlock, ExactBlock, StoredBlock, block_name, exact_parts
 from mrop_plugin.archive.container import Entry, Writer, damaged, open_container
 from mrop_plugin.archive.metadata import Metadata, parse
+from mrop_plugin.archive.ranges import check_ranges
 from mrop_plugin.archive.rounding import MOST_TO_A_BYTE, unrounded
 from mrop_plugin.coverage.block import Block
 from mrop_plugin.coverage.coding import Coder
@@ -128,7 +129,7 @@ def read_contents(path: Path) -> Contents:
         known = meta["format_version"], meta["checksum"], metadata, _model(path, metadata)
         contents = Contents(path, *known, entries)
         for plane in map(contents.plane, metadata.stokes):
-            _check_limits(plane.metadata)
+            check_ranges(plane.metadata)
             _check_entries(plane.metadata, plane.model, plane.entries)
         if metadata.details:
             counts = (entries[f"band{n}/frequencies"].shape[0] for n in range(len(metadata.bands)))
@@ -157,25 +158,6 @@ def _check_planes(metadata: Metadata) -> None:
     counts = [len(bands) for bands in (metadata.bands, *metadata.planes)]
     if metadata.stokes != in_order(metadata.stokes) or counts != counts[:1] * len(metadata.stokes):
         raise ValueError("its Stokes planes contradict each other")
-
-
-def _check_limits(metadata: Metadata) -> None:
-    weighting = metadata.weighting
-    if not (
-        limits.MIN_SIZE <= metadata.geometry.size <= limits.MAX_SIZE
-        and len(metadata.observation.antennas) <= limits.MAX_ANTENNAS
-        and len(metadata.bands) <= limits.MAX_BANDS
-        and any(band.blocks for band in metadata.bands)
-        and all(0 <= band.measurements <= limits.MAX_MEASUREMENTS for band in metadata.bands)
-        and all(len(band.uvw_step or "uvw") == 3 for band in metadata.bands)
-        and all(step > 0 for band in metadata.bands for step in band.uvw_step or ())
-        and weighting.scheme in ("natural", "uniform", "briggs")
-        and 1 <= weighting.grid <= limits.MAX_WEIGHT_GRID
-        and 0 <= metadata.seed < 2**63
-        and (metadata.max_interval is None or metadata.max_interval > 0)
-        and all(band.step >= 0 for band in metadata.bands)
-    ):
-        raise ValueError("its settings are out of range")
 
 
 def _check_entries(metadata: Metadata, model: type[Model], entries: Mapping[str, Entry]) -> None:

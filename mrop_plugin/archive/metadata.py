@@ -149,6 +149,8 @@ def _parse(kind: Any, value: Any) -> Any:
         return tuple(_parse(arguments[0], item) for item in value)
     if origin is dict and isinstance(value, dict):
         return {key: _parse(arguments[1], item) for key, item in value.items()}
+    if type(value) is int and not -(2**63) <= value < 2**63:
+        raise ValueError("meta.json has a whole number that is out of range")
     if kind is float and type(value) in (int, float) and math.isfinite(value):
         return float(value)
     if kind is not float and type(value) is kind:

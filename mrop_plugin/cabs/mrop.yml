@@ -210,7 +210,8 @@ cabs:
         dtype: bool
         default: false
       mask:
-        info: A FITS image on the same grid. Where it is 0 or blank, so is the model.
+        info: A FITS image on the same grid. Where it is 0 or blank, so is the model. It may have
+          a plane for each Stokes parameter.
         dtype: File
       taper:
         info: Weight down the long baselines, as a Gaussian beam of this full width at half maximum
@@ -662,7 +663,8 @@ cabs:
         dtype: bool
         default: false
       mask:
-        info: A FITS image on the same grid. Where it is 0 or blank, so is the model.
+        info: A FITS image on the same grid. Where it is 0 or blank, so is the model. It may have
+          a plane for each Stokes parameter.
         dtype: File
       taper:
         info: Weight down the long baselines, as a Gaussian beam of this full width at half maximum
@@ -825,7 +827,7 @@ cabs:
         info: Address of a dask.distributed scheduler to run on.
         dtype: str
       overwrite:
-        info: 'No effect: images and gains are always replaced.'
+        info: 'No effect: an earlier run''s files are replaced anyway.'
         dtype: bool
         default: false
     outputs:

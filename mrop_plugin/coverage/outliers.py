@@ -32,10 +32,13 @@ _ROUNDING = 1e-3
 _SWING = 3.0
 # Or by this many, where the channels or the integrations are too far apart to follow it.
 _COARSE_SWING = 10.0
-# So many samples lie at each end of a scan or of a band.
+# So many rows lie at each end of a scan.
 _END = 2
-# At a band's end, a smooth spectrum keeps at least this part from one channel to the next.
-_STEEPEST = 0.15
+# Channels that are further apart than this part of their frequency are coarse: at the edge of the
+# beam, a sky's amplitude may change by the second factor from one to the next.
+_COARSE, _STEEPEST = 0.004, 8.0
+# Such a sky keeps this part from one integration to the next, and stands so many σ high.
+_STEADY, _CLEAR = 0.4, 2.0
 # A neighbour follows a sample if it has gone this part of the way. Noise seldom takes it so far.
 _FOLLOWS = 0.25
 # The power of complex Gaussian noise is exponential, with its median at ln 2 of its mean.
@@ -62,7 +65,10 @@ def find_outliers(block: Block, sigmas: float = SIGMAS) -> tuple[np.ndarray, Out
     assert block.visibilities is not None
     far, baseline = np.zeros(block.weights.shape, bool), block.baseline
     cuts = np.flatnonzero(np.r_[True, baseline[1:] != baseline[:-1], True])
-    power = _mark(cuts, block.times[block.layer], block.weights, block.visibilities, sigmas, far)
+    steps = np.diff(block.frequencies) / block.frequencies[1:]
+    coarse = bool(len(steps) and np.median(steps) > _COARSE)
+    samples = block.times[block.layer], block.weights, block.visibilities
+    power = _mark(cuts, *samples, coarse, sigmas, far)
     return far, Outliers(int(np.count_nonzero(far)), power)
 
 
@@ -72,6 +78,7 @@ def _mark(
     times: np.ndarray,
     weights: np.ndarray,
     values: np.ndarray,
+    coarse_channels: bool,
     sigmas: float,
     far: np.ndarray,
 ) -> float:
@@ -85,7 +92,7 @@ def _mark(
         for stop in range(first + 1, last + 1):
             if stop == last or times[stop] - times[stop - 1] > longest:
                 scan = weights[start:stop], values[start:stop], far[start:stop]
-                power += _mark_scan(*scan, variances, sigmas, work)
+                power += _mark_scan(*scan, variances, coarse_channels, sigmas, work)
                 start = stop
     return power
 
@@ -96,6 +103,7 @@ def _mark_scan(
     values: np.ndarray,
     far: np.ndarray,
     variances: tuple[float, float],  # as `_scatter` gives them
+    coarse_channels: bool,
     sigmas: float,
     work: np.ndarray,  # (4, neighbour) of working space
 ) -> float:
@@ -123,8 +131,13 @@ def _mark_scan(
             beyond = distance > sigmas**2 * max(local, variance)
             swing = abs(values[row, c] - centre) / max(amplitude, 1e-30)
             fits_coarse = distance <= sigmas**2 * coarse
-            far[row, c] = beyond and not _is_sky(
-                weights, values, row, c, centre, swing, fits_coarse, across > 0
+            far[row, c] = beyond and not (
+                _is_a_fringe(weights, values, row, c, centre, swing, fits_coarse, across > 0)
+                or (
+                    across > 0
+                    and coarse_channels
+                    and _is_a_slope(weights, values, row, c, variance)
+                )
             )
             power += distance * far[row, c]
     return power
@@ -224,7 +237,7 @@ def _neighbours(
 
 
 @njit(cache=True, nogil=True)
-def _is_sky(
+def _is_a_fringe(
     weights: np.ndarray,
     values: np.ndarray,
     row: int,
@@ -234,26 +247,43 @@ def _is_sky(
     fits_coarse: bool,  # whether that is usual along the baseline's coarser axis
     both_axes: bool,  # whether it was judged among other channels too
 ) -> bool:
-    """Whether a sample that is far from its neighbours may be a quickening fringe or a spectrum.
+    """Whether a sample that is far from its neighbours may be on a quickening fringe.
 
-    A near neighbour has then left `centre` the same way. At an end all the neighbours lie on one
-    side, so their median lags further behind.
+    A near neighbour has then left `centre` the same way. At a scan's end all the neighbours lie on
+    one side, so their median lags further behind.
     """
-    (rows, channels), move = weights.shape, values[row, channel] - centre
+    rows, move = len(weights), values[row, channel] - centre
     in_time = in_frequency = False
     for step in (-2, -1, 1, 2):
         in_time |= _follows(weights, values, row + step, channel, centre, move)
         in_frequency |= _follows(weights, values, row, channel + step, centre, move)
-    if both_axes and in_time and not _END <= channel < channels - _END:
-        # The phase may turn far from one channel to the next, so only the distance counts here.
-        inner = channel + (1 if channel < _END else -1)
-        for own in range(max(row - 1, 0), min(row + 2, rows)):
-            usable = 0 <= inner < channels and weights[own, inner] > 0
-            if usable and abs(values[own, inner] - centre) > _STEEPEST * abs(move):
-                return True
     if not (both_axes or _END <= row < rows - _END):
         return swing < (_COARSE_SWING if in_time else _SWING)
     return (in_time or in_frequency) and swing < (_COARSE_SWING if fits_coarse else _SWING)
+
+
+@njit(cache=True, nogil=True)
+def _is_a_slope(
+    weights: np.ndarray, values: np.ndarray, row: int, channel: int, variance: float
+) -> bool:
+    """Whether a sample's amplitude is steady in time, with sky in the channels on both sides.
+
+    That is a steep spectrum, whatever its phases do. Interference stands on noise, or far higher.
+    """
+    first, last = max(row - _TIMES, 0), min(row + _TIMES + 1, len(weights))
+    height = abs(values[row, channel])
+    usable = steady = 0
+    for own in range(first, last):
+        usable += weights[own, channel] > 0
+        steady += abs(values[own, channel]) > _STEADY * height
+    lowest, highest = np.inf, 0.0
+    for side in (channel - 1, channel + 1):
+        if 0 <= side < weights.shape[1] and weights[first:last, side].any():
+            near, own_weights = np.abs(values[first:last, side]), weights[first:last, side]
+            power = np.sum(own_weights * near**2) / np.count_nonzero(own_weights)
+            lowest, highest = min(lowest, power), max(highest, near.max())
+    lasts = steady >= usable - (usable > 3)
+    return lasts and lowest > _CLEAR**2 * variance and height < _STEEPEST * highest
 
 
 @njit(cache=True, nogil=True, inline="always")

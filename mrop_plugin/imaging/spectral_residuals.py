@@ -1,7 +1,7 @@
 """Peaks that the bands' residuals have and their mean lacks, and what has left each there.
 
-A spectrum that is only too curved for the sky's terms leaves a residual in most bands, which a few
-more terms would take. A spectral line leaves one that a band or two of its own would take.
+A spectrum that is only too curved for the sky's terms leaves a residual that is smooth across the
+bands. A spectral line leaves one that a band or two of its own would take.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mrop_plugin.imaging.result import BandResult
-from mrop_plugin.limits import MAX_TERMS
 from mrop_plugin.usara.gauge import deepest_error, robust_rms
 
 # A source stands so many times further out than the residual goes the other way. The sidelobes of
@@ -38,12 +37,10 @@ def of_the_spectra(bands: Sequence[BandResult], overall: BandResult, terms: int)
         "spectral line, use --terms 0. If not, it is interference or an error of the bandpass."
         for number, where in sorted(lines.items())
     ]
-    more = f"--terms {min(terms + _EXTRA, MAX_TERMS)} if the channels allow, or " * (
-        terms < MAX_TERMS
-    )
     return warnings + [
-        f"A spectrum changes more than {terms} term(s) can follow, which leaves up to {where} in "
-        f"the bands' residuals: use {more}--terms 0 to solve each band alone."
+        f"A spectrum is too steep or too curved for the sky's {terms} term(s), and leaves up to "
+        f"{where} in the bands' residuals, with its sidelobes. --terms 0 would solve each band "
+        "alone. More --terms help only a spectrum that is near a power law."
         for _, where in sorted(curved)[-1:]
     ]
 

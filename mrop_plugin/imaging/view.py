@@ -27,6 +27,8 @@ from mrop_plugin.units import Measure, format_angle
 _TOLERABLE_PHASE = 0.02
 # A field that is narrower than the archive's by more than this part loses sources worth a warning.
 _NARROWER = 0.1
+# In Jy. The solver squares sums of such noises in single precision.
+_LOUDEST = 1e18
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,12 @@ def views_of(
     archives: Sequence[Contents], grid: Geometry, wishes: Wishes, workers: Workers
 ) -> list[View]:
     """Of those archives that the `wishes` leave something of."""
+    for own in archives:
+        if (noise := max(max(b.noise, b.image_noise) for b in own.metadata.bands)) > _LOUDEST:
+            raise DataError(
+                f"The noise of {own.path} is {noise:.3g} Jy, which is absurdly large: calibrate "
+                "the data and their weights, and compress them again."
+            )
     views = [_view(own, grid, wishes, workers) for own in archives]
     emptied = [view for view in views if not any(record.blocks for record in view.records)]
     options = " and ".join(

@@ -11,7 +11,6 @@ from casacore import tables
 from mrop_plugin.geometry import Direction
 from mrop_plugin.ms.details import Antenna, Period
 from mrop_plugin.ms.metadata import CORRELATIONS, SPECTRAL_FRAMES
-from mrop_plugin.text import printable
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +65,13 @@ def write_subtables(path: Path, header: Header, ends: np.ndarray) -> None:
     pointing = dict.fromkeys(columns, np.array([[centre.ra, centre.dec]]))
     _fill(
         path / "FIELD",
-        [{"NAME": printable(header.field), "TIME": ends[0], "SOURCE_ID": -1, **pointing}],
+        [{"NAME": header.field, "TIME": ends[0], "SOURCE_ID": -1, **pointing}],
     )
     with tables.table(str(path / "FIELD"), readonly=False, ack=False) as field:
         for column in columns:
             field.putcolkeyword(column, "MEASINFO", {"type": "direction", "Ref": centre.frame})
     observed = {
-        "TELESCOPE_NAME": printable(header.telescope),
+        "TELESCOPE_NAME": header.telescope,
         "TIME_RANGE": ends,
         "PROJECT": header.project,
     }
@@ -128,7 +127,7 @@ def _window(window: SpectralWindow, frame: str | None) -> dict[str, Any]:
 def _note(line: str, origin: str, time: float) -> dict[str, Any]:
     return {
         "TIME": time,
-        "MESSAGE": printable(line),
+        "MESSAGE": line,
         "PRIORITY": "NORMAL",
         "ORIGIN": origin,
         "APPLICATION": "mrop-plugin",
@@ -142,4 +141,6 @@ def _fill(path: Path, records: list[Any]) -> None:
         subtable.addrows(len(records))
         for row, record in enumerate(records):
             for name, value in record.items():
-                subtable.putcell(name, row, value)
+                # casacore takes only UTF-8, which a file's name need not be.
+                text = isinstance(value, str) and value.encode(errors="backslashreplace").decode()
+                subtable.putcell(name, row, text or value)

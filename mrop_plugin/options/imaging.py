@@ -25,7 +25,9 @@ class ImageOptions(Group):
     ] = None
     resume: Annotated[bool, "Go on from an interrupted run's last cycle."] = False
     mask: Annotated[
-        PathLike | None, "A FITS image on the same grid. Where it is 0 or blank, so is the model."
+        PathLike | None,
+        "A FITS image on the same grid. Where it is 0 or blank, so is the model. It may have a "
+        "plane for each Stokes parameter.",
     ] = None
     taper: Annotated[
         Measure | None,

@@ -28,13 +28,13 @@ def selfcal(
     solver: SolverOptions,
     choices: ArchiveOptions,
     machine: MachineOptions,
-    overwrite: Annotated[bool, "No effect: images and gains are always replaced."] = False,
+    overwrite: Annotated[bool, "No effect: an earlier run's files are replaced anyway."] = False,
 ) -> SelfcalResult:
     """Image and solve for the antennas' gains in turn, and write the images and the gains.
 
     The archives are never changed. A round is kept only if its gains also fit measurements that
-    were held out. If none is, it says why, and writes the uncalibrated images. It takes `image`'s
-    options, and starts from --gains if they are given.
+    were held out, and owe nothing to a source outside the image. If none is, it says why, and
+    writes the uncalibrated images. It takes `image`'s options, and starts from --gains if they are given.
     """
     seconds = parse_interval(interval, "--interval")
     # First of all, so that Matplotlib loads there while numba loads here.

@@ -1,7 +1,9 @@
 """A damaged archive is called so, and never read as something else."""
 
+import functools
 import io
 import json
+import operator
 import tracemalloc
 import zipfile
 
@@ -88,6 +90,38 @@ def test_resealed_nonsense_opens_or_raises_only_our_errors(data, value, small_ar
         steps = [read_contents(own).metadata.bands[0].step for own in (copy, small_archive)]
         whole = mrop_plugin.open_archive(small_archive).operator().dirty()
         assert sets.difference(found * (steps[1] / steps[0]), whole) < 1e-6
+
+
+ABSURD = [
+    ("geometry.size", 10**400),
+    ("geometry.cell", 1e-300),
+    ("weighting.robust", -1e300),
+    ("observation.centre.frame", ""),
+    ("observation.centre.dec", 3.0),
+    ("observation.positions", []),
+    ("observation.positions.0", [1.0]),
+    ("observation.windows.0", []),
+    ("origin.paths", []),
+    ("origin.data_bytes", 10**400),
+    ("bands.0.low", 1e300),
+    ("bands.0.visibilities", -1),
+    ("bands.0.noise", 1e300),
+    ("bands.0.noise", 1e25),
+    ("bands.0.image_noise", -1.0),
+    ("bands.0.noise_factor", 0),
+    ("bands.0.weight", 0),
+]
+
+
+@pytest.mark.parametrize(("key", "value"), ABSURD, ids=[key for key, _ in ABSURD])
+def test_a_resealed_archive_with_an_absurd_value_gets_a_message(key, value, small_archive, copy):
+    def change(meta, _):
+        *path, last = (int(own) if own.isdigit() else own for own in key.split("."))
+        functools.reduce(operator.getitem, path, meta)[last] = value
+
+    rewrite(small_archive, copy, change, reseal=True)
+    with pytest.raises(mrop_plugin.MropError, match=r"copy\.mrop.*(out of range|absurd)"):
+        mrop_plugin.image(copy, out=copy.with_name("x"))
 
 
 def huge_header(meta, entries):

@@ -121,3 +121,78 @@ def test_an_archive_that_has_lost_its_times_is_refused(sensing, known, tmp_path)
     for command, options in ((mrop_plugin.image, {"gains": gains}), (mrop_plugin.selfcal, {})):
         with pytest.raises(OptionError, match="cannot be calibrated"):
             command(made.path, out=tmp_path / "a", **options)
+
+
+def without(truth, path, how):
+    """A file that lacks antenna 3 from time 25 on, or all along, and has nonsense in its place."""
+    lost = np.zeros(truth.logs.shape, bool)
+    lost[0 if how == "antenna" else 25 :, 3] = True
+    phase = np.where(lost, 2.0, truth.logs.imag)
+    changes = {
+        "flags": {"flags": lost.astype("u1")},
+        "errors": {"phase_error": np.where(lost, 0.4, 0.01)},
+        "antenna": {"antennas": [name.replace("03", "99") for name in truth.clean.names]},
+    }
+    return truth.save(path, phase=phase, **changes[how]), lost
+
+
+@pytest.mark.parametrize("how", ["flags", "errors", "antenna"])
+@pytest.mark.parametrize("sensing", ["classical", "averaged"])
+def test_data_with_no_solution_are_flagged(sensing, how, known, tmp_path):
+    truth, ms, _ = known
+    gains, lost = without(truth, tmp_path / "g.npz", how)
+    archive = mrop_plugin.compress(ms, out=tmp_path / "a.mrop", sensing=sensing, **IMAGE).path
+    found = mrop_plugin.image(archive, out=tmp_path / "a", gains=gains, against=ms)
+    assert found.flux_jy == pytest.approx(FLUX, rel=0.01) and found.reduced_chi2 < 1.2
+    assert found.against_rms_jy < 0.002
+    done = mrop_plugin.export(archive, out=tmp_path / "b.ms", model=tmp_path / "a", gains=gains)
+    for result in (found, done):
+        assert any("no solution for antenna ant03" in text for text in result.warnings)
+    with tables.table(str(done.path), ack=False) as rows:
+        at, usable = np.searchsorted(truth.times, rows.getcol("TIME")), ~rows.getcol("FLAG")[..., 0]
+        assert not (lost[at, rows.getcol("ANTENNA1")] | lost[at, rows.getcol("ANTENNA2")]).any()
+    seen, at = truth.clean, np.searchsorted(truth.times, truth.clean.time)
+    solved = np.count_nonzero(~seen.flag[~(lost[at, seen.antenna1] | lost[at, seen.antenna2])])
+    # Long windows go whole, but only those of that antenna.
+    others = np.count_nonzero(~seen.flag[(seen.antenna1 != 3) & (seen.antenna2 != 3)])
+    assert done.visibilities == usable.sum()
+    assert (solved if sensing == "classical" else others) <= usable.sum() <= solved
+
+
+def test_a_projection_says_that_it_cannot_flag(known, tmp_path):
+    truth, ms, _ = known
+    archive = mrop_plugin.compress(ms, out=tmp_path / "a.mrop", sensing="mrop", **IMAGE).path
+    options = {"out": tmp_path / "a", "dirty_only": True}
+    found = mrop_plugin.image(
+        archive, gains=without(truth, tmp_path / "g.npz", "flags")[0], **options
+    )
+    assert any("ant03" in text and "cannot flag" in text for text in found.warnings)
+    with pytest.raises(DataError, match="no gains for antenna ant03"):
+        mrop_plugin.image(
+            archive, gains=without(truth, tmp_path / "g.npz", "antenna")[0], **options
+        )
+
+
+def test_a_few_times_with_no_solution_are_flagged(known, dirty, tmp_path):
+    truth, ms, _ = known
+    short = replace(truth, times=truth.times[:34], logs=truth.logs[:34], delays=truth.delays[:34])
+    seen = truth.observed()
+    covered = sets.write(tmp_path / "b.ms", seen.rows(seen.time <= truth.times[34]))
+    options = {"gains": short.save(tmp_path / "g.npz"), "weighting": "natural", **IMAGE}
+    assert difference(dirty(ms, **options), dirty(covered, **options)) < 1e-5
+
+
+@pytest.mark.parametrize("twice_in", ["set", "gains"])
+def test_an_antenna_that_is_listed_on_two_pads_is_matched(twice_in, known, dirty, tmp_path):
+    truth, ms, gains = known
+    seen, expected = truth.observed(), dirty(ms, gains=gains, **IMAGE)
+    pads = seen.positions[3] + 50, seen.positions[3]
+    if twice_in == "set":
+        twice = replace(seen, names=(*seen.names, "ant03"), positions=[*seen.positions, pads[0]])
+        ms = sets.write(tmp_path / "b.ms", twice)
+    else:
+        labels = ["ant03@" + ",".join(f"{own:.2f}" for own in pad) for pad in pads]
+        names = [labels[0], *seen.names[:3], labels[1], *seen.names[4:]]
+        logs, delays = (np.pad(own, ((0, 0), (1, 0))) for own in (truth.logs, truth.delays))
+        gains = replace(truth, logs=logs, delays=delays).save(tmp_path / "g.npz", antennas=names)
+    assert difference(dirty(ms, gains=gains, **IMAGE), expected) < 1e-5

@@ -4,10 +4,12 @@ import shutil
 
 import numpy as np
 import pytest
+from casacore import tables
 
 import mrop_plugin
 from mrop_plugin.errors import DataError, OptionError
 from tests import sets
+from tests.archive.test_damage import rewrite
 from tests.imaging import wide
 from tests.sets import difference
 
@@ -92,3 +94,70 @@ def test_archives_that_make_no_one_image_are_refused(nights, first, tmp_path):
         with pytest.raises(kind, match=cause):
             mrop_plugin.image(inputs, out=tmp_path / "x", **options)
     assert not list(tmp_path.glob("*.fits"))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"bands": 2, "max_interval": "1h"}, {"sensing": "mrop", "spw": "0:3~5"}, {"scan": "2"}],
+)
+def test_one_set_compressed_twice_is_not_two_nights(options, first, tmp_path):
+    copy = shutil.copytree(first.with_suffix(".ms"), tmp_path / "copy.ms")
+    again = mrop_plugin.compress(copy, out=tmp_path / "b.mrop", **wide.IMAGE | options).path
+    with pytest.raises(OptionError, match="the same data"):
+        mrop_plugin.image([first, again], out=tmp_path / "x")
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        [{"scan": "1,3"}, {"scan": "2"}],
+        [{"spw": "0:0;2;4"}, {"spw": "0:1;3;5"}],
+        [{"uvrange": "<200m"}, {"uvrange": ">200m"}],
+    ],
+)
+def test_different_parts_of_one_set_join(parts, first, tmp_path):
+    archives = [
+        mrop_plugin.compress(
+            first.with_suffix(".ms"), out=tmp_path / f"{n}", **wide.IMAGE, **own
+        ).path
+        for n, own in enumerate(parts)
+    ]
+    found = mrop_plugin.image(archives, out=tmp_path / "x", dirty_only=True)
+    assert not any("overlap" in text for text in found.warnings)
+
+
+def test_an_export_beside_its_archive_is_warned_of(first, tmp_path):
+    again = mrop_plugin.export(first, out=tmp_path / "again.ms").path
+    second = mrop_plugin.compress(again, out=tmp_path / "b.mrop", **wide.IMAGE).path
+    found = mrop_plugin.image([first, second], out=tmp_path / "x", dirty_only=True)
+    assert any("overlap" in text and "count twice" in text for text in found.warnings)
+
+
+@pytest.mark.parametrize("recorded", [True, False])
+def test_archives_that_follow_different_bodies_are_refused(recorded, nights, tmp_path):
+    def following(body, night):
+        ms = sets.write(tmp_path / f"{body}{night}.ms", nights[night], centre=(0.0, 0.0))
+        if body != "nothing":
+            with sets.edit(ms, "FIELD") as field:
+                field.addcols(tables.makescacoldesc("EPHEMERIS_ID", 0))
+                field.putcell("NAME", 0, body)
+            (ms / f"FIELD/EPHEM0_{body}_5700{night}.tab").mkdir()
+        path = mrop_plugin.compress(ms, out=ms.with_suffix(".mrop"), **wide.IMAGE).path
+        if not recorded:
+            rewrite(path, path, lambda meta, _: meta["observation"].pop("motion"), reseal=True)
+        return path
+
+    titan, options = following("Titan", 0), {"out": tmp_path / "x", "dirty_only": True}
+    assert len(mrop_plugin.image([titan, following("Titan", 1)], **options).archives) == 2
+    for other in ("Neptune", "nothing"):
+        with pytest.raises(DataError, match=r"following .*Titan.*one field"):
+            mrop_plugin.image([titan, following(other, 1)], **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"dirty_only": True}])
+def test_an_image_in_a_gap_between_two_bands_is_warned_of(options, nights, tmp_path):
+    low = archive(nights[0].channels(slice(3)), tmp_path / "low")
+    for channels, gap in ((slice(13, 16), True), (slice(5, 8), False)):
+        high = archive(nights[1].channels(channels), tmp_path / f"high{gap}")
+        found = mrop_plugin.image([low, high], out=tmp_path / "x", **options)
+        assert any("in a gap of the data from 1041 to" in text for text in found.warnings) == gap

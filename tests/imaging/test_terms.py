@@ -178,7 +178,7 @@ def test_a_line_in_a_wide_band_stays_in_its_band_and_is_told_of(seen, tmp_path):
     options = {"bands": 8, "threads": 1, **wide.IMAGE}
     result = mrop_plugin.image(ms, out=tmp_path / "x", **options)
     assert result.bands[3].image[20, 20] == pytest.approx(0.3, abs=0.03)
-    assert any("use --terms 0" in text for text in result.warnings)
+    assert any("spectral line, use --terms 0" in text for text in result.warnings)
 
 
 def test_a_wholly_flagged_band_is_blank_and_the_others_share_a_spectrum(seen, tmp_path):

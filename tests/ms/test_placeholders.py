@@ -92,6 +92,26 @@ def test_a_bright_sky_is_not_clipped(noise, interval, channels, tmp_path):
     assert archive.outliers < 1e-3 * archive.visibilities
 
 
+@pytest.mark.parametrize(("channels", "bands"), [(16, 1), (16, 4), (32, 8)])
+def test_a_sky_that_changes_much_between_channels_is_no_interference(channels, bands, tmp_path):
+    """Bright sources at a beam's edge fade by a factor of three from one channel to the next."""
+    seen = sets.observe(
+        20, 60, channels, interval=30, width=0.8e9 / channels, noise=0.02, sources=()
+    )
+    steep = 10 * 3.0 ** -np.arange(channels)[:, None] * [1, 0.4, 0] + [0.1, 0.05, 0.2]
+    sky = np.sum(seen.fringes(np.array([150, -90, 30]), np.array([60, 120, -40])) * steep, axis=-1)
+    archive = compress(replace(seen, data=seen.data + sky), tmp_path, bands=bands)
+    assert not any("--clip" in text for text in archive.warnings)
+
+
+@pytest.mark.parametrize(("flux", "wide"), [(0.01, [4, 5]), (1.0, [4])])
+def test_a_carrier_is_still_found_in_coarse_channels(flux, wide, tmp_path):
+    seen = sets.observe(times=60, channels=12, interval=10, width=50e6, sources=[(20, 9, flux)])
+    bad = np.isin(np.arange(12), wide) & ~seen.flag
+    archive = compress(replace(seen, data=seen.data + 20 * bad), tmp_path)
+    assert archive.outliers == pytest.approx(bad.sum(), rel=0.05)
+
+
 def test_a_fringe_that_quickens_at_the_end_of_a_track_is_no_outlier(small_set, tmp_path):
     assert not mrop_plugin.compress(small_set, out=tmp_path / "x.mrop", bands=4, **IMAGE).outliers
 

@@ -6,6 +6,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from africanus.model.wsclean.file_model import load
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 from casacore import tables
@@ -138,3 +139,39 @@ def test_a_run_is_not_resumed_with_another_mask(archive, result, tmp_path):
     mask = write_mask(tmp_path / "mask.fits", result, np.tri(64))
     with pytest.raises(OptionError, match="other solver options"):
         mrop_plugin.image(archive, out=tmp_path / "x", mask=mask, resume=True)
+
+
+@pytest.mark.parametrize("stokes_axis", [3, 4])
+def test_a_mask_from_casa_gives_each_stokes_plane_its_own(stokes_axis, tmp_path):
+    grid = {"size": 32, "cell": 1}
+    made = mrop_plugin.simulate(out=tmp_path / "a.ms", polarised=True, integrations=10, **grid)
+    planes = np.zeros((4, 2, 32, 32), "f4")
+    planes[0, 0, :16], planes[0, 1, 16:, :16], planes[1:3, :, :, 16:] = 1, 1, 1
+    header = fits.Header({f"CTYPE{stokes_axis}": "STOKES", f"CTYPE{7 - stokes_axis}": "FREQ"})
+    fits.writeto(
+        tmp_path / "mask.fits", planes if stokes_axis == 4 else planes.swapaxes(0, 1), header
+    )
+    options = {"mask": tmp_path / "mask.fits", "stokes": "IQ", "plain": True, "max_cycles": 2}
+    found = mrop_plugin.image(made.path, out=tmp_path / "x", **options, **grid).planes
+    for stokes, allowed in zip("IQ", planes.any(axis=1), strict=False):
+        lit = found[stokes].model != 0
+        assert not lit[~allowed].any()
+        assert lit[:16, 16:].any() and lit[16:, :16].any() == (stokes == "I")
+
+
+def test_the_source_list_of_a_b1950_field_is_in_j2000(tmp_path):
+    """The two positions are those of 3C 286."""
+    old = SkyCoord("13h28m49.657s +30d45m58.64s")
+    seen, centre = observe(np.array([(32, 32, 1.0)]))[0], (old.ra.rad, old.dec.rad)
+    archive = archive_of(tmp_path, seen, frame="B1950", centre=centre)
+    path = mrop_plugin.image(archive, out=tmp_path / "x").paths["sources"]
+    ra, dec = path.read_text().splitlines()[1].split(",")[2:4]
+    listed = SkyCoord(ra, dec.replace(".", ":", 2), unit=("hour", "deg"), frame="fk5")
+    assert listed.separation(SkyCoord("13h31m08.288s +30d30m32.96s", frame="fk5")).arcsec < 1
+
+
+def test_a_source_list_that_lacks_part_of_the_model_says_so(archive, result, tmp_path):
+    assert result.points_flux_jy == pytest.approx(3.5, rel=0.01) and not result.warnings
+    plain = mrop_plugin.image(archive, out=tmp_path / "x", plain=True, max_cycles=3)
+    lacks = f"only the points, with 0 of the model's {plain.flux_jy:.3g} Jy"
+    assert plain.points_flux_jy == 0 and any(lacks in text for text in plain.warnings)
