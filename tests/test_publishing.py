@@ -61,7 +61,9 @@ def test_a_name_that_is_taken_at_the_last_instant_is_not_replaced(tmp_path, monk
     assert contents(tmp_path) == {path: b"theirs"}
 
 
-@pytest.mark.parametrize("place", ["a.mrop", "ANTENNA/a.mrop", "notes/a.mrop"])
+@pytest.mark.parametrize(
+    "place", ["a.mrop", "ANTENNA/a.mrop", "notes/a.mrop", "table.csv", "G0/table.dat"]
+)
 @pytest.mark.parametrize("is_input", [True, False])
 def test_what_is_kept_inside_an_export_is_not_deleted(place, is_input, small_archive, tmp_path):
     out = mrop_plugin.export(small_archive, out=tmp_path / "again.ms").path

@@ -8,6 +8,7 @@ import numpy as np
 
 from mrop_plugin import progress
 from mrop_plugin.gains import Gains
+from mrop_plugin.imaging.band_member import BandMember
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.operators.stack import weighted_sum
 from mrop_plugin.products.beam import Beam, fit_beam, restore
@@ -75,19 +76,16 @@ class Imager:
         assert rough.state is not None and rough.gains is self._gains
         return self._imaged(rough.state._reopened(rough.sky, rough.state.residual), rough=False)
 
-    def misfit(self, image: Solved, blank: bool = False) -> tuple[float, float]:
-        """In Jy²: the mean square that an image leaves in the weighted data, and their noise's.
+    def misfit(self, sky: np.ndarray, gains: Gains | None) -> float:
+        """The mean square that a (term, y, x) `sky` leaves in the weighted data, in Jy²."""
+        problem = self.group.problem
 
-        If `blank`, its model is left out.
-        """
-        problem, members, sky = self.group.problem, self.group.members, image.sky * (not blank)
-        self._use(image.gains)
-        left = problem.each(lambda own: own.leftover(problem.seen_by(own, sky))[1], members)
-        units = np.multiply(
-            problem.shares, [own.band.sampling.layout.window_power for own in members]
-        )
-        noises = [own.band.record.noise**2 for own in members]
-        return float(units @ list(left)), float(units @ noises)
+        def of(member: BandMember) -> float:
+            left = member.leftover(problem.seen_by(member, sky))[1]
+            return left * member.band.sampling.layout.window_power
+
+        self._use(gains)
+        return weighted_sum(problem.shares, problem.each(of, self.group.members))
 
     def settle_on(self, gains: Gains | None) -> None:
         """Leave the group with those `gains`, and their dirty images and PSFs."""

@@ -1,4 +1,4 @@
-"""Looking beyond the image for a bright source that the model cannot hold.
+"""Looking beyond the image, or its mask, for a bright source that the model cannot hold.
 
 A gradient of phase across the array moves the whole sky. So gains can steer such a source onto one
 of the model's, and they then fit the data well, held out or not. It must be found beforehand.
@@ -14,6 +14,7 @@ from mrop_plugin.geometry import Direction, Geometry
 from mrop_plugin.gridding.wgridder import LeanGridder
 from mrop_plugin.imaging.band_member import BandMember
 from mrop_plugin.imaging.group import Group
+from mrop_plugin.imaging.job import Job
 from mrop_plugin.operators.stack import weighted_sum
 from mrop_plugin.units import LIGHT_SPEED, format_angle
 from mrop_plugin.usara.gauge import robust_rms
@@ -21,6 +22,9 @@ from mrop_plugin.usara.gauge import robust_rms
 # The surroundings are imaged at these multiples of the image's width, but no wider than so many
 # radians. At 16 times, the rounding of an archive's UVW turns a phase by at most 0.1 rad.
 _WIDER, _WIDEST = (4, 16), 1.4
+# A small image's are also imaged at this multiple, if that is under so many radians, so as to reach
+# across the primary beam. The rounding then weakens a source, but does not hide it.
+_FARTHEST, _BEAM = 64, 0.05
 # Those images have at least and at most so many pixels a side. Where that makes the pixels coarser
 # than the image's, only the baselines that they can hold are used.
 _FEWEST, _MOST = 256, 1024
@@ -34,24 +38,26 @@ _SIGNIFICANT, _LOPSIDED = 7.0, 1.5
 
 @dataclass(frozen=True)
 class Outside:
-    """The brightest source beyond the image, at direction cosines `east` and `north`."""
+    """The brightest source that the model cannot hold, at direction cosines `east` and `north`."""
 
     east: float
     north: float
-    flux: float  # Jy, as the primary beam leaves it
+    flux: float  # Jy/beam, as the primary beam leaves it
     power: float  # Jy²: its mean square in the weighted data, which averaging has lowered
+    masked: bool  # whether it is within the image, and only outside the mask
 
     def described(self, centre: Direction) -> str:
         apart = format_angle(math.asin(math.hypot(self.east, self.north)), digits=3)
         angle = math.degrees(math.atan2(self.east, self.north)) % 360
         return (
-            f"about {self.flux:.2g} Jy outside the image, at {centre.offset(self.east, self.north)}"
-            f" ({apart} from the centre, at a position angle of {angle:.0f}°)"
+            f"about {self.flux:.2g} Jy/beam outside the {'mask' if self.masked else 'image'}, at "
+            f"{centre.offset(self.east, self.north)} ({apart} from the centre, at a position "
+            f"angle of {angle:.0f}°)"
         )
 
-    def size(self, cell: float) -> int:
-        """The --size of an image that holds it."""
-        return 32 * math.ceil(2.2 * max(abs(self.east), abs(self.north)) / cell / 32)
+    def remedy(self, cell: float) -> str:
+        size = 32 * math.ceil(2.2 * max(abs(self.east), abs(self.north)) / cell / 32)
+        return "open --mask there" if self.masked else f"use --size {size} or more, to image it too"
 
 
 def look_outside(group: Group, sky: np.ndarray) -> Outside | None:
@@ -59,25 +65,31 @@ def look_outside(group: Group, sky: np.ndarray) -> Outside | None:
     grid = group.job.joined.grid
     size = min(max(_WIDER[0] * grid.size, _FEWEST), _MOST)
     widths = {min(times * grid.field_of_view, _WIDEST) for times in _WIDER}
+    widths |= {own for own in [_FARTHEST * grid.field_of_view] if own < _BEAM}
     views = [Geometry(size, width / size) for width in sorted(widths) if width > grid.field_of_view]
     if not views:
         return None
-    images = _residual(group, sky, _Surroundings(views))
+    images, found, searched = _residual(group, sky, _Surroundings(views)), [], 0.0
     for view, image in zip(views, images, strict=True):
-        inside = _within(grid, *_directions(view))
-        high, others = image[~inside].max(initial=0), max(-image.min(), abs(image[inside]).max())
+        inside = _open(group.job, *_directions(view))
+        high, others = (
+            image[~inside].max(initial=0),
+            max(-image.min(), abs(image[inside]).max(initial=0)),
+        )
         if high > max(_SIGNIFICANT * robust_rms(image), _LOPSIDED * others):
             east, north = (own.flat[image.argmax()] for own in _directions(view))
             # A coarse view has only the short baselines, so all are now used around its peak.
             side = max(32, 8 * math.ceil(view.cell / grid.cell))
-            return _measured(group, sky, _Patch(Geometry(side, grid.cell / 2), east, north))
-    return None
+            if max(abs(east), abs(north)) > searched:
+                found += [_measured(group, sky, _Patch(Geometry(side, grid.cell / 2), east, north))]
+            searched = view.field_of_view / 2
+    return max(filter(None, found), key=lambda own: own.power, default=None)
 
 
 def _measured(group: Group, sky: np.ndarray, patch: "_Patch") -> Outside | None:
     east, north = _directions(patch.pixels)
     east, north, image = east + patch.east, north + patch.north, _residual(group, sky, patch)
-    image[_within(group.job.joined.grid, east, north)] = 0
+    image[_open(group.job, east, north)] = 0
     if (height := float(image.flat[place := image.argmax()])) <= 0:
         return None
     point = _Patch(
@@ -88,7 +100,8 @@ def _measured(group: Group, sky: np.ndarray, patch: "_Patch") -> Outside | None:
         return float(member.band.operator(member.on_samples(point)).normal(np.ones(1))[1, 1])
 
     kept = weighted_sum(group.problem.shares, group.problem.each(response, group.members))
-    return Outside(point.east, point.north, height / kept, height**2 / kept)
+    masked = bool(_within(group.job.joined.grid, east, north).flat[place])
+    return Outside(point.east, point.north, height / kept, height**2 / kept, masked)
 
 
 def _residual(group: Group, sky: np.ndarray, gridder: "_Surroundings | _Patch") -> np.ndarray:
@@ -103,6 +116,18 @@ def _directions(grid: Geometry) -> list[np.ndarray]:
     """[y, x] the direction cosines of its pixels, east and north."""
     offsets = (np.arange(grid.size) - grid.size // 2) * grid.cell
     return list(np.meshgrid(-offsets, offsets))
+
+
+def _open(job: Job, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+    """Which of those directions the model may hold."""
+    grid = job.joined.grid
+    inside = _within(grid, east, north)
+    if job.mask is not None:
+        y, x = (
+            np.rint(own[inside] / grid.cell).astype(int) + grid.size // 2 for own in (north, -east)
+        )
+        inside[inside] = job.mask[y, x]
+    return inside
 
 
 def _within(grid: Geometry, east: np.ndarray, north: np.ndarray) -> np.ndarray:

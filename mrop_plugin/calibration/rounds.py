@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from mrop_plugin import progress
+from mrop_plugin.calibration.doubts import Doubts
 from mrop_plugin.calibration.imager import Imager, Solved
 from mrop_plugin.calibration.interval import Night, Stop, TooFaint, nights_of
-from mrop_plugin.calibration.outside import Outside, look_outside
 from mrop_plugin.calibration.result import Round
 from mrop_plugin.calibration.solver import GainSolver, Proposal, Wanted
 from mrop_plugin.gains import Gains
@@ -30,20 +30,6 @@ _HOPEFUL = 0.7
 _QUIET = 1.1
 # Under this signal to noise, one solution is uncertain by over 5°.
 _FAINT = 11.0
-# A source outside the image can take the place of the brightest within it from this part of that
-# one's amplitude. At equal amplitudes, gains fit either just as well.
-_RIVAL = 0.5
-# Of the power of a fainter one, N antennas' gains take in about 2/N. They must lower the misfit by
-# more than this many over N of it, which leaves room for other such sources.
-_ABSORBED = 6.0
-# Under this many times the noise's power, a misfit says nothing of the sky.
-_UNEXPLAINED = 1.2
-# An image under this dynamic range may show only errors, if the data hold so many times the power
-# of its model. Gains would then pull all the flux onto one of those. It happens from about 80°.
-_UNSURE, _INCOHERENT = 7.0, 4.0
-# Gains have replaced the image's sources by others if those would have had under this part of its
-# peak without them.
-_REPLACED = 0.3
 
 _LABEL = "Rounds of self-calibration"
 _UNSUPPORTED = "The last gains fitted the measurements that were held out no better than chance."
@@ -53,9 +39,7 @@ _NO_BETTER = "The last gains did not raise the dynamic range."
 class Rounds:
     """`best` is the image to write, with the `errors` of its gains if they were solved here.
 
-    `outside` is the brightest source beyond the image, if one stood out before any round.
-    No round is kept if they were `declined` because of it.
-    `each_kept` is told of every better image's gains and their errors.
+    `each_kept` is told of every better image's gains and their errors, unless they are in doubt.
     """
 
     def __init__(
@@ -63,51 +47,32 @@ class Rounds:
     ) -> None:
         self._imager, self._wanted, self._each_kept = imager, wanted, each_kept
         self.best = imager.first(rough=False)
-        self.outside: Outside | None = None
-        self.declined = False
+        self.doubts = Doubts(imager, self.best)
         self.errors: np.ndarray | None = None
         self.solver: GainSolver | None = None
         self.rounds = [Round(0, "nothing", True, None, self.best.rms, self.best.dynamic_range)]
-        self._amplitude = False
+        self._amplitude, self._objection = False, ""
 
     def run(self, run: Run) -> str:
         """Returns why they ended."""
-        first, group = self.best, self._imager.group
+        first, doubts = self.best, self.doubts
         try:
-            nights = nights_of(group, self._wanted.interval)
-            self.outside = look_outside(group, first.sky)
-            if self.outside and self.outside.power > (_RIVAL * first.peak) ** 2:
-                return self._declined("Gains would steer it into the image")
-            if first.dynamic_range < _UNSURE and (reason := self._incoherent()):
+            nights = nights_of(self._imager.group, self._wanted.interval)
+            if reason := doubts.before_solving():
                 return reason
             ending = self._all(run, nights)
         except TooFaint as stop:
-            return self._incoherent() or str(stop)
+            return doubts.lost_phases() or str(stop)
         except Stop as stop:
             return str(stop)
         finally:
             progress.report(_LABEL, len(self.rounds), len(self.rounds))
         if self.best is first:
-            return self._incoherent() or ending
-        if doubt := self._taken_from_outside(first):
+            return doubts.lost_phases() or ending
+        if self._objection:
             self.best, self.errors = first, None
             self._drop(1)
-        return doubt or ending
-
-    def _taken_from_outside(self, first: Solved) -> str:
-        """The reason, if the best image may owe its gains to emission beyond it."""
-        assert self.solver is not None and self.best.gains is not None
-        if self.solver.coherence(self.best.gains) * self.best.peak < _REPLACED * first.peak:
-            return (
-                "The gains that were found put another signal in the place of the image's sources. "
-                "It is probably a bright source far outside the image: use a wider field."
-            )
-        if not self.outside:
-            return ""
-        fall = self._imager.misfit(first)[0] - self._imager.misfit(self.best)[0]
-        if fall > _ABSORBED * self.outside.power / len(self._imager.group.antennas):
-            return ""
-        return self._declined("The gains that were found may only have taken in part of it")
+        return self._objection or ending
 
     def _all(self, run: Run, nights: list[Night]) -> str:
         rough = limited_by_errors(self.best.rms, self.best.noise)
@@ -117,28 +82,6 @@ class Rounds:
         if rough and first.state:
             self._rough(first)
         return self._fine()
-
-    def _declined(self, why: str) -> str:
-        assert self.outside is not None
-        joined, self.declined = self._imager.group.job.joined, True
-        return (
-            f"There is {self.outside.described(joined.metadata.observation.centre)}. {why}: "
-            f"use --size {self.outside.size(joined.grid.cell)} or more, to have it in the model."
-        )
-
-    def _incoherent(self) -> str:
-        """The reason, if the data hold far more signal than the image shows."""
-        left, noise = self._imager.misfit(self.best)
-        if left < _UNEXPLAINED * noise:
-            return ""
-        if left - noise < _INCOHERENT * (self._imager.misfit(self.best, blank=True)[0] - left):
-            return ""
-        return (
-            f"The data hold about {(left - noise) ** 0.5:.2g} Jy of signal that the image does not "
-            "show, so its model is too poor to start from. The phase errors may be too large: "
-            "calibrate on another source first, or give --gains to start from. If they are not, "
-            "the signal is interference, or emission far outside the image."
-        )
 
     def _drop(self, first: int) -> None:
         self.rounds[first:] = [replace(own, kept=False) for own in self.rounds[first:]]
@@ -182,9 +125,8 @@ class Rounds:
     @property
     def _doubt(self) -> str:
         assert self.solver is not None
-        if self.errors is not None or any(
-            own.signal_to_noise > _FAINT for own in self.solver.nights
-        ):
+        brightest = max(own.signal_to_noise for own in self.solver.nights)
+        if self.errors is not None or brightest > _FAINT:
             return ""
         return " The sky may be too faint to show the errors."
 
@@ -214,7 +156,12 @@ class Rounds:
     def _keep(self, image: Solved, proposal: Proposal) -> bool:
         if better := image.dynamic_range > self.best.dynamic_range:
             self.best, self.errors = image, proposal.errors
-            self._each_kept(proposal.gains, proposal.errors)
+            assert self.solver is not None
+            self._objection = self.doubts.after_solving(
+                image, self.solver.coherence(proposal.gains)
+            )
+            if not self._objection:
+                self._each_kept(proposal.gains, proposal.errors)
         return better
 
     def _show(self, image: Solved, kept: bool, number: int = -1) -> None:

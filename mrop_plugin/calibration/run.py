@@ -12,8 +12,8 @@ from mrop_plugin.calibration.interval import Night, interval_warnings
 from mrop_plugin.calibration.result import Round, SelfcalResult
 from mrop_plugin.calibration.rounds import Rounds
 from mrop_plugin.calibration.solver import Wanted
-from mrop_plugin.errors import DataError, OptionError
-from mrop_plugin.gains import NO_SIGNAL, Gains
+from mrop_plugin.errors import DataError, OptionError, OutputError
+from mrop_plugin.gains import NO_DATA, NO_SIGNAL, SOLVED, Gains
 from mrop_plugin.imaging.bands import Imaged, image_planes, images_of
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.imaging.job import Job
@@ -26,6 +26,9 @@ from mrop_plugin.publishing import atomic
 from mrop_plugin.text import named
 from mrop_plugin.usara.gauge import robust_rms
 
+# Flags and Doppler shifts move the edges of one band by less than this factor.
+_BEYOND = 1.01
+
 
 @dataclass(frozen=True, eq=False)
 class _Outcome:
@@ -35,7 +38,8 @@ class _Outcome:
     solved: bool
     rounds: tuple[Round, ...]
     stopped: str
-    nights: list[Night]
+    nights: list[Night]  # with their intervals, if any were chosen
+    ends: np.ndarray  # (archive's band, 2) the first and last times of the data
     warnings: tuple[str, ...]
     images: Imaged | None  # of Stokes I, if the rounds' own will do
 
@@ -57,18 +61,22 @@ def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> Se
         raise OptionError(
             "selfcal solves on Stokes I: have it in the archive, and in any --stokes."
         )
+    _require_nothing_lost(run)
     checkpoint = _Checkpoint(run, wanted)
     resumed = checkpoint.load() if resume else None
     for job in run.jobs:
         job.checkpoints.clear()
     run = run.with_gains(resumed.gains) if resumed else run
 
-    outcome = _calibrate(run, wanted, checkpoint)
+    start = _with_guesses(run)
+    outcome = _calibrate(start, wanted, checkpoint)
+    outcome = outcome if start is run else replace(outcome, images=None)
     if resumed and not outcome.solved:
         outcome = replace(outcome, found=replace(resumed, job=""), solved=True)
     if outcome.solved:
         if run.given_gains:
-            outcome = replace(outcome, found=outcome.found.with_the_rest_of(run.given_gains))
+            merged = outcome.found.with_the_rest_of(run.given_gains, outcome.ends)
+            outcome = replace(outcome, found=merged)
         run = run.with_gains(outcome.found.gains)
     else:
         checkpoint.path.unlink(missing_ok=True)
@@ -80,6 +88,32 @@ def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> Se
     if image.converged:
         checkpoint.path.unlink(missing_ok=True)
     return _result(image, outcome, bool(run.jobs[0].gains))
+
+
+def _require_nothing_lost(run: Run) -> None:
+    """A file has one gain for each time and antenna, so new ones displace those of other bands."""
+    if run.refines and run.given_gains:
+        (low, high), record = run.given_gains.gains.band, run.jobs[0].joined.record
+        if high < np.inf and (low * _BEYOND < record.low or high > record.high * _BEYOND):
+            raise OutputError(
+                f"{own_files(run.prefix)['gains']} has solutions from {low / 1e6:.1f} to "
+                f"{high / 1e6:.1f} MHz, which these data do not cover, and writing it again would "
+                "lose them: choose another --out."
+            )
+
+
+def _with_guesses(run: Run) -> Run:
+    """Where the gains that it starts from had no data, their guesses serve, to be solved now."""
+    job = run.jobs[0]
+    if not (job.gains and any(view.weights and view.weights.gains for view in job.joined.views)):
+        return run
+    observations = (own.metadata.observation for own in run.archives)
+    antennas = {
+        n: p for own in observations for n, p in zip(own.antennas, own.positions, strict=True)
+    }
+    gains = job.gains.of([*antennas], [*antennas.values()])
+    flags = np.where(gains.flags == NO_DATA, SOLVED, gains.flags)
+    return run.with_gains(replace(gains, intervals=np.array(np.inf), flags=flags))
 
 
 def _with_gains_written(
@@ -138,6 +172,7 @@ def _calibrate(run: Run, wanted: Wanted, checkpoint: _Checkpoint) -> _Outcome:
     with closing(Imager(group)) as imager:
         rounds = Rounds(imager, wanted, checkpoint.save)
         stopped = rounds.run(run)
+        warnings = tuple(_warnings(rounds, wanted, stopped))
     best, errors, solver, images = rounds.best, rounds.errors, rounds.solver, None
     # The rounds give a silent antenna a gain of 0. The images flag it, which changes their weights.
     silenced = errors is not None and best.gains and (best.gains.flags == NO_SIGNAL).any()
@@ -148,28 +183,23 @@ def _calibrate(run: Run, wanted: Wanted, checkpoint: _Checkpoint) -> _Outcome:
         found = GainFile(best.gains, errors)
     else:
         found = replace(run.given_gains or _unit_gains(group), job="")
-    nights, warnings = solver.nights if solver else [], tuple(_warnings(rounds, wanted, job))
-    return _Outcome(
-        found, errors is not None, tuple(rounds.rounds), stopped, nights, warnings, images
-    )
+    nights = solver.nights if solver else []
+    ends = np.array([own.band.sampling.cadence.times[[0, -1]] for own in group.members])
+    solved, rows = errors is not None, tuple(rounds.rounds)
+    return _Outcome(found, solved, rows, stopped, nights, ends, warnings, images)
 
 
-def _warnings(rounds: Rounds, wanted: Wanted, job: Job) -> Iterator[str]:
-    solver, outside = rounds.solver, rounds.outside
-    if solver and rounds.errors is not None:
+def _warnings(rounds: Rounds, wanted: Wanted, stopped: str) -> Iterator[str]:
+    solver = None if rounds.errors is None else rounds.solver
+    if solver:
         yield from interval_warnings(solver.nights, wanted.interval)
     if solver and solver.weak:
         fate = "The flux scale is held by the others." if wanted.amplitude else "Add --amplitude."
         yield (
             f"There is under half of the usual signal from antenna(s) {named(solver.weak)}, "
-            f"through a fault or a delay that averaging washes out. {fate}"
+            f"through a fault, or phases that turn within a window or an interval. {fate}"
         )
-    if outside and not rounds.declined:
-        yield (
-            f"There is {outside.described(job.joined.metadata.observation.centre)}. Its sidelobes "
-            "stay in the image, and it pulls on any gains: "
-            f"--size {outside.size(job.joined.grid.cell)} would hold it."
-        )
+    yield from rounds.doubts.warnings(rounds.best, stopped)
 
 
 def _as_one_sky(job: Job) -> Job:

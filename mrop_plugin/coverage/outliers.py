@@ -277,13 +277,16 @@ def _is_a_slope(
         usable += weights[own, channel] > 0
         steady += abs(values[own, channel]) > _STEADY * height
     lowest, highest = np.inf, 0.0
-    for side in (channel - 1, channel + 1):
-        if 0 <= side < weights.shape[1] and weights[first:last, side].any():
-            near, own_weights = np.abs(values[first:last, side]), weights[first:last, side]
-            power = np.sum(own_weights * near**2) / np.count_nonzero(own_weights)
-            lowest, highest = min(lowest, power), max(highest, near.max())
+    for way in (-1, 1):
+        for step in (1, 2):  # past a channel that is flagged
+            side = channel + way * step
+            if 0 <= side < weights.shape[1] and weights[first:last, side].any():
+                near, own_weights = np.abs(values[first:last, side]), weights[first:last, side]
+                lowest = min(lowest, np.sum(own_weights * near**2) / np.count_nonzero(own_weights))
+                highest = max(highest, near.max() * _STEEPEST**step)
+                break
     lasts = steady >= usable - (usable > 3)
-    return lasts and lowest > _CLEAR**2 * variance and height < _STEEPEST * highest
+    return lasts and lowest > _CLEAR**2 * variance and height < highest
 
 
 @njit(cache=True, nogil=True, inline="always")

@@ -1,6 +1,6 @@
 """From archives, or Measurement Sets, to images on the disk."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -61,6 +61,7 @@ class Run:
     originals: "tuple[Original, ...]"
     warnings: tuple[str, ...]
     given_gains: GainFile | None
+    refines: bool  # whether it writes its gains in the place of those
     with_gains: "Callable[[Gains | None], Run]"
 
     def write(self, imaged: Sequence[Imaged], resumed: int | None, paint: Painter) -> ImageResult:
@@ -108,9 +109,9 @@ def prepared(
     solver: SolverSettings,
     choices: ArchiveOptions,
     machine: MachineOptions,
-    further: Sequence[Path] = (),
+    further: Mapping[str, Path] | None = None,
 ) -> Iterator[Run]:
-    """`further` are files that the caller will write beside the images, with its gains first."""
+    """`further` are files that the caller will write beside the images, by their kinds."""
     prefix, against = as_path(asked.out), as_paths(asked.against or [])
     solving = not asked.dirty_only
     Wishes.of(choices, asked.taper)  # refuses a slip before any long work
@@ -118,12 +119,17 @@ def prepared(
     mask = Mask.read(as_path(asked.mask)) if asked.mask else None
     beam_file = None if asked.primary_beam in (None, "auto") else as_path(asked.primary_beam or "")
     given = GainFile.read(as_path(asked.gains)) if asked.gains else None
-    # Gains may be refined in place, since what is written holds all that was read.
-    refined = asked.gains and further and as_path(asked.gains).resolve() == further[0].resolve()
+    # Gains may be refined in place, since `selfcal` sees to it that no solution is lost.
+    further = further or {}
+    refined = (
+        asked.gains
+        and "gains" in further
+        and as_path(asked.gains).resolve() == further["gains"].resolve()
+    )
     given_files = asked.mask, beam_file, None if refined else asked.gains
     outputs = Outputs([*paths, *against, *(as_path(own) for own in given_files if own)])
     # The other names depend on the bands, which may be known only once a set is compressed.
-    for path in (Path(f"{prefix}-summary.png"), *further):
+    for path in (Path(f"{prefix}-summary.png"), *further.values()):
         outputs.claim(path)
 
     with (
@@ -151,7 +157,7 @@ def prepared(
             originals = tuple(_original(against, joined, workers) for joined in planes if against)
             for path in planned_files(prefix, jobs, bool(primary), bool(against)):
                 outputs.claim(path)
-            rest = primary, originals, (*doubts, *warnings), given, with_gains
+            rest = primary, originals, (*doubts, *warnings), given, bool(refined), with_gains
             return Run(prefix, outputs, tuple(named), jobs, workers, shelf, *rest)
 
         run = with_gains(given.gains if given else None)

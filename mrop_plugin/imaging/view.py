@@ -109,7 +109,7 @@ def views_of(
 
 def _view(contents: Contents, grid: Geometry, wishes: Wishes, workers: Workers) -> View:
     """Other weights or another field change the bands' noise, so it is worked out again here."""
-    metadata, field, unsolved = contents.metadata, grid.field, find_unsolved(contents, wishes.gains)
+    metadata, field = contents.metadata, grid.field
     free = contents.model.stored_as.keeps_windows and contents.model.keeps_frequencies
     wanted = Reweighting(
         field,
@@ -117,11 +117,12 @@ def _view(contents: Contents, grid: Geometry, wishes: Wishes, workers: Workers) 
         wishes.taper,
         tuple((own.low, own.high, own.physical) for own in parse_uvrange(wishes.uvrange)),
         field.reach if field.reach < metadata.field.reach else math.inf,
-        unsolved.gains if free else None,
     )
     others = bool(wanted.weighting != metadata.weighting or wanted.taper or wanted.ranges)
     if others and not free:
         raise _fixed_weights(contents, wishes)
+    unsolved = find_unsolved(contents, wishes.gains, wanted if others else None)
+    wanted = replace(wanted, gains=unsolved.gains if free else None)
     moved = bool(wishes.grid.given()) and grid != metadata.geometry
     label = _label(wanted.weighting, wishes)
     if not (others or moved or wanted.gains):

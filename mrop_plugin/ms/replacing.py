@@ -12,8 +12,11 @@ EXPORT = "mrop export"
 #: A keyword of the main table: how many rows the set had when this package wrote it.
 ROWS_KEYWORD = "MROP_ROWS"
 
-_SUBTABLE = re.compile(r"[A-Z0-9_]+")
-_OF_A_TABLE = re.compile(r"table\..*|\.DS_Store")
+# The standard's subtables, and the folders that CASA adds. Any other must be named in a keyword.
+_SUBTABLES = """ANTENNA DATA_DESCRIPTION DOPPLER FEED FIELD FLAG_CMD FREQ_OFFSET HISTORY OBSERVATION
+    POINTING POLARIZATION PROCESSOR SORTED_TABLE SOURCE SPECTRAL_WINDOW STATE SUBMSS SYSCAL
+    WEATHER"""
+_OF_A_TABLE = re.compile(r"table\.(dat|info|lock|mf\w*|f\d+\w*)|\.DS_Store")
 
 
 def require_only_a_set(path: Path) -> None:
@@ -25,8 +28,12 @@ def require_only_a_set(path: Path) -> None:
             f"{path} exists and is not a Measurement Set, so it is never replaced: choose "
             "another --out."
         )
-    others = [own for own in path.iterdir() if own.is_dir() and not _SUBTABLE.fullmatch(own.name)]
-    others += [own for own in path.rglob("*") if own.is_file() and not _OF_A_TABLE.match(own.name)]
+    others = [own for own in path.iterdir() if own.is_dir() and own.name not in _SUBTABLES.split()]
+    if others:
+        with open_table(path) as main:
+            others = [own for own in others if own.name not in main.keywords]
+    files = (own for own in path.rglob("*") if own.is_file())
+    others += [own for own in files if not _OF_A_TABLE.fullmatch(own.name)]
     if others:
         raise OutputError(
             f"{path} holds {others[0].relative_to(path)}, which is no part of a Measurement Set "

@@ -5,6 +5,7 @@ integrations gathered across windows and files. It also leaves no dataset alive 
 never drops a missing column in silence.
 """
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -117,7 +118,7 @@ class Table:
 @contextmanager
 def open_table(path: Path, subtable: str = "") -> Iterator[Table]:
     """Open a Measurement Set, or one of its subtables. casacore's errors become `DataError`."""
-    if not path.exists():
+    if not os.path.exists(path):
         raise DataError(f"{path} does not exist: check the path.")
     if not (path / "table.dat").is_file():
         raise DataError(f"{path} is not a Measurement Set: give the folder that holds table.dat.")

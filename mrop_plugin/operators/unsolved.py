@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrop_plugin.archive.contents import Contents
+from mrop_plugin.coverage.weighting import Reweighting
 from mrop_plugin.errors import DataError, OptionError
 from mrop_plugin.gains import NO_DATA, NO_SIGNAL, Gains
 from mrop_plugin.text import named
@@ -31,8 +32,13 @@ def require_calibratable(contents: Contents) -> None:
         )
 
 
-def find_unsolved(contents: Contents, gains: Gains | None) -> Unsolved:
-    """For one Stokes plane. It refuses gains that are not for these data."""
+def find_unsolved(
+    contents: Contents, gains: Gains | None, late: Reweighting | None = None
+) -> Unsolved:
+    """For one Stokes plane. It refuses gains that are not for these data.
+
+    Samples that the `late` weights leave out anyway do not count.
+    """
     if gains is None:
         return Unsolved()
     require_calibratable(contents)
@@ -44,7 +50,10 @@ def find_unsolved(contents: Contents, gains: Gains | None) -> Unsolved:
     # Whether each antenna has data under each flag, at a time that the gains cover.
     seen, lost, total = np.zeros((3, len(names)), bool), 0, 0
     times: dict[float, bool] = {}
-    for block in contents.loaded_blocks():
+    blocks = contents.loaded_blocks()
+    for block in filter(
+        None, (own.keeping(late.selected(own)[0] > 0) for own in blocks) if late else blocks
+    ):
         flags, missed = own.flags_at(block.times), own.misses(block.times)
         times.update(zip(block.times.tolist(), missed.tolist(), strict=True))
         for antenna in (block.antenna1, block.antenna2):

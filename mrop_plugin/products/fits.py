@@ -63,7 +63,7 @@ class FitsImage:
 def write_image(
     path: Path, image: np.ndarray, header: ImageHeader, unit: str, beam: Beam | None = None
 ) -> None:
-    """Write `image` [y, x] in `unit` ('JY/BEAM' or 'JY/PIXEL') to a new file."""
+    """Write `image` [y, x] in `unit` ('JY/BEAM' or 'JY/PIXEL') straight to `path`."""
     # Not until now, so that it loads while the summary picture is drawn.
     from astropy.io import fits
 
@@ -84,7 +84,7 @@ def write_image(
                 hdu.header[keyword] = ascii_only(str(value))
             elif (storable := _storable(value)) is not None:
                 hdu.header[keyword] = storable, ascii_only(comment)
-        hdu.writeto(path)
+        hdu.writeto(path, overwrite=True)
 
 
 def read_image(path: Path, cube: bool = False) -> FitsImage:

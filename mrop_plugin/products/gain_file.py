@@ -12,7 +12,7 @@ from numpy.lib.npyio import NpzFile
 
 from mrop_plugin import files
 from mrop_plugin.errors import DataError
-from mrop_plugin.gains import LEEWAY, NO_DATA, NO_SIGNAL, SOLVED, Gains
+from mrop_plugin.gains import NO_DATA, NO_SIGNAL, SOLVED, Gains
 
 _FORMAT = "mrop gains 1"
 _REMEDY = "give --gains the PREFIX-gains.npz that selfcal wrote"
@@ -37,41 +37,46 @@ class GainFile:
     errors: np.ndarray  # shaped as `Gains.logs`
     job: str = ""  # names the run that it is a checkpoint of
 
-    def with_the_rest_of(self, given: "GainFile") -> "GainFile":
-        """With the `given` solutions too, for the times and antennas that it has none for."""
+    def with_the_rest_of(self, given: "GainFile", nights: np.ndarray) -> "GainFile":
+        """With the `given` solutions too, for the times and antennas that it has none for.
+
+        `nights` (night, 2) are the first and last times of the data that it was solved on.
+        """
         ours, theirs = self.gains, given.gains.about(self.gains.frequency)
         antennas = [*ours.antennas, *(own for own in theirs.antennas if own not in ours.antennas)]
-        before, after, share = ours.between(theirs.times)
-        # Ours count from a night's first solution to its last, and those given count beyond.
-        bridged = ours.times[after] - ours.times[before] <= LEEWAY * ours.intervals[before]
-        within = bridged & (share > 0) | np.isin(theirs.times, ours.times)
-        within |= (len(ours.times) == 1) & ~ours.misses(theirs.times)
-        lacking = ours.of(theirs.antennas).flags_at(theirs.times) == NO_DATA
-        wanted = ((lacking | ~within[:, None]) & (theirs.flags != NO_DATA)).any(axis=1)
-        if not wanted.any():
+
+        def beyond(times: np.ndarray) -> np.ndarray:
+            return ~(
+                (times[:, None] > nights[:, 0] - 1e-3) & (times[:, None] < nights[:, 1] + 1e-3)
+            ).any(axis=1)
+
+        # A lone solution stands at the start of its data, and holds for one interval.
+        their_times = theirs.times
+        if len(their_times) == 1 and np.isfinite(theirs.intervals[0]):
+            their_times = their_times[0] + np.array([0, theirs.intervals[0]])
+        lacking = ours.of(theirs.antennas).flags_at(their_times) == NO_DATA
+        lacking |= beyond(their_times)[:, None]
+        if not (wanted := (lacking & (theirs.flags_at(their_times) != NO_DATA)).any(axis=1)).any():
             return self
-        times = np.union1d(ours.times, theirs.times[wanted])
-        beyond = np.isin(times, theirs.times[~within])
-        intervals = [own.intervals[own.nearest(times)] for own in (theirs, ours)]
-        new, old = (
-            own.of(antennas).resampled(times, np.where(beyond, *intervals))
-            for own in (ours, theirs)
-        )
-        new_errors, old_errors = (
-            own.interpolated(replace(own, logs=errors).of(antennas).logs, times)
-            for own, errors in ((ours, self.errors), (theirs, given.errors))
-        )
-        kept = beyond[:, None] | (new.flags == NO_DATA) & (old.flags != NO_DATA)
+
+        times = np.unique([*ours.times, *nights.ravel(), *their_times[wanted]])
+        outer, pairs = beyond(times), ((theirs, given.errors), (ours, self.errors))
+        intervals = np.where(outer, *(own.intervals[own.nearest(times)] for own, _ in pairs))
+        old, new = (own.of(antennas).resampled(times, intervals) for own, _ in pairs)
+        errors = [
+            own.interpolated(replace(own, logs=e).of(antennas).logs, times) for own, e in pairs
+        ]
+        kept = outer[:, None] | (new.flags == NO_DATA) & (old.flags != NO_DATA)
         merged = replace(
             new,
             logs=np.where(kept[..., None], old.logs, new.logs),
             flags=np.where(kept, old.flags, new.flags),
             band=(min(ours.band[0], theirs.band[0]), max(ours.band[1], theirs.band[1])),
         )
-        return GainFile(merged, np.where(kept[..., None], old_errors, new_errors))
+        return GainFile(merged, np.where(kept[..., None], *errors))
 
     def write(self, path: Path) -> None:
-        gains, errors = self.gains, as_arrays(self.errors, self.gains.frequency)
+        gains, errors = self.gains, as_arrays(np.nan_to_num(self.errors), self.gains.frequency)
         arrays: dict[str, Any] = {
             "format": _FORMAT,
             "antennas": gains.antennas,

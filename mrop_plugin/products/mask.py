@@ -48,20 +48,19 @@ class Mask:
                 f"The mask {self.path} lies elsewhere on the sky than the image, or has other "
                 f"pixels: {_REMEDY}."
             )
-        # Q and U share their support. A plane that the mask says nothing of gets all the others'.
-        own = self._open("QU" if stokes in "QU" else stokes)
-        return own if own.any() else self._open(PLANES)
+        return self._open("QU" if stokes in "QU" else stokes)  # those two share their support
 
     def _open(self, planes: str) -> np.ndarray:
+        """If it has none of those `planes`, all its others serve."""
         header, pixels = self.image.header, np.nan_to_num(self.image.pixels) != 0
         for axis in range(3, pixels.ndim + 1):
-            if planes != PLANES and str(header.get(f"CTYPE{axis}")).strip().upper() == "STOKES":
+            if str(header.get(f"CTYPE{axis}")).strip().upper() == "STOKES":
                 first, step, pixel = (
                     header.get(f"{key}{axis}", 1) for key in ("CRVAL", "CDELT", "CRPIX")
                 )
                 codes = first + step * (np.arange(pixels.shape[-axis]) + 1 - pixel)
                 wanted = np.isin(codes, [1 + PLANES.index(own) for own in planes])
-                pixels = pixels.compress(wanted, axis=-axis)
+                pixels = pixels.compress(wanted | ~wanted.any(), axis=-axis)
         return pixels.any(axis=tuple(range(pixels.ndim - 2)))
 
     def _slip(self, geometry: Geometry, centre: Direction) -> float:

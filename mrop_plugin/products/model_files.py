@@ -10,6 +10,7 @@ from typing import Any
 
 from mrop_plugin.errors import DataError
 from mrop_plugin.stokes import PLANES
+from mrop_plugin.text import named
 
 #: Cards of a model: the spectral terms that it was made from; and its run's bands and planes.
 TERMS_CARD, BANDS_CARD, PLANES_CARD = "NTERMS", "NBANDS", "PLANES"
@@ -37,7 +38,11 @@ def model_files(sources: Sequence[Path]) -> tuple[list[Path], list[str]]:
             said += [
                 f"{other[0]} and its like are not used: to use them, give --model those files."
             ]
-    return [path for path in paths if path not in stale], said
+    paths = [path for path in paths if path not in stale]
+    firsts = [path for path in paths if NAME.sub(r"\2", path.name) == "-0000"]
+    if len({_header(path).get(BANDS_CARD) for path in firsts}) > 1:
+        said += [f"{named(map(str, firsts))} are from runs with different bands: are all meant?"]
+    return paths, said
 
 
 def of_prefix(prefix: Path, letter: str = "") -> list[Path]:
@@ -105,7 +110,8 @@ def _named_by(source: Path) -> list[Path]:
     alone = [path for path in found if not re.match(r"-\d", path.name[len(source.name) :])]
     rivals = alone[:1] + [path for path in found if path not in alone][:1]
     if plain and lettered and lettered[0].stat().st_mtime > plain[0].stat().st_mtime:
-        rivals = [plain[0], lettered[0]]
+        counts = [_header(own[0]).get(BANDS_CARD, len(own)) for own in (plain, lettered)]
+        rivals = rivals if counts[0] == counts[1] else [plain[0], lettered[0]]
     if len(rivals) > 1:
         raise DataError(
             f"Both {rivals[0]} and {rivals[1]} exist: give --model the files that you mean."

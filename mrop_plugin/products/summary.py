@@ -12,7 +12,7 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from mrop_plugin.gains import Gains
+from mrop_plugin.gains import SOLVED, Gains
 from mrop_plugin.products.gain_file import as_arrays
 from mrop_plugin.text import ascii_only
 from mrop_plugin.units import ANGLE_UNITS, MS_EPOCH
@@ -94,7 +94,10 @@ def dirty_figure(dirty: np.ndarray, psf: np.ndarray, cell: float, title: str) ->
 
 
 def gains_figure(gains: Gains, field: str) -> Figure:
-    """A row for each antenna: its phase, and its amplitude and delay if they are not all alike."""
+    """A row for each antenna: its phase, and its amplitude and delay if they are not all alike.
+
+    Flagged solutions are grey.
+    """
     values, count = as_arrays(gains.logs, gains.frequency), len(gains.times)
     shown = {
         "Phase, degrees": np.degrees(values["phase"]),
@@ -107,10 +110,12 @@ def gains_figure(gains: Gains, field: str) -> Figure:
     ticks = np.unique(np.linspace(0, count - 1, 4).round().astype(int))
     named = range(0, len(gains.antennas), -(-len(gains.antennas) // _MOST_NAMES))
     for place, (label, own) in enumerate(shown.items()):
-        axes, reach = _panel(figure, place, 0.75, 3.35), np.quantile(abs(own), 0.995) or 1
+        solved = own[gains.flags == SOLVED] if SOLVED in gains.flags else own
+        axes, reach = _panel(figure, place, 0.75, 3.35), np.quantile(abs(solved), 0.995) or 1
+        axes.set_facecolor("grey")
         style: dict[str, Any] = {"aspect": "auto", "cmap": "RdBu_r", "interpolation": "nearest"}
-        drawn = axes.imshow(own.T, vmin=-reach, vmax=reach, **style)
-        axes.set_title(f"{label} (rms {np.sqrt(np.mean(own**2)):.2g})", fontsize="medium", y=1)
+        drawn = axes.imshow(np.ma.array(own, mask=gains.flags).T, vmin=-reach, vmax=reach, **style)
+        axes.set_title(f"{label} (rms {np.sqrt(np.mean(solved**2)):.2g})", fontsize="medium", y=1)
         clock = (divmod(int(time) % 86400 // 60, 60) for time in gains.times[ticks])
         axes.set_xticks(ticks, [f"{hour:02d}:{minute:02d}" for hour, minute in clock])
         names = [ascii_only(gains.antennas[number])[:8] for number in named]

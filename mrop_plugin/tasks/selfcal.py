@@ -34,7 +34,8 @@ def selfcal(
 
     The archives are never changed. A round is kept only if its gains also fit measurements that
     were held out, and owe nothing to a source outside the image. If none is, it says why, and
-    writes the uncalibrated images. It takes `image`'s options, and starts from --gains if they are given.
+    writes the uncalibrated images. It takes `image`'s options, and starts from --gains if they
+    are given.
     """
     seconds = parse_interval(interval, "--interval")
     # First of all, so that Matplotlib loads there while numba loads here.
@@ -44,6 +45,6 @@ def selfcal(
         from mrop_plugin.imaging.run import prepared
 
         wanted = Wanted(seconds, bool(amplitude), int(rounds))
-        further = list(own_files(as_path(asked.out)).values())
+        further = own_files(as_path(asked.out))
         with prepared(as_paths(inputs), asked, solver.settings(), choices, machine, further) as run:
             return self_calibrate(run, wanted, asked.resume, paint)

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import mrop_plugin
+from mrop_plugin import progress
 from mrop_plugin.products.gain_file import GainFile
 from tests import sets
 from tests.calibration.drifting import drifting
@@ -50,6 +52,22 @@ def test_a_source_outside_is_found_and_not_steered_in(inside, place, phase, opti
     assert pixel == pytest.approx(place, abs=0.5) and flux == pytest.approx(2, rel=0.2)
 
 
+def test_a_source_outside_the_mask_is_not_steered_into_it(tmp_path):
+    seen = drifting(0, antennas=20, sources=[(10, 10, 0.5), (24, 22, 2.0)]).observed()
+    fits.writeto(mask := tmp_path / "mask.fits", np.pad(np.ones((16, 16)), (0, 16)))
+    found = mrop_plugin.selfcal(archived(tmp_path, seen), out=tmp_path / "a", mask=mask)
+    assert not found.calibrated and "outside the mask" in found.stopped
+
+
+def test_gains_that_are_in_doubt_never_reach_the_checkpoint(tmp_path):
+    """Else --resume would take them for a start, and keep them."""
+    truth = drifting(antennas=20, sources=[(16, 16, 1.0), (40, 9, 0.7)], width=1e6)
+    archive, saved = archived(tmp_path, truth.observed()), []
+    with progress.listening(lambda *_: saved.extend(tmp_path.glob("*gains-checkpoint*"))):
+        found = mrop_plugin.selfcal(archive, out=tmp_path / "a")
+    assert not found.calibrated and "too bright" in found.stopped and not saved
+
+
 def test_the_size_that_is_advised_holds_the_source(tmp_path):
     seen = drifting(antennas=16, sources=[(16, 16, 1.0), (40, 9, 2.0)]).observed()
     archive = archived(tmp_path, seen)
@@ -62,7 +80,7 @@ def test_the_size_that_is_advised_holds_the_source(tmp_path):
 def test_a_faint_source_outside_is_named_and_only_real_errors_are_solved(phase, tmp_path):
     truth = drifting(phase, antennas=20, sources=[(16, 16, 1.0), (40, 9, 0.25)], width=1e6)
     found = mrop_plugin.selfcal(archived(tmp_path, truth.observed()), out=tmp_path / "a")
-    assert found.calibrated == bool(phase) and said(found, "Jy outside the image")
+    assert found.calibrated == bool(phase) and said(found, "outside the image")
     assert found.image[16, 16] == pytest.approx(1, abs=0.05)
 
 
@@ -188,6 +206,49 @@ def test_refining_some_antennas_keeps_the_others_solutions(tmp_path):
     assert found.calibrated and list(after["antennas"]) == list(truth.clean.names)
     assert after["phase"][:, 12:] == pytest.approx(truth.logs.imag[:, 12:])
     assert not after["flags"].any()
+
+
+def test_a_night_with_one_solution_stays_level_beside_a_given_night(tmp_path):
+    first, second = drifting(period=1e9), drifting(start=15000.0, seed=4, period=1e9)
+    both = replace(
+        first,
+        times=np.r_[first.times, second.times],
+        **{
+            name: np.r_[0 * getattr(first, name), getattr(second, name)]
+            for name in ("logs", "delays")
+        },
+    )
+    archive, given = archived(tmp_path, first.observed()), both.save(tmp_path / "g.npz")
+    found = mrop_plugin.selfcal(archive, out=tmp_path / "a", gains=given, interval="3h")
+    again = mrop_plugin.image(archive, out=tmp_path / "b", gains=found.paths["gains"])
+    assert found.calibrated and sets.difference(again.dirty, found.dirty) < 1e-4
+    assert gains_of(found)["phase"][-40:] == pytest.approx(second.logs.imag)
+
+
+def test_what_the_given_gains_lack_is_solved_and_not_flagged(tmp_path):
+    truth = drifting()
+    lost = (np.arange(40)[:, None] > 20) & (np.arange(12) == 3)
+    given = truth.save(tmp_path / "g.npz", phase=truth.logs.imag * ~lost, flags=lost.astype("u1"))
+    found = mrop_plugin.selfcal(
+        archived(tmp_path, truth.observed()), out=tmp_path / "a", gains=given
+    )
+    assert found.calibrated and not gains_of(found)["flags"].any() and not said(found, "flagged")
+    assert truth.phase_error(found.paths["gains"]) < 0.03
+
+
+def test_gains_are_not_refined_in_place_from_a_part_of_their_band(tmp_path):
+    truth = drifting()
+    given = truth.save(tmp_path / "a-gains.npz", band=(1.0e9, 1.5e9))
+    with pytest.raises(mrop_plugin.OutputError, match="would lose them"):
+        mrop_plugin.selfcal(archived(tmp_path, truth.observed()), out=tmp_path / "a", gains=given)
+
+
+def test_antennas_that_uvrange_leaves_out_are_not_called_unsolved(tmp_path):
+    seen = drifting(antennas=16).observed()
+    far = replace(seen, uvw=seen.uvw + 900 * (seen.antenna2 == 15)[:, None] * [1, 0, 0])
+    archive = archived(tmp_path, far, cell=10, size=64)
+    found = mrop_plugin.selfcal(archive, out=tmp_path / "a", uvrange="<500m")
+    assert gains_of(found)["flags"].all(axis=0).any() and not said(found, "no solution")
 
 
 def test_a_run_that_solves_nothing_leaves_solved_gains(two_cadences, tmp_path):

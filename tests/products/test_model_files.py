@@ -41,6 +41,13 @@ def test_the_further_bands_of_an_earlier_run_are_left_out(recorded, run, tmp_pat
         assert done.terms > 1 and "sky-0004-model.fits and 3 more" in done.warnings[0]
 
 
+def test_planes_from_runs_with_different_bands_are_warned_of(run):
+    image, predict = run
+    image(bands=4, stokes="QU")
+    image(bands=2, stokes="IV")
+    assert any("runs with different bands" in text for text in predict().warnings)
+
+
 def test_the_further_planes_of_an_earlier_run_with_more_bands_are_left_out(run):
     image, predict = run
     image(bands=4, stokes="IQUV")
