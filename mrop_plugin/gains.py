@@ -34,9 +34,8 @@ class Gains:
 
     antennas: tuple[str, ...]
     times: np.ndarray  # (solution,) MS seconds, rising
-    intervals: (
-        np.ndarray
-    )  # (solution,) seconds: the most to its neighbours, but for gaps in the data
+    #: (solution,) seconds: the most to its neighbours, but for gaps in the data
+    intervals: np.ndarray
     frequency: float  # Hz: ν₀
     #: (solution, antenna, 2) a + iφ at ν₀, and its slope against ν/ν₀ − 1
     logs: np.ndarray

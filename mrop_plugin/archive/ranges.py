@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import chain
 
 from mrop_plugin import limits
 from mrop_plugin.archive.metadata import BandRecord, Metadata, Observation, Origin
@@ -21,10 +22,9 @@ def check_ranges(metadata: Metadata) -> None:
         _of_settings(metadata),
         _of_observation(metadata.observation),
         _of_origin(metadata.origin),
+        *map(_of_band, metadata.bands),
     ]
-    for name, holds in (
-        check for own in (*checks, *map(_of_band, metadata.bands)) for check in own
-    ):
+    for name, holds in chain(*checks):
         if not holds:
             raise ValueError(f"its settings are out of range: {name}")
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from mrop_plugin.calibration.coverage import AntennaCoverage
 from mrop_plugin.gains import SOLVED, Gains
+from mrop_plugin.usara.gauge import robust_scatter
 
 # A log amplitude is an outlier if it is further from the median than both of these: so many robust
 # standard deviations, and a fixed amount.
@@ -57,4 +58,4 @@ class Anchor:
         """
         gained, solved = (gains.logs - self.start.logs)[..., 0].real, gains.flags == SOLVED
         apart = abs(gained - np.median(gained[solved]))
-        return solved & (apart <= max(_SIGMAS * np.median(apart[solved]) / 0.6745, _LEAST))
+        return solved & (apart <= max(_SIGMAS * robust_scatter(apart[solved]), _LEAST))

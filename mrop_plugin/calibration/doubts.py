@@ -37,7 +37,9 @@ class Doubts:
     def __init__(self, imager: Imager, first: Solved) -> None:
         self._imager, self._first = imager, first
         self._outside = look_outside(imager.group, first.sky)
+        # Each of these takes a pass over the data.
         self._misfits = WeakKeyDictionary[Solved, float]()
+        self._data_powers = WeakKeyDictionary[Solved, float]()
         members, shares = imager.group.members, imager.group.problem.shares
         records = [own.band.record for own in members]
         units = (own.band.sampling.layout.window_power for own in members)
@@ -110,10 +112,8 @@ class Doubts:
         """Whether the peak outside is about as strong as what that `image` leaves of the data."""
         if not self._outside:
             return False
-        most, power = (
-            self._misfit(image) - self._noise + min(self._noise_error, self._noise),
-            self._outside.power,
-        )
+        most = self._misfit(image) - self._noise + min(self._noise_error, self._noise)
+        power = self._outside.power
         return most > _GONE * power and power > _SIDELOBE * self._signal_left(image)
 
     def _misfit(self, image: Solved) -> float:
@@ -127,7 +127,9 @@ class Doubts:
         return excess if excess > self._noise_error else 0.0
 
     def _modelled(self, image: Solved) -> float:
-        return self._imager.misfit(0 * image.sky, image.gains) - self._misfit(image)
+        if image not in self._data_powers:
+            self._data_powers[image] = self._imager.misfit(0 * image.sky, image.gains)
+        return self._data_powers[image] - self._misfit(image)
 
     def _where(self) -> str:
         assert self._outside is not None

@@ -15,6 +15,7 @@ from scipy.ndimage import uniform_filter1d
 from mrop_plugin.calibration.coverage import AntennaCoverage
 from mrop_plugin.calibration.misfit import Spectra
 from mrop_plugin.gains import NO_DATA, NO_SIGNAL, SOLVED, Gains
+from mrop_plugin.usara.gauge import robust_scatter
 
 # Delays are tried this many times more finely than the band resolves them.
 _OVERSAMPLING = 4
@@ -95,7 +96,7 @@ def _move_amplitudes(tracks: Sequence["_Track"]) -> None:
     ratios = [[own.amplitude(margin) for margin in (-3, 0, 3)] for own in tracks]
     low, found, high = np.log(np.maximum(ratios, 1e-9)).T - [own.log_amplitude for own in tracks]
     middle = np.median(found)
-    limit = max(_OUT, _OF_SCATTER * np.median(abs(found - middle)) / 0.6745)
+    limit = max(_OUT, _OF_SCATTER * robust_scatter(found - middle))
     for number in np.flatnonzero(
         (high < middle - limit) | (low > middle + limit + _STRONG)
     ).tolist():

@@ -115,8 +115,10 @@ def with_intervals(
 
 
 def interval_warnings(nights: Sequence[Night], asked: float | None) -> Iterator[str]:
-    for night in nights if asked and len(nights) > 1 else ():
-        if asked and night.interval > LEEWAY * asked:
+    if not asked or len(nights) < 2:
+        return
+    for night in nights:
+        if night.interval > LEEWAY * asked:
             coarse = night.shortest > LEEWAY * asked
             yield (
                 f"The gains of {named([own.path.name for own in night.archives])} are for every "

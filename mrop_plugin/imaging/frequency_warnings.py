@@ -20,13 +20,13 @@ def of_the_frequencies(bands: Sequence[Sheet], mfs: Sheet, one_sky: bool) -> lis
     """For one Stokes plane, whose bands were solved as `one_sky` or else each alone."""
     centres = [own.record.frequency for own in bands if own.record.blocks]
     warnings = [*_of_a_gap(mfs), *(_of_one_sky(mfs) if one_sky else ())]
+
+    def of_a_band(sheet: Sheet, span: float) -> list[str]:
+        return [*_of_a_gap(sheet)] or ([] if one_sky else [*_of_a_flat_band(sheet, span)])
+
     if len(bands) == 1:
-        return warnings or ([] if one_sky else [*_of_a_flat_band(mfs, 0)])
-    each = [
-        [*_of_a_gap(own)] or ([] if one_sky else [*_of_a_flat_band(own, np.ptp(centres))])
-        for own in bands
-    ]
-    return [*warnings, *across_bands(each)]
+        return warnings or of_a_band(mfs, 0)
+    return [*warnings, *across_bands([of_a_band(own, np.ptp(centres)) for own in bands])]
 
 
 def _of_a_gap(sheet: Sheet) -> Iterator[str]:
@@ -57,11 +57,9 @@ def _of_one_sky(mfs: Sheet) -> Iterator[str]:
 
 def _of_a_flat_band(sheet: Sheet, span: float) -> Iterator[str]:
     mean, centre = sheet.weighted_frequency, sheet.record.frequency
-    limit = (
-        min(max(_OF_SPAN * span, _LEAST * centre), _LOPSIDED * centre)
-        if span
-        else _LOPSIDED * centre
-    )
+    limit = _LOPSIDED * centre
+    if span:
+        limit = min(limit, max(_OF_SPAN * span, _LEAST * centre))
     if abs(mean - centre) > limit:
         yield (
             f"The data's weight is centred on {mean / 1e6:.1f} MHz, and the image's frequency axis "

@@ -63,18 +63,11 @@ def write_subtables(path: Path, header: Header, ends: np.ndarray) -> None:
 
     centre, columns = header.centre, ("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR")
     pointing = dict.fromkeys(columns, np.array([[centre.ra, centre.dec]]))
-    _fill(
-        path / "FIELD",
-        [{"NAME": header.field, "TIME": ends[0], "SOURCE_ID": -1, **pointing}],
-    )
+    _fill(path / "FIELD", [{"NAME": header.field, "TIME": ends[0], "SOURCE_ID": -1, **pointing}])
     with tables.table(str(path / "FIELD"), readonly=False, ack=False) as field:
         for column in columns:
             field.putcolkeyword(column, "MEASINFO", {"type": "direction", "Ref": centre.frame})
-    observed = {
-        "TELESCOPE_NAME": header.telescope,
-        "TIME_RANGE": ends,
-        "PROJECT": header.project,
-    }
+    observed = {"TELESCOPE_NAME": header.telescope, "TIME_RANGE": ends, "PROJECT": header.project}
     _fill(path / "OBSERVATION", [observed])
     _fill(path / "HISTORY", [_note(line, header.project, ends[1]) for line in header.history])
 

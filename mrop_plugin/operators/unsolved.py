@@ -43,17 +43,15 @@ def find_unsolved(
         return Unsolved()
     require_calibratable(contents)
     observation = contents.metadata.observation
-    names, own = (
-        np.array(observation.antennas),
-        gains.of(observation.antennas, observation.positions),
-    )
+    names = np.array(observation.antennas)
+    own = gains.of(observation.antennas, observation.positions)
     # Whether each antenna has data under each flag, at a time that the gains cover.
     seen, lost, total = np.zeros((3, len(names)), bool), 0, 0
     times: dict[float, bool] = {}
     blocks = contents.loaded_blocks()
-    for block in filter(
-        None, (own.keeping(late.selected(own)[0] > 0) for own in blocks) if late else blocks
-    ):
+    if late:
+        blocks = filter(None, (block.keeping(late.selected(block)[0] > 0) for block in blocks))
+    for block in blocks:
         flags, missed = own.flags_at(block.times), own.misses(block.times)
         times.update(zip(block.times.tolist(), missed.tolist(), strict=True))
         for antenna in (block.antenna1, block.antenna2):

@@ -34,10 +34,15 @@ _OF_NOISE, _OF_LEVEL = 1.6, 0.3
 _MOST_SAMPLES = 2**17
 
 
-def robust_rms(image: np.ndarray) -> float:
+def robust_scatter(errors: np.ndarray) -> float:
     """The rms of Gaussian errors with the same median size."""
+    return float(np.median(abs(errors))) / 0.6745
+
+
+def robust_rms(image: np.ndarray) -> float:
+    """The `robust_scatter` of an image, from only some of its pixels if it is large."""
     stride = 1 + int((image.size / _MOST_SAMPLES) ** 0.5)
-    return float(np.median(abs(image[::stride, ::stride]))) / 0.6745
+    return robust_scatter(image[::stride, ::stride])
 
 
 def limited_by_errors(level: float, noise: float) -> bool:
