@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks.processes import Cost, mrop
 from benchmarks.scoring import Restored
 from benchmarks.wide import FULL, SETUPS, TINY, wide_field
+from mrop_plugin.core.units import LIGHT_SPEED
 from mrop_plugin.tasks.simulate import SimulateResult
-from mrop_plugin.units import LIGHT_SPEED
 
 BANDS, ROTATION = 16, 20.0
 FEEDS = {"meerkat": "linear", "vla": "circular"}

@@ -8,7 +8,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 import mrop_plugin
-from mrop_plugin.units import format_bytes
+from mrop_plugin.core.units import format_bytes
 
 PANELS = {
     "Uncompressed": {},

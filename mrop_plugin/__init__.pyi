@@ -1,11 +1,11 @@
 # The public names. `__init__.py` reads this file, and imports each on first use.
 from .compression.acquisition.accumulator import Accumulator as Accumulator
-from .errors import ArchiveError as ArchiveError
-from .errors import DataError as DataError
-from .errors import MropError as MropError
-from .errors import OptionError as OptionError
-from .errors import OutputError as OutputError
-from .errors import ResourceError as ResourceError
+from .core.errors import ArchiveError as ArchiveError
+from .core.errors import DataError as DataError
+from .core.errors import MropError as MropError
+from .core.errors import OptionError as OptionError
+from .core.errors import OutputError as OutputError
+from .core.errors import ResourceError as ResourceError
 from .gridding.direct import DirectGridder as DirectGridder
 from .gridding.protocol import Gridder as Gridder
 from .gridding.wgridder import WGridder as WGridder

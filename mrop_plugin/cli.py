@@ -14,12 +14,12 @@ from typing import Any
 import click
 
 import mrop_plugin
-from mrop_plugin import progress
-from mrop_plugin.errors import MropError, OptionError
+from mrop_plugin.core import progress
+from mrop_plugin.core.errors import MropError, OptionError
+from mrop_plugin.core.text import printable
 from mrop_plugin.options.declaration import Option, description, options
 from mrop_plugin.options.result import Result
 from mrop_plugin.tasks import COMMANDS
-from mrop_plugin.text import printable
 
 _TYPES = {"int": click.INT, "float": click.FLOAT, "text": click.STRING, "path": click.Path()}
 

@@ -176,11 +176,12 @@ def decode(packed, rows, frequencies, step, antennas):
         yield times[layer], layer, i, j, uvw, weights
 
 
-def unrounded(packed, count, parts, seed, band):
+def unrounded(packed, count, parts, seed, band, first=0):
     """(count, parts) measurements, in steps."""
     take = Fields(packed).take
     whole = np.concatenate([take(min(2**20, count - n), parts) for n in range(0, count, 2**20)])
-    octets = byte_pairs(word(seed, band, DITHER), -(-whole.size // 2)).T.ravel()[: whole.size]
+    start, stop = first * parts, (first + count) * parts
+    octets = byte_pairs(word(seed, band, DITHER), -(-stop // 2)).T.ravel()[start:stop]
     return whole - (octets.reshape(whole.shape) - 127.5) / 256
 
 
@@ -228,19 +229,30 @@ def decode_first(packed, rows, frequencies, step, _):
         yield times[layer], layer, i, j, uvw, weights
 
 
+def blocks_of(band, record):
+    """Each one's partition, name and rows."""
+    if "partitions" not in record:
+        return [(0, f"band{band}/block{n}", rows) for n, (rows, _) in enumerate(record["blocks"])]
+    return [
+        (partition["number"], f"band{band}/partition{partition['number']}/block{n}", rows)
+        for partition in record["partitions"]
+        for n, (rows, _) in enumerate(partition["blocks"])
+    ]
+
+
 def read_samples(arrays, band, meta):
-    """Every usable sample, block by block, as a record array."""
+    """Every usable visibility, block by block, as a record array."""
     samples, record = [], meta["bands"][band]
     decoder = decode_first if meta["format_version"] == 1 else decode
     antennas = len(meta["observation"]["antennas"])
-    for number, (rows, _) in enumerate(record["blocks"]):
-        name = f"band{band}/block{number}"
+    for number, (partition, name, rows) in enumerate(blocks_of(band, record)):
         if record["uvw_step"]:
             frequencies = arrays[f"band{band}/frequencies"]
             for time, layer, i, j, uvw, weights in decoder(
                 arrays[name], rows, frequencies, record["uvw_step"], antennas
             ):
-                samples += [(number, layer, i, j, uvw, f, w, 0, time) for f, w in weights.items()]
+                where = partition, number, layer, i, j, uvw
+                samples += [(*where, f, w, 0, time) for f, w in weights.items()]
             continue
         layer, i, j, uvw, f, w, v = (
             arrays[f"{name}/{part}"]
@@ -255,22 +267,12 @@ def read_samples(arrays, band, meta):
             )
         )
         samples += [
-            (number, layer[r], i[r], j[r], uvw[r], f[c], w[r, c], v[r, c], 0)
+            (partition, number, layer[r], i[r], j[r], uvw[r], f[c], w[r, c], v[r, c], 0)
             for r, c in np.argwhere(w)
         ]
-    names = (
-        "block",
-        "layer",
-        "antenna1",
-        "antenna2",
-        "uvw",
-        "frequency",
-        "weight",
-        "value",
-        "time",
-    )
-    kinds = (int, int, int, int, (float, 3), float, float, complex, float)
-    return np.array(samples, list(zip(names, kinds, strict=True))).view(np.recarray)
+    names = "partition block layer antenna1 antenna2 uvw frequency weight value time"
+    kinds = (int, int, int, int, int, (float, 3), float, float, complex, float)
+    return np.array(samples, list(zip(names.split(), kinds, strict=True))).view(np.recarray)
 
 
 def imaging_weights(samples, weighting, fov, batches):
@@ -292,16 +294,16 @@ def window_ranks(samples, frequencies, fov, average, longest):
     scale, runs, latest, ranks = np.array([fov, fov, depth]) / (C * average), {}, {}, []
     for sample in samples:
         pair = sample.antenna1, sample.antenna2
-        anchor, first, groups, start = runs.get(pair, (None, 0, [-1], 0))
+        anchor, first, groups, start, partition = runs.get(pair, (None, 0, [-1], 0, None))
         lasts = (sample.time - start) + (sample.time - latest.get(pair, 0))
         if (
-            anchor is None
+            partition != sample["partition"]
             or np.linalg.norm((sample.uvw - anchor) * scale) * frequencies[-1] > 1
             or (longest and sample.time > latest[pair] and lasts > longest * (1 + 2**-10))
         ):
             places = np.floor((frequencies - frequencies[0]) * np.linalg.norm(sample.uvw * scale))
             first, groups = first + groups[-1] + 1, np.unique(places, return_inverse=True)[1]
-            runs[pair] = sample.uvw, first, groups, sample.time
+            runs[pair] = sample.uvw, first, groups, sample.time, sample["partition"]
         latest[pair] = sample.time
         ranks.append(first + groups[np.searchsorted(frequencies, sample.frequency)])
     return np.array(ranks)
@@ -330,12 +332,12 @@ def read(path, band=0, stokes=None):
     if not record["uvw_step"]:
         return fourier, np.sqrt(weights) * samples.value
 
-    def measurements(variances, parts=2):
-        if not record.get("step"):
-            return arrays[f"band{band}/measurements"]
-        packed, count = arrays[f"band{band}/rounded"], settings["measurements"]
-        steps = unrounded(packed, count, parts, meta["seed"], band) @ [1, 1j][:parts]
-        return steps * record["step"] * np.sqrt(variances)
+    def measurements(variances, parts=2, folder=f"band{band}", listed=record):
+        if not listed.get("step"):
+            return arrays[f"{folder}/measurements"]
+        count, first = listed.get("bins", settings["measurements"]), listed.get("first_bin", 0)
+        steps = unrounded(arrays[f"{folder}/rounded"], count, parts, meta["seed"], band, first)
+        return steps @ [1, 1j][:parts] * listed["step"] * np.sqrt(variances)
 
     if meta["sensing"] == "dirty":
         variance = np.sum(weights**2 / samples.weight) / 2
@@ -345,15 +347,28 @@ def read(path, band=0, stokes=None):
         frequencies = arrays[f"band{band}/frequencies"]
         rule = size * cell, settings["average"], meta.get("max_interval")
         batches = window_ranks(samples, frequencies, *rule)
-        order = np.c_[samples.antenna2, samples.antenna1, batches]
+        order = np.c_[samples["partition"], samples.antenna2, samples.antenna1, batches]
     else:
         order = np.c_[batches, samples.antenna2, samples.antenna1]
     _, first, window = np.unique(order, axis=0, return_index=True, return_inverse=True)
-    member = (window.ravel() == np.arange(len(first))[:, None]) * np.sqrt(weights)
-    values = member @ fourier / np.linalg.norm(member, axis=1)[:, None]
-    powers = member**4 @ (1 / samples.weight) / np.sum(member**2, axis=1)
-    if meta["sensing"] == "averaged":
+    inside, older = window.ravel() == np.arange(len(first))[:, None], meta["format_version"] < 3
+    shares = inside * (weights if older else samples.weight)
+    shares /= shares.sum(axis=1)[:, None]
+    imaging, variances = inside @ weights, shares**2 @ (1 / samples.weight)
+    values = np.sqrt(imaging)[:, None] * (shares / np.sqrt(weights) @ fourier)
+    powers = imaging * variances
+    if meta["sensing"] == "averaged" and older:
         return values, measurements(powers / 2)
+    if meta["sensing"] == "averaged":
+        means = [
+            measurements(
+                variances[samples["partition"][first] == listed["number"]] / 2,
+                folder=f"band{band}/partition{listed['number']}",
+                listed=listed,
+            )
+            for listed in record["partitions"]
+        ]
+        return values, np.sqrt(imaging) * np.concatenate(means)
     windows = np.c_[samples.antenna1, samples.antenna2, batches][first].tolist()
     names = meta["observation"]["antennas"]
     sensed = sense(meta["sensing"], settings, meta["seed"], band, names, windows, values)

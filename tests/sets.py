@@ -183,7 +183,8 @@ def _fill(path, subtable, **columns):
 def measurements(path, band=0):
     """An archive's measurements, read with NumPy alone."""
     with np.load(path) as arrays:
-        return arrays[f"band{band}/measurements"]
+        names = (n for n in arrays if n.startswith(f"band{band}/") and n.endswith("/measurements"))
+        return np.concatenate([arrays[name] for name in names])
 
 
 def difference(found, expected):

@@ -9,9 +9,9 @@ import mrop_plugin
 
 PACKAGE = Path(mrop_plugin.__file__).parent
 PAGE = (Path(__file__).parents[1] / "docs/architecture.md").read_text(encoding="utf-8")
-# The table's folders, from the top. The command line is above them, and other lone files below.
+# The table's folders, from the top. The command line and the solver's public names are above.
 FOLDERS = re.findall(r"^\| `(\w+)/` \|", PAGE, re.M)
-TOP = ("__main__", "cli")
+TOP = ("__main__", "cli", "usara")
 
 
 def name_of(path):
@@ -61,8 +61,8 @@ def test_no_modules_import_each_other():
     assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
-def test_only_ms_imports_casacore_and_only_execution_imports_distributed():
-    homes = {"casacore": "ms", "daskms": "ms", "distributed": "execution"}
+def test_only_io_imports_casacore_and_only_runtime_imports_distributed():
+    homes = {"casacore": "io", "daskms": "io", "distributed": "runtime"}
     found = {
         (library, module.split(".")[1])
         for module in MODULES

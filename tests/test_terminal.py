@@ -7,8 +7,8 @@ import sys
 from pathlib import Path
 
 import mrop_plugin
-from mrop_plugin import progress
-from mrop_plugin.warning_texts import across_bands
+from mrop_plugin.core import progress
+from mrop_plugin.core.warnings import across_bands
 from tests import sets
 
 
@@ -49,7 +49,7 @@ def test_kernels_compile_where_nothing_but_a_temporary_folder_can_be_written(tmp
     environment = kept | {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
     code = """
 import numpy, mrop_plugin.compression.planning
-from mrop_plugin.ordering import stable_order
+from mrop_plugin.core.ordering import stable_order
 print(stable_order(numpy.arange(5000)[::-1] % 7)[0])
 """
     done = subprocess.run(

@@ -8,7 +8,7 @@ import math
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import dataclass
@@ -17,18 +17,18 @@ from typing import Any
 
 import numpy as np
 
-from mrop_plugin.errors import ArchiveError
-from mrop_plugin.files import raise_if_shortage
-from mrop_plugin.stokes import PLANES
+from mrop_plugin.core.errors import ArchiveError
+from mrop_plugin.core.files import raise_if_shortage
+from mrop_plugin.core.stokes import PLANES
 
 FORMAT = "mrop"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _META = "meta.json"
 _FOLDERS = "", *PLANES[1:]
 _LARGEST_META = 2**30
 _LARGEST_NPY_HEADER = 4096
-_DTYPES = ("|u1", "<i4", "<f4", "<f8", "<c8")
+_DTYPES = ("|u1", "<i4", "<i8", "<f4", "<f8", "<c8")
 # Deflate cannot shrink by more, so a file's size bounds what it can make a reader allocate.
 _BEST_DEFLATE_RATIO = 1032
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
@@ -62,9 +62,10 @@ class Entry:
                 raise ValueError(f"{self.name} does not have the size that {_META} gives")
             return np.frombuffer(content, self.dtype, offset=start).reshape(self.shape)
 
-    def verify(self) -> None:
+    def verify(self) -> bytes:
+        """Returns its .npy file."""
         with _reading(self.path):
-            self._content()
+            return self._content()
 
     def _content(self) -> bytes:
         with self.path.open("rb") as file:
@@ -108,12 +109,21 @@ class Writer:
         """An array that another folder has under the same name is stored only once."""
         buffer = io.BytesIO()
         np.lib.format.write_array(buffer, np.ascontiguousarray(array), version=(1, 0))
-        digest, own = hashlib.sha256(buffer.getbuffer()).hexdigest(), _in(self._folder, name)
-        namesakes = (self.entries.get(_in(folder, name)) for folder in _FOLDERS)
-        if not (entry := next((e for e in namesakes if e and e.sha256 == digest), None)):
-            info = self._write(f"{own}.npy", buffer.getvalue(), deflate)
-            entry = _entry(self.path, info, array.dtype.str, array.shape, digest)
-        self.entries[own] = entry
+        described = array.dtype.str, array.shape, hashlib.sha256(buffer.getbuffer()).hexdigest()
+        return self._add(name, buffer.getvalue, deflate, *described)
+
+    def copy(self, name: str, entry: Entry) -> Entry:
+        """Add an `entry` of any container, which is verified on the way."""
+        return self._add(name, entry.verify, entry.deflated, entry.dtype, entry.shape, entry.sha256)
+
+    def _add(
+        self, name: str, content: Callable[[], bytes], deflate: bool, *described: Any
+    ) -> Entry:
+        path, namesakes = _in(self._folder, name), (_in(folder, name) for folder in _FOLDERS)
+        alike = (e for e in map(self.entries.get, namesakes) if e and e.sha256 == described[-1])
+        if not (entry := next(alike, None)):
+            entry = _entry(self.path, self._write(f"{path}.npy", content(), deflate), *described)
+        self.entries[path] = entry
         return entry
 
     def finish(self, meta: dict[str, Any]) -> None:
@@ -170,11 +180,20 @@ def open_container(path: Path) -> tuple[dict[str, Any], dict[str, Entry]]:
     return meta, entries
 
 
-def damaged(path: Path, cause: object) -> ArchiveError:
-    return ArchiveError(
+class Damaged(ArchiveError):
+    """The bytes of the file at `path` are not those that were written, as `cause` shows."""
+
+    path: Path
+    cause: str
+
+
+def damaged(path: Path, cause: object, remedy: str = "") -> Damaged:
+    error = Damaged(
         f"{path} is damaged or has been altered ({cause}): copy it again, or make it again from "
-        "the data."
+        f"the data.{remedy}"
     )
+    error.path, error.cause = path, str(cause)
+    return error
 
 
 def _read_meta(path: Path, container: zipfile.ZipFile) -> dict[str, Any]:

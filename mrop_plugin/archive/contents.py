@@ -1,28 +1,33 @@
-"""An archive on disk, with its entries matched to its metadata."""
+"""An archive on disk: its index, and the partitions that the index lists."""
 
-import dataclasses
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin import limits
-from mrop_plugin.archive.blocks import CodedBlock, ExactBlock, StoredBlock, block_name, exact_parts
-from mrop_plugin.archive.container import Entry, Writer, damaged, open_container
-from mrop_plugin.archive.metadata import Metadata, parse
+from mrop_plugin.archive.codecs.coding import Coder
+from mrop_plugin.archive.codecs.rounding import MOST_TO_A_BYTE, unrounded
+from mrop_plugin.archive.codecs.version1 import FirstCoder
+from mrop_plugin.archive.container import Damaged, Entry, Writer, damaged, open_container
+from mrop_plugin.archive.metadata import BandRecord, Metadata, PartitionRecord, parse
+from mrop_plugin.archive.older import with_partitions
+from mrop_plugin.archive.partition import Partition, exact_arrays, partition_folder, values_name
 from mrop_plugin.archive.ranges import check_ranges
-from mrop_plugin.archive.rounding import MOST_TO_A_BYTE, unrounded
-from mrop_plugin.coverage.block import Block
-from mrop_plugin.coverage.coding import Coder
-from mrop_plugin.coverage.version1 import FirstCoder
-from mrop_plugin.errors import ArchiveError
-from mrop_plugin.progress import track
+from mrop_plugin.core import limits
+from mrop_plugin.core.block import Block
+from mrop_plugin.core.errors import ArchiveError
+from mrop_plugin.core.progress import track
+from mrop_plugin.core.stokes import in_order
+from mrop_plugin.core.text import printable
 from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.registry import load_model, model_names
 from mrop_plugin.sensing.streams import Streams
-from mrop_plugin.stokes import in_order
-from mrop_plugin.text import printable
+
+# A Measurement Set counts its seconds from here.
+_EPOCH = datetime(1858, 11, 17)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +40,8 @@ class Contents:
     metadata: Metadata
     model: type[Model]
     entries: Mapping[str, Entry]
+    lettered: bool = False  # whether a message must say which plane it is
+    left_out: tuple[str, ...] = ()  # a warning of any damaged partitions that it goes without
 
     def plane(self, stokes: str) -> "Contents":
         metadata, entries = self.metadata, self.entries
@@ -42,32 +49,61 @@ class Contents:
             within = ((name.partition("/"), entry) for name, entry in entries.items())
             entries = {name: entry for (folder, _, name), entry in within if folder == stokes}
         bands = (metadata.bands, *metadata.planes)[number]
-        metadata = dataclasses.replace(metadata, stokes=stokes, bands=bands, planes=())
-        return dataclasses.replace(self, metadata=metadata, entries=entries)
+        lettered = self.lettered or len(metadata.stokes) > 1
+        metadata = replace(metadata, stokes=stokes, bands=bands, planes=())
+        return replace(self, metadata=metadata, entries=entries, lettered=lettered)
 
     def same_coverage(self, other: "Contents", band: int) -> bool:
         """Whether `other`, a plane of the same archive, has this one's operator in that band."""
-
-        def coverage(own: Contents) -> list[Entry]:
-            names = (name for name in own.entries if name.startswith(block_name(band, "")))
-            return [own.entries[name] for name in names if not name.endswith("/visibilities")]
-
-        one, two = (own.metadata.bands[band] for own in (self, other))
-        return one.settings == two.settings and coverage(self) == coverage(other)
+        one, two = (
+            (plane.metadata.bands[band].settings, [p.coverage for p in plane.partitions(band)])
+            for plane in (self, other)
+        )
+        return one == two
 
     def frequencies(self, band: int) -> np.ndarray:
         return self.entries[f"band{band}/frequencies"].read()
 
-    def measurements(self, band: int, variances: Callable[[], np.ndarray | float]) -> np.ndarray:
-        """If they are rounded, the steps follow from their `variances` for unit noise."""
-        metadata, record = self.metadata, self.metadata.bands[band]
+    def partitions(self, band: int) -> list[Partition]:
+        metadata, record, coder = self.metadata, self.metadata.bands[band], None
+        antennas, streams = len(metadata.observation.antennas), Streams.of(metadata.seed, band, ())
+        if record.uvw_step is not None:
+            kind = FirstCoder if self.format_version == 1 else Coder
+            coder = kind(self.frequencies(band), record.uvw_step, antennas)
+        remedy = " To go on without that partition, add --skip-damaged." * self.model.keeps_bins()
+        return [
+            replace(
+                Partition.of(self.entries, band, listed, coder, antennas),
+                streams=streams,
+                name=self._name(band, listed),
+                remedy=remedy,
+            )
+            for listed in record.partitions
+        ]
+
+    def _name(self, band: int, record: PartitionRecord) -> str:
+        name = f"partition {record.number} of band {band}"
+        name += f" of Stokes {self.metadata.stokes}" * self.lettered
+        if record.start is not None and record.end is not None:
+            with suppress(OverflowError):
+                start, end = (_EPOCH + timedelta(seconds=t) for t in (record.start, record.end))
+                name += f", {start:%Y/%m/%d/%H:%M:%S} to {end:%H:%M:%S}"
+        return name
+
+    def has_weighted_bins(self, band: int) -> bool:
+        """Whether its bins are means under the imaging weights, as before format 3."""
+        binned = self.model.stores == "bins" or self.metadata.bands[band].settings.average
+        return self.format_version < 3 and bool(binned)
+
+    def measurements(self, band: int, variance: float) -> np.ndarray:
+        """Those that the band's partitions share. If rounded, their `variance` sets the step."""
+        record = self.metadata.bands[band]
+        stored = self.entries[f"band{band}/{values_name(record.step)}"].read()
         if not record.step:
-            return self.entries[f"band{band}/measurements"].read()
-        packed, kind = self.entries[f"band{band}/rounded"].read(), self.model.stored_as.dtype
-        steps = record.step * np.sqrt(variances(), dtype=float)
-        streams = Streams.of(metadata.seed, band, ())
+            return stored
+        step, streams = record.step * variance**0.5, Streams.of(self.metadata.seed, band, ())
         try:
-            return unrounded(packed, record.measurements, kind, steps, streams)
+            return unrounded(stored, record.measurements, self.model.dtype, step, streams)
         except ValueError as error:
             raise damaged(self.path, error) from error
 
@@ -76,23 +112,65 @@ class Contents:
         entry = self.entries.get(f"band{band}/gains")
         return entry.read() if entry else None
 
-    def loaded_blocks(self) -> Iterator[Block]:
-        """The coverage of all its bands, a block at a time."""
-        for band in range(len(self.metadata.bands)):
-            yield from (stored.load() for stored in self.blocks(band))
+    def loaded_blocks(self, band: int | None = None) -> Iterator[Block]:
+        """The coverage of that `band` or of all, a block at a time."""
+        for number in range(len(self.metadata.bands)) if band is None else [band]:
+            for partition in self.partitions(number):
+                yield from partition.loaded()
 
-    def blocks(self, band: int) -> list[StoredBlock]:
-        record, antennas = self.metadata.bands[band], len(self.metadata.observation.antennas)
-        named = [(block_name(band, i), shape) for i, shape in enumerate(record.blocks)]
-        if record.uvw_step is not None:
-            kind = FirstCoder if self.format_version == 1 else Coder
-            coder = kind(self.frequencies(band), record.uvw_step, antennas)
-            return [CodedBlock(self.entries[name], coder, shape) for name, shape in named]
-        parts = exact_parts(0, 0)
-        return [
-            ExactBlock({part: self.entries[f"{name}/{part}"] for part in parts}, antennas, shape)
-            for name, shape in named
+    def verify(self) -> None:
+        """Check every byte. The error names each partition that is damaged."""
+        if found := list(self._damage().values()):
+            more = f"; and {len(found) - 10:,} more" * (len(found) > 10)
+            causes = "; ".join(error.cause for error in found[:10]) + more
+            commands = " image, selfcal and export can go on without it: add --skip-damaged."
+            raise damaged(self.path, causes, commands * self.model.keeps_bins())
+
+    def without_damage(self) -> "Contents":
+        """With only its sound partitions, and a warning of the others."""
+        if not self.model.keeps_bins():
+            self.verify()
+        if not (lost := self._damage()):
+            return self
+
+        def sound(stokes: str, number: int, band: BandRecord) -> BandRecord:
+            kept = tuple(p for p in band.partitions if (stokes, number, p.number) not in lost)
+            if kept == band.partitions:
+                return band
+            # What it counts and weighs is known again only once it is opened.
+            whole = replace(band, partitions=kept, probe=())
+            return whole if kept else BandRecord(band.low, band.high)
+
+        metadata, names = self.metadata, "; ".join(e.cause.split(": ")[0] for e in lost.values())
+        each = list(zip(metadata.stokes, (metadata.bands, *metadata.planes), strict=True))
+        planes = [tuple(sound(stokes, *b) for b in enumerate(bands)) for stokes, bands in each]
+        if not all(any(band.partitions for band in bands) for bands in planes):
+            raise damaged(self.path, f"nothing is left without {names}")
+        sizes = [
+            sum(rows * channels for bands in version for b in bands for rows, channels in b.blocks)
+            for version in (planes, [bands for _, bands in each])
         ]
+        warning = (
+            f"About {1 - sizes[0] / sizes[1]:.1%} of the data are damaged and left out: {names}."
+        )
+        metadata = replace(metadata, bands=planes[0], planes=tuple(planes[1:]))
+        checksum = f"{self.checksum} without {sorted(lost)}"
+        return replace(self, metadata=metadata, checksum=checksum, left_out=(warning,))
+
+    def _damage(self) -> dict[tuple[str, int, int], Damaged]:
+        """By Stokes plane, band and partition. Damage outside the partitions is raised."""
+        for name, entry in self.entries.items():
+            if "/partition" not in name:
+                entry.verify()
+        planes, found = [self.plane(stokes) for stokes in self.metadata.stokes], {}
+        bands = [(plane, n) for plane in planes for n in range(len(self.metadata.bands))]
+        for plane, band in track(bands, "Checking the archive", len(bands)):
+            for partition in plane.partitions(band):
+                try:
+                    partition.verify()
+                except Damaged as error:
+                    found[plane.metadata.stokes, band, partition.record.number] = error
+        return found
 
 
 def plane_writers(writer: Writer, stokes: str) -> list[Writer]:
@@ -100,30 +178,12 @@ def plane_writers(writer: Writer, stokes: str) -> list[Writer]:
     return [writer, *map(writer.within, stokes[1:])]
 
 
-def write_band(
-    writer: Writer,
-    band: int,
-    frequencies: np.ndarray,
-    measurements: np.ndarray | None,
-    planned_factors: np.ndarray | None,
-) -> None:
-    """The entries of a band, beyond its blocks. Rounded `measurements` come as their bytes."""
-    writer.add(f"band{band}/frequencies", frequencies, deflate=True)
-    if measurements is not None:
-        name = "rounded" if measurements.dtype == np.uint8 else "measurements"
-        writer.add(f"band{band}/{name}", measurements)
-    if planned_factors is not None:
-        writer.add(f"band{band}/gains", planned_factors, deflate=True)
-
-
-def finish(writer: Writer, metadata: Metadata) -> None:
-    writer.finish(dataclasses.asdict(metadata))
-
-
-def read_contents(path: Path) -> Contents:
-    """Open an archive and check every byte of it."""
+def read_contents(path: Path, skip_damaged: bool = False) -> Contents:
+    """Open an archive. Only its index is read, unless its damaged partitions are to be found."""
     meta, entries = open_container(path)
     try:
+        if meta["format_version"] < 3:
+            meta, entries = with_partitions(meta, entries)
         metadata = parse(Metadata, meta)
         _check_planes(metadata)
         known = meta["format_version"], meta["checksum"], metadata, _model(path, metadata)
@@ -134,12 +194,9 @@ def read_contents(path: Path) -> Contents:
         if metadata.details:
             counts = (entries[f"band{n}/frequencies"].shape[0] for n in range(len(metadata.bands)))
             metadata.details.check(len(metadata.observation.antennas), sum(counts))
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
-    distinct = dict.fromkeys(entries.values())
-    for entry in track(distinct, "Checking the archive", len(distinct)):
-        entry.verify()
-    return contents
+    return contents.without_damage() if skip_damaged else contents
 
 
 def _model(path: Path, metadata: Metadata) -> type[Model]:
@@ -168,25 +225,30 @@ def _check_entries(metadata: Metadata, model: type[Model], entries: Mapping[str,
         if entry.dtype != dtype or entry.shape != (shape or entry.shape[:1]):
             raise ValueError(f"{name} does not have the size that its settings imply")
 
-    storage, width = model.stored_as, metadata.field.cells * metadata.weighting.grid
+    def expect_values(folder: str, count: int, step: float) -> None:
+        name = f"{folder}/{values_name(step)}"
+        expect(name, "|u1" if step else model.dtype, None if step else (count,))
+        if count > MOST_TO_A_BYTE * entries[name].array_bytes:
+            raise ValueError(f"{name} is too small for its measurements")
+
+    width = metadata.fov.cells * metadata.weighting.grid
     for number, band in enumerate(metadata.bands):
         expect(f"band{number}/frequencies", "<f8", None)
         if f"band{number}/gains" in entries:
             expect(f"band{number}/gains", "<f8", (width // 2, width))
-        if band.step:
-            expect(name := f"band{number}/rounded", "|u1", None)
-            if band.measurements > MOST_TO_A_BYTE * entries[name].array_bytes:
-                raise ValueError(f"{name} is too small for its measurements")
-        elif band.blocks and not storage.keeps_samples:
-            expect(f"band{number}/measurements", storage.dtype, (band.measurements,))
-        if band.blocks and storage.keeps_samples != (band.uvw_step is None):
+        if band.partitions and not model.keeps_bins():
+            expect_values(f"band{number}", band.measurements, band.step)
+        if band.partitions and (model.stores == "visibilities") != (band.uvw_step is None):
             raise ValueError("its blocks do not suit its sensing model")
-        for i, (rows, channels) in enumerate(band.blocks):
-            most = entries[f"band{number}/frequencies"].shape[0]
-            if not (0 < channels <= most and 0 < rows * channels <= limits.MAX_BLOCK_SAMPLES):
-                raise ValueError("a block has an impossible size")
-            if band.uvw_step is not None:
-                expect(block_name(number, i), "|u1", None)
-            else:
-                for part, (dtype, shape) in exact_parts(rows, channels).items():
-                    expect(f"{block_name(number, i)}/{part}", dtype, shape)
+        most = entries[f"band{number}/frequencies"].shape[0]
+        for partition in band.partitions:
+            folder = partition_folder(number, partition.number)
+            if model.stores == "bins":
+                expect_values(folder, partition.bins, partition.step)
+            for n, (rows, channels) in enumerate(partition.blocks):
+                if not (0 < channels <= most and 0 < rows * channels <= limits.MAX_BLOCK_SAMPLES):
+                    raise ValueError("a block has an impossible size")
+                if band.uvw_step is not None:
+                    expect(f"{folder}/block{n}", "|u1", None)
+                for name, kind in () if band.uvw_step else exact_arrays(rows, channels).items():
+                    expect(f"{folder}/block{n}/{name}", *kind)

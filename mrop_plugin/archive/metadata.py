@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
-from mrop_plugin.coverage.weighting import Weighting
-from mrop_plugin.geometry import Direction, Field, Geometry
-from mrop_plugin.ms.details import Details
+from mrop_plugin.core.geometry import Direction, FieldOfView, Geometry
+from mrop_plugin.core.weighting import Weighting
+from mrop_plugin.io.details import Details, Subtables
 from mrop_plugin.sensing.model import SensingSettings
 
 T = TypeVar("T")
@@ -54,12 +54,25 @@ class Observation:
 
 
 @dataclass(frozen=True)
+class PartitionRecord:
+    """One band through one stretch of time."""
+
+    number: int  # which names its folder
+    blocks: tuple[tuple[int, ...], ...]  # the rows and channels of each
+    start: float | None = None  # its first and last times, in MS seconds
+    end: float | None = None
+    bins: int = 0  # whose means it holds
+    step: float = 0.0  # as a band's, for those means; 0 for floats
+    first_bin: int = 0  # their place in the band's stream of random offsets
+
+
+@dataclass(frozen=True)
 class BandRecord:
-    """One band. If nothing in it was usable, it has no blocks and the defaults below."""
+    """One band. If nothing in it was usable, it has no partitions and the defaults below."""
 
     low: float  # Hz
     high: float
-    blocks: tuple[tuple[int, ...], ...] = ()  # the rows and channels of each
+    partitions: tuple[PartitionRecord, ...] = ()  # by rising time
     uvw_step: tuple[float, ...] | None = None  # metres; None where the blocks are exact
     settings: SensingSettings = dataclasses.field(default_factory=lambda: SensingSettings(0))
     visibilities: int = 0  # usable ones
@@ -78,6 +91,11 @@ class BandRecord:
     @property
     def frequency(self) -> float:
         return (self.low + self.high) / 2
+
+    @property
+    def blocks(self) -> list[tuple[int, ...]]:
+        """The rows and channels of each, in all its partitions."""
+        return [shape for partition in self.partitions for shape in partition.blocks]
 
     @property
     def measurements(self) -> int:
@@ -103,10 +121,11 @@ class Metadata:
     shortest_interval: float | None = None  # seconds between gains that it can tell apart
     stokes: str = "I"  # the planes that it keeps, in the order IQUV; `bands` are the first's
     planes: tuple[tuple[BandRecord, ...], ...] = ()  # the bands of each further plane
+    subtables: tuple[Subtables, ...] = ()  # for each of the origin's paths
 
     @property
-    def field(self) -> Field:
-        return self.geometry.field
+    def fov(self) -> FieldOfView:
+        return self.geometry.fov
 
     @property
     def noise_factor(self) -> float:
@@ -116,7 +135,7 @@ class Metadata:
     @property
     def live_bands(self) -> list[BandRecord]:
         """Those of all its planes that hold data."""
-        return [band for bands in (self.bands, *self.planes) for band in bands if band.blocks]
+        return [band for bands in (self.bands, *self.planes) for band in bands if band.partitions]
 
 
 def parse(kind: type[T], value: Any) -> T:
@@ -128,7 +147,7 @@ _hints = cache(typing.get_type_hints)
 
 # These have defaults too, but every archive holds them, so one that lacks them is damaged.
 _ALWAYS: dict[type, list[str]] = {
-    BandRecord: """blocks uvw_step settings visibilities occupied_cells noise noise_measured
+    BandRecord: """partitions uvw_step settings visibilities occupied_cells noise noise_measured
         noise_factor corner_noise_factor image_noise weight probe""".split(),  # noqa: SIM905
     SensingSettings: ["measurements", "projections", "modulations", "modulation", "average"],
     Weighting: ["scheme", "robust", "grid", "normalise_batches"],
@@ -138,6 +157,8 @@ _ALWAYS: dict[type, list[str]] = {
 
 def _parse(kind: Any, value: Any) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if kind is Any:
+        return value
     if origin is types.UnionType:
         return None if value is None else _parse(arguments[0], value)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):

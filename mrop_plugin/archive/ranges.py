@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator
 from itertools import chain
 
-from mrop_plugin import limits
 from mrop_plugin.archive.metadata import BandRecord, Metadata, Observation, Origin
-from mrop_plugin.geometry import ASTROPY_FRAMES
+from mrop_plugin.core import limits
+from mrop_plugin.core.geometry import ASTROPY_FRAMES
 
 # No telescope comes near these: radians to a pixel, and Hz.
 _FINEST_CELL, _HIGHEST_FREQUENCY = 1e-20, 1e18
@@ -33,7 +33,7 @@ def _of_settings(metadata: Metadata) -> Iterator[tuple[str, bool]]:
     grid, weighting, bands = metadata.geometry, metadata.weighting, metadata.bands
     yield "size", limits.MIN_SIZE <= grid.size <= limits.MAX_SIZE
     yield "cell", grid.cell > _FINEST_CELL
-    yield "bands", len(bands) <= limits.MAX_BANDS and any(band.blocks for band in bands)
+    yield "bands", len(bands) <= limits.MAX_BANDS and any(band.partitions for band in bands)
     yield "scheme", weighting.scheme in ("natural", "uniform", "briggs")
     yield "robust", abs(weighting.robust) <= _MOST_ROBUST
     yield "weight grid", 1 <= weighting.grid <= limits.MAX_WEIGHT_GRID
@@ -66,11 +66,17 @@ def _of_band(band: BandRecord) -> Iterator[tuple[str, bool]]:
     # A channel's stated width can put its lower edge under zero.
     yield "a band's edges", abs(band.low) <= band.high < _HIGHEST_FREQUENCY and band.frequency > 0
     yield "measurements", 0 <= band.measurements <= limits.MAX_MEASUREMENTS
-    yield "blocks", all(len(own) == 2 for own in band.blocks)
+    yield "blocks", all(len(shape) == 2 for shape in band.blocks)
+    numbers = [partition.number for partition in band.partitions]
+    yield "partitions", numbers == sorted(set(numbers))
+    for partition in band.partitions:
+        counts = partition.bins, partition.first_bin
+        yield "a partition", bool(partition.blocks) and 0 <= partition.step < _LARGEST
+        yield "a partition", all(0 <= count <= limits.MAX_MEASUREMENTS for count in counts)
     yield "uvw_step", band.uvw_step is None or (len(band.uvw_step) == 3 and min(band.uvw_step) > 0)
     for name in ("noise", "image_noise", "step", "quantise", "outliers", "occupied_cells"):
         yield name, 0 <= getattr(band, name) < _LARGEST
     for name in ("noise_factor", "corner_noise_factor"):
         yield name, 1 / _LARGEST < getattr(band, name) < _LARGEST
-    yield "visibilities", band.visibilities >= bool(band.blocks)
-    yield "weight", 1 / _LARGEST < band.weight < _LARGEST if band.blocks else band.weight == 0
+    yield "visibilities", band.visibilities >= bool(band.partitions)
+    yield "weight", 1 / _LARGEST < band.weight < _LARGEST if band.partitions else band.weight == 0

@@ -113,6 +113,10 @@ cabs:
       scheduler:
         info: Address of a dask.distributed scheduler to run on.
         dtype: str
+      resume:
+        info: Go on from the partitions that an interrupted run made.
+        dtype: bool
+        default: false
       overwrite:
         info: Replace the output if it exists.
         dtype: bool
@@ -156,6 +160,10 @@ cabs:
       gains:
         info: The PREFIX-gains.npz of selfcal, to calibrate the data by.
         dtype: File
+      skip-damaged:
+        info: Leave out the partitions of an archive that are damaged, and warn.
+        dtype: bool
+        default: false
       threads:
         info: 'Threads to use. Default: all usable cores.'
         dtype: int
@@ -228,6 +236,10 @@ cabs:
       gains:
         info: The PREFIX-gains.npz of selfcal, to calibrate the data by.
         dtype: File
+      skip-damaged:
+        info: Leave out the partitions of an archive that are damaged, and warn.
+        dtype: bool
+        default: false
       signed:
         info: Let the sky be negative too, as for absorption.
         dtype: bool
@@ -681,6 +693,10 @@ cabs:
       gains:
         info: The PREFIX-gains.npz of selfcal, to calibrate the data by.
         dtype: File
+      skip-damaged:
+        info: Leave out the partitions of an archive that are damaged, and warn.
+        dtype: bool
+        default: false
       interval:
         info: 'Time between an antenna''s gains, such as 60s. Default: the shortest that the archive
           and the signal to noise allow.'

@@ -7,7 +7,7 @@ into hidden outputs.
 from collections.abc import Callable
 from typing import Any
 
-from mrop_plugin.stokes import PLANES
+from mrop_plugin.core.stokes import PLANES
 
 Schema = dict[str, Any]
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mrop_plugin.calibration.coverage import AntennaCoverage
-from mrop_plugin.gains import SOLVED, Gains
-from mrop_plugin.usara.gauge import robust_scatter
+from mrop_plugin.core.gains import SOLVED, Gains
+from mrop_plugin.core.noise import robust_scatter
 
 # A log amplitude is an outlier if it is further from the median than both of these: so many robust
 # standard deviations, and a fixed amount.

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from mrop_plugin.calibration.foretold import joined_rows
 from mrop_plugin.calibration.misfit import antenna_places
-from mrop_plugin.coverage.block import Block
-from mrop_plugin.gains import Gains
-from mrop_plugin.imaging.band_member import BandMember
-from mrop_plugin.imaging.problem import Problem
-from mrop_plugin.operators.part import ChunkPart
-from mrop_plugin.operators.stack import weighted_sum
+from mrop_plugin.calibration.predicted import renumbered
+from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.linear import weighted_sum
+from mrop_plugin.imaging.archive_band import ArchiveBand
+from mrop_plugin.imaging.equations import JointBands
+from mrop_plugin.operators.bins import Bins
+from mrop_plugin.operators.uv_points import UvPoints
 
 # Each cuts the error of the antennas' places by half or more.
 _SWEEPS = 10
@@ -36,13 +36,18 @@ class AntennaCoverage:
 
     @classmethod
     def of(
-        cls, problem: Problem, members: Sequence[BandMember], like: Gains, nights: Sequence[slice]
+        cls,
+        problem: JointBands,
+        members: Sequence[ArchiveBand],
+        like: Gains,
+        nights: Sequence[slice],
     ) -> "AntennaCoverage":
         """For gains with the antennas and times of `like`. `nights` are slices of its solutions."""
 
-        def sums(member: BandMember) -> np.ndarray:
-            function = partial(_sums, gains=like, antennas=antenna_places(member.band, like))
-            return member.exact().total_on_samples(function)
+        def sums(member: ArchiveBand) -> np.ndarray:
+            of = partial(_sums, gains=like, antennas=antenna_places(member.opened, like))
+            operator = member.operator.on_visibilities(with_gains=False)
+            return operator.total(lambda chunk: chunk.sum(partial(of, bins=chunk.bins)))
 
         total = weighted_sum(problem.shares, problem.each(sums, members))
         places, counts = total[4].real, total[4].imag
@@ -65,15 +70,14 @@ class AntennaCoverage:
         return (band > _NARROWEST) & (window**2 < (1 - _KEPT) * band**2)
 
 
-def _sums(
-    part: ChunkPart, blocks: Sequence[Block], gains: Gains, antennas: np.ndarray
-) -> np.ndarray:
-    """(6, solution, antenna, 2) for a chunk.
+def _sums(points: UvPoints, bins: Bins, gains: Gains, antennas: np.ndarray) -> np.ndarray:
+    """(6, solution, antenna, 2) for some of a chunk's points.
 
     First come its `effects`; then its antennas' places summed, plus i times their count; and last
     the weighted sums of its samples' squared frequencies, and of their windows'.
     """
-    chunk, (times, (layer, first, second)) = part.chunk, joined_rows(blocks, antennas)
+    assert points.times is not None and points.weights is not None
+    times, (layer, first, second) = points.times, renumbered(points, antennas)
     shape = len(times), len(gains.antennas)
     ends = [np.ravel_multi_index((layer, own), shape) for own in (first, second)]
 
@@ -82,27 +86,25 @@ def _sums(
         one, other = ([np.bincount(e, own, np.prod(shape)) for own in values.T] for e in ends)
         return np.transpose(one) + sign * np.transpose(other)
 
-    weights, offsets = (
-        chunk.factors * np.sqrt(chunk.weights)[chunk.labels],
-        gains.offsets(chunk.frequencies),
-    )
+    weights = points.weights * (bins.scales * np.sqrt(bins.weights))[points.labels]
+    offsets = gains.offsets(points.frequencies)
     moments = weights @ offsets[:, None] ** np.arange(3)
     fringes = moments[:, :2] + moments[:, 1:]
     # The slope is held by the tilts alone. Else the amplitudes would pay where those have no room.
     sums = [gathered(moments[:, :2], 1), gathered(moments[:, 1:] * [0, 1], 1)]
-    sums += [1j * gathered(chunk.uvw[:, [axis]] * fringes, -1) for axis in (0, 1)]
+    sums += [1j * gathered(points.uvw[:, [axis]] * fringes, -1) for axis in (0, 1)]
 
     counts = gathered(np.ones((len(layer), 2)), 1)
     places = np.zeros_like(counts)
     for _ in range(_SWEEPS):
-        missed = chunk.uvw[:, :2] - (places[ends[0]] - places[ends[1]])
+        missed = points.uvw[:, :2] - (places[ends[0]] - places[ends[1]])
         places += gathered(missed, -1) / (counts + 1)
     sums.append(counts * (places + 1j))
 
-    average, ones = chunk.average(), np.ones(weights.shape, np.complex64)
+    average, ones = points.binning(len(bins)), np.ones(weights.shape, np.complex64)
     means = average.forward(ones * offsets.astype("f4")).real / np.maximum(
         average.forward(ones).real, 1e-300
     )
-    of_windows = np.einsum("rc,rc->r", weights, np.square(means)[chunk.labels])
+    of_windows = np.einsum("rc,rc->r", weights, np.square(means)[points.labels])
     sums.append(gathered(np.column_stack([moments[:, 2], of_windows]), 1))
     return np.stack([gains.at_solutions(times, own.reshape(*shape, 2)) for own in sums])

@@ -41,8 +41,8 @@ class Doubts:
         self._misfits = WeakKeyDictionary[Solved, float]()
         self._data_powers = WeakKeyDictionary[Solved, float]()
         members, shares = imager.group.members, imager.group.problem.shares
-        records = [own.band.record for own in members]
-        units = (own.band.sampling.layout.window_power for own in members)
+        records = [own.opened.record for own in members]
+        units = (own.opened.summary.layout.window_power for own in members)
         self._noise = sum(
             a * b * own.noise**2 for a, b, own in zip(shares, units, records, strict=True)
         )

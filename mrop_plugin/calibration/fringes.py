@@ -14,8 +14,8 @@ from scipy.ndimage import uniform_filter1d
 
 from mrop_plugin.calibration.coverage import AntennaCoverage
 from mrop_plugin.calibration.misfit import Spectra
-from mrop_plugin.gains import NO_DATA, NO_SIGNAL, SOLVED, Gains
-from mrop_plugin.usara.gauge import robust_scatter
+from mrop_plugin.core.gains import NO_DATA, NO_SIGNAL, SOLVED, Gains
+from mrop_plugin.core.noise import robust_scatter
 
 # Delays are tried this many times more finely than the band resolves them.
 _OVERSAMPLING = 4

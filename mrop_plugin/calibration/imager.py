@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from mrop_plugin import progress
-from mrop_plugin.gains import Gains
-from mrop_plugin.imaging.band_member import BandMember
+from mrop_plugin.core import progress
+from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.linear import weighted_sum
+from mrop_plugin.core.noise import robust_rms
+from mrop_plugin.imaging.archive_band import ArchiveBand
 from mrop_plugin.imaging.group import Group
-from mrop_plugin.operators.stack import weighted_sum
 from mrop_plugin.products.beam import Beam, fit_beam, restore
-from mrop_plugin.usara import Solution, SolverState
-from mrop_plugin.usara.gauge import robust_rms
+from mrop_plugin.solvers.state import Solution, SolverState
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Imager:
         assert before.state is not None
         problem, sky = self.group.problem, before.sky
         self._use(gains)
-        residual = problem.from_members(lambda own: own.residual_terms(problem.seen_by(own, sky)))
+        residual = problem.from_bands(lambda own: own.residual_terms(problem.seen_by(own, sky)))
         return self._imaged(before.state._reopened(sky, residual.astype(sky.dtype)), rough)
 
     def afresh(self, gains: Gains, rough: bool) -> Solved:
@@ -80,9 +80,9 @@ class Imager:
         """The mean square that a (term, y, x) `sky` leaves in the weighted data, in Jy²."""
         problem = self.group.problem
 
-        def of(member: BandMember) -> float:
+        def of(member: ArchiveBand) -> float:
             left = member.leftover(problem.seen_by(member, sky))[1]
-            return left * member.band.sampling.layout.window_power
+            return left * member.opened.summary.layout.window_power
 
         self._use(gains)
         return weighted_sum(problem.shares, problem.each(of, self.group.members))

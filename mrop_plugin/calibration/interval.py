@@ -8,11 +8,11 @@ import numpy as np
 
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.calibration.misfit import Curvature
-from mrop_plugin.gains import LEEWAY, Gains, solution_times
+from mrop_plugin.core.gains import LEEWAY, Gains, solution_times
+from mrop_plugin.core.text import named
+from mrop_plugin.core.units import format_interval
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.operators.cadence import shortest_interval
-from mrop_plugin.text import named
-from mrop_plugin.units import format_interval
 
 # The signal to noise of the median antenna in an interval: the least that is allowed, and what is
 # chosen. Both can be low, since the prior smooths what is noise.
@@ -75,9 +75,9 @@ def nights_of(group: Group, asked: float | None) -> list[Night]:
 
 
 def _each_archive(group: Group) -> Iterator[Night]:
-    bands = [member.band for member in group.members]
+    bands = [member.opened for member in group.members]
     for contents in dict.fromkeys(band.contents for band in bands):
-        own = [(band.sampling.cadence, band.model) for band in bands if band.contents is contents]
+        own = [(band.summary.cadence, band.model) for band in bands if band.contents is contents]
         if (shortest := shortest_interval(own)) is None:
             raise Stop(
                 f"{contents.path.name} has too few antennas or measurements to tell any gains "

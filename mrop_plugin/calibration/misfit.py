@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from mrop_plugin.archive.contents import Contents
-from mrop_plugin.calibration.foretold import Foretold
-from mrop_plugin.execution.threads import threaded_map
-from mrop_plugin.gains import Gains
-from mrop_plugin.imaging.band_member import BandMember
-from mrop_plugin.imaging.problem import Problem
-from mrop_plugin.jit import njit
+from mrop_plugin.calibration.predicted import PredictedChunk
+from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.jit import njit
+from mrop_plugin.core.linear import weighted_sum
+from mrop_plugin.imaging.archive_band import ArchiveBand
+from mrop_plugin.imaging.equations import JointBands
+from mrop_plugin.operators.band import BandOperator
 from mrop_plugin.operators.opening import OpenBand
-from mrop_plugin.operators.stack import weighted_sum
-from mrop_plugin.sensing.storage import Storage
+from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.runtime.threads import threaded_map
 from mrop_plugin.sensing.streams import word
-from mrop_plugin.shelf import Shelf
 
 #: One measurement in so many is held out.
 HELD_OUT = 8
@@ -70,41 +70,49 @@ class Spectra:
 @dataclass(frozen=True, eq=False)
 class _Band:
     opened: OpenBand
-    storage: Storage
+    operator: BandOperator  # whose chunks are `PredictedChunk`s
 
 
 class Misfit:
     """For the `sky` of a `problem`, and gains with the antennas of `like`.
 
-    The sky's samples wait on the `shelf`.
+    The sky's samples wait on the `disk_cache`.
     """
 
     def __init__(
         self,
-        problem: Problem,
-        members: Sequence[BandMember],
+        problem: JointBands,
+        members: Sequence[ArchiveBand],
         sky: np.ndarray,
         like: Gains,
-        shelf: Shelf,
+        disk_cache: DiskCache,
     ) -> None:
-        self._shares, self._width, self._shelf = problem.shares, problem.width, shelf
+        self._shares, self._width, self._disk_cache = problem.shares, problem.width, disk_cache
         self._passband = problem.passband
 
-        def foretell(member: BandMember) -> _Band:
-            band, own = member.band, problem.seen_by(member, sky)
-            own = own.reshape(-1, *sky.shape[1:])
-            make = partial(Foretold.of, sky=own, antennas=antenna_places(band, like))
-            parts = member.exact().held(make, lambda part: part.shelved(shelf))
-            return _Band(band, band.operator(parts))
+        def predicted(member: ArchiveBand) -> _Band:
+            make = partial(
+                PredictedChunk.of,
+                patch=member.exact,
+                sky=problem.seen_by(member, sky),
+                partitions=member.opened.partitions,
+                antennas=antenna_places(member.opened, like),
+                disk_cache=disk_cache,
+            )
+            return _Band(
+                member.opened, member.operator.on_visibilities(with_gains=False).holding(make)
+            )
 
-        self._bands = list(threaded_map(foretell, members, self._width))
+        self._bands = list(threaded_map(predicted, members, self._width))
 
     def of(self, gains: Gains) -> Trial:
         def compare(band: _Band) -> tuple[np.ndarray, np.ndarray]:
-            return self._compare(band, gains, lambda part, left: part.pull(gains, left))
+            return self._compare(
+                band, gains, lambda chunk, left: chunk.sum(lambda p: p.pull(gains, left))
+            )
 
         pulls, powers = zip(*threaded_map(compare, self._bands, self._width), strict=True)
-        units = [band.opened.sampling.layout.window_power for band in self._bands]
+        units = [band.opened.summary.layout.window_power for band in self._bands]
         # The held-out measurements also show the gains' own errors, which the fitted ones hide.
         noises = (np.maximum(np.sum(powers, 1), HELD_OUT * np.array(powers)[:, 1]) / units).tolist()
         fitted, held_out = np.dot(self._shares, powers).tolist()
@@ -116,8 +124,9 @@ class Misfit:
         centres = self._passband.binned(count).frequencies
 
         def sums(band: _Band) -> np.ndarray:
-            def back(part: Foretold, left: np.ndarray) -> np.ndarray:
-                return part.spectra(gains, left / (1 - 1 / HELD_OUT), centres)
+            def back(chunk: Any, left: np.ndarray) -> np.ndarray:
+                data = left / (1 - 1 / HELD_OUT) + chunk.sum(lambda p: p.measurements(gains))
+                return chunk.sum(lambda points: points.spectra(gains, data, centres))
 
             return self._compare(band, gains, back)[0]
 
@@ -142,9 +151,13 @@ class Misfit:
         def terms(number: int) -> np.ndarray:
             band, share, left = self._bands[number], self._shares[number], trial.noises[number]
             model, record = band.opened.model, band.opened.record
-            folded = model.folded_power() if model.stored_as.projects else 0.0
-            function = self._releasing(lambda part: part.curvature(gains, folded))
-            diagonal, noise = band.storage.parts.total(function)
+            folded = np.float32(model.folded_power() if model.stores == "projections" else 0)
+
+            def of(chunk: Any) -> np.ndarray:
+                noises = chunk.bins.powers + folded
+                return chunk.sum(lambda points: points.curvature(gains, noises))
+
+            diagonal, noise = band.operator.total(self._releasing(of))
             thermal = min(record.noise**2, left) if record.noise_measured else left
             return share * np.stack([diagonal, share * left * noise, share * thermal * noise])
 
@@ -154,20 +167,19 @@ class Misfit:
     def _compare(self, band: _Band, gains: Gains, back: Callable[..., Any]) -> tuple[Any, Any]:
         """What `back` makes of the fitted measurements' residuals, and `_hold_out`'s powers."""
         number, stretch = np.uint64(band.opened.number), _stretch(band.opened, gains)
-        return band.storage.compare(
-            self._releasing(lambda part: part.windows(gains)),
+        return band.operator.compare(
+            self._releasing(lambda chunk: chunk.sum(lambda points: points.measurements(gains))),
             self._releasing(back),
-            lambda left, start: _hold_out(left, start, stretch, number),
+            lambda left, index: _hold_out(left, index, stretch, number),
         )
 
     def _releasing(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function` of a part, after which that takes no memory if it is on the shelf."""
-        if not self._shelf.in_use:
-            return function
+        """`function` of a chunk, after which that takes no memory if it is in the disk cache."""
+        disk_cache = self._disk_cache
 
         def released(*arguments: Any) -> Any:
             result = function(*arguments)
-            self._shelf.release()
+            disk_cache.release()
             return result
 
         return released
@@ -181,22 +193,24 @@ def antenna_places(band: OpenBand, gains: Gains) -> np.ndarray:
 
 def _stretch(band: OpenBand, gains: Gains) -> int:
     """Windows that are kept lie by baseline. A projection has none of its own."""
-    layout = band.sampling.layout
-    if not band.model.stored_as.keeps_windows:
+    layout = band.summary.layout
+    if not band.model.keeps_bins():
         return 1
-    solutions = 1 + int(np.ptp(gains.nearest(band.sampling.cadence.times)))
+    solutions = 1 + int(np.ptp(gains.nearest(band.summary.cadence.times)))
     wanted = _STRETCH * layout.windows // (layout.baselines * solutions)
     return max(1, min(wanted, layout.windows // _FEWEST_STRETCHES))
 
 
 @njit(cache=True, nogil=True)
-def _hold_out(left: np.ndarray, start: int, stretch: int, key: np.uint64) -> np.ndarray:
+def _hold_out(left: np.ndarray, index: np.ndarray, stretch: int, key: np.uint64) -> np.ndarray:
     """The powers of the fitted and the held-out values of `left`. The second are then set to 0."""
     powers = np.zeros(2)
-    for number in range(start // stretch, (start + len(left) - 1) // stretch + 1):
-        held = int(word(key, number) % np.uint64(HELD_OUT) == 0)
-        first = number * stretch - start
-        for i in range(max(first, 0), min(first + stretch, len(left))):
+    first, held = -stretch, 0
+    for i, place in enumerate(index):
+        if place >= 0:
+            if not first <= place < first + stretch:
+                first = place - place % stretch
+                held = int(word(key, place // stretch) % np.uint64(HELD_OUT) == 0)
             powers[held] += left[i].real ** 2 + left[i].imag ** 2
             left[i] *= 1 - held
     return powers

@@ -7,17 +7,20 @@ of the model's, and they then fit the data well, held out or not. It must be fou
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from mrop_plugin.geometry import Direction, Geometry
+from mrop_plugin.core.geometry import Direction, Geometry
+from mrop_plugin.core.linear import weighted_sum
+from mrop_plugin.core.noise import robust_rms
+from mrop_plugin.core.units import LIGHT_SPEED, format_angle
 from mrop_plugin.gridding.wgridder import LeanGridder
-from mrop_plugin.imaging.band_member import BandMember
+from mrop_plugin.imaging.archive_band import ArchiveBand
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.imaging.job import Job
-from mrop_plugin.operators.stack import weighted_sum
-from mrop_plugin.units import LIGHT_SPEED, format_angle
-from mrop_plugin.usara.gauge import robust_rms
+from mrop_plugin.operators.stages.degrid import tangent_axes
+from mrop_plugin.operators.uv_points import Patch
 
 # The surroundings are imaged at these multiples of the image's width, but no wider than so many
 # radians. At 16 times, the rounding of an archive's UVW turns a phase by at most 0.1 rad.
@@ -69,7 +72,7 @@ def look_outside(group: Group, sky: np.ndarray) -> Outside | None:
     views = [Geometry(size, width / size) for width in sorted(widths) if width > grid.field_of_view]
     if not views:
         return None
-    images, found, searched = _residual(group, sky, _Surroundings(views)), [], 0.0
+    images, found, searched = _residual(group, sky, Patch({0: _Surroundings(views)})), [], 0.0
     for view, image in zip(views, images, strict=True):
         inside = _open(group.job, *_directions(view))
         high, others = (
@@ -81,33 +84,37 @@ def look_outside(group: Group, sky: np.ndarray) -> Outside | None:
             # A coarse view has only the short baselines, so all are now used around its peak.
             side = max(32, 8 * math.ceil(view.cell / grid.cell))
             if max(abs(east), abs(north)) > searched:
-                found += [_measured(group, sky, _Patch(Geometry(side, grid.cell / 2), east, north))]
+                found += [_measured(group, sky, Geometry(side, grid.cell / 2), (east, north))]
             searched = view.field_of_view / 2
     return max(filter(None, found), key=lambda own: own.power, default=None)
 
 
-def _measured(group: Group, sky: np.ndarray, patch: "_Patch") -> Outside | None:
-    east, north = _directions(patch.pixels)
-    east, north, image = east + patch.east, north + patch.north, _residual(group, sky, patch)
+def _measured(
+    group: Group, sky: np.ndarray, pixels: Geometry, centre: tuple[float, float]
+) -> Outside | None:
+    """The peak of a small patch. So near its `centre`, it needs no w-term."""
+    gridder, offsets = LeanGridder(pixels.shape, pixels.cell, _ACCURACY, False), _directions(pixels)
+    offsets.append(np.sqrt(1 - offsets[0] ** 2 - offsets[1] ** 2))
+    east, north, _ = np.tensordot(tangent_axes(centre).T, offsets, 1)
+    image = _residual(group, sky, Patch({0: gridder}, centre))
     image[_open(group.job, east, north)] = 0
     if (height := float(image.flat[place := image.argmax()])) <= 0:
         return None
-    point = _Patch(
-        Geometry(2, patch.pixels.cell), float(east.flat[place]), float(north.flat[place])
-    )
+    peak = float(east.flat[place]), float(north.flat[place])
+    point = Patch({0: LeanGridder((1, 1), pixels.cell, _ACCURACY, False)}, peak)
 
-    def response(member: BandMember) -> float:
-        return float(member.band.operator(member.on_samples(point)).normal(np.ones(1))[1, 1])
+    def response(member: ArchiveBand) -> float:
+        return member.operator.on_visibilities().hessian(point, np.ones((1, 1, 1))).item()
 
     kept = weighted_sum(group.problem.shares, group.problem.each(response, group.members))
     masked = bool(_within(group.job.joined.grid, east, north).flat[place])
-    return Outside(point.east, point.north, height / kept, height**2 / kept, masked)
+    return Outside(*peak, height / kept, height**2 / kept, masked)
 
 
-def _residual(group: Group, sky: np.ndarray, gridder: "_Surroundings | _Patch") -> np.ndarray:
-    def of(member: BandMember) -> np.ndarray:
-        terms = group.problem.seen_by(member, sky).reshape(-1, *sky.shape[1:])
-        return member.band.operator(member.on_samples(gridder, with_terms=True)).leftover(terms)[0]
+def _residual(group: Group, sky: np.ndarray, back: Patch) -> np.ndarray:
+    def of(member: ArchiveBand) -> np.ndarray:
+        terms = group.problem.seen_by(member, sky)
+        return member.operator.on_visibilities().residual(member.exact, terms, back)[0][0]
 
     return weighted_sum(group.problem.shares, group.problem.each(of, group.members))
 
@@ -139,48 +146,23 @@ class _Surroundings:
     """Half of a `Gridder`, which makes a stack of images."""
 
     views: Sequence[Geometry]
+    single_precision = True
+
+    def degrid(self, *arguments: Any, **options: Any) -> np.ndarray:
+        raise NotImplementedError
 
     def grid(
         self,
         values: np.ndarray,
         uvw: np.ndarray,
         frequencies: np.ndarray,
-        mask: np.ndarray,
-        threads: int,
+        mask: Any = True,
+        threads: int = 1,
     ) -> np.ndarray:
         images = []
         for view in self.views:
-            limits = np.array([view.field.reach, view.field.reach, 2 * _MOST_TURNS / view.depth])
+            limits = np.array([view.fov.reach, view.fov.reach, 2 * _MOST_TURNS / view.depth])
             usable = mask & (np.outer(abs(uvw / limits).max(axis=1), frequencies) < LIGHT_SPEED)
             gridder = LeanGridder(view.shape, view.cell, _ACCURACY)
             images.append(gridder.grid(values, uvw, frequencies, usable, threads))
         return np.stack(images)
-
-
-@dataclass(frozen=True)
-class _Patch:
-    """A `Gridder` for a small image about another centre. It degrids only 1 Jy at that centre."""
-
-    pixels: Geometry
-    east: float
-    north: float
-
-    def degrid(
-        self, _: np.ndarray, uvw: np.ndarray, frequencies: np.ndarray, *rest: object
-    ) -> np.ndarray:
-        direction = self.east, self.north, math.sqrt(1 - self.east**2 - self.north**2) - 1
-        return np.exp(2j * np.pi * np.outer(uvw @ direction, frequencies / LIGHT_SPEED))
-
-    def grid(
-        self,
-        values: np.ndarray,
-        uvw: np.ndarray,
-        frequencies: np.ndarray,
-        mask: np.ndarray,
-        threads: int,
-    ) -> np.ndarray:
-        shifted = values * self.degrid(values, uvw, frequencies).conj()
-        # So near its centre, the w-term is a plane, which adds to u and v.
-        slopes = np.array([self.east, self.north, 0]) / math.sqrt(1 - self.east**2 - self.north**2)
-        gridder = LeanGridder(self.pixels.shape, self.pixels.cell, _ACCURACY, w_term=False)
-        return gridder.grid(shifted, uvw - uvw[:, 2:] * slopes, frequencies, mask, threads)

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from mrop_plugin.core.text import named
+from mrop_plugin.core.units import format_interval
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.options.result import Table
-from mrop_plugin.text import named
-from mrop_plugin.units import format_interval
 
 
 @dataclass(frozen=True)

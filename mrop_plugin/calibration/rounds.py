@@ -11,15 +11,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrop_plugin import progress
 from mrop_plugin.calibration.doubts import Doubts
 from mrop_plugin.calibration.imager import Imager, Solved
 from mrop_plugin.calibration.interval import Night, Stop, TooFaint, nights_of
 from mrop_plugin.calibration.result import Round
 from mrop_plugin.calibration.solver import GainSolver, Proposal, Wanted
-from mrop_plugin.gains import Gains
+from mrop_plugin.core import progress
+from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.noise import limited_by_errors
 from mrop_plugin.imaging.run import Run
-from mrop_plugin.usara.gauge import limited_by_errors
 
 # Rounds of either kind end once one raises the dynamic range by less than this part.
 _SETTLED = 0.03

@@ -12,8 +12,11 @@ from mrop_plugin.calibration.interval import Night, interval_warnings
 from mrop_plugin.calibration.result import Round, SelfcalResult
 from mrop_plugin.calibration.rounds import Rounds
 from mrop_plugin.calibration.solver import Wanted
-from mrop_plugin.errors import DataError, OptionError, OutputError
-from mrop_plugin.gains import NO_DATA, NO_SIGNAL, SOLVED, Gains
+from mrop_plugin.core.errors import DataError, OptionError, OutputError
+from mrop_plugin.core.gains import NO_DATA, NO_SIGNAL, SOLVED, Gains
+from mrop_plugin.core.noise import robust_rms
+from mrop_plugin.core.publishing import atomic
+from mrop_plugin.core.text import named
 from mrop_plugin.imaging.bands import Imaged, image_planes, images_of
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.imaging.job import Job
@@ -22,9 +25,6 @@ from mrop_plugin.imaging.run import Run, default_terms
 from mrop_plugin.operators.unsolved import require_calibratable
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.picture import Painter, Picture
-from mrop_plugin.publishing import atomic
-from mrop_plugin.text import named
-from mrop_plugin.usara.gauge import robust_rms
 
 # Flags and Doppler shifts move the edges of one band by less than this factor.
 _BEYOND = 1.01
@@ -81,7 +81,7 @@ def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> Se
     else:
         checkpoint.path.unlink(missing_ok=True)
     imaged = [outcome.images] if outcome.images else []
-    imaged += image_planes(run.jobs[len(imaged) :], run.workers, run.shelf)
+    imaged += image_planes(run.jobs[len(imaged) :], run.workers, run.disk_cache)
     image = run.write(imaged, 0 if resume and not resumed else None, paint)
     image = _with_gains_written(image, outcome.found, run, paint)
     run.publish(image)
@@ -168,7 +168,7 @@ class _Checkpoint:
 
 def _calibrate(run: Run, wanted: Wanted, checkpoint: _Checkpoint) -> _Outcome:
     job = _as_one_sky(run.jobs[0])
-    group = Group(job.joined.sources, job, run.workers, run.shelf)
+    group = Group(job.joined.sources, job, run.workers, run.disk_cache)
     with closing(Imager(group)) as imager:
         rounds = Rounds(imager, wanted, checkpoint.save)
         stopped = rounds.run(run)
@@ -178,13 +178,13 @@ def _calibrate(run: Run, wanted: Wanted, checkpoint: _Checkpoint) -> _Outcome:
     silenced = errors is not None and best.gains and (best.gains.flags == NO_SIGNAL).any()
     if job is run.jobs[0] and not silenced:
         imager.settle_on(best.gains)
-        images = images_of(group, best.solution, run.shelf)
+        images = images_of(group, best.solution, run.disk_cache)
     if best.gains and errors is not None:
         found = GainFile(best.gains, errors)
     else:
         found = replace(run.given_gains or _unit_gains(group), job="")
     nights = solver.nights if solver else []
-    ends = np.array([own.band.sampling.cadence.times[[0, -1]] for own in group.members])
+    ends = np.array([own.opened.summary.cadence.times[[0, -1]] for own in group.members])
     solved, rows = errors is not None, tuple(rounds.rounds)
     return _Outcome(found, solved, rows, stopped, nights, ends, warnings, images)
 

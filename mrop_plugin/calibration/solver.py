@@ -18,10 +18,10 @@ from mrop_plugin.calibration.interval import (
     with_intervals,
 )
 from mrop_plugin.calibration.misfit import Misfit, Trial
-from mrop_plugin.gains import NO_DATA, SOLVED, Gains
+from mrop_plugin.core.gains import NO_DATA, SOLVED, Gains
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.imaging.run import Run
-from mrop_plugin.shelf import Shelf
+from mrop_plugin.runtime.disk_cache import DiskCache
 
 # Gains are supported if they make the held-out measurements e to this power likelier. By Markov's
 # inequality, gains that fitted only noise do that once in 20,000 times at most.
@@ -146,7 +146,7 @@ class GainSolver:
     def _misfit(self, image: Solved) -> Misfit:
         if self._made is None or self._made[0] is not image:
             self._made, run, group = None, self._run, self._group
-            with closing(Shelf(run.prefix, _SAMPLES_SHARE * run.workers.memory)) as shelf:
-                misfit = Misfit(group.problem, group.members, image.sky, self._start, shelf)
+            with closing(DiskCache(run.prefix, _SAMPLES_SHARE * run.workers.memory)) as disk_cache:
+                misfit = Misfit(group.problem, group.members, image.sky, self._start, disk_cache)
             self._made = image, misfit
         return self._made[1]

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mrop_plugin.faraday import faraday_warnings
+from mrop_plugin.core.faraday import faraday_warnings
+from mrop_plugin.core.stokes import PLANES
+from mrop_plugin.core.text import named
+from mrop_plugin.core.units import ARCSEC, format_angle, format_bytes, format_interval
 from mrop_plugin.options.result import NOT_JSON, Result, Table
-from mrop_plugin.stokes import PLANES
-from mrop_plugin.text import named
-from mrop_plugin.units import ARCSEC, format_angle, format_bytes, format_interval
 
 if TYPE_CHECKING:
     from mrop_plugin.archive.contents import Contents
@@ -79,6 +79,8 @@ class ArchiveInfo(Result):
     bands: tuple[BandInfo, ...]
     stokes: str
     planes: dict[str, tuple[BandInfo, ...]]
+    partitions: int
+    resumed_partitions: int = 0  # those that `compress --resume` did not have to make again
 
     def _lines(self) -> list[tuple[str, str]]:
         read = [
@@ -96,6 +98,7 @@ class ArchiveInfo(Result):
         ratio = f"{self.compression:,.1f}, against {column} in the data column"
         cell = format_angle(self.cell_arcsec * ARCSEC)
         corner = f" ({self.corner_noise_factor:.2f} in the corners)" if self.average else ""
+        resumed = f", {self.resumed_partitions:,} of them resumed" * bool(self.resumed_partitions)
         usable = f"{self.visibilities:,} usable visibilities"
         fate = f"left out, from {self.clip:g} standard deviations" if self.clip else "kept"
         return [
@@ -105,6 +108,7 @@ class ArchiveInfo(Result):
             ("Image", f"{self.size} pixels of {cell}, {self.weighting}"),
             ("Sensing", self._sensing()),
             ("Measurements", f"{self.measurements:,}, from {usable}"),
+            ("Partitions", f"{self.partitions:,}{resumed}"),
             ("Stokes", self._stokes()),
             *[("Outliers", f"{self.outliers:,} {fate}")] * bool(self.outliers or self.clip),
             *[("Rounding", self._rounding())] * bool(self._meant),
@@ -164,7 +168,7 @@ class ArchiveInfo(Result):
 def describe(contents: "Contents") -> ArchiveInfo:
     metadata, size = contents.metadata, contents.path.stat().st_size
     origin, observation = metadata.origin, metadata.observation
-    live = [band for band in metadata.bands if band.blocks]
+    live = [band for band in metadata.bands if band.partitions]
     values = ("/measurements.npy", "/rounded.npy", "/visibilities.npy")
     measured = sum(e.stored_bytes for e in {*contents.entries.values()} if e.name.endswith(values))
     each = zip(metadata.stokes, (metadata.bands, *metadata.planes), strict=True)
@@ -209,6 +213,7 @@ def describe(contents: "Contents") -> ArchiveInfo:
         bands=planes[metadata.stokes[0]],
         stokes=metadata.stokes,
         planes=planes,
+        partitions=sum(len(band.partitions) for band in live),
         warnings=(*metadata.warnings, *_of_polarisation(metadata)),
     )
 

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from mrop_plugin.archive.metadata import BandRecord
-from mrop_plugin.compression.survey import Scope, Survey
-from mrop_plugin.coverage.outliers import Outliers
-from mrop_plugin.ms.reader import Reader
-from mrop_plugin.ms.tally import Tally
-from mrop_plugin.warning_texts import WIDE_BAND, across_bands, across_planes
+from mrop_plugin.compression.scope import Scope
+from mrop_plugin.compression.survey import Survey
+from mrop_plugin.core.warnings import WIDE_BAND, Message, across_bands, across_planes
+from mrop_plugin.io.outliers import Outliers
+from mrop_plugin.io.reader import Reader
+from mrop_plugin.io.tally import Tally
 
 # A rise in the noise by less is not worth a warning: it is 4% of the observing time.
 _WORTH_CLIPPING = 1.02
@@ -39,9 +40,14 @@ def outlier_warnings(record: BandRecord, outliers: Outliers, remedy: str) -> lis
     if factor < _WORTH_CLIPPING:
         return []
     return [
-        f"Outliers, such as interference leaves, raise the image's noise about "
-        f"{factor:,.2f} times ({outliers.count:,} of {record.visibilities:,} samples). An archive "
-        f"keeps them for good: {remedy}."
+        Message(
+            "Outliers, such as interference leaves, raise the image's noise about {:,.2f} times "
+            "({:,} of {:,} samples). An archive keeps them for good: {}.",
+            factor,
+            outliers.count,
+            record.visibilities,
+            remedy,
+        )
     ]
 
 
@@ -52,7 +58,11 @@ def dropped_warnings(not_finite: int, zeros: int = 0, zero_uvw: int = 0) -> list
         (zero_uvw, "had a UVW of zero, as placeholders for lost integrations do"),
         (not_finite, "were not finite (NaN)"),
     )
-    return [f"{n:,} unflagged samples {cause}, and were dropped." for n, cause in counted if n]
+    return [
+        Message("{:,} unflagged samples {}, and were dropped.", n, cause)
+        for n, cause in counted
+        if n
+    ]
 
 
 def reading_warnings(scope: Scope, found: list[Survey]) -> list[str]:
@@ -63,10 +73,10 @@ def reading_warnings(scope: Scope, found: list[Survey]) -> list[str]:
 
 def _of_a_plane(found: Survey, reader: Reader) -> list[str]:
     each_band = [
-        _too_wide(np.concatenate([start.frequencies for start in sampling.starts]))
-        if sampling
+        _too_wide(band.summary.passband.frequencies)
+        if band
         else ["Everything in it is flagged or unusable, so its image is blank."]
-        for sampling in found.samplings
+        for band in found.bands
     ]
     return [*_losses(found.tally, reader), *across_bands(each_band)]
 
@@ -79,12 +89,18 @@ def _losses(tally: Tally, reader: Reader) -> list[str]:
         losses = dropped_warnings(tally.not_finite, tally.zeros, tally.zero_uvw)
     if reader.clip and (count := sum(outliers.count for outliers in tally.outliers)):
         share = count / (count + sum(tally.usable))
-        losses.append(f"--clip {reader.clip:g} left out {count:,} outliers ({share:.3%}).")
+        losses.append(
+            Message("--clip {:g} left out {:,} outliers ({:.3%}).", reader.clip, count, share)
+        )
     if tally.beyond_grid:
         share = tally.beyond_grid / (tally.beyond_grid + sum(tally.usable))
         losses.append(
-            f"{tally.beyond_grid:,} visibilities ({share:.2%}) lie beyond the image's uv grid and "
-            "were dropped: a smaller --cell would keep them."
+            Message(
+                "{:,} visibilities ({:.2%}) lie beyond the image's uv grid and were dropped: a "
+                "smaller --cell would keep them.",
+                tally.beyond_grid,
+                share,
+            )
         )
     return losses
 
@@ -95,7 +111,13 @@ def _too_wide(used: np.ndarray) -> list[str]:
         return []
     needed = math.ceil((high - low) / low / _WIDEST_BAND)
     return [
-        f"{WIDE_BAND} ({low / 1e6:.0f} to {high / 1e6:.0f} MHz): `image` can follow only a smooth "
-        "spectrum within it, and none for dirty or bda. Splitting it, with D shared out between "
-        f"the parts, keeps more and is no noisier: use at least {needed} times the --bands."
+        Message(
+            "{} ({:.0f} to {:.0f} MHz): `image` can follow only a smooth spectrum within it, and "
+            "none for dirty or bda. Splitting it, with D shared out between the parts, keeps more "
+            "and is no noisier: use at least {} times the --bands.",
+            WIDE_BAND,
+            low / 1000000.0,
+            high / 1000000.0,
+            needed,
+        )
     ]

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from mrop_plugin.core.units import ARCSEC, format_angle, format_bytes, format_interval
 from mrop_plugin.options.result import NOT_JSON, Result, Table
-from mrop_plugin.units import ARCSEC, format_angle, format_bytes, format_interval
 
 
 @dataclass(frozen=True)

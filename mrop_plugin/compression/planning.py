@@ -5,77 +5,113 @@ import math
 import tempfile
 import zlib
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
-from mrop_plugin import files
-from mrop_plugin.archive.container import Writer
 from mrop_plugin.compression.forecast import Forecast
 from mrop_plugin.compression.losses import reading_warnings
 from mrop_plugin.compression.plan_result import PlanResult, PlanRow
 from mrop_plugin.compression.price import noise_factor, smallest_model
 from mrop_plugin.compression.provenance import observation_record
 from mrop_plugin.compression.recipe import Recipe
+from mrop_plugin.compression.scope import Scope, make_scope
 from mrop_plugin.compression.sizing import AUTO_NOISE, Sizer, step_within
-from mrop_plugin.compression.survey import Scope, Survey, all_samplings, make_scope, survey
-from mrop_plugin.errors import OptionError
-from mrop_plugin.execution.workers import Workers
-from mrop_plugin.ms.dataset import Dataset
-from mrop_plugin.ms.describing import read_details
+from mrop_plugin.compression.survey import Survey, SurveyedBand, all_bands, survey
+from mrop_plugin.compression.workspace import temporary_workspace
+from mrop_plugin.core import files
+from mrop_plugin.core.errors import DataError, OptionError
+from mrop_plugin.core.units import ARCSEC
+from mrop_plugin.io.ms.dataset import Dataset
+from mrop_plugin.io.ms.describing import read_details, read_subtables
 from mrop_plugin.operators.analysis import analyse
 from mrop_plugin.operators.cadence import shortest_interval
-from mrop_plugin.operators.sampling import Sampling
+from mrop_plugin.operators.sampling import Summary
+from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.runtime.workers import Workers
 from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.registry import load_model
-from mrop_plugin.units import ARCSEC
 
 _SHARES_OF_PIXELS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
 _SHARES_OF_WINDOWS = (1 / 4, 1 / 2)
 # What meta.json and the ZIP's own records add: in all, for each band, and for each entry.
-_FIXED_BYTES, _BAND_BYTES, _ENTRY_BYTES = 700, 700, 80
+_FIXED_BYTES, _BAND_BYTES, _ENTRY_BYTES = 700, 700, 320
+# The trial is the middle of the observation, in this part of `--memory`.
+_TRIAL_SHARE = 1 / 4
+_GUESSED = "No visibilities could be tried, so the sizes are for a faint sky."
 
 
 def forecast(dataset: Dataset, recipe: Recipe, workers: Workers) -> PlanResult:
     name, kind = recipe.model_name, recipe.model
-    if kind.stored_as.keeps_samples:
+    if kind.stores == "visibilities":
         raise OptionError(
             f"{name} keeps visibilities, so there is nothing to plan: leave out --sensing."
         )
-    scope = make_scope(dataset, recipe, workers)
-    # The coverage is really coded, since nothing else tells its size.
-    beside = Path(tempfile.gettempdir(), "mrop-plan")
-    with files.writing(beside), files.scratch(beside) as path, Writer(path) as writer:
-        found = survey(scope, recipe, writer, workers, with_data=bool(recipe.clip))
-        records = observation_record(dataset, found[0].tally), read_details(dataset)
-        described = json.dumps([asdict(own) for own in records]).encode()
-        overhead = path.stat().st_size + len(zlib.compress(described)) + _FIXED_BYTES
-        overhead += _BAND_BYTES * len(all_samplings(found))
-        overhead += 2 * _ENTRY_BYTES * len(set(writer.entries.values()))
-        unbounded = {
-            own: analyse(replace(own.coverage, max_interval=None), scope.geometry, workers)
-            for own in (set(all_samplings(found)) if recipe.max_interval else ())
-            if own
-        }
-    plan = _plan(scope, found, recipe, overhead, workers)
-    if not unbounded:
-        return plan
-    found = [replace(p, samplings=[own and unbounded[own] for own in p.samplings]) for p in found]
-    other = _plan(scope, found, recipe, overhead, workers)
+    scope, beside = make_scope(dataset, recipe, workers), Path(tempfile.gettempdir(), "mrop-plan")
+    with (
+        files.writing(beside),
+        temporary_workspace(beside, scope) as workspace,
+        closing(DiskCache(beside, workers.cache_bytes)) as disk_cache,
+    ):
+        # The coverage is really coded, since nothing else tells its size.
+        found = survey(scope, recipe, workspace.paths, workers, disk_cache, bool(recipe.clip))
+
+        def tried() -> list[Survey]:
+            with suppress(DataError):
+                path = workspace.paths[0].with_name("trial.zip")
+                return survey(_middle(scope, found, workers), recipe, [path], workers, disk_cache)
+            return []
+
+        trial, overhead = Forecast(tried, workers), _overhead(scope, found)
+        plan = _plan(scope, found, recipe, overhead, trial)
+        if not recipe.max_interval:
+            return plan
+        unbounded = [replace(p, bands=[_unbounded(b, workers) for b in p.bands]) for p in found]
+        other = _plan(scope, unbounded, recipe, overhead, trial)
     price = plan.recommended.bytes - other.recommended.bytes
     return replace(plan, max_interval_s=recipe.max_interval, max_interval_bytes=price)
 
 
-def _plan(
-    scope: Scope, found: list[Survey], recipe: Recipe, overhead: int, workers: Workers
-) -> PlanResult:
-    """`overhead` is an archive's bytes without its measurements."""
-    dataset, name, kind = scope.dataset, recipe.model_name, recipe.model
-    bands = all_samplings(found)
-    samplings = [sampling for sampling in dict.fromkeys(bands) if sampling]
+def _middle(scope: Scope, found: list[Survey], workers: Workers) -> Scope:
+    """Some ranges of time around the middle of a partition that holds data, as one stretch."""
+    partitions = next(band for band in all_bands(found) if band).partitions
+    middle = partitions[len(partitions) // 2]
+    when = middle.load(len(middle.blocks) // 2).times[0]
+    ranges = [time_range for stretch in scope.stretches for time_range in stretch]
+    place = next(n for n, time_range in enumerate(ranges) if time_range.end >= when)
+    count = max(1, int(_TRIAL_SHARE * workers.memory / max(part.bytes for part in ranges)))
+    reader = replace(scope.reader, count_outliers=False)
+    return replace(scope, reader=reader, stretches=[ranges[max(place - count // 2, 0) :][:count]])
 
-    goal, trial = recipe.max_noise or AUTO_NOISE, Forecast(scope, found, workers)
-    sizes = _sizes(recipe, samplings, goal)
+
+def _overhead(scope: Scope, found: list[Survey]) -> int:
+    """An archive's bytes without its measurements."""
+    dataset, bands = scope.dataset, all_bands(found)
+    records: list[Any] = [observation_record(dataset, found[0].tally), read_details(dataset)]
+    described = json.dumps([asdict(record) for record in (*records, *read_subtables(dataset))])
+    partitions = [partition for band in bands if band for partition in band.partitions]
+    entries = {entry for partition in partitions for entry in partition.coverage}
+    coverage = sum(entry.stored_bytes + _ENTRY_BYTES for entry in entries)
+    listed = _ENTRY_BYTES * (len(partitions) - len(bands)) + _BAND_BYTES * len(bands)
+    return _FIXED_BYTES + len(zlib.compress(described.encode())) + coverage + listed
+
+
+def _unbounded(band: SurveyedBand | None, workers: Workers) -> SurveyedBand | None:
+    """As it would be without --max-interval."""
+    if band is None:
+        return None
+    coverage = replace(band.sampling.coverage, max_interval=None)
+    return replace(band, summary=analyse(coverage, band.summary.layout.geometry, workers)[1])
+
+
+def _plan(
+    scope: Scope, found: list[Survey], recipe: Recipe, overhead: int, trial: Forecast
+) -> PlanResult:
+    dataset, name, kind = scope.dataset, recipe.model_name, recipe.model
+    bands = [band.summary if band else None for band in all_bands(found)]
+    summaries, goal = list(filter(None, bands)), recipe.max_noise or AUTO_NOISE
+    sizes = _sizes(recipe, summaries, goal)
     ways = [(name, replace(recipe.settings, measurements=n), recipe.quantise) for n in sizes]
     if twin := kind.unprojected_twin:
         ways.append((twin, SensingSettings(average=recipe.settings.average), step_within(recipe)))
@@ -97,24 +133,24 @@ def _plan(
         size=scope.geometry.size,
         cell_arcsec=scope.geometry.cell / ARCSEC,
         visibilities=sum(found[0].tally.usable),
-        occupied_cells=max(sampling.occupied_cells for sampling in samplings),
+        occupied_cells=max(summary.occupied_cells for summary in summaries),
         data_bytes=dataset.data_bytes,
         rows=tuple(listed),
         recommended=best,
         reason=reason,
-        warnings=(*reading_warnings(scope, found), *trial.warnings),
+        warnings=(*reading_warnings(scope, found), *[_GUESSED] * trial.guessed),
     )
 
 
-def _sizes(recipe: Recipe, samplings: list[Sampling], goal: float) -> set[int | None]:
-    kind, pixels = recipe.model, samplings[0].layout.geometry.pixels
+def _sizes(recipe: Recipe, summaries: list[Summary], goal: float) -> set[int | None]:
+    kind, pixels = recipe.model, summaries[0].layout.geometry.pixels
     if "measurements" not in kind.accepts:
         return {None}
     wanted = recipe.settings, goal, recipe.quantise
-    meeting = [smallest_model(kind, own.layout, *wanted) for own in samplings]
-    enough = max(2 * sampling.occupied_cells for sampling in samplings)
+    meeting = [smallest_model(kind, own.layout, *wanted) for own in summaries]
+    enough = max(2 * summary.occupied_cells for summary in summaries)
     least = max(enough, *(model.measurements if model else 0 for model in meeting))
-    windows = max(sampling.layout.windows for sampling in samplings)
+    windows = max(summary.layout.windows for summary in summaries)
     shares = [int(share * pixels) for share in _SHARES_OF_PIXELS]
     shares += [int(share * windows) or 1 for share in _SHARES_OF_WINDOWS if windows < pixels]
     return {least, recipe.settings.measurements or least, *shares}
@@ -124,16 +160,16 @@ def _offer(
     name: str,
     settings: SensingSettings,
     quantise: float,
-    bands: Sequence[Sampling | None],
+    bands: Sequence[Summary | None],
     sizer: Sizer,
     overhead: int,
     data_bytes: int,
 ) -> PlanRow | None:
     """None if the model refuses that size."""
-    kind, size, samplings = load_model(name), settings.measurements, list(filter(None, bands))
+    kind, size, summaries = load_model(name), settings.measurements, list(filter(None, bands))
     with suppress(OptionError):
         models = {band: kind(own.layout, settings) for band, own in enumerate(bands) if own}
-        cadences = (own.cadence for own in samplings)
+        cadences = (own.cadence for own in summaries)
         stored = overhead + sum(sizer(band, model, quantise) for band, model in models.items())
         return PlanRow(
             name,
@@ -141,7 +177,7 @@ def _offer(
             stored,
             data_bytes / stored,
             max(noise_factor(model, quantise) for model in models.values()),
-            size is None or all(size >= 2 * sampling.occupied_cells for sampling in samplings),
+            size is None or all(size >= 2 * summary.occupied_cells for summary in summaries),
             "measurements" in kind.accepts,
             shortest_interval(list(zip(cadences, models.values(), strict=True))),
         )

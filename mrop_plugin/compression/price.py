@@ -3,9 +3,10 @@
 import math
 from dataclasses import replace
 
-from mrop_plugin.errors import OptionError
-from mrop_plugin.limits import MAX_MEASUREMENTS
-from mrop_plugin.operators.sampling import Sampling
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.limits import MAX_MEASUREMENTS
+from mrop_plugin.core.warnings import Message
+from mrop_plugin.operators.sampling import Summary
 from mrop_plugin.sensing.layout import Layout
 from mrop_plugin.sensing.model import Model, SensingSettings
 from mrop_plugin.sensing.registry import lossless
@@ -16,7 +17,7 @@ NOISE_WARNING, NOISE_GOAL = 1.2, 1.1
 
 def rounding_power(model: Model, quantise: float) -> float:
     """What rounding to that many standard deviations adds to `Layout.image_power`."""
-    return quantise**2 / 12 * model.stored_as.white_power(model.layout, model.measurements)
+    return quantise**2 / 12 * model.white_power(model.layout)
 
 
 def noise_factor(model: Model, quantise: float) -> float:
@@ -60,31 +61,42 @@ def smallest_model(
     return best
 
 
-def advice(model: Model, sampling: Sampling, unrounded: float, quantise: float) -> list[str]:
+def advice(model: Model, summary: Summary, unrounded: float, quantise: float) -> list[str]:
     """Warnings about one band's size. `unrounded` is its noise factor before rounding."""
-    warnings, layout = [], sampling.layout
+    warnings, layout = [], summary.layout
     sized = "measurements" in model.accepts
     factor = math.sqrt(unrounded**2 + rounding_power(model, quantise) / layout.image_power)
     if factor > NOISE_WARNING:
         better = sized and smallest_model(type(model), layout, model.settings, NOISE_GOAL, quantise)
         remedies = (
-            [f"--measurements {better.measurements} would bring it to {NOISE_GOAL}"]
+            [Message("--measurements {} would bring it to {}", better.measurements, NOISE_GOAL)]
             if better
             else []
         )
         if unrounded <= NOISE_WARNING:
-            remedies.append(f"A lower --quantise would bring it towards {unrounded:.2f}")
+            remedies.append(Message("A lower --quantise would bring it towards {:.2f}", unrounded))
         elif not better or layout.windows < better.measurements:
-            name = lossless(sampling.coverage.average)
-            remedies.append(f"--sensing {name} keeps {layout.windows:,} values at a factor near 1")
+            name = lossless(model.settings.average)
+            remedies.append(
+                Message("--sensing {} keeps {:,} values at a factor near 1", name, layout.windows)
+            )
+        advised = Message("; ".join(["{}"] * len(remedies)), *remedies)
         warnings.append(
-            f"The noise factor is {factor:.2f}: the image is that many times noisier than "
-            f"one from the uncompressed data. {'; '.join(remedies)}."
+            Message(
+                "The noise factor is {:.2f}: the image is that many times noisier than one from "
+                "the uncompressed data. {}.",
+                factor,
+                advised,
+            )
         )
-    if sized and model.measurements < min(2 * sampling.occupied_cells, layout.samples + 1):
+    if sized and model.measurements < min(2 * summary.occupied_cells, layout.samples + 1):
         warnings.append(
-            f"D = {model.measurements:,} is under twice the {sampling.occupied_cells:,} occupied "
-            f"uv cells, where image quality falls quickly: use --measurements "
-            f"{2 * sampling.occupied_cells} or more."
+            Message(
+                "D = {:,} is under twice the {:,} occupied uv cells, where image quality falls "
+                "quickly: use --measurements {} or more.",
+                model.measurements,
+                summary.occupied_cells,
+                2 * summary.occupied_cells,
+            )
         )
     return warnings

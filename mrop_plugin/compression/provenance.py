@@ -6,13 +6,14 @@ import numpy as np
 
 from mrop_plugin.archive.metadata import Observation, Origin
 from mrop_plugin.compression.losses import reading_warnings
+from mrop_plugin.compression.scope import Scope
 from mrop_plugin.compression.sealing import Provenance
 from mrop_plugin.compression.sizing import Choice
-from mrop_plugin.compression.survey import Scope, Survey
-from mrop_plugin.coverage.outliers import SIGMAS
-from mrop_plugin.ms.dataset import Dataset
-from mrop_plugin.ms.describing import read_details, read_fingerprints
-from mrop_plugin.ms.tally import Tally
+from mrop_plugin.compression.survey import Survey
+from mrop_plugin.io.ms.dataset import Dataset
+from mrop_plugin.io.ms.describing import read_details, read_fingerprints, read_subtables
+from mrop_plugin.io.outliers import SIGMAS
+from mrop_plugin.io.tally import Tally
 
 
 def provenance(scope: Scope, found: list[Survey], choice: Choice) -> Provenance:
@@ -34,8 +35,9 @@ def provenance(scope: Scope, found: list[Survey], choice: Choice) -> Provenance:
     )
     observed = scope.geometry, observation_record(dataset, tally), origin
     remedy = f"flag them, or add --clip {SIGMAS:g}"
-    said = reading_warnings(scope, found), remedy, read_details(dataset)
-    return Provenance(choice.name, choice.reason, *observed, *said)
+    said = reading_warnings(scope, found), remedy
+    described = read_details(dataset), read_subtables(dataset)
+    return Provenance(choice.name, choice.reason, *observed, *said, *described)
 
 
 def observation_record(dataset: Dataset, tally: Tally) -> Observation:

@@ -5,25 +5,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrop_plugin import units
-from mrop_plugin.archive.blocks import StoredBlock
-from mrop_plugin.coverage.weighting import Weighting
-from mrop_plugin.errors import OptionError
-from mrop_plugin.geometry import Field, Geometry
-from mrop_plugin.limits import require_memory
-from mrop_plugin.ms.selection import Selection
+from mrop_plugin.archive.partition import Partition
+from mrop_plugin.core import units
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.geometry import FieldOfView, Geometry
+from mrop_plugin.core.stokes import parse_stokes
+from mrop_plugin.core.weighting import Weighting
+from mrop_plugin.io.ms.selection import Selection
 from mrop_plugin.operators.sampling import Coverage
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.declaration import flag
+from mrop_plugin.runtime.memory import require_memory
 from mrop_plugin.sensing.model import Model, SensingSettings
 from mrop_plugin.sensing.registry import DEFAULT, load_model
 from mrop_plugin.sensing.streams import Streams
-from mrop_plugin.stokes import parse_stokes
 
 DEFAULT_SIZE, DEFAULT_QUANTISE = 256, 0.5
 # A band's sums, with the copies that threads hold; and its density and factor for each weight cell.
 _BYTES_PER_MEASUREMENT = 96
-_BYTES_PER_WEIGHT_CELL = 32
+_BYTES_PER_WEIGHT_CELL = 20
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Recipe:
         d, p, m = (size and int(size) for size in sizes)
         average = model.default_average if sensing.average is None else float(sensing.average)
         robust, normalise = float(weights.robust or 0), bool(sensing.normalise_batches)
-        if sensing.quantise and model.stored_as.keeps_samples:
+        if sensing.quantise and model.stores == "visibilities":
             raise OptionError(f"--sensing {name} keeps exact visibilities: leave out --quantise.")
         quantise = DEFAULT_QUANTISE if sensing.quantise is None else float(sensing.quantise)
         recipe = cls(
@@ -67,7 +67,7 @@ class Recipe:
             sensing.max_noise and float(sensing.max_noise),
             int(sensing.seed or 0),
             data.clip and float(data.clip),
-            0.0 if model.stored_as.keeps_samples else quantise * model.stored_as.step_share,
+            0.0 if model.stores == "visibilities" else quantise * model.step_share,
             units.parse_interval(sensing.max_interval, "--max-interval"),
             parse_stokes(data.stokes) or "I",
         )
@@ -87,15 +87,15 @@ class Recipe:
 
     def coverage(
         self,
-        field: Field,
+        fov: FieldOfView,
         band: int,
         antennas: Sequence[str],
         frequencies: np.ndarray,
-        blocks: Sequence[StoredBlock],
+        partitions: Sequence[Partition],
     ) -> Coverage:
         average, streams = self.settings.average or 0.0, Streams.of(self.seed, band, antennas)
         return Coverage(
-            field, self.weighting, average, streams, frequencies, blocks, None, self.max_interval
+            fov, self.weighting, average, streams, frequencies, partitions, self.max_interval
         )
 
     def _check_sensing(self, model: type[Model]) -> None:
@@ -116,19 +116,18 @@ class Recipe:
         model.check_settings(self.settings)
 
     def _check_memory(self, model: type[Model]) -> None:
+        """Bands are weighted and projected one at a time, and their bins are never all held."""
         settings, pixels = self.settings, self.size**2
         product = (settings.projections or 0) * (settings.modulations or 0)
-        sized = "measurements" in model.accepts and not model.stored_as.keeps_samples
         # For `auto` a huge D only means that nothing is projected.
-        asked = pixels if self.sensing == "auto" and not product else settings.measurements
-        measurements = (asked or product or pixels) if sized else 0
+        sized = model.stores == "projections" and (product or self.sensing != "auto")
+        measurements = (settings.measurements or product or pixels) if sized else 0
         cells = pixels * self.weighting.grid**2 / 2
-        count = self.bands * len(self.stokes)
         require_memory(
-            count * (measurements * _BYTES_PER_MEASUREMENT + cells * _BYTES_PER_WEIGHT_CELL),
-            f"Compressing {self.bands} band(s) of {self.size}² pixels"
-            + (f" to {measurements:,} measurements" if sized else ""),
-            "lower --size, --measurements or --bands",
+            measurements * _BYTES_PER_MEASUREMENT + cells * _BYTES_PER_WEIGHT_CELL,
+            f"Compressing for {self.size}² pixels"
+            + f" to {measurements:,} measurements" * bool(sized),
+            "lower --size" + " or --measurements" * bool(sized),
         )
 
 

@@ -1,41 +1,30 @@
 """From Measurement Sets to an archive."""
 
-import math
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from mrop_plugin import files
 from mrop_plugin.archive.container import Writer
-from mrop_plugin.archive.contents import read_contents
+from mrop_plugin.archive.contents import plane_writers, read_contents
 from mrop_plugin.compression.description import ArchiveInfo, describe
 from mrop_plugin.compression.forecast import Forecast
-from mrop_plugin.compression.measuring import Sums, SurveyOutdated, measure
-from mrop_plugin.compression.price import advice
+from mrop_plugin.compression.measuring import measure
 from mrop_plugin.compression.provenance import provenance
 from mrop_plugin.compression.recipe import Recipe
-from mrop_plugin.compression.sealing import Measured, seal
+from mrop_plugin.compression.scope import OnlyZeros, Scope, make_scope
+from mrop_plugin.compression.sealing import seal
 from mrop_plugin.compression.sizing import choose
-from mrop_plugin.compression.survey import OnlyZeros, Scope, all_samplings, make_scope, survey
-from mrop_plugin.errors import DataError
-from mrop_plugin.execution.start import start_workers
-from mrop_plugin.execution.workers import Workers
-from mrop_plugin.ms.dataset import open_dataset
-from mrop_plugin.operators.analysis import analyse
-from mrop_plugin.operators.sampling import Sampling
+from mrop_plugin.compression.survey import all_bands, survey
+from mrop_plugin.compression.workspace import Workspace, resumable_workspace, temporary_workspace
+from mrop_plugin.core import files
+from mrop_plugin.core.publishing import Outputs
+from mrop_plugin.io.ms.dataset import open_dataset
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.shared import MachineOptions
-from mrop_plugin.publishing import Outputs
-from mrop_plugin.sensing.model import Model
-
-# A block in memory, with its visibilities.
-_BYTES_PER_ROW, _BYTES_PER_SAMPLE, _BYTES_PER_PLANE = 36, 20, 10
-# A survey may be made again with the data, and again to keep zeros if there is nothing else.
-_MOST_SURVEYS = 3
+from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.runtime.start import start_workers
+from mrop_plugin.runtime.workers import Workers
 
 
 def compress_sets(
@@ -44,96 +33,65 @@ def compress_sets(
     choices: ArchiveOptions,
     machine: MachineOptions,
     overwrite: bool,
+    resume: bool = False,
 ) -> ArchiveInfo:
     recipe = Recipe.of(choices)
     with Outputs(sets) as outputs:
         outputs.claim(out, overwrite)
-        with start_workers(machine) as workers, outputs.new(out) as hidden:
-            write_archive(hidden, sets, recipe, workers)
-            # Read back from the disk: the archive gets its name only if it opens.
-            result = describe(read_contents(hidden))
-    return replace(result, path=out)
+        with start_workers(**vars(machine)) as workers, outputs.new(out) as hidden:
+            resumed = write_archive(hidden, sets, recipe, workers, out, resume)
+            # Read back from the disk: the archive gets its name only if all of it is sound.
+            (contents := read_contents(hidden)).verify()
+            result = describe(contents)
+    afresh = ["There was nothing to resume from, so it started afresh."] * (resume and not resumed)
+    warnings = (*result.warnings, *afresh)
+    return replace(result, path=out, resumed_partitions=resumed, warnings=warnings)
 
 
-def write_archive(path: Path, sets: Sequence[Path], recipe: Recipe, workers: Workers) -> None:
-    """Write straight to `path`, which should be a temporary name."""
-    dataset = open_dataset(sets, recipe.selection, recipe.stokes)
-    scope = make_scope(dataset, recipe, workers)
-    each = _BYTES_PER_SAMPLE + _BYTES_PER_PLANE * (len(recipe.stokes) - 1)
-    size = dataset.rows * _BYTES_PER_ROW + dataset.samples * each
-    hold = workers.local and size < workers.memory / 2
-
-    # A set too large to hold is surveyed without its data, so that they are read only once. If
-    # they then prove to hold NaN or zeros with no flag, the survey is made again with them.
-    with_data = hold or bool(recipe.clip)
-    for _ in range(_MOST_SURVEYS):
-        try:
-            return _write(path, scope, recipe, workers, with_data, hold)
-        except SurveyOutdated:
-            with_data = True
-        except OnlyZeros:
-            scope = replace(scope, reader=replace(scope.reader, keep_placeholders=True))
-    raise DataError(f"{dataset.label} changed while it was being read: let the other program end.")
-
-
-def _write(
-    path: Path, scope: Scope, recipe: Recipe, workers: Workers, with_data: bool, hold: bool
-) -> None:
-    # An archive that keeps samples has blocks of its own, so the survey's are written aside.
-    apart = recipe.model.stored_as.keeps_samples
-    with (
-        Writer(path) as writer,
-        files.scratch(path) as aside,
-        Writer(aside) if apart else nullcontext(writer) as surveyed,
-    ):
-        found = survey(scope, recipe, surveyed, workers, with_data, hold)
-        choice = choose(recipe, all_samplings(found), Forecast(scope, found, workers).bytes)
-        recipe, count = replace(recipe, quantise=choice.quantise), recipe.bands
-        models = [choice.models[count * n : count * (n + 1)] for n in range(len(found))]
-        sums = measure(scope, found, models, writer, workers)
-        tally = sum((plane.tally for plane in found[1:]), found[0].tally)
-        bands = [scope.dataset.as_used(own, n, tally) for n, own in enumerate(scope.reader.bands)]
-        measured = partial(_measured, recipe=recipe, workers=workers)
-        planes = [
-            list(map(measured, plane.samplings, own, each, plane.tally.usable))
-            for plane, own, each in zip(found, models, sums, strict=True)
-        ]
-        seal(writer, recipe, provenance(scope, found, choice), bands, planes)
-
-
-def _measured(
-    whole: Sampling | None,
-    model: Model | None,
-    sums: Sums,
-    usable: int,
+def write_archive(
+    path: Path,
+    sets: Sequence[Path],
     recipe: Recipe,
     workers: Workers,
-) -> Measured | None:
-    if not (whole and model and sums.scatter):
-        return None
-    sampling, stored, factor = whole, model, model.noise_factor()
-    measurements: np.ndarray | None = np.asarray(sums.measurements)
-    if model.stored_as.keeps_samples:
-        if not sums.kept:
-            return None
-        coverage = replace(whole.coverage, blocks=sums.kept)
-        sampling = analyse(coverage, whole.layout.geometry, workers)
-        kept, measurements = sampling.layout, None
-        stored = type(model)(kept, replace(model.settings, measurements=kept.samples))
-        # The survey's weights are rounded, so each power is taken against its own natural weights.
-        loss = kept.image_power * sums.natural_total
-        loss /= whole.layout.image_power * whole.natural_total
-        factor = 1.0 if kept.samples == whole.layout.samples else math.sqrt(max(loss, 1))
-    noises = sums.scatter.noise(), sums.sure_noise()
-    warnings = advice(model, whole, factor, recipe.quantise * bool(noises[1]))
-    return Measured(
-        sampling,
-        stored,
-        measurements,
-        usable,
-        *noises,
-        factor,
-        sums.outliers,
-        warnings,
-        sums.all_zero,
-    )
+    out: Path | None = None,
+    resume: bool = False,
+) -> int:
+    """Write straight to `path`, which should be a temporary name.
+
+    A run that names its `out` can be resumed. Returns the partitions that an earlier run had made.
+    """
+    scope = make_scope(open_dataset(sets, recipe.selection, recipe.stokes), recipe, workers)
+
+    def attempt(scope: Scope) -> int:
+        workspace = temporary_workspace(path, scope)
+        if out and (resume or len(scope.stretches) > 1):
+            workspace = resumable_workspace(out, scope, recipe, resume)
+        with workspace as opened, files.writing(out or path):
+            return _write(path, scope, recipe, opened, workers)
+
+    try:
+        return attempt(scope)
+    except OnlyZeros:
+        return attempt(replace(scope, reader=replace(scope.reader, keep_placeholders=True)))
+
+
+def _write(path: Path, scope: Scope, recipe: Recipe, workspace: Workspace, workers: Workers) -> int:
+    with closing(DiskCache(path, workers.cache_bytes)) as disk_cache, Writer(path) as writer:
+        planes = survey(scope, recipe, workspace.paths, workers, disk_cache)
+        summaries = [band.summary if band else None for band in all_bands(planes)]
+        choice = choose(recipe, summaries, Forecast(lambda: planes, workers).bytes)
+        recipe, models = replace(recipe, quantise=choice.quantise), iter(choice.models)
+        tally = sum((plane.tally for plane in planes[1:]), planes[0].tally)
+        bands = [scope.dataset.as_used(band, n, tally) for n, band in enumerate(scope.reader.bands)]
+        measured = (
+            (
+                measure(plane, n, next(models), recipe.quantise, within, workers)
+                for n in range(len(bands))
+            )
+            for plane, within in zip(planes, plane_writers(writer, recipe.stokes), strict=True)
+        )
+        seal(
+            writer, recipe, provenance(scope, planes, choice), bands, measured, workers.own_threads
+        )
+    partitions = (p for band in planes[0].bands if band for p in band.partitions)
+    return sum(partition.record.number in workspace.resumed for partition in partitions)

@@ -1,31 +1,31 @@
-"""Finishing an archive, whoever made its measurements: the last entries, and the metadata."""
+"""Finishing an archive, whoever made its bins: its partitions, measurements and index."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from mrop_plugin import __version__
-from mrop_plugin.archive.blocks import CodedBlock
+from mrop_plugin.archive.codecs.rounding import rounded
 from mrop_plugin.archive.container import Writer
-from mrop_plugin.archive.contents import finish, plane_writers, write_band
-from mrop_plugin.archive.metadata import BandRecord, Metadata, Observation, Origin
-from mrop_plugin.archive.rounding import rounded
+from mrop_plugin.archive.contents import plane_writers
+from mrop_plugin.archive.metadata import BandRecord, Metadata, Observation, Origin, PartitionRecord
+from mrop_plugin.archive.partition import CodedBlock, partition_folder, values_name
 from mrop_plugin.compression.losses import COPIES, noise_warnings, outlier_warnings
 from mrop_plugin.compression.price import rounding_power
 from mrop_plugin.compression.recipe import Recipe
-from mrop_plugin.coverage.band import Band
-from mrop_plugin.coverage.outliers import Outliers
-from mrop_plugin.errors import DataError
-from mrop_plugin.geometry import Geometry
-from mrop_plugin.ms.details import Details
-from mrop_plugin.operators.cadence import shortest_interval
+from mrop_plugin.compression.survey import SurveyedBand
+from mrop_plugin.core.band import Band
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.geometry import Geometry
+from mrop_plugin.core.warnings import across_bands, across_planes
+from mrop_plugin.io.details import Details, Subtables
+from mrop_plugin.io.outliers import Outliers
+from mrop_plugin.operators.cadence import Cadence, shortest_interval
 from mrop_plugin.operators.probe import probe
-from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.registry import provider
-from mrop_plugin.warning_texts import across_bands, across_planes
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,22 +40,20 @@ class Provenance:
     warnings: Sequence[str]
     outlier_remedy: str
     details: Details | None = None
+    subtables: tuple[Subtables, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Measured:
     """A band that held data, once they have all been seen."""
 
-    sampling: Sampling
+    band: SurveyedBand
     model: Model
-    measurements: np.ndarray | None  # None where the blocks hold the visibilities
+    measurements: np.ndarray | None  # None where the partitions hold the data
     visibilities: int
-    noise: float | None  # None if it could not be measured; the weights are then taken as 1/σ²
-    sure_noise: float  # what may be rounded to, as `Floor.under` gives it
     noise_factor: float  # before rounding
     outliers: Outliers
     advice: Sequence[str]
-    all_zero: bool = False
 
 
 def seal(
@@ -63,13 +61,25 @@ def seal(
     recipe: Recipe,
     source: Provenance,
     bands: Sequence[Band],
-    planes: Sequence[Sequence[Measured | None]],
+    planes: Iterable[Iterable[Measured | None]],
+    threads: int = 1,
 ) -> None:
-    """`planes` has the `bands` of each Stokes plane. `writer` already holds their blocks."""
-    writers = plane_writers(writer, recipe.stokes)
-    each = zip(writers, recipe.stokes, planes, strict=True)
-    sealed = (_seal_plane(own, recipe, source, bands, name, plane) for own, name, plane in each)
-    records, warnings = zip(*sealed, strict=True)
+    """`planes` has the `bands` of each Stokes plane. Each is written before the next is taken."""
+    records, warnings, cadences = [], {}, list[tuple[Cadence, Model]]()
+    for within, stokes, plane in zip(
+        plane_writers(writer, recipe.stokes), recipe.stokes, planes, strict=True
+    ):
+        written, each_band = [], []
+        for number, (band, found) in enumerate(zip(bands, plane, strict=True)):
+            within.add(f"band{number}/frequencies", band.frequencies, deflate=True)
+            record = BandRecord(band.low, band.high)
+            if found:
+                record = _write_band(within, number, record, found, recipe.quantise, threads)
+                cadences += [(found.band.summary.cadence, found.model)] * (stokes == "I")
+            written.append(record)
+            each_band.append(_warnings(found, record, recipe, source, stokes) if found else [])
+        records.append(tuple(written))
+        warnings[stokes] = across_bands(each_band)
     metadata = Metadata(
         software=f"mrop-plugin {__version__}",
         sensing=source.sensing,
@@ -81,90 +91,100 @@ def seal(
         observation=source.observation,
         origin=source.origin,
         bands=records[0],
-        warnings=(
-            *source.warnings,
-            *across_planes(dict(zip(recipe.stokes, warnings, strict=True))),
-        ),
+        warnings=(*source.warnings, *across_planes(warnings)),
         quantise=recipe.quantise,
         details=source.details,
         max_interval=recipe.max_interval,
-        shortest_interval=shortest_interval(
-            [
-                (found.sampling.cadence, found.model)
-                for found in planes[0]
-                if found and "I" in recipe.stokes
-            ]
-        ),
+        shortest_interval=shortest_interval(cadences),
         stokes=recipe.stokes,
-        planes=records[1:],
+        planes=tuple(records[1:]),
+        subtables=source.subtables,
     )
-    finish(writer, metadata)
+    writer.finish(asdict(metadata))
 
 
-def _seal_plane(
-    writer: Writer,
-    recipe: Recipe,
-    source: Provenance,
-    bands: Sequence[Band],
-    stokes: str,
-    measured: Sequence[Measured | None],
-) -> tuple[tuple[BandRecord, ...], list[str]]:
-    """Its bands' records, and its warnings."""
-    records, each_band = [], []
-    for number, (band, found) in enumerate(zip(bands, measured, strict=True)):
-        planned = found.sampling.coverage.planned_factors if found else None
-        record, stored = BandRecord(band.low, band.high), None
-        if found:
-            stored, quantise = _as_stored(found, recipe.quantise)
-            record = _record(band, found, quantise)
-        write_band(writer, number, band.frequencies, stored, planned)
-        records.append(record)
-        each_band.append([*found.advice, *noise_warnings(record)] if found else [])
-        if found and found.all_zero and stokes != "I":
-            each_band[-1] = [COPIES]
-        if found and not recipe.clip:
-            each_band[-1] += outlier_warnings(record, found.outliers, source.outlier_remedy)
-    return tuple(records), across_bands(each_band)
+def _warnings(
+    found: Measured, record: BandRecord, recipe: Recipe, source: Provenance, stokes: str
+) -> list[str]:
+    copies = found.band.all_zero and stokes != "I"
+    warnings = [COPIES] if copies else [*found.advice, *noise_warnings(record)]
+    if recipe.clip:
+        return warnings
+    return warnings + outlier_warnings(record, found.outliers, source.outlier_remedy)
 
 
-def _as_stored(found: Measured, quantise: float) -> tuple[np.ndarray | None, float]:
-    """The measurements' entry, and the step that they were rounded to in the end."""
-    if found.measurements is None:
-        return None, 0.0
-    with np.errstate(over="ignore"):
-        single = found.measurements.astype(found.model.stored_as.dtype)
-    if not np.isfinite(single).all():
-        raise DataError("The measurements overflow: flag the data's absurdly large values.")
-    if step := quantise * found.sure_noise:
-        steps = step * np.sqrt(found.sampling.variances(found.model), dtype=float)
-        if (packed := rounded(single, steps, found.model.layout.streams)) is not None:
-            return packed, quantise
-    return single, 0.0
+def _write_band(
+    writer: Writer, number: int, record: BandRecord, found: Measured, quantise: float, threads: int
+) -> BandRecord:
+    band, model, layout = found.band, found.model, found.model.layout
+    coverage, response, first = band.sampling.coverage, band.summary.response, band.partitions[0]
+    partitions = tuple(_write_partitions(writer, number, found, quantise * band.sure_noise))
+    step = max(partition.step for partition in partitions)
+    if found.measurements is not None:
+        with np.errstate(over="ignore"):
+            values = found.measurements.astype(model.dtype)
+        steps = quantise * band.sure_noise, model.variance() ** 0.5
+        step = _write_values(writer, f"band{number}", values, *steps, model)
+    if coverage.planned_factors is not None:
+        writer.add(f"band{number}/gains", coverage.planned_factors, deflate=True)
 
-
-def _record(band: Band, found: Measured, quantise: float) -> BandRecord:
-    sampling, model, coverage = found.sampling, found.model, found.sampling.coverage
-    noise, first = 1.0 if found.noise is None else found.noise, coverage.blocks[0]
-    response = sampling.response.worst(coverage.field) if sampling.response else 1
-    added = rounding_power(model, quantise)
-    factor = math.sqrt(found.noise_factor**2 + added / sampling.layout.image_power)
-    power = sampling.layout.image_power + model.folded_power() + added
-    return BandRecord(
-        band.low,
-        band.high,
-        blocks=tuple(tuple(map(int, block.shape)) for block in coverage.blocks),
-        uvw_step=tuple(map(float, first.coder.step)) if isinstance(first, CodedBlock) else None,
+    noise, quantise = 1.0 if band.noise is None else band.noise, quantise * bool(step)
+    added, block = rounding_power(model, quantise), first.blocks[0]
+    factor = math.sqrt(found.noise_factor**2 + added / layout.image_power)
+    return replace(
+        record,
+        partitions=partitions,
+        uvw_step=tuple(map(float, block.coder.step)) if isinstance(block, CodedBlock) else None,
         settings=model.settings,
         visibilities=found.visibilities,
-        occupied_cells=sampling.occupied_cells,
+        occupied_cells=band.summary.occupied_cells,
         noise=noise,
-        noise_measured=found.noise is not None,
+        noise_measured=band.noise is not None,
         noise_factor=factor,
-        corner_noise_factor=factor / math.sqrt(response),
-        image_noise=noise * math.sqrt(power / 2),
-        weight=sampling.imaging_total,
-        probe=probe(sampling, model),
+        corner_noise_factor=factor / math.sqrt(response.worst(coverage.fov) if response else 1),
+        image_noise=noise * math.sqrt((layout.image_power + model.folded_power() + added) / 2),
+        weight=band.sampling.imaging_total,
+        probe=probe(band.sampling, model, threads),
         outliers=found.outliers.count,
         quantise=quantise,
-        step=quantise * found.sure_noise,
+        step=step,
     )
+
+
+def _write_partitions(
+    writer: Writer, number: int, found: Measured, step: float
+) -> Iterable[PartitionRecord]:
+    first = 0
+    for partition in found.band.partitions:
+        record = partition.record
+        partition.copy_blocks(writer, number)
+        if found.model.stores != "bins":
+            yield replace(record, bins=0)
+            continue
+        assert partition.means is not None
+        deviations = found.band.deviations[record.number]
+        folder, scales = partition_folder(number, record.number), deviations.read() * 0.5**0.5
+        used = _write_values(
+            writer, folder, partition.means.read(), step, scales, found.model, first
+        )
+        yield replace(record, step=used, first_bin=first)
+        first += record.bins
+
+
+def _write_values(
+    writer: Writer,
+    folder: str,
+    values: np.ndarray,
+    step: float,
+    deviations: np.ndarray | float,
+    model: Model,
+    first: int = 0,
+) -> float:
+    """Round them to `step` times the `deviations` of their real numbers. Returns it, or else 0."""
+    if not np.isfinite(values).all():
+        raise DataError("The measurements overflow: flag the data's absurdly large values.")
+    steps = step * np.asarray(deviations, float)
+    packed = rounded(values, steps, model.layout.streams, first) if step else None
+    step = 0.0 if packed is None else step
+    writer.add(f"{folder}/{values_name(step)}", values if packed is None else packed)
+    return step

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 
 from mrop_plugin.compression.price import smallest_model
 from mrop_plugin.compression.recipe import Recipe
-from mrop_plugin.errors import OptionError, ResourceError
-from mrop_plugin.limits import require_memory
-from mrop_plugin.operators.sampling import Sampling
+from mrop_plugin.core.errors import OptionError, ResourceError
+from mrop_plugin.core.units import format_duration
+from mrop_plugin.operators.sampling import Summary
+from mrop_plugin.runtime.memory import require_memory
 from mrop_plugin.sensing.model import Model, SensingSettings
 from mrop_plugin.sensing.registry import DEFAULT, load_model
-from mrop_plugin.units import format_duration
 
 #: The noise factor that `auto` and `plan` allow, unless told.
 AUTO_NOISE = 1.05
-# A window's sum, with the copies that adding and rounding make.
-_BYTES_PER_WINDOW = 64
+# A measurement's sum, with the copies that adding and rounding make.
+_BYTES_PER_MEASUREMENT = 64
 # An image takes about this many applications of the operator or its adjoint.
 _APPLICATIONS = 40
 _HOPELESS_SECONDS = 1800
@@ -34,22 +34,22 @@ class Choice:
     quantise: float
 
 
-def choose(recipe: Recipe, samplings: Sequence[Sampling | None], sizer: Sizer) -> Choice:
+def choose(recipe: Recipe, summaries: Sequence[Summary | None], sizer: Sizer) -> Choice:
     if recipe.sensing == "auto":
-        choice = _choose_automatically(recipe, samplings, sizer)
-    elif models := _models(recipe, samplings):
+        choice = _choose_automatically(recipe, summaries, sizer)
+    elif models := _models(recipe, summaries):
         choice = Choice(recipe.sensing, _cost(recipe, models), models, recipe.quantise)
     else:
         raise OptionError(
             f"No size of {recipe.sensing} has a noise factor of {recipe.max_noise:g}: "
             "raise --max-noise, or use --sensing auto."
         )
-    live = [model for model in choice.models if model and not model.stored_as.keeps_samples]
-    count = sum(model.measurements for model in live)
+    live = [model for model in choice.models if model and not model.keeps_bins()]
+    count = max((model.measurements for model in live), default=0)
     require_memory(
-        count * _BYTES_PER_WINDOW,
+        count * _BYTES_PER_MEASUREMENT,
         f"Summing {count:,} measurements",
-        "compress a part of the band at a time with --spw, or give fewer --measurements",
+        "give fewer --measurements, or use --sensing averaged",
     )
     return choice
 
@@ -60,31 +60,31 @@ def step_within(recipe: Recipe) -> float:
     return min(recipe.quantise, math.sqrt(room) * (1 - 1e-6))
 
 
-def _models(recipe: Recipe, samplings: Sequence[Sampling | None]) -> list[Model | None] | None:
+def _models(recipe: Recipe, summaries: Sequence[Summary | None]) -> list[Model | None] | None:
     """At the size that was asked for. None if some band cannot meet --max-noise."""
     kind, settings = recipe.model, recipe.settings
     if not (limit := recipe.max_noise):
-        return [kind(own.layout, settings) if own else None for own in samplings]
+        return [kind(own.layout, settings) if own else None for own in summaries]
     return _for_all(
-        samplings, lambda own: smallest_model(kind, own.layout, settings, limit, recipe.quantise)
+        summaries, lambda own: smallest_model(kind, own.layout, settings, limit, recipe.quantise)
     )
 
 
 def _for_all(
-    samplings: Sequence[Sampling | None], make: Callable[[Sampling], Model | None]
+    summaries: Sequence[Summary | None], make: Callable[[Summary], Model | None]
 ) -> list[Model | None] | None:
-    models = [make(own) if own else None for own in samplings]
-    return models if models.count(None) == samplings.count(None) else None
+    models = [make(own) if own else None for own in summaries]
+    return models if models.count(None) == summaries.count(None) else None
 
 
 def _choose_automatically(
-    recipe: Recipe, samplings: Sequence[Sampling | None], sizer: Sizer
+    recipe: Recipe, summaries: Sequence[Summary | None], sizer: Sizer
 ) -> Choice:
     settings, name, twin = recipe.settings, recipe.model_name, recipe.model.unprojected_twin
     assert twin is not None
     kind, plain = load_model(twin), SensingSettings(average=settings.average)
-    kept = [kind(own.layout, plain) if own else None for own in samplings]
-    windows = max(own.layout.windows for own in samplings if own)
+    kept = [kind(own.layout, plain) if own else None for own in summaries]
+    windows = max(own.layout.windows for own in summaries if own)
     leaves = f"averaging leaves {windows:,} values" + " in a band" * (recipe.bands > 1)
 
     def unprojected(reason: str) -> Choice:
@@ -94,7 +94,7 @@ def _choose_automatically(
         return Choice(name, f"chosen by auto: {reason}", models, recipe.quantise)
 
     told = settings.projections or settings.modulations or settings.modulation
-    if (told or settings.measurements) and (models := _models(recipe, samplings)):
+    if (told or settings.measurements) and (models := _models(recipe, summaries)):
         size = max(model.measurements for model in models if model)
         if told:
             return projected(models, "its own options were given")
@@ -104,7 +104,7 @@ def _choose_automatically(
 
     limit = recipe.max_noise or AUTO_NOISE
     within = f"at a noise factor of {limit:g}"
-    models = _for_all(samplings, lambda own: _enough(recipe, own, limit))
+    models = _for_all(summaries, lambda own: _enough(recipe, own, limit))
     # A projection holds the whole sky, and so never takes fewer bits than a window.
     if models and _count(models) < _count(kept):
         sizes = [
@@ -116,11 +116,11 @@ def _choose_automatically(
     return unprojected(f"and no projection is smaller {within}")
 
 
-def _enough(recipe: Recipe, sampling: Sampling, limit: float) -> Model | None:
+def _enough(recipe: Recipe, summary: Summary, limit: float) -> Model | None:
     """The smallest within the `limit` that also has two measurements for each occupied uv cell."""
-    kind, layout, settings = recipe.model, sampling.layout, recipe.settings
+    kind, layout, settings = recipe.model, summary.layout, recipe.settings
     model = smallest_model(kind, layout, settings, limit, recipe.quantise, layout.windows)
-    if model and model.measurements < (least := 2 * sampling.occupied_cells):
+    if model and model.measurements < (least := 2 * summary.occupied_cells):
         return kind(layout, replace(settings, measurements=least))
     return model
 

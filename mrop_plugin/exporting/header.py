@@ -1,15 +1,17 @@
 """What the new set says of the observation: as the archive kept it, or else as guessed."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
+from mrop_plugin.archive.container import damaged
 from mrop_plugin.archive.contents import Contents
-from mrop_plugin.ms.details import Antenna, Channels, Details, Period
-from mrop_plugin.ms.replacing import EXPORT
-from mrop_plugin.ms.subtables import Header, SpectralWindow
-from mrop_plugin.stokes import FEEDS, held_by
+from mrop_plugin.core.stokes import FEEDS, held_by
+from mrop_plugin.io.details import Antenna, Channels, Details, Period
+from mrop_plugin.io.ms.replacing import EXPORT
+from mrop_plugin.io.ms.subtables import Header, SpectralWindow
 
 # A step of so many usual ones is a gap: between two windows, and between two scans.
 _WINDOW_GAP, _SCAN_GAP = 1.5, 4.0
@@ -46,7 +48,38 @@ def header_of(contents: Contents, details: Details, history: Sequence[str]) -> H
     )
 
 
-def guessed_details(contents: Contents) -> Details:
+def details_of(contents: Contents) -> Details:
+    """With its antennas, whichever the archive's format."""
+    details = contents.metadata.details or _guessed_details(contents)
+    try:
+        return details if details.antennas else replace(details, antennas=_antennas(contents))
+    except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
+        raise damaged(contents.path, f"its subtables do not fit it: {error!r}") from error
+
+
+def _antennas(contents: Contents) -> tuple[Antenna, ...]:
+    """By name. Each has its row in the first set that lists it, and its first feed there."""
+    found: dict[int, Antenna] = {}
+    for tables in contents.metadata.subtables:
+        stations, mounts = (tables.column("ANTENNA", name) for name in ("STATION", "MOUNT"))
+        owners, letters, angles = (
+            tables.column("FEED", name)
+            for name in ("ANTENNA_ID", "POLARIZATION_TYPE", "RECEPTOR_ANGLE")
+        )
+        feeds = {int(owner or 0): row for row, owner in reversed(list(enumerate(owners)))}
+        for row, number in enumerate(tables.antennas):
+            antenna = Antenna(len(found), str(stations[row] or ""), str(mounts[row] or ""))
+            if (feed := feeds.get(row)) is not None and letters[feed] is not None:
+                turns = np.zeros(len(letters[feed])) if angles[feed] is None else angles[feed]
+                finite = tuple(np.nan_to_num(turns, posinf=0, neginf=0).tolist())
+                antenna = replace(antenna, feeds="".join(letters[feed]), angles=finite)
+            found.setdefault(number, antenna)
+    # A set that gave no Stokes I still named its antennas.
+    count = len(contents.metadata.observation.antennas)
+    return tuple(found.setdefault(number, Antenna(len(found))) for number in range(count))
+
+
+def _guessed_details(contents: Contents) -> Details:
     """From the spacing of the times and the channels, for an archive that has none."""
     bands, frequencies = contents.metadata.bands, _frequencies(contents)
     times = np.unique(np.concatenate([block.times for block in contents.loaded_blocks()]))
@@ -62,7 +95,6 @@ def guessed_details(contents: Contents) -> Details:
     cuts = list(pairwise([0, *gaps.tolist(), len(frequencies)]))
     return Details(
         (),
-        tuple(Antenna(number) for number in range(len(contents.metadata.observation.antennas))),
         tuple(f"window {number}" for number in range(len(cuts))),
         tuple(Channels(stop - start, width, n) for n, (start, stop) in enumerate(cuts)),
         tuple(periods),

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from mrop_plugin.core.text import named
+from mrop_plugin.core.units import format_bytes
 from mrop_plugin.options.result import Result
-from mrop_plugin.text import named
-from mrop_plugin.units import format_bytes
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

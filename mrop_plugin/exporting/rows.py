@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from mrop_plugin.coverage.block import Block, baseline_number
-from mrop_plugin.ms.create import Rows
-from mrop_plugin.ms.subtables import SpectralWindow
-from mrop_plugin.stokes import CONTENTS, as_correlations
+from mrop_plugin.core.block import Block, baseline_number
+from mrop_plugin.core.stokes import CONTENTS, as_correlations
+from mrop_plugin.io.ms.create import Rows
+from mrop_plugin.io.ms.subtables import SpectralWindow
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,6 @@
 """From an archive to a Measurement Set on the disk."""
 
 import math
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import partial
@@ -9,70 +8,71 @@ from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin import __version__, progress
-from mrop_plugin.archive.contents import Contents, read_contents
-from mrop_plugin.coverage.block import Block
-from mrop_plugin.coverage.tracks import ROW_STEPS
-from mrop_plugin.coverage.weighting import Reweighting
-from mrop_plugin.errors import DataError, OptionError
-from mrop_plugin.execution.workers import Workers
-from mrop_plugin.exporting.header import guessed_details, header_of
+from mrop_plugin import __version__
+from mrop_plugin.archive.codecs.tracks import ROW_STEPS
+from mrop_plugin.archive.contents import Contents
+from mrop_plugin.core import progress
+from mrop_plugin.core.block import Block
+from mrop_plugin.core.errors import DataError, OptionError
+from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.publishing import Outputs
+from mrop_plugin.core.stokes import held_by
+from mrop_plugin.core.text import named
+from mrop_plugin.core.units import format_angle
+from mrop_plugin.core.warnings import Message, across_planes
+from mrop_plugin.core.weighting import Reweighting
+from mrop_plugin.exporting.header import details_of, header_of
 from mrop_plugin.exporting.result import ExportResult
 from mrop_plugin.exporting.rows import Arrangement
-from mrop_plugin.exporting.samples import restored_blocks
-from mrop_plugin.gains import Gains
-from mrop_plugin.ms import create
-from mrop_plugin.ms.centres import require_model_centre
-from mrop_plugin.ms.replacing import require_only_an_export
-from mrop_plugin.operators.opening import OpenBand, open_band
+from mrop_plugin.exporting.visibilities import restored_blocks
+from mrop_plugin.io.ms import create
+from mrop_plugin.io.ms.centres import require_model_centre
+from mrop_plugin.io.ms.replacing import require_only_an_export
+from mrop_plugin.operators.opening import OpenBand, open_bands
 from mrop_plugin.operators.unsolved import Unsolved, find_unsolved
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.model import SkyModel, read_model
-from mrop_plugin.publishing import Outputs
-from mrop_plugin.shelf import Shelf
-from mrop_plugin.stokes import held_by
-from mrop_plugin.text import named
-from mrop_plugin.units import format_angle
-from mrop_plugin.warning_texts import across_planes
+from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.runtime.workers import Workers
 
 
 def export_archive(
-    path: Path,
+    contents: Contents,
     out: Path,
     model: Sequence[Path],
     gain_file: Path | None,
     workers: Workers,
     overwrite: bool,
 ) -> ExportResult:
-    contents = read_contents(path)
-    metadata, skies = contents.metadata, read_model(model) if model else {}
+    path, metadata, skies = contents.path, contents.metadata, read_model(model) if model else {}
     gains = GainFile.read(gain_file).gains if gain_file else None
     models_read = [own.path for sky in skies.values() for own in (*sky.bands, *sky.terms)]
     skies = {plane: sky for plane, sky in skies.items() if plane in metadata.stokes}
     _check(contents, skies, bool(model))
     outputs = Outputs([path, *models_read, *filter(None, [gain_file])])
     outputs.claim(out, overwrite, require_only_an_export)
-    if unused := bool(skies and contents.model.stored_as.keeps_samples):
+    if unused := bool(skies and contents.model.stores == "visibilities"):
         skies = {}
-    details, stokes = metadata.details or guessed_details(contents), metadata.stokes
+    details, stokes = details_of(contents), metadata.stokes
     hands = header_of(contents, details, ()).hands
     size = sum(_size(contents, number, len(hands)) for number in range(len(metadata.bands)))
-    size += 8 * sum(math.prod(own) for band in metadata.bands for own in band.blocks) * len(skies)
+    waiting = 0 if contents.model.keeps_bins() else 8 * len(skies)  # the model's visibilities
+    size += waiting * sum(math.prod(shape) for band in metadata.bands for shape in band.blocks)
     create.require_space(out, size, "free some space, or choose another --out")
 
     with (
         outputs,
         outputs.new(out) as hidden,
-        closing(Shelf(out)) as shelf,
-        tempfile.TemporaryFile(dir=hidden.parent) as spool,
+        closing(DiskCache(out)) as disk_cache,
     ):
         unsolved = {plane: find_unsolved(contents.plane(plane), gains) for plane in stokes}
         planes = {
-            plane: _opened(contents.plane(plane), gains, own, shelf, workers)
+            plane: _opened(contents.plane(plane), gains, own, disk_cache, workers)
             for plane, own in unsolved.items()
         }
         bare = {plane: _kept_in_corners(own) for plane, own in planes.items() if plane not in skies}
-        warnings = [text for sky in skies.values() for text in sky.warnings]
+        warnings = [*contents.left_out]
+        warnings += [text for sky in skies.values() for text in sky.warnings]
         warnings += across_planes({p: _losses(own, bare.get(p)) for p, own in planes.items()})
         warnings += across_planes({plane: own.warnings for plane, own in unsolved.items()})
         warnings += _gaps(contents, hands)
@@ -93,12 +93,12 @@ def export_archive(
         unflagged = dict.fromkeys(stokes, 0)
 
         def counted(band: OpenBand, plane: str) -> Iterator[Block]:
-            for block in restored_blocks(band, predictors.get(plane), spool, workers):
+            for block in restored_blocks(band, predictors.get(plane), disk_cache, workers):
                 unflagged[plane] += int(np.count_nonzero(block.weights))
                 yield block
 
         blocks = {counted(band, plane): plane for plane, bands in planes.items() for band in bands}
-        total, count = sum(band.sampling.layout.samples for band in planes[stokes[0]]), 0
+        total, count = sum(band.summary.layout.samples for band in planes[stokes[0]]), 0
 
         def written() -> Iterator[create.Rows]:
             nonlocal count
@@ -127,14 +127,17 @@ def export_archive(
 
 
 def _opened(
-    plane: Contents, gains: Gains | None, unsolved: Unsolved, shelf: Shelf, workers: Workers
+    plane: Contents,
+    gains: Gains | None,
+    unsolved: Unsolved,
+    disk_cache: DiskCache,
+    workers: Workers,
 ) -> list[OpenBand]:
-    metadata = plane.metadata
-    bands = (open_band(plane, n, workers) for n, own in enumerate(metadata.bands) if own.blocks)
-    if unsolved.gains and plane.model.stored_as.keeps_windows:
-        flags = Reweighting(metadata.field, metadata.weighting, gains=unsolved.gains)
-        bands = (own for band in bands if (own := band.seen(metadata.field, flags, workers)))
-    if not (opened := [band.shelved(shelf).calibrated(gains) for band in bands]):
+    metadata, flags = plane.metadata, None
+    if unsolved.gains and plane.model.keeps_bins():
+        flags = Reweighting(metadata.fov, metadata.weighting, gains=unsolved.gains)
+    bands = open_bands(plane, workers, flags)
+    if not (opened := [band.cached(disk_cache).calibrated(gains) for band in bands]):
         raise DataError(f"The gains flag all the data of {plane.path}: give other --gains.")
     return opened
 
@@ -147,7 +150,7 @@ def _check(contents: Contents, skies: dict[str, SkyModel], modelled: bool) -> No
             f"{named(metadata.stokes)}."
         )
     if not contents.model.keeps_frequencies:
-        holds = "an image" if contents.model.stored_as.is_gridded else "averages with no channels"
+        holds = "an image" if contents.model.stores == "image" else "averages with no channels"
         raise OptionError(
             f"{contents.path} is a {metadata.sensing} archive, which holds only {holds}: no "
             "Measurement Set can be made of it. Compress with --sensing auto to keep that open."
@@ -165,38 +168,50 @@ def _size(contents: Contents, band: int, hands: int) -> int:
 
 def _kept_in_corners(bands: Sequence[OpenBand]) -> float:
     """The least part of its peak that a source keeps, if windows' means stand in for samples."""
-    responses = [(band.sampling.response, band.sampling.coverage.field) for band in bands]
-    return min(response.worst(field) if response else 1.0 for response, field in responses)
+    responses = [(band.summary.response, band.sampling.coverage.fov) for band in bands]
+    return min(response.worst(fov) if response else 1.0 for response, fov in responses)
 
 
 def _losses(bands: Sequence[OpenBand], kept: float | None) -> Iterator[str]:
     metadata = bands[0].contents.metadata
     if kept is not None and kept < 0.9995:
         yield (
-            "With no --model, all the samples of a window get its mean, which smears the field's "
-            f"edges: a source in a corner loses {1 - kept:.1%} of its peak, and one half as far "
-            f"out about {(1 - kept) / 4:.1%}. To restore them, give --model the prefix of `image`."
+            Message(
+                "With no --model, all the samples of a window get its mean, which smears the "
+                "field's edges: a source in a corner loses {:.1%} of its peak, and one half as "
+                "far out about {:.1%}. To restore them, give --model the prefix of `image`.",
+                1 - kept,
+                (1 - kept) / 4,
+            )
         )
-    if kept is not None and any(own.sampling.gains and own.sampling.table for own in bands):
+    if kept is not None and any(
+        own.sampling.gains and own.sampling.coverage.average for own in bands
+    ):
         yield (
             "With no --model, gains that change within a window are only partly taken out: give "
             "--model the prefix of `selfcal`."
         )
     if any(band.model.folded_power() for band in bands):
         yield (
-            f"The archive is projected, so each sample holds a share of all the others' residuals. "
-            f"Image the set with the archive's own weights ({metadata.weighting}), which give a "
-            f"noise factor of {metadata.noise_factor:.2f}; others give more. Its WEIGHT is the "
-            "original's, and understates the noise. Do not flag or calibrate it."
+            Message(
+                "The archive is projected, so each sample holds a share of all the others' "
+                "residuals. Image the set with the archive's own weights ({}), which give a noise "
+                "factor of {:.2f}; others give more. Its WEIGHT is the original's, and "
+                "understates the noise. Do not flag or calibrate it.",
+                metadata.weighting,
+                metadata.noise_factor,
+            )
         )
         if kept is not None:
             yield (
                 "With no --model, projection spreads the sky itself over all the samples, like "
                 "noise, which limits the dynamic range: give --model the prefix of `image`."
             )
-    held = sum(band.sampling.layout.samples for band in bands)
+    held = sum(band.summary.layout.samples for band in bands)
     if held < (read := sum(band.record.visibilities for band in bands)):
-        yield f"The archive kept only {held:,} of {read:,} usable visibilities: the rest are lost."
+        yield Message(
+            "The archive kept only {:,} of {:,} usable visibilities: the rest are lost.", held, read
+        )
 
 
 def _gaps(contents: Contents, hands: Sequence[str]) -> Iterator[str]:

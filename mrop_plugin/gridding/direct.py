@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-import mrop_plugin.jit  # noqa: F401  (africanus needs a cache as it loads)
+import mrop_plugin.core.jit  # noqa: F401  (africanus needs a cache as it loads)
 
 # isort: split
 from africanus.dft import im_to_vis, vis_to_im

@@ -8,7 +8,7 @@ import numpy as np
 class Gridder(Protocol):
     """The Fourier operator V = Σ I·exp(+2πi(ul + vm + w(n−1))) and its adjoint.
 
-    Images are real, in FITS order [y, x] (see `mrop_plugin.geometry`). `uvw` is (row, 3) in
+    Images are real, in FITS order [y, x] (see `mrop_plugin.core.geometry`). `uvw` is (row, 3) in
     metres, `frequencies` is (channel,) in Hz and ascending, and visibilities are (row, channel).
     Where `mask` is false, a sample is not wanted, or is to be taken as zero.
     """

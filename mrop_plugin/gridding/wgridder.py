@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 from ducc0 import wgridder
 
-from mrop_plugin.errors import DataError
+from mrop_plugin.core.errors import DataError
 
 SINGLE_PRECISION_LIMIT = 1e-5
 
@@ -18,6 +19,7 @@ _MOST_CHANNELS = 2**16 - 1
 _FAINT = 1e-12
 # An image of so many pixels gets a small grid, at accuracies that single precision can then reach.
 _VAST, _ROUGH, _LEAN_OVERSAMPLING = 4096**2, 1e-4, 1.5
+_IN_FACETS = 6000**2
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,17 @@ class WGridder:
         mask: np.ndarray | None = None,
         threads: int = 1,
     ) -> np.ndarray:
+        return self._grid(visibilities, uvw, frequencies, mask, threads)
+
+    def _grid(
+        self,
+        visibilities: np.ndarray,
+        uvw: np.ndarray,
+        frequencies: np.ndarray,
+        mask: np.ndarray | None,
+        threads: int,
+        centre: tuple[float, float] = (0, 0),
+    ) -> np.ndarray:
         ny, nx = self._padded_shape
         kind = np.complex64 if self.single_precision else np.complex128
         image = None
@@ -67,6 +80,7 @@ class WGridder:
             values, unit = _within_range(
                 np.ascontiguousarray(np.asarray(visibilities)[:, channels], kind)
             )
+            arguments |= {"center_x": centre[0], "center_y": centre[1]}
             own = _call(wgridder.vis2dirty, vis=values, npix_x=ny, npix_y=nx, **arguments)
             own = np.ascontiguousarray(own[self._inner], self._image_type)
             if unit != 1:
@@ -129,6 +143,26 @@ class WGridder:
 
 class LeanGridder(WGridder):
     """Its images are float32 if it works in single precision, which halves their memory."""
+
+    def grid(
+        self,
+        visibilities: np.ndarray,
+        uvw: np.ndarray,
+        frequencies: np.ndarray,
+        mask: np.ndarray | None = None,
+        threads: int = 1,
+    ) -> np.ndarray:
+        """A huge PSF is made in four facets, as ducc0's grids for it take seven times its bytes."""
+        (ny, nx), data = self.shape, (visibilities, uvw, frequencies, mask, threads)
+        if self.w_term or ny * nx < _IN_FACETS or ny % 4 or nx % 4:
+            return self._grid(*data)
+        image: np.ndarray = np.empty(self.shape, self._image_type)
+        facet = replace(self, shape=(ny // 2, nx // 2))
+        for y, x in product((0, ny // 2), (0, nx // 2)):
+            # ducc0's first axis is north, which `flip_u` turns round.
+            centre = (ny // 4 - y) * self.cell, (x - nx // 4) * self.cell
+            image[y : y + ny // 2, x : x + nx // 2] = facet._grid(*data, centre)
+        return image
 
     @property
     def _image_type(self) -> type:

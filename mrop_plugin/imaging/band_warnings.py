@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from mrop_plugin.imaging.outputs import Sheet
+from mrop_plugin.core.noise import SIGNIFICANT, deepest_error, robust_rms
+from mrop_plugin.core.warnings import Message, across_bands
+from mrop_plugin.imaging.outputs import BandProduct
 from mrop_plugin.imaging.result import BandResult
 from mrop_plugin.imaging.spectral_residuals import of_the_spectra
-from mrop_plugin.usara import SolverSettings
-from mrop_plugin.usara.gauge import SIGNIFICANT, deepest_error, robust_rms
-from mrop_plugin.warning_texts import PARTIAL_LIST, across_bands
+from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.solvers.settings import SolverSettings
 
+PARTIAL_LIST = "The source list holds only the points"
 _POOR_FIT = 1.5
 _OVERFITTED = 10
 # A source list is told of if it lacks this part of the model's flux, and that is significant.
@@ -17,23 +19,24 @@ _LACKING = 0.05
 
 
 def all_warnings(
-    bands: Sequence[tuple[Sheet, BandResult]],
+    bands: Sequence[tuple[BandProduct, BandResult]],
     overall: BandResult,
     solver: SolverSettings,
     terms: int | None,
+    disk_cache: DiskCache,
 ) -> list[str]:
     """With spectral `terms` there was one solution, which shows best in the `overall` images.
 
     They are None for a plane that can have none.
     """
     each = []
-    for sheet, result in bands:
+    for band_product, result in disk_cache.in_turn(bands):
         own = [] if terms else [*_of_the_solution(result, solver)]
-        own += _of_the_fit(sheet, result, solver.plain, terms)
-        each.append([*own, *_of_the_check(sheet, result)])
+        own += _of_the_fit(band_product, result, solver.plain, terms)
+        each.append([*own, *_of_the_check(band_product, result)])
     if not terms:
         return across_bands(each)
-    spectra = of_the_spectra([result for _, result in bands], overall, terms)
+    spectra = of_the_spectra([result for _, result in bands], overall, terms, disk_cache)
     return [*_of_the_solution(overall, solver), *across_bands(each), *spectra]
 
 
@@ -45,9 +48,13 @@ def of_the_lists(results: Sequence[BandResult]) -> list[str]:
             least = max(_LACKING * abs(own.flux_jy), SIGNIFICANT * own.expected_rms_jy)
             if abs(own.flux_jy - own.points_flux_jy) > least:
                 yield (
-                    f"{PARTIAL_LIST}, with {own.points_flux_jy:.3g} of the model's "
-                    f"{own.flux_jy:.3g} Jy. The rest is in the model's pixels: to predict it all, "
-                    "use the -model.fits image."
+                    Message(
+                        "{}, with {:.3g} of the model's {:.3g} Jy. The rest is in the model's "
+                        "pixels: to predict it all, use the -model.fits image.",
+                        PARTIAL_LIST,
+                        own.points_flux_jy,
+                        own.flux_jy,
+                    )
                 )
 
     return across_bands([of_one(own) for own in results])
@@ -56,39 +63,53 @@ def of_the_lists(results: Sequence[BandResult]) -> list[str]:
 def _of_the_solution(result: BandResult, solver: SolverSettings) -> Iterator[str]:
     if result.converged is False:
         yield (
-            f"uSARA did not converge in {result.cycles} major cycles: raise --max-cycles, and add "
-            "--resume to go on from here."
+            Message(
+                "uSARA did not converge in {} major cycles: raise --max-cycles, and add --resume "
+                "to go on from here.",
+                result.cycles,
+            )
         )
     if result.limited_by_errors and result.error_level_jy:
         times = result.error_level_jy / (result.expected_rms_jy or math.inf)
         yield (
-            "The image is limited by errors and not by noise: the threshold stopped at an rms of "
-            f"{result.error_level_jy:.3g} Jy/beam, {times:,.1f} times the "
-            "noise. Fainter sources need better calibration (see selfcal) or flagging, or a wider "
-            "field."
+            Message(
+                "The image is limited by errors and not by noise: the threshold stopped at an rms "
+                "of {:.3g} Jy/beam, {:,.1f} times the noise. Fainter sources need better "
+                "calibration (see selfcal) or flagging, or a wider field.",
+                result.error_level_jy,
+                times,
+            )
         )
     if not solver.signed:
         yield from _of_negative_emission(result)
 
 
-def _of_the_fit(sheet: Sheet, result: BandResult, plain: bool, terms: int | None) -> Iterator[str]:
-    record, noise = sheet.record, sheet.record.image_noise or math.inf
+def _of_the_fit(
+    band_product: BandProduct, result: BandResult, plain: bool, terms: int | None
+) -> Iterator[str]:
+    record, noise = band_product.record, band_product.record.image_noise or math.inf
     if (result.reduced_chi2 or 0) > _POOR_FIT:
         wide = record.high - record.low > 0.05 * record.frequency and (terms or 0) < 2
         remedy = "more --bands" if terms is None else "--terms 2 or more"
+        spectrum = f" A spectrum that changes across the band needs {remedy}." * wide
         yield (
-            f"The model fits the measurements poorly (reduced χ² {result.reduced_chi2:.3g}). The "
-            "usual causes are emission outside the image, which needs a wider field when "
-            "compressing, and calibration errors."
-            + f" A spectrum that changes across the band needs {remedy}."
-            * wide
+            Message(
+                "The model fits the measurements poorly (reduced χ² {:.3g}). The usual causes are "
+                "emission outside the image, which needs a wider field when compressing, and "
+                "calibration errors.{}",
+                result.reduced_chi2,
+                spectrum,
+            )
         )
     # A model that has absorbed the errors leaves a quiet residual image, but still a high χ².
     excess = max((result.residual_rms_jy or 0) / noise, math.sqrt(result.reduced_chi2 or 0))
     if plain and excess > _OVERFITTED:
         yield (
-            f"The misfit is {excess:.0f} times the noise. Plain uSARA takes such errors for faint "
-            "sources, which can inflate the model's flux many times over: leave out --plain."
+            Message(
+                "The misfit is {:.0f} times the noise. Plain uSARA takes such errors for faint "
+                "sources, which can inflate the model's flux many times over: leave out --plain.",
+                excess,
+            )
         )
 
 
@@ -103,23 +124,36 @@ def _of_negative_emission(result: BandResult) -> Iterator[str]:
         doubt = "The fit is poor, so it may well be from interference or errors of calibration. "
         doubt *= (result.reduced_chi2 or 0) > _POOR_FIT
         yield (
-            f"There is negative emission, down to {-depth:.3g} Jy/beam at pixel x = {x}, y = {y} "
-            f"(from 0), which the model leaves out. {doubt}If it is real, as absorption is, add "
-            "--signed."
+            Message(
+                "There is negative emission, down to {:.3g} Jy/beam at pixel x = {}, y = {} (from "
+                "0), which the model leaves out. {}If it is real, as absorption is, add "
+                "--signed.",
+                -depth,
+                x,
+                y,
+                doubt,
+            )
         )
 
 
-def _of_the_check(sheet: Sheet, result: BandResult) -> Iterator[str]:
-    record, check = sheet.record, sheet.check
+def _of_the_check(band_product: BandProduct, result: BandResult) -> Iterator[str]:
+    record, check = band_product.record, band_product.check
     if check and check.visibilities != record.visibilities:
         yield (
-            f"The set given to --against has {check.visibilities:,} usable visibilities, but "
-            f"the archive was made from {record.visibilities:,}: they are not the same data."
+            Message(
+                "The set given to --against has {:,} usable visibilities, but the archive was "
+                "made from {:,}: they are not the same data.",
+                check.visibilities,
+                record.visibilities,
+            )
         )
     if check and check.placeholders:
         yield (
-            f"The archive took {check.placeholders:,} samples for data whose value or UVW is "
-            "exactly zero, which biases the image: compress the set again before deleting it."
+            Message(
+                "The archive took {:,} samples for data whose value or UVW is exactly zero, which "
+                "biases the image: compress the set again before deleting it.",
+                check.placeholders,
+            )
         )
     if check and result.against_rms_jy and result.residual_rms_jy is not None:
         usual = max(result.residual_rms_jy, record.image_noise, check.expected_rms)

@@ -7,51 +7,57 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrop_plugin import progress
-from mrop_plugin.execution.threads import threaded_map
-from mrop_plugin.execution.workers import Workers
+from mrop_plugin.core import progress
+from mrop_plugin.core.spectrum import Passband
 from mrop_plugin.imaging.group import Group, bands_at_once, solve_groups
 from mrop_plugin.imaging.job import BandImages, Job
 from mrop_plugin.imaging.joining import ImageBand
 from mrop_plugin.imaging.sky import SpectralSky
-from mrop_plugin.shelf import Shelf, trim_heap
-from mrop_plugin.spectrum import Passband
-from mrop_plugin.usara import Solution
+from mrop_plugin.runtime.disk_cache import DiskCache, trim_heap
+from mrop_plugin.runtime.threads import threaded_map
+from mrop_plugin.runtime.workers import Workers
+from mrop_plugin.solvers.state import Solution
 
 #: One Stokes plane: its bands, and its sky if they were solved as one.
 Imaged = tuple[list[BandImages], SpectralSky | None]
 
 
-def image_planes(jobs: Sequence[Job], workers: Workers, shelf: Shelf) -> list[Imaged]:
-    imaged = {job: _image_as_one(job, workers, shelf) for job in jobs if job.terms != 0}
+def image_planes(jobs: Sequence[Job], workers: Workers, disk_cache: DiskCache) -> list[Imaged]:
+    imaged = {job: _image_as_one(job, workers, disk_cache) for job in jobs if job.terms != 0}
     if alone := [job for job in jobs if job not in imaged]:
-        each = zip(*_image_each_alone(alone, workers, shelf), strict=True)
+        each = zip(*_image_each_alone(alone, workers, disk_cache), strict=True)
         imaged |= {job: (list(own), None) for job, own in zip(alone, each, strict=True)}
     return [imaged[job] for job in jobs]
 
 
-def _image_as_one(job: Job, workers: Workers, shelf: Shelf) -> Imaged:
-    group = Group(job.joined.sources, job, workers, shelf)
-    return images_of(group, solve_groups([group], 0)[0], shelf)
+def _image_as_one(job: Job, workers: Workers, disk_cache: DiskCache) -> Imaged:
+    group = Group(job.joined.sources, job, workers, disk_cache)
+    return images_of(group, solve_groups([group], 0)[0], disk_cache)
 
 
-def _image_each_alone(jobs: list[Job], workers: Workers, shelf: Shelf) -> list[list[BandImages]]:
+def _image_each_alone(
+    jobs: list[Job], workers: Workers, disk_cache: DiskCache
+) -> list[list[BandImages]]:
     """By band, and then by job. On a cluster, several bands go one to a worker."""
     bands = range(len(jobs[0].joined.bands))
     if len(bands) > 1:
-        shelf.keep_little()
+        disk_cache.keep_little()
     if (width := bands_at_once(len(bands), jobs[0], workers)) > 1:
-        return _image_side_by_side(jobs, workers.divided(width), width, shelf)
+        return _image_side_by_side(jobs, workers.divided(width), width, disk_cache)
     if workers.local or len(bands) == 1:
-        return [_shelved(_image_alone(band, jobs, workers, shelf), shelf) for band in bands]
+        return [
+            _cached(_image_alone(band, jobs, workers, disk_cache), disk_cache) for band in bands
+        ]
     threads = max(1, workers.threads // max(len(bands), workers.machines))
     own = Workers(threads, workers.memory, threads)
     results = workers.each(_image_alone, bands, workers.share(jobs), own, width=workers.threads)
-    return [_shelved(own, shelf) for own in progress.track(results, "Imaging bands", len(bands))]
+    return [
+        _cached(own, disk_cache) for own in progress.track(results, "Imaging bands", len(bands))
+    ]
 
 
 def _image_side_by_side(
-    jobs: list[Job], workers: Workers, width: int, shelf: Shelf
+    jobs: list[Job], workers: Workers, width: int, disk_cache: DiskCache
 ) -> list[list[BandImages]]:
     """A thread cannot be interrupted, so each ends itself at its next report of progress."""
     count, ended = len(jobs[0].joined.bands), threading.Event()
@@ -62,7 +68,7 @@ def _image_side_by_side(
 
     def image(number: int) -> list[BandImages]:
         with progress.listening(listener):
-            return _shelved(_image_alone(number, jobs, workers), shelf)
+            return _cached(_image_alone(number, jobs, workers), disk_cache)
 
     with ThreadPoolExecutor(width) as pool:
         try:
@@ -72,7 +78,7 @@ def _image_side_by_side(
 
 
 def _image_alone(
-    number: int, jobs: list[Job], workers: Workers, shelf: Shelf | None = None
+    number: int, jobs: list[Job], workers: Workers, disk_cache: DiskCache | None = None
 ) -> list[BandImages]:
     bands, groups = {job: job.joined.bands[number] for job in jobs}, dict[Job, Group]()
     trim_heap()
@@ -81,7 +87,7 @@ def _image_alone(
         label += f" Stokes {job.stokes}" * (job.stokes != "I")
         if band.sources:
             like = next((own for own in groups.values() if own.has_coverage_of(band.sources)), None)
-            groups[job] = Group(band.sources, job, workers, shelf or Shelf(), label, like)
+            groups[job] = Group(band.sources, job, workers, disk_cache or DiskCache(), label, like)
     solved = solve_groups([*groups.values()], number) if jobs[0].solver else []
     solutions = dict(zip(groups, solved, strict=False))
     return [
@@ -90,16 +96,16 @@ def _image_alone(
     ]
 
 
-def _shelved(planes: list[BandImages], shelf: Shelf) -> list[BandImages]:
-    return [images.shelved(shelf) for images in planes]
+def _cached(planes: list[BandImages], disk_cache: DiskCache) -> list[BandImages]:
+    return [images.cached(disk_cache) for images in planes]
 
 
-def images_of(group: Group, solution: Solution, shelf: Shelf) -> Imaged:
+def images_of(group: Group, solution: Solution, disk_cache: DiskCache) -> Imaged:
     """From the `solution` of a `group` that holds all the bands."""
     job, bands = group.job, group.job.joined.bands
     if job.terms == 0:
         (band,) = bands
-        return [group.images(band, solution).shelved(shelf)], None
+        return [group.images(band, solution).cached(disk_cache)], None
     sky = group.sky(solution)
 
     def finish(band: ImageBand) -> BandImages:
@@ -111,8 +117,8 @@ def images_of(group: Group, solution: Solution, shelf: Shelf) -> Imaged:
             model=sky.at(centre),
             points=sky.points_at(centre),
             passband=Passband.single(centre),
-        ).shelved(shelf)
-        shelf.release()
+        ).cached(disk_cache)
+        disk_cache.release()
         return images
 
     finished = threaded_map(finish, bands, group.width)

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin.errors import OptionError
-from mrop_plugin.files import raise_if_shortage
-from mrop_plugin.gains import Gains
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.files import raise_if_shortage
+from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.publishing import atomic
 from mrop_plugin.imaging.joining import Joined
-from mrop_plugin.publishing import atomic
-from mrop_plugin.usara import SolverSettings, SolverState
+from mrop_plugin.solvers.settings import SolverSettings
+from mrop_plugin.solvers.state import SolverState
 
 
 class Checkpoints:

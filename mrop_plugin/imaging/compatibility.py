@@ -7,10 +7,10 @@ from itertools import combinations, product
 import numpy as np
 
 from mrop_plugin.archive.contents import Contents
-from mrop_plugin.coverage.block import Block
-from mrop_plugin.errors import DataError, OptionError
-from mrop_plugin.text import named
-from mrop_plugin.warning_texts import MOVING_CENTRE
+from mrop_plugin.core.block import Block
+from mrop_plugin.core.errors import DataError, OptionError
+from mrop_plugin.core.text import named
+from mrop_plugin.core.warnings import MOVING_CENTRE
 
 # Two samples are one if they lie within this part of an integration and of a channel, as they do
 # when a copy has been averaged; and if their UVW agree to the second part of their length.
@@ -53,7 +53,7 @@ def check_alike(archives: Sequence[Contents]) -> list[str]:
 
 def _require_one_field(first: Contents, second: Contents) -> None:
     # Imported only here: imaging one archive need not wait for dask-ms to load.
-    from mrop_plugin.ms.centres import same_centre
+    from mrop_plugin.io.ms.centres import same_centre
 
     one, other = first.metadata.observation, second.metadata.observation
     motions = [_motion(own, bool(one.motion and other.motion)) for own in (first, second)]
@@ -86,8 +86,8 @@ class _Extent:
     @classmethod
     def of(cls, contents: Contents) -> "_Extent":
         metadata, details = contents.metadata, contents.metadata.details
-        bands = (contents.blocks(number) for number in range(len(metadata.bands)))
-        times = np.unique(np.concatenate([own[-1].load().times for own in bands if own]))
+        bands = filter(None, map(contents.partitions, range(len(metadata.bands))))
+        times = np.unique(np.concatenate([partitions[-1].load(-1).times for partitions in bands]))
         integration = float(np.median(np.diff(times))) if len(times) > 1 else 1e-3
         if details and (shortest := min(own.interval for own in details.periods)) > 0:
             integration = shortest
@@ -111,8 +111,7 @@ class _Extent:
         for (mine, band), (theirs, rival) in product(*bands):
             if max(band.low, rival.low) > min(band.high, rival.high):
                 continue
-            ours = (stored.load() for stored in self.contents.blocks(mine))
-            others = (stored.load() for stored in other.contents.blocks(theirs))
+            ours, others = self.contents.loaded_blocks(mine), other.contents.loaded_blocks(theirs)
             one, two = next(ours, None), next(others, None)
             while one and two:
                 if max(one.times[0], two.times[0]) <= min(one.times[-1], two.times[-1]) + seconds:

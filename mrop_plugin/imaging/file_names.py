@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from pathlib import Path
 
+from mrop_plugin.core.limits import MAX_TERMS
 from mrop_plugin.imaging.job import Job
-from mrop_plugin.limits import MAX_TERMS
 from mrop_plugin.products.model_files import term_path
 
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mrop_plugin.imaging.outputs import Sheet
-from mrop_plugin.warning_texts import across_bands
+from mrop_plugin.core.warnings import Message, across_bands
+from mrop_plugin.imaging.outputs import BandProduct
 
 # With the weight off centre by this part of the frequency, a flux at half power is a tenth out.
 _LOPSIDED = 0.05
@@ -16,21 +16,23 @@ _GAP = 0.1
 _OF_SPAN, _LEAST = 0.03, 1e-3
 
 
-def of_the_frequencies(bands: Sequence[Sheet], mfs: Sheet, one_sky: bool) -> list[str]:
+def of_the_frequencies(bands: Sequence[BandProduct], mfs: BandProduct, one_sky: bool) -> list[str]:
     """For one Stokes plane, whose bands were solved as `one_sky` or else each alone."""
-    centres = [own.record.frequency for own in bands if own.record.blocks]
+    centres = [own.record.frequency for own in bands if own.record.partitions]
     warnings = [*_of_a_gap(mfs), *(_of_one_sky(mfs) if one_sky else ())]
 
-    def of_a_band(sheet: Sheet, span: float) -> list[str]:
-        return [*_of_a_gap(sheet)] or ([] if one_sky else [*_of_a_flat_band(sheet, span)])
+    def of_a_band(band_product: BandProduct, span: float) -> list[str]:
+        return [*_of_a_gap(band_product)] or (
+            [] if one_sky else [*_of_a_flat_band(band_product, span)]
+        )
 
     if len(bands) == 1:
         return warnings or of_a_band(mfs, 0)
     return [*warnings, *across_bands([of_a_band(own, np.ptp(centres)) for own in bands])]
 
 
-def _of_a_gap(sheet: Sheet) -> Iterator[str]:
-    record, frequencies = sheet.record, sheet.images.channels.frequencies
+def _of_a_gap(band_product: BandProduct) -> Iterator[str]:
+    record, frequencies = band_product.record, band_product.images.channels.frequencies
     centre = record.frequency
     below, above = frequencies[frequencies <= centre], frequencies[frequencies >= centre]
     if not (len(below) and len(above)) or len(frequencies) == 1:
@@ -38,31 +40,44 @@ def _of_a_gap(sheet: Sheet) -> Iterator[str]:
     half_width = min(frequencies[0] - record.low, np.diff(frequencies).min() / 2)
     if min(centre - below[-1], above[0] - centre) - half_width > _GAP * centre:
         yield (
-            f"The image is for {centre / 1e6:.0f} MHz, in a gap of the data from "
-            f"{below[-1] / 1e6:.0f} to {above[0] / 1e6:.0f} MHz. Its fluxes may be far out, for "
-            "bright sources too: measure them in bands that hold data, or image each side alone."
+            Message(
+                "The image is for {:.0f} MHz, in a gap of the data from {:.0f} to {:.0f} MHz. Its "
+                "fluxes may be far out, for bright sources too: measure them in bands that hold "
+                "data, or image each side alone.",
+                centre / 1000000.0,
+                below[-1] / 1000000.0,
+                above[0] / 1000000.0,
+            )
         )
 
 
-def _of_one_sky(mfs: Sheet) -> Iterator[str]:
+def _of_one_sky(mfs: BandProduct) -> Iterator[str]:
     mean, centre = mfs.images.channels.mean, mfs.record.frequency
     if abs(mean / centre - 1) > _LOPSIDED:
         yield (
-            f"The data's weight is centred on {mean / 1e6:.0f} MHz, and the image is for "
-            f"{centre / 1e6:.0f} MHz. Faint sources keep the flux that they have at the first, "
-            "which also biases their correction for the primary beam: measure them in the bands' "
-            "images, or leave out flagged channels with --spw."
+            Message(
+                "The data's weight is centred on {:.0f} MHz, and the image is for {:.0f} MHz. "
+                "Faint sources keep the flux that they have at the first, which also biases their "
+                "correction for the primary beam: measure them in the bands' images, or leave "
+                "out flagged channels with --spw.",
+                mean / 1000000.0,
+                centre / 1000000.0,
+            )
         )
 
 
-def _of_a_flat_band(sheet: Sheet, span: float) -> Iterator[str]:
-    mean, centre = sheet.weighted_frequency, sheet.record.frequency
+def _of_a_flat_band(band_product: BandProduct, span: float) -> Iterator[str]:
+    mean, centre = band_product.weighted_frequency, band_product.record.frequency
     limit = _LOPSIDED * centre
     if span:
         limit = min(limit, max(_OF_SPAN * span, _LEAST * centre))
     if abs(mean - centre) > limit:
         yield (
-            f"The data's weight is centred on {mean / 1e6:.1f} MHz, and the image's frequency axis "
-            f"says {centre / 1e6:.1f} MHz. For a spectrum or a rotation measure, use the first, "
-            "which is the card WTFREQ."
+            Message(
+                "The data's weight is centred on {:.1f} MHz, and the image's frequency axis says "
+                "{:.1f} MHz. For a spectrum or a rotation measure, use the first, which is the "
+                "card WTFREQ.",
+                mean / 1000000.0,
+                centre / 1000000.0,
+            )
         )

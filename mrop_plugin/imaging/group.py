@@ -7,21 +7,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrop_plugin import progress
-from mrop_plugin.execution.threads import threaded_map
-from mrop_plugin.execution.workers import Workers
-from mrop_plugin.imaging.band_member import BandMember
+from mrop_plugin.core import progress
+from mrop_plugin.core.linear import weighted_sum
+from mrop_plugin.core.noise import robust_rms
+from mrop_plugin.core.spectrum import Passband
+from mrop_plugin.imaging.archive_band import ArchiveBand
+from mrop_plugin.imaging.equations import JointBands, NormalEquations, solve_together
 from mrop_plugin.imaging.job import BandImages, Job, check_memory
-from mrop_plugin.imaging.joining import ImageBand, Source
-from mrop_plugin.imaging.problem import Posed, Problem, solve_together
+from mrop_plugin.imaging.joining import ImageBand, InputBand
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.imaging.terms import most_terms
 from mrop_plugin.operators.opening import OpenBand
-from mrop_plugin.operators.stack import weighted_sum
-from mrop_plugin.shelf import Shelf, trim_heap
-from mrop_plugin.spectrum import Passband
-from mrop_plugin.usara import Solution, SolverSettings, SolverState
-from mrop_plugin.usara.gauge import robust_rms
+from mrop_plugin.runtime.disk_cache import DiskCache, trim_heap
+from mrop_plugin.runtime.threads import threaded_map
+from mrop_plugin.runtime.workers import Workers
+from mrop_plugin.solvers.settings import SolverSettings
+from mrop_plugin.solvers.state import Solution, SolverState
 
 # For each pixel of each band that is worked on at the same time.
 _BAND_BYTES = 200
@@ -41,27 +42,31 @@ class Group:
 
     def __init__(
         self,
-        sources: Sequence[Source],
+        sources: Sequence[InputBand],
         job: Job,
         workers: Workers,
-        shelf: Shelf,
+        disk_cache: DiskCache,
         label: str = "",
         like: "Group | None" = None,
     ) -> None:
         self.sources, self.like = sources, like
-        self.job, self._shelf, self.label, self._threads = job, shelf, label, workers.own_threads
+        self.job, self._disk_cache, self.label, self._threads = (
+            job,
+            disk_cache,
+            label,
+            workers.own_threads,
+        )
         self.width = width = bands_at_once(len(sources), job, workers)
         grid, shares, own = job.joined.grid, _shares(sources), workers.divided(width)
-        held = sum(source.record.measurements for source in sources if source.record.uvw_step)
+        held = sum(s.record.measurements for s in sources if not s.view.contents.model.keeps_bins())
         check_memory(grid.size, (job.terms or 1) * bool(job.solver), held)
 
         twins = dict(zip(sources, like.members if like else (), strict=False))
 
-        def opened(source: Source) -> OpenBand:
-            if source in twins and not source.view.contents.model.stored_as.keeps_samples:
-                band = twins[source].band
-                return replace(band, contents=source.view.contents, record=source.record)
-            return source.opened(grid, own).shelved(shelf).calibrated(job.gains)
+        def opened(source: InputBand) -> OpenBand:
+            if source in twins:
+                return twins[source].opened.of_plane(source.view.contents, source.record)
+            return source.opened(grid, own).cached(disk_cache).calibrated(job.gains)
 
         bands = list(threaded_map(opened, sources, width))
         passband = Passband.joined([band.passband for band in bands], shares)
@@ -69,43 +74,47 @@ class Group:
         check_memory(grid.size, most * bool(job.solver), held)
         whole = passband.polynomials(most)
         # The caches are shared out by size, so that all bands keep the same part of their chunks.
-        part = width / sum(band.sampling.layout.samples for band in bands)
+        part = width / sum(band.summary.layout.samples for band in bands)
 
-        def gridded(number: int) -> BandMember:
+        def gridded(number: int) -> ArchiveBand:
             band = bands[number]
             if like:
                 return like.members[number].twin(band)
-            return BandMember(band, grid, own, shelf, whole, part * band.sampling.layout.samples)
+            return ArchiveBand(
+                band, grid, own, disk_cache, whole, part * band.summary.layout.samples
+            )
 
         made = threaded_map(gridded, range(len(bands)), width)
-        self.members: list[BandMember] = list(progress.track(made, f"Gridding{label}", len(bands)))
+        self.members: list[ArchiveBand] = list(progress.track(made, f"Gridding{label}", len(bands)))
         self._members = dict(zip(sources, self.members, strict=True))
-        self.problem = Problem(self.members, shares, shelf, most, job.terms is None, width)
+        self.problem = JointBands(self.members, shares, disk_cache, most, job.terms is None, width)
 
-    def has_coverage_of(self, sources: Sequence[Source]) -> bool:
-        same = map(Source.same_coverage, self.sources, sources)
+    def has_coverage_of(self, sources: Sequence[InputBand]) -> bool:
+        same = map(InputBand.same_coverage, self.sources, sources)
         return len(sources) == len(self.sources) and all(same)
 
     @property
     def antennas(self) -> dict[str, tuple[float, ...]]:
         """The names and positions of all that have data, in the order of their names."""
-        return dict(sorted(own for member in self.members for own in member.band.antennas.items()))
+        return dict(
+            sorted(own for member in self.members for own in member.opened.antennas.items())
+        )
 
     @property
     def times(self) -> np.ndarray:
-        return np.unique(np.concatenate([m.band.sampling.cadence.times for m in self.members]))
+        return np.unique(np.concatenate([m.opened.summary.cadence.times for m in self.members]))
 
     @property
     def settings(self) -> SolverSettings:
         assert self.job.solver is not None
         return replace(self.job.solver, threads=self._threads)
 
-    def posed(self, like: Posed | None = None) -> AbstractContextManager[Posed]:
+    def posed(self, like: NormalEquations | None = None) -> AbstractContextManager[NormalEquations]:
         trim_heap()
         return self.problem.posed(self.settings, self.job.mask, lenient=True, like=like)
 
     def sky(self, solution: Solution) -> SpectralSky:
-        problem, keep = self.problem, self._shelf.keep
+        problem, keep = self.problem, self._disk_cache.keep
         peak, falloff = self._scales(list(self._members))
         # The slope's errors may stand higher than the mean's, where a bandpass is wrong.
         errors = max(problem.image_noise, *map(robust_rms, solution.residual[:2])) / peak / falloff
@@ -148,7 +157,7 @@ class Group:
             level=None if self.job.solver.plain else level,
         )
 
-    def _scales(self, sources: Sequence[Source]) -> tuple[float, np.ndarray | float]:
+    def _scales(self, sources: Sequence[InputBand]) -> tuple[float, np.ndarray | float]:
         """What turns their mean into Jy/beam: the PSF's peak, and the root of the response."""
         members, shares = [self._members[source] for source in sources], _shares(sources)
         response = weighted_sum(shares, (member.response() for member in members))
@@ -159,7 +168,7 @@ def solve_groups(groups: Sequence[Group], number: int) -> list[Solution]:
     """Each is of another Stokes plane. Q and U share their support. `number` names checkpoints."""
     solutions: dict[Group, Solution] = {}
     with ExitStack() as stack:
-        posed: dict[Group, Posed] = {}
+        posed: dict[Group, NormalEquations] = {}
         for group in groups:
             like = posed[group.like] if group.like else None
             posed[group] = stack.enter_context(group.posed(like))
@@ -172,7 +181,9 @@ def solve_groups(groups: Sequence[Group], number: int) -> list[Solution]:
     return [solutions[group] for group in groups]
 
 
-def _solve(groups: Sequence[Group], posed: Sequence[Posed], number: int) -> list[Solution]:
+def _solve(
+    groups: Sequence[Group], posed: Sequence[NormalEquations], number: int
+) -> list[Solution]:
     label, checkpoints = f"uSARA cycles{groups[0].label}", [g.job.checkpoints for g in groups]
 
     def each_cycle(*states: SolverState) -> None:
@@ -186,7 +197,7 @@ def _solve(groups: Sequence[Group], posed: Sequence[Posed], number: int) -> list
     return solutions
 
 
-def _shares(sources: Sequence[Source]) -> list[float]:
+def _shares(sources: Sequence[InputBand]) -> list[float]:
     total = sum(source.share for source in sources)
     return [source.share / total for source in sources]
 

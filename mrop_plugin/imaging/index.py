@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mrop_plugin.geometry import Geometry
+from mrop_plugin.core.geometry import Geometry
+from mrop_plugin.core.noise import SIGNIFICANT
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.products.beam import Beam, restore
-from mrop_plugin.usara.gauge import SIGNIFICANT
 
 if TYPE_CHECKING:
     from mrop_plugin.products.primary_beam import PrimaryBeam

@@ -5,22 +5,23 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from mrop_plugin import files
 from mrop_plugin.archive.contents import Contents, read_contents
 from mrop_plugin.compression.recipe import Recipe
-from mrop_plugin.errors import OptionError
-from mrop_plugin.execution.workers import Workers
+from mrop_plugin.core import files
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.stokes import PLANES, in_order
+from mrop_plugin.core.text import named
 from mrop_plugin.imaging.job import check_memory
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.declaration import flag
+from mrop_plugin.options.imaging import ImageOptions
+from mrop_plugin.runtime.workers import Workers
 from mrop_plugin.sensing.registry import lossless
-from mrop_plugin.stokes import PLANES, in_order
-from mrop_plugin.text import named
 
 
 @contextmanager
 def as_archives(
-    paths: Sequence[Path], beside: Path, choices: ArchiveOptions, solving: bool, workers: Workers
+    paths: Sequence[Path], asked: ImageOptions, choices: ArchiveOptions, workers: Workers
 ) -> Iterator[tuple[list[Contents], ArchiveOptions]]:
     """Also gives those of the `choices` that are still to be met."""
     archives = [p for p in paths if not p.is_dir() and (p.exists() or p.suffix == ".mrop")]
@@ -30,7 +31,7 @@ def as_archives(
                 f"{archives[0]} is not a Measurement Set, and {sets[0]} is not an archive: give "
                 "only archives, or only sets. `mrop compress` makes an archive of a set."
             )
-        yield [_opened(path, choices) for path in archives], choices
+        yield [_opened(path, choices, asked.skip_damaged) for path in archives], choices
         return
 
     # Imported only here: imaging an archive need not wait for dask-ms to load.
@@ -41,8 +42,8 @@ def as_archives(
     if not replace(choices.sensing, seed=None, normalise_batches=False, quantise=rounding).given():
         choices = replace(choices, sensing=replace(choices.sensing, sensing=lossless(None)))
     recipe = Recipe.of(choices)
-    check_memory(recipe.size, int(solving), 0)
-    with files.scratch(beside) as temporary:
+    check_memory(recipe.size, int(not asked.dirty_only), 0)
+    with files.scratch(files.as_path(asked.out)) as temporary:
         with files.writing(temporary):
             write_archive(temporary, paths, recipe, workers)
         yield [read_contents(temporary)], ArchiveOptions()
@@ -61,8 +62,8 @@ def chosen_planes(archives: Sequence[Contents], asked: str) -> tuple[str, list[s
     return asked or common, [f"{text}, so only {named(common)} is imaged." for text in said[:1]]
 
 
-def _opened(path: Path, choices: ArchiveOptions) -> Contents:
-    contents = read_contents(path)
+def _opened(path: Path, choices: ArchiveOptions, skip_damaged: bool) -> Contents:
+    contents = read_contents(path, skip_damaged)
     if given := [
         *choices.sensing.given(),
         *replace(choices.data, uvrange=None, stokes=None).given(),

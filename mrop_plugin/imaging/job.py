@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mrop_plugin.gains import Gains
+from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.spectrum import Passband
 from mrop_plugin.imaging.checkpoint import Checkpoints
 from mrop_plugin.imaging.joining import Joined
-from mrop_plugin.limits import require_memory
-from mrop_plugin.shelf import Shelf
-from mrop_plugin.spectrum import Passband
-from mrop_plugin.usara import Cycle, SolverSettings
+from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.runtime.memory import require_memory
+from mrop_plugin.solvers.settings import SolverSettings
+from mrop_plugin.solvers.state import Cycle
 
 # For each pixel: the gridder and the products; the solver; each of its spectral terms.
 _GRIDDER_BYTES, _SOLVER_BYTES, _TERM_BYTES = 100, 30, 25
@@ -71,5 +72,5 @@ class BandImages:
     points: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
     level: float | None = None
 
-    def shelved(self, shelf: Shelf) -> "BandImages":
-        return shelf.keep_fields(self, ("dirty", "psf", "model", "residual", "unmodelled"))
+    def cached(self, disk_cache: DiskCache) -> "BandImages":
+        return disk_cache.keep_fields(self, ("dirty", "psf", "model", "residual", "unmodelled"))

@@ -8,18 +8,18 @@ import numpy as np
 
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.archive.metadata import BandRecord, Metadata
-from mrop_plugin.coverage.weighting import Reweighting
-from mrop_plugin.execution.workers import Workers
-from mrop_plugin.geometry import Geometry
+from mrop_plugin.core.geometry import Geometry
+from mrop_plugin.core.units import format_angle
+from mrop_plugin.core.weighting import Reweighting
 from mrop_plugin.operators.opening import OpenBand, open_band
-from mrop_plugin.units import format_angle
+from mrop_plugin.runtime.workers import Workers
 
 # A field that is wider than the image by more than this part loses sources worth a warning.
 _WIDER = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class WeightedArchive:
     """An archive as it will be imaged. If `changed`, that is on another grid or with `weights`."""
 
     contents: Contents
@@ -31,10 +31,10 @@ class View:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class InputBand:
     """A band of an archive. `share` is its part of the weight of all the data."""
 
-    view: View
+    view: WeightedArchive
     number: int
     share: float
 
@@ -42,15 +42,16 @@ class Source:
     def record(self) -> BandRecord:
         return self.view.records[self.number]
 
-    def same_coverage(self, other: "Source") -> bool:
+    def same_coverage(self, other: "InputBand") -> bool:
         mine, theirs = self.view.contents, other.view.contents
         return self.number == other.number and mine.same_coverage(theirs, self.number)
 
     def opened(self, grid: Geometry, workers: Workers) -> OpenBand:
-        band = open_band(self.view.contents, self.number, workers)
-        seen = band.seen(grid.field, self.view.weights, workers) if self.view.changed else band
-        assert seen is not None
-        return seen
+        view = self.view
+        fov = grid.fov if view.changed else None
+        band = open_band(view.contents, self.number, workers, fov, view.weights)
+        assert band is not None
+        return band
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ class ImageBand:
     """A band of the images. `sources` hold its data; a wholly flagged one has none."""
 
     record: BandRecord
-    sources: tuple[Source, ...]
+    sources: tuple[InputBand, ...]
 
     @property
     def share(self) -> float:
@@ -69,7 +70,7 @@ class ImageBand:
 class Joined:
     """`metadata` is the earliest archive's, with the grid, the bands and the warnings of all."""
 
-    views: tuple[View, ...]
+    views: tuple[WeightedArchive, ...]
     metadata: Metadata
     bands: tuple[ImageBand, ...]
 
@@ -87,7 +88,7 @@ class Joined:
         return merged(self.sources)
 
     @property
-    def sources(self) -> list[Source]:
+    def sources(self) -> list[InputBand]:
         return [source for band in self.bands for source in band.sources]
 
     def by_noise(self) -> "Joined":
@@ -104,7 +105,7 @@ class Joined:
         return Joined(self.views, metadata, tuple(bands))
 
 
-def join(views: Sequence[View], grid: Geometry) -> Joined:
+def join(views: Sequence[WeightedArchive], grid: Geometry) -> Joined:
     """The `views` come by rising time."""
     archives = [view.contents for view in views]
     first, several = archives[0].metadata, len(archives) > 1
@@ -112,7 +113,7 @@ def join(views: Sequence[View], grid: Geometry) -> Joined:
     warnings = [
         f"{view.contents.path.name}: " * several + text
         for view in views
-        for text in (*view.contents.metadata.warnings, *view.warnings)
+        for text in (*view.contents.metadata.warnings, *view.contents.left_out, *view.warnings)
     ]
     metadata = replace(
         first,
@@ -124,7 +125,7 @@ def join(views: Sequence[View], grid: Geometry) -> Joined:
     return Joined(tuple(views), metadata, tuple(bands))
 
 
-def merged(sources: Sequence[Source]) -> BandRecord:
+def merged(sources: Sequence[InputBand]) -> BandRecord:
     """The record of their weighted mean."""
     if len(sources) == 1:
         return sources[0].record
@@ -135,7 +136,7 @@ def merged(sources: Sequence[Source]) -> BandRecord:
     return BandRecord(
         min(record.low for record in records),
         max(record.high for record in records),
-        blocks=tuple(block for record in records for block in record.blocks),
+        partitions=tuple(part for record in records for part in record.partitions),
         settings=replace(records[0].settings, measurements=sum(r.measurements for r in records)),
         visibilities=sum(record.visibilities for record in records),
         noise_factor=noise / uncompressed if uncompressed else max(r.noise_factor for r in records),
@@ -144,12 +145,14 @@ def merged(sources: Sequence[Source]) -> BandRecord:
     )
 
 
-def _sources(views: Sequence[View]) -> list[Source]:
+def _sources(views: Sequence[WeightedArchive]) -> list[InputBand]:
     """An archive's bands share by their imaging weights, and archives by their measured noise."""
     each = []
     for own in views:
         weights = np.array([record.weight for record in own.records])
-        each.append([Source(own, *pair) for pair in enumerate((weights / weights.sum()).tolist())])
+        each.append(
+            [InputBand(own, *pair) for pair in enumerate((weights / weights.sum()).tolist())]
+        )
     records = [merged([source for source in own if source.share]) for own in each]
     quietest = min(record.image_noise for record in records)
     parts = [(quietest / r.image_noise) ** 2 if quietest else r.visibilities for r in records]
@@ -160,7 +163,7 @@ def _sources(views: Sequence[View]) -> list[Source]:
     ]
 
 
-def _bands(sources: list[Source], several: bool) -> list[ImageBand]:
+def _bands(sources: list[InputBand], several: bool) -> list[ImageBand]:
     """Bands of two archives are one if they share over half of the narrower. So the wider wins."""
     groups = [[source] for source in sources]
     if several:
@@ -174,20 +177,20 @@ def _bands(sources: list[Source], several: bool) -> list[ImageBand]:
             high = max(own.record.high for own in groups[-1])
     bands = []
     for group in groups:
-        live = tuple(source for source in group if source.record.blocks)
+        live = tuple(source for source in group if source.record.partitions)
         bands.append(ImageBand(merged(live) if live else group[0].record, live))
     return bands
 
 
-def _overlap(record: BandRecord, high: float, group: list[Source]) -> bool:
+def _overlap(record: BandRecord, high: float, group: list[InputBand]) -> bool:
     narrower = min(record.high - record.low, high - group[0].record.low)
     return 2 * (min(high, record.high) - record.low) > narrower or record.low == group[0].record.low
 
 
-def _differences(views: Sequence[View], grid: Geometry) -> list[str]:
+def _differences(views: Sequence[WeightedArchive], grid: Geometry) -> list[str]:
     warnings, observations = [], [view.contents.metadata.observation for view in views]
     for own in (view.contents for view in views if not view.changed):
-        if (width := own.metadata.field.width) > (1 + _WIDER) * grid.field_of_view:
+        if (width := own.metadata.fov.width) > (1 + _WIDER) * grid.field_of_view:
             warnings.append(
                 f"{own.path.name} was made for a field of {format_angle(width)}, and the image has "
                 f"the narrowest archive's {format_angle(grid.field_of_view)}. Sources outside it "

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from mrop_plugin.execution.threads import threaded_map
-from mrop_plugin.imaging.member import Member
-from mrop_plugin.operators.part import Colour
-from mrop_plugin.shelf import Shelf
-from mrop_plugin.spectrum import lagrange
+from mrop_plugin.core.spectrum import lagrange
+from mrop_plugin.imaging.gridded_band import GriddedBand
+from mrop_plugin.operators.band import SpectralWeight
+from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.runtime.threads import threaded_map
 
 # Straight lines follow the polynomials closely enough, with this many of them for each knot.
 _STEPS_A_KNOT = 1.7
@@ -20,27 +20,33 @@ _ROWS = 16
 
 
 def knot_psfs(
-    members: Sequence[Member], shares: Sequence[float], knots: np.ndarray, shelf: Shelf, width: int
+    members: Sequence[GriddedBand],
+    shares: Sequence[float],
+    knots: np.ndarray,
+    disk_cache: DiskCache,
+    width: int,
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The mean's PSF, and `usara.terms.Terms.psfs`. `width` are made at once."""
     jobs = [
-        (member, colour, share * factors)
+        (member, weight, share * factors)
         for member, share in zip(members, shares, strict=True)
-        for colour, factors in _colours(member, knots)
+        for weight, factors in _spectral_weights(member, knots)
     ]
     mean = np.zeros([2 * side for side in members[0].dirty.shape], np.float32)
-    psfs = [shelf.keep(np.zeros_like(mean)) for _ in knots]
+    psfs = [disk_cache.keep(np.zeros_like(mean)) for _ in knots]
     made = threaded_map(lambda job: (job[0].wide_psf(False, job[1]), job[2]), jobs, width)
     for own, factors in made:
         for total, factor in zip((mean, *psfs), (factors.sum(), *factors), strict=True):
             for row in range(0, len(own) if factor else 0, _ROWS):
                 total[row : row + _ROWS] += np.float32(factor) * own[row : row + _ROWS]
-            shelf.release()
+            disk_cache.release()
         del own
     return mean, psfs
 
 
-def _colours(member: Member, knots: np.ndarray) -> list[tuple[Colour | None, np.ndarray]]:
+def _spectral_weights(
+    member: GriddedBand, knots: np.ndarray
+) -> list[tuple[SpectralWeight | None, np.ndarray]]:
     """The PSFs to make of a member, each with its factors in those of the `knots`.
 
     A narrow member needs fewer than there are knots. Its weights are shared out between a few

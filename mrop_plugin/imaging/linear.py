@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from mrop_plugin.core.noise import SIGNIFICANT, robust_rms
 from mrop_plugin.imaging.outputs import Products
 from mrop_plugin.products.beam import Beam
 from mrop_plugin.products.fits import ImageHeader
-from mrop_plugin.usara.gauge import SIGNIFICANT, robust_rms
 
 # An angle is blank under this many times the errors. Noise gets there once in 3,000 beams, and the
 # angle is then good to 7°.

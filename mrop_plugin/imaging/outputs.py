@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from mrop_plugin.archive.metadata import BandRecord, Metadata
+from mrop_plugin.core.linear import weighted_sum
+from mrop_plugin.core.publishing import Outputs
+from mrop_plugin.core.spectrum import Passband
 from mrop_plugin.imaging.job import BandImages
 from mrop_plugin.imaging.joining import Joined
 from mrop_plugin.imaging.result import BandResult
 from mrop_plugin.imaging.sky import SpectralSky
-from mrop_plugin.operators.stack import weighted_sum
 from mrop_plugin.products.beam import Beam, fit_beam, restore
 from mrop_plugin.products.fits import Card, ImageHeader, write_image
 from mrop_plugin.products.model_files import BANDS_CARD, PLANES_CARD, TERMS_CARD
 from mrop_plugin.products.primary_beam import CUT_OFF, PrimaryBeam, beam_image
 from mrop_plugin.products.sources import write_sources
-from mrop_plugin.publishing import Outputs
-from mrop_plugin.shelf import Shelf
-from mrop_plugin.spectrum import Passband
+from mrop_plugin.runtime.disk_cache import DiskCache
 
 # A primary beam is averaged over a band at so many frequencies.
 _BEAM_CHANNELS = 8
@@ -45,7 +45,7 @@ class Check:
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class BandProduct:
     """One band, or the mean of all, with everything that its files say."""
 
     record: BandRecord
@@ -60,25 +60,28 @@ class Sheet:
 
 @dataclass(frozen=True, eq=False)
 class Finished:
-    """A sheet's images, by the endings of their files, and its restoring beam."""
+    """A band_product's images, by the endings of their files, and its restoring beam."""
 
     arrays: dict[str, np.ndarray]
     beam: Beam
 
 
-def mfs_sheet(
-    sheets: Sequence[Sheet], joined: Joined, sky: SpectralSky | None, shelf: Shelf
-) -> Sheet:
+def mfs_product(
+    band_products: Sequence[BandProduct],
+    joined: Joined,
+    sky: SpectralSky | None,
+    disk_cache: DiskCache,
+) -> BandProduct:
     """The bands' weighted mean. A model with a spectrum is taken at the whole band's centre."""
-    if len(sheets) == 1:
-        return sheets[0]
-    live = [sheet for sheet in sheets if sheet.record.blocks]
-    record, images = joined.record, [sheet.images for sheet in live]
+    if len(band_products) == 1:
+        return band_products[0]
+    live = [band_product for band_product in band_products if band_product.record.partitions]
+    record, images = joined.record, [band_product.images for band_product in live]
     shares = [band.share for band in joined.bands if band.sources]
 
     def mean(kind: str) -> Any:
         parts = [getattr(band, kind) for band in images]
-        return None if parts[0] is None else weighted_sum(shares, shelf.in_turn(parts))
+        return None if parts[0] is None else weighted_sum(shares, disk_cache.in_turn(parts))
 
     def in_quadrature(values: list[float]) -> float:
         return float(np.linalg.norm(np.multiply(shares, values)))
@@ -104,13 +107,15 @@ def mfs_sheet(
             points=sky.points_at(record.frequency),
             level=max(sky.level, record.image_noise) if levels else None,
         )
-    checks = [sheet.check for sheet in live if sheet.check]
+    checks = [band_product.check for band_product in live if band_product.check]
     check = None
     if checks:
         expected = in_quadrature([own.expected_rms for own in checks])
-        usable = sum(sheet.check.visibilities for sheet in sheets if sheet.check)
+        usable = sum(
+            band_product.check.visibilities for band_product in band_products if band_product.check
+        )
         check = Check(weighted_sum(shares, [own.residual for own in checks]), expected, usable)
-    return Sheet(record, combined, check)
+    return BandProduct(record, combined, check)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +129,7 @@ class Products:
     weighting: str
     terms: int
     primary: PrimaryBeam | None
-    shelf: Shelf
+    disk_cache: DiskCache
     planes: str
     outputs: Outputs
 
@@ -136,9 +141,9 @@ class Products:
     def stem(self, prefix: str) -> str:
         return prefix + f"-{self.metadata.stokes}" * self.lettered
 
-    def finish(self, sheet: Sheet, beam: Beam | None = None) -> Finished:
+    def finish(self, band_product: BandProduct, beam: Beam | None = None) -> Finished:
         """Without a `beam`, it fits one to the PSF."""
-        images, grid = sheet.images, self.metadata.geometry
+        images, grid = band_product.images, self.metadata.geometry
         beam, arrays = (
             beam or fit_beam(images.psf, grid.cell),
             {"dirty": images.dirty, "psf": images.psf},
@@ -148,31 +153,31 @@ class Products:
             and images.residual is not None
             and images.unmodelled is not None
         ):
-            restored = self.shelf.keep(
+            restored = self.disk_cache.keep(
                 restore(images.model, images.unmodelled, beam, grid.cell).astype(np.float32)
             )
             arrays |= {"model": images.model, "residual": images.residual, "image": restored}
-        if sheet.check:
-            arrays["against"] = sheet.check.residual
+        if band_product.check:
+            arrays["against"] = band_product.check.residual
         if self.primary:
             passband = images.passband.binned(_BEAM_CHANNELS)
             power = beam_image(
                 self.primary, grid, list(passband.frequencies), list(passband.shares)
             )
             power[power < CUT_OFF] = np.nan
-            arrays["pb"] = self.shelf.keep(power)
+            arrays["pb"] = self.disk_cache.keep(power)
             if "image" in arrays:
-                arrays["pbcor"] = self.shelf.keep(arrays["image"] / power)
+                arrays["pbcor"] = self.disk_cache.keep(arrays["image"] / power)
         return Finished(arrays, beam)
 
     def write(
-        self, prefix: str, sheet: Sheet, finished: Finished, first: BandResult | None
+        self, prefix: str, band_product: BandProduct, finished: Finished, first: BandResult | None
     ) -> dict[str, Path]:
         """`first` is the same band in the first plane, whose PSF has no letter, as in WSClean.
 
         Another plane's PSF is written only if it differs.
         """
-        header, paths = self.header(sheet), {}
+        header, paths = self.header(band_product), {}
         for kind, array in finished.arrays.items():
             if kind == "psf" and first and abs(array - first.psf).max() < _SAME_PSF:
                 paths[kind] = first.paths[kind]
@@ -183,7 +188,7 @@ class Products:
                 None if kind in _UNITS else finished.beam,
             )
             self.save(paths[kind], array, header, _UNITS.get(kind, "JY/BEAM"), beam)
-        self.shelf.release()
+        self.disk_cache.release()
         return paths
 
     def save(
@@ -197,16 +202,21 @@ class Products:
         with self.outputs.new(path) as hidden:
             write_image(hidden, image, header, unit, beam)
 
-    def write_points(self, prefix: str, sheet: Sheet) -> dict[str, Path]:
-        if sheet.images.model is None or self.metadata.stokes != "I":
+    def write_points(self, prefix: str, band_product: BandProduct) -> dict[str, Path]:
+        if band_product.images.model is None or self.metadata.stokes != "I":
             return {}
         path = Path(f"{prefix}-sources.txt")
         with self.outputs.new(path) as hidden:
-            write_sources(hidden, sheet.images.points, sheet.images.model.shape, self.header(sheet))
+            write_sources(
+                hidden,
+                band_product.images.points,
+                band_product.images.model.shape,
+                self.header(band_product),
+            )
         return {"sources": path}
 
-    def header(self, sheet: Sheet) -> ImageHeader:
-        record, images, metadata = sheet.record, sheet.images, self.metadata
+    def header(self, band_product: BandProduct) -> ImageHeader:
+        record, images, metadata = band_product.record, band_product.images, self.metadata
         observation = metadata.observation
         cards: tuple[Card, ...] = (
             ("SENSING", metadata.sensing, "sensing model"),
@@ -220,7 +230,7 @@ class Products:
             ("ERRLEVEL", images.level, "[Jy/beam] rms at which the threshold stopped"),
             ("CHI2RED", images.reduced_chi2, "reduced chi-square of the model"),
             (TERMS_CARD, self.terms or None, "terms of the model's spectrum"),
-            ("WTFREQ", sheet.weighted_frequency, "[Hz] where the data's weight is centred"),
+            ("WTFREQ", band_product.weighted_frequency, "[Hz] where the data's weight is centred"),
             (BANDS_CARD, len(metadata.bands), "bands of this run"),
             (PLANES_CARD, self.planes, "Stokes planes of this run"),
             ("PRIMBEAM", self.primary.name if self.primary else None, "primary beam"),

@@ -7,20 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
+from mrop_plugin.core.noise import limited_by_errors, robust_rms
+from mrop_plugin.core.units import ARCSEC
 from mrop_plugin.imaging.band_warnings import all_warnings, of_the_lists
 from mrop_plugin.imaging.file_names import band_stem
 from mrop_plugin.imaging.frequency_warnings import of_the_frequencies
 from mrop_plugin.imaging.index import spectral_index
 from mrop_plugin.imaging.job import BandImages, Job
-from mrop_plugin.imaging.outputs import Check, Finished, Products, Sheet, mfs_sheet
+from mrop_plugin.imaging.outputs import BandProduct, Check, Finished, Products, mfs_product
 from mrop_plugin.imaging.result import BandResult, PlaneResult
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.products.beam import Beam
 from mrop_plugin.products.model_files import term_path
-from mrop_plugin.units import ARCSEC
-from mrop_plugin.usara import SolverSettings
-from mrop_plugin.usara.convolution import rms
-from mrop_plugin.usara.gauge import limited_by_errors, robust_rms
+from mrop_plugin.solvers.convolution import rms
+from mrop_plugin.solvers.settings import SolverSettings
 
 
 class Plane:
@@ -40,39 +40,43 @@ class Plane:
         first: "Plane | None",
     ) -> None:
         self.prefix, self.job, self.products, self.sky = prefix, job, products, sky
-        self.sheets = list(
-            map(Sheet, job.joined.metadata.bands, images, checks or [None] * len(images))
+        self.band_products = list(
+            map(BandProduct, job.joined.metadata.bands, images, checks or [None] * len(images))
         )
-        mfs = mfs_sheet(self.sheets, job.joined, sky, products.shelf)
-        self.mfs = replace(mfs, images=mfs.images.shelved(products.shelf))
+        mfs = mfs_product(self.band_products, job.joined, sky, products.disk_cache)
+        self.mfs = replace(mfs, images=mfs.images.cached(products.disk_cache))
         self.finished: Finished = products.finish(self.mfs, first.finished.beam if first else None)
 
     def stem(self, band: int | None = None) -> str:
         """How the files of that band start, or else the MFS ones."""
-        return band_stem(self.prefix, band, len(self.sheets))
+        return band_stem(self.prefix, band, len(self.band_products))
 
     def write(self, first: PlaneResult | None) -> PlaneResult:
         """`first` is what the first plane's `write` gave."""
-        products, mfs, several = self.products, self.mfs, len(self.sheets) > 1
+        products, mfs, several = self.products, self.mfs, len(self.band_products) > 1
         paths = products.write(self.stem(), mfs, self.finished, first)
         # Bands that were solved alone have points of their own, which no one list could hold.
         if self.sky or not several:
             paths |= products.write_points(str(self.prefix), mfs)
         overall = _band_result(mfs, self.finished, paths)
         bands = [] if several else [overall]
-        for number, sheet in enumerate(self.sheets if several else ()):
+        for number, band_product in enumerate(self.band_products if several else ()):
             stem, other = self.stem(number), first and first.bands[number]
-            beam = None if sheet.record.blocks else self.finished.beam  # a blank band has no PSF
-            own = products.finish(sheet, beam_of(other) if other else beam)
-            written = products.write(stem, sheet, own, other) | products.write_points(stem, sheet)
-            bands.append(_band_result(sheet, own, written))
-            products.shelf.release()
+            beam = (
+                None if band_product.record.partitions else self.finished.beam
+            )  # a blank band has no PSF
+            own = products.finish(band_product, beam_of(other) if other else beam)
+            written = products.write(stem, band_product, own, other) | products.write_points(
+                stem, band_product
+            )
+            bands.append(_band_result(band_product, own, written))
+            products.disk_cache.release()
 
         index = error = None
         if self.sky and products.terms > 1:
             index, error, spectral = self._write_spectrum(self.sky)
             paths = paths | spectral
-        pairs, solver = list(zip(self.sheets, bands, strict=True)), self.job.solver
+        pairs, solver = list(zip(self.band_products, bands, strict=True)), self.job.solver
         terms = products.terms if self.job.stokes == "I" else None
         overall = replace(
             overall,
@@ -81,8 +85,10 @@ class Plane:
             points=None if overall.points is None else max(band.points or 0 for band in bands),
             points_flux_jy=overall.points_flux_jy if self.sky or not several else None,
             warnings=(
-                *all_warnings(pairs, overall, solver or SolverSettings(), terms),
-                *of_the_frequencies(self.sheets, mfs, bool(self.sky)),
+                *all_warnings(
+                    pairs, overall, solver or SolverSettings(), terms, products.disk_cache
+                ),
+                *of_the_frequencies(self.band_products, mfs, bool(self.sky)),
                 *of_the_lists([overall] if "sources" in paths else bands),
             ),
         )
@@ -95,7 +101,7 @@ class Plane:
         for power in range(products.terms):
             path = paths[f"term{power}"] = term_path(products.stem(str(self.prefix)), power)
             products.save(path, sky.coefficient(power, header.frequency), header, "JY/PIXEL")
-        products.shelf.release()
+        products.disk_cache.release()
         seen = np.isfinite(self.finished.arrays["pb"]) if products.primary else True
         index = spectral_index(sky, products.metadata.geometry, beam, products.primary, seen)
         for kind, image in zip(("alpha", "alpha-error"), index, strict=True):
@@ -109,25 +115,27 @@ def beam_of(band: BandResult) -> Beam:
     return Beam(*widths, math.radians(band.beam_angle_deg))
 
 
-def _band_result(sheet: Sheet, written: Finished, paths: dict[str, Path]) -> BandResult:
-    images, check, beam = sheet.images, sheet.check, written.beam
+def _band_result(
+    band_product: BandProduct, written: Finished, paths: dict[str, Path]
+) -> BandResult:
+    images, check, beam = band_product.images, band_product.check, written.beam
     model, residual, restored = images.model, images.residual, written.arrays.get("image")
     limited = None
     if images.level is not None and residual is not None:
         level = min(images.level, robust_rms(residual))
-        limited = limited_by_errors(level, sheet.record.image_noise)
+        limited = limited_by_errors(level, band_product.record.image_noise)
     return BandResult(
         paths=paths,
-        frequency_hz=sheet.record.frequency,
-        weighted_frequency_hz=sheet.weighted_frequency,
+        frequency_hz=band_product.record.frequency,
+        weighted_frequency_hz=band_product.weighted_frequency,
         flux_jy=None if model is None else float(model.sum(dtype=float)),
         peak_jy=float((images.dirty if restored is None else restored).max()),
         residual_rms_jy=None if residual is None else rms(residual),
-        expected_rms_jy=sheet.record.image_noise,
+        expected_rms_jy=band_product.record.image_noise,
         against_rms_jy=rms(check.residual) if check else None,
         against_expected_rms_jy=check.expected_rms if check else None,
         reduced_chi2=None if model is None else images.reduced_chi2,
-        noise_factor=sheet.record.noise_factor,
+        noise_factor=band_product.record.noise_factor,
         converged=None if model is None else images.converged,
         cycles=len(images.history),
         points=None if model is None else len(images.points),

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from mrop_plugin.archive.contents import Contents
-from mrop_plugin.geometry import Direction, Geometry
-from mrop_plugin.imaging.joining import Joined, Source
+from mrop_plugin.core.geometry import Direction, Geometry
+from mrop_plugin.core.units import format_angle
+from mrop_plugin.imaging.joining import InputBand, Joined
 from mrop_plugin.products.dishes import DishBeam
 from mrop_plugin.products.primary_beam import PrimaryBeam, dish_beams, mean_beam, read_beam
-from mrop_plugin.units import format_angle
 
 # A pointing is worth a word if the power at the phase centre is under this.
 _ASIDE = 0.99
@@ -28,7 +28,7 @@ def primary_beam(path: Path | None, joined: Joined) -> PrimaryBeam:
     return mean_beam([pair for sources in each for pair in _of_an_archive(sources, joined.grid)])
 
 
-def _of_an_archive(sources: list[Source], grid: Geometry) -> Iterator[tuple[DishBeam, float]]:
+def _of_an_archive(sources: list[InputBand], grid: Geometry) -> Iterator[tuple[DishBeam, float]]:
     """The beam of each kind of dish at each pointing, and its share of all the archives' weight."""
     contents, share = sources[0].view.contents, sum(own.share for own in sources)
     observation = contents.metadata.observation

@@ -4,17 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrop_plugin.errors import OptionError
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.linear import Linear
+from mrop_plugin.core.spectrum import Passband
 from mrop_plugin.gridding.protocol import Gridder
-from mrop_plugin.imaging.member import Member
-from mrop_plugin.imaging.problem import Problem
-from mrop_plugin.linear import Linear
-from mrop_plugin.operators.part import Colour
+from mrop_plugin.imaging.equations import JointBands
+from mrop_plugin.imaging.gridded_band import GriddedBand
+from mrop_plugin.operators.band import SpectralWeight
 from mrop_plugin.operators.stages.degrid import Degrid
 from mrop_plugin.operators.stages.factor import Factor
-from mrop_plugin.shelf import Shelf
-from mrop_plugin.spectrum import Passband
-from mrop_plugin.usara import Solution, SolverSettings
+from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.solvers.settings import SolverSettings
+from mrop_plugin.solvers.state import Solution
 
 
 def reconstruct(
@@ -42,12 +43,17 @@ def reconstruct(
         raise OptionError("No visibility is finite and has a positive weight: check the weights.")
     scaled = np.where(usable, weights, 0) / np.sum(weights, where=usable)
     degrid = Degrid(gridder, uvw, frequencies, usable, settings.threads)
-    member = _Arrays(degrid, visibilities, scaled, np.where(usable, scaled**2 * variance, 0))
-    found = Problem([member], [1], Shelf()).solve(settings)
+    member = _Arrays(
+        degrid,
+        np.where(usable, visibilities, 0j),
+        scaled,
+        np.where(usable, scaled**2 * variance, 0),
+    )
+    found = JointBands([member], [1], DiskCache()).solve(settings)
     return replace(found, model=found.model[0], residual=found.residual[0])
 
 
-class _Arrays(Member):
+class _Arrays(GriddedBand):
     """`weights` are W, which sum to 1, and `powers` are W²σ²."""
 
     def __init__(
@@ -55,15 +61,13 @@ class _Arrays(Member):
     ) -> None:
         self._degrid, self._roots = degrid, (Factor(np.sqrt(weights)), Factor(np.sqrt(powers)))
         self.passband = Passband.single(1.0)  # any will do for a flat spectrum
-        self.dirty = np.asarray(
-            self.operator(0).adjoint(self._roots[0].forward(visibilities)), float
-        )
+        self.dirty = np.asarray(degrid.adjoint(weights * visibilities), float)
         self.image_noise = float(powers.sum() / 2) ** 0.5
 
-    def operator(self, dynamic_range: float, slack: float = 0.0) -> Linear:
-        return self._roots[0] @ self._degrid
+    def hessian(self, sky: np.ndarray, dynamic_range: float, slack: float = 0.0) -> np.ndarray:
+        return (self._roots[0] @ self._degrid).normal(sky[0])[None]
 
-    def wide_psf(self, of_noise: bool, colour: Colour | None = None) -> np.ndarray:
+    def wide_psf(self, of_noise: bool, weight: SpectralWeight | None = None) -> np.ndarray:
         flat = replace(self._degrid, uvw=self._degrid.uvw * (1, 1, 0))
         return _wide_psf(self._roots[of_noise] @ flat, self.dirty.shape)
 

@@ -8,16 +8,16 @@ from typing import TypeVar
 
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.compression.description import describe
-from mrop_plugin.faraday import depolarising, faraday_warnings
+from mrop_plugin.core.faraday import depolarising, faraday_warnings
+from mrop_plugin.core.noise import SIGNIFICANT, robust_rms
+from mrop_plugin.core.stokes import PLANES
+from mrop_plugin.core.text import named
+from mrop_plugin.core.units import ARCSEC
+from mrop_plugin.core.warnings import WIDE_BAND, across_planes
 from mrop_plugin.imaging.linear import Linear
 from mrop_plugin.imaging.plane import Plane, beam_of
 from mrop_plugin.imaging.result import BandResult, ImageResult, PlaneResult
 from mrop_plugin.products.picture import Painter, Picture
-from mrop_plugin.stokes import PLANES
-from mrop_plugin.text import named
-from mrop_plugin.units import ARCSEC
-from mrop_plugin.usara.gauge import SIGNIFICANT, robust_rms
-from mrop_plugin.warning_texts import WIDE_BAND, across_planes
 
 # A plane whose χ² is so many times that of Stokes I has errors of its own.
 _LEAKY = 3.0
@@ -59,7 +59,7 @@ def write_products(
     said += ["There was no checkpoint to resume from, so it started afresh."] * (resumed == 0)
     said += across_planes({stokes: own.warnings for stokes, own in results.items()})
     said += _of_leakage(results)
-    edges = [(band.low, band.high) for band in joined.metadata.bands if band.blocks]
+    edges = [(band.low, band.high) for band in joined.metadata.bands if band.partitions]
     said += faraday_warnings(edges, mfs=True) if pair else ()
     overall = replace(
         overall,
@@ -91,10 +91,10 @@ def _with_linear(first: Plane, results: dict[str, PlaneResult], mfs: Linear) -> 
     products, overall = first.products, results[first.job.stokes]
 
     def written(result: _Result, linear: Linear, band: int | None) -> _Result:
-        header = products.header(first.mfs if band is None else first.sheets[band])
+        header = products.header(first.mfs if band is None else first.band_products[band])
         paths = result.paths | linear.write(products, first.stem(band), header, beam_of(result))
-        intensity, angle = map(products.shelf.keep, (linear.intensity, linear.angle))
-        products.shelf.release()
+        intensity, angle = map(products.disk_cache.keep, (linear.intensity, linear.angle))
+        products.disk_cache.release()
         return replace(result, paths=paths, polint=intensity, polangle=angle)
 
     def of_band(number: int) -> BandResult:
@@ -118,7 +118,10 @@ def _picture(plane: Plane, linear: Linear | None) -> Picture:
     title, cell = f"{field} ({method})", metadata.geometry.cell
     if "image" not in arrays:
         return Picture("dirty_figure", (arrays["dirty"], arrays["psf"], cell, title))
-    histories = [sheet.images.history for sheet in ([plane.mfs] if plane.sky else plane.sheets)]
+    histories = [
+        band_product.images.history
+        for band_product in ([plane.mfs] if plane.sky else plane.band_products)
+    ]
     shown = arrays["image"], arrays["residual"], cell, histories, title
     if not linear:
         return Picture("summary_figure", shown)
@@ -143,7 +146,7 @@ def _of_leakage(results: dict[str, PlaneResult]) -> list[str]:
 
 def _left_over(plane: Plane, stokes: str, written: dict[str, Path]) -> list[str]:
     """An earlier run's files could be taken for this one's."""
-    prefix, bands = plane.prefix, len(plane.sheets)
+    prefix, bands = plane.prefix, len(plane.band_products)
     letters = [f"-{own}" for own in PLANES if own not in stokes] + ["-I" if stokes == "I" else ""]
     others = {
         "bands": [plane.products.stem(f"{prefix}-{bands if bands > 1 else 0:04d}")],

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mrop_plugin.compression.description import ArchiveInfo
+from mrop_plugin.core.text import named
+from mrop_plugin.core.units import ARCSEC, format_angle, format_bytes
 from mrop_plugin.options.result import NOT_JSON, Result, Table, html_picture
 from mrop_plugin.products.picture import Picture
-from mrop_plugin.text import named
-from mrop_plugin.units import ARCSEC, format_angle, format_bytes
 
 if TYPE_CHECKING:
     import numpy as np

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mrop_plugin.archive.contents import Contents
-from mrop_plugin.errors import OptionError
-from mrop_plugin.execution.start import start_workers
-from mrop_plugin.execution.workers import Workers
-from mrop_plugin.files import as_path, as_paths
-from mrop_plugin.gains import Gains
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.files import as_path, as_paths
+from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.publishing import Outputs
+from mrop_plugin.core.stokes import parse_stokes
 from mrop_plugin.imaging.bands import Imaged, image_planes
 from mrop_plugin.imaging.checkpoint import Checkpoints
 from mrop_plugin.imaging.compatibility import check_alike, in_one_order
@@ -25,7 +25,7 @@ from mrop_plugin.imaging.primary import primary_beam
 from mrop_plugin.imaging.report import write_products
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.imaging.terms import WIDE
-from mrop_plugin.imaging.view import Wishes, image_grid, views_of
+from mrop_plugin.imaging.weighting import Overrides, image_grid, weighted_archives
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.imaging import ImageOptions
 from mrop_plugin.options.shared import MachineOptions
@@ -33,10 +33,10 @@ from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.mask import Mask
 from mrop_plugin.products.picture import Painter, paint_here
 from mrop_plugin.products.primary_beam import PrimaryBeam
-from mrop_plugin.publishing import Outputs
-from mrop_plugin.shelf import Shelf
-from mrop_plugin.stokes import parse_stokes
-from mrop_plugin.usara import SolverSettings
+from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.runtime.start import start_workers
+from mrop_plugin.runtime.workers import Workers
+from mrop_plugin.solvers.settings import SolverSettings
 
 if TYPE_CHECKING:
     from mrop_plugin.imaging.verification import Original
@@ -56,7 +56,7 @@ class Run:
     archives: tuple[Contents, ...]
     jobs: tuple[Job, ...]
     workers: Workers
-    shelf: Shelf
+    disk_cache: DiskCache
     primary: PrimaryBeam | None
     originals: "tuple[Original, ...]"
     warnings: tuple[str, ...]
@@ -74,7 +74,13 @@ class Run:
             weighting = " + ".join(dict.fromkeys(view.weighting for view in joined.views))
             count = len(sky.spectrum) if sky else 0
             products = Products(
-                joined.metadata, weighting, count, self.primary, self.shelf, stokes, self.outputs
+                joined.metadata,
+                weighting,
+                count,
+                self.primary,
+                self.disk_cache,
+                stokes,
+                self.outputs,
             )
             first = planes[0] if planes else None
             planes.append(Plane(self.prefix, job, products, images, sky, checks, first))
@@ -97,7 +103,7 @@ def make_images(
 ) -> ImageResult:
     with prepared(paths, asked, solver, choices, machine) as run:
         resumed = sum(job.checkpoints.cycles_done() for job in run.jobs) if asked.resume else None
-        result = run.write(image_planes(run.jobs, run.workers, run.shelf), resumed, paint)
+        result = run.write(image_planes(run.jobs, run.workers, run.disk_cache), resumed, paint)
         run.publish(result)
     return result
 
@@ -114,7 +120,7 @@ def prepared(
     """`further` are files that the caller will write beside the images, by their kinds."""
     prefix, against = as_path(asked.out), as_paths(asked.against or [])
     solving = not asked.dirty_only
-    Wishes.of(choices, asked.taper)  # refuses a slip before any long work
+    Overrides.of(choices, asked.taper)  # refuses a slip before any long work
     stokes = parse_stokes(choices.data.stokes)
     mask = Mask.read(as_path(asked.mask)) if asked.mask else None
     beam_file = None if asked.primary_beam in (None, "auto") else as_path(asked.primary_beam or "")
@@ -134,21 +140,27 @@ def prepared(
 
     with (
         outputs,
-        start_workers(machine) as workers,
-        as_archives(paths, prefix, choices, solving, workers) as (named, unmet),
-        closing(Shelf(prefix)) as shelf,
+        start_workers(**vars(machine)) as workers,
+        as_archives(paths, asked, choices, workers) as (named, unmet),
+        closing(DiskCache(prefix)) as disk_cache,
     ):
         archives = in_one_order(named)
         doubts = check_alike(archives)
         if against and len(archives) > 1:
             raise OptionError("--against checks one archive: image each alone with its own set.")
-        wishes, (stokes, warnings) = Wishes.of(unmet, asked.taper), chosen_planes(archives, stokes)
-        grid = image_grid(archives, wishes.grid)
+        overrides, (stokes, warnings) = (
+            Overrides.of(unmet, asked.taper),
+            chosen_planes(archives, stokes),
+        )
+        grid = image_grid(archives, overrides.grid)
 
         def with_gains(gains: Gains | None) -> Run:
-            own = replace(wishes, gains=gains)
+            own = replace(overrides, gains=gains)
             planes = [
-                join(views_of([each.plane(plane) for each in archives], grid, own, workers), grid)
+                join(
+                    weighted_archives([each.plane(plane) for each in archives], grid, own, workers),
+                    grid,
+                )
                 for plane in stokes
             ]
             _check_planes(planes, asked)
@@ -158,7 +170,7 @@ def prepared(
             for path in planned_files(prefix, jobs, bool(primary), bool(against)):
                 outputs.claim(path)
             rest = primary, originals, (*doubts, *warnings), given, bool(refined), with_gains
-            return Run(prefix, outputs, tuple(named), jobs, workers, shelf, *rest)
+            return Run(prefix, outputs, tuple(named), jobs, workers, disk_cache, *rest)
 
         run = with_gains(given.gains if given else None)
         for job in run.jobs if solving and not asked.resume else ():

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrop_plugin.spectrum import Passband, Spectrum
+from mrop_plugin.core.spectrum import Passband, Spectrum
 
 
 @dataclass(frozen=True, eq=False)

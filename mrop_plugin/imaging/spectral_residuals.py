@@ -8,8 +8,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from mrop_plugin.core.noise import deepest_error, robust_rms
 from mrop_plugin.imaging.result import BandResult
-from mrop_plugin.usara.gauge import deepest_error, robust_rms
+from mrop_plugin.runtime.disk_cache import DiskCache
 
 # A source stands so many times further out than the residual goes the other way. The sidelobes of
 # one outside the image do not, nor does interference.
@@ -20,11 +21,18 @@ _EXTRA = 2
 _BETTER, _SURE = 0.5, 9.0
 
 
-def of_the_spectra(bands: Sequence[BandResult], overall: BandResult, terms: int) -> list[str]:
+def of_the_spectra(
+    bands: Sequence[BandResult], overall: BandResult, terms: int, disk_cache: DiskCache
+) -> list[str]:
     """For `bands` that were solved as one sky with that many `terms`."""
-    live = {n: own for n, own in enumerate(bands) if own.expected_rms_jy and own.psf.any()}
+    live = {
+        n: own
+        for n, own in enumerate(disk_cache.in_turn(bands))
+        if own.expected_rms_jy and own.psf.any()
+    }
     lines, curved = dict[int, str](), list[tuple[float, str]]()
-    for y, x in dict.fromkeys(place for own in live.values() for place in _peak(own, overall)):
+    each = disk_cache.in_turn(live.values())
+    for y, x in dict.fromkeys(place for own in each for place in _peak(own, overall)):
         values = np.array([own.residual[y, x] for own in live.values() if own.residual is not None])
         height = float(abs(values).max())
         where = f"{height:.3g} Jy/beam at pixel x = {x}, y = {y} (from 0)"

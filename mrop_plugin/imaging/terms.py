@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mrop_plugin.errors import OptionError
-from mrop_plugin.limits import MAX_TERMS
-from mrop_plugin.spectrum import Passband, Spectrum
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.limits import MAX_TERMS
+from mrop_plugin.core.spectrum import Passband, Spectrum
 
 #: Unless told, bands are solved alone up to this fractional bandwidth.
 WIDE = 0.1

@@ -8,28 +8,29 @@ from pathlib import Path
 import numpy as np
 
 from mrop_plugin.archive.contents import Contents
-from mrop_plugin.compression.survey import Scope
-from mrop_plugin.coverage.band import Band
-from mrop_plugin.coverage.block import Block
-from mrop_plugin.coverage.scatter import Scatter
-from mrop_plugin.coverage.weighting import Density, ImagingWeights, Reweighting, over_natural
-from mrop_plugin.errors import DataError
-from mrop_plugin.execution.workers import Workers
-from mrop_plugin.gains import Gains
-from mrop_plugin.geometry import Geometry
+from mrop_plugin.compression.scatter import Scatter
+from mrop_plugin.compression.scope import Scope
+from mrop_plugin.core.band import Band
+from mrop_plugin.core.block import Block
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.geometry import Geometry
+from mrop_plugin.core.progress import track
+from mrop_plugin.core.weighting import Density, ImagingWeights, Reweighting, noise_power
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.imaging.job import BandImages
-from mrop_plugin.imaging.joining import View
+from mrop_plugin.imaging.joining import WeightedArchive
 from mrop_plugin.imaging.outputs import Check
 from mrop_plugin.imaging.sky import SpectralSky
-from mrop_plugin.ms.centres import same_centre
-from mrop_plugin.ms.dataset import open_dataset
-from mrop_plugin.ms.reader import Reader, plan_spans
-from mrop_plugin.ms.selection import Selection
-from mrop_plugin.operators.stages.degrid import Degrid
-from mrop_plugin.operators.stages.factor import Factor
-from mrop_plugin.operators.stages.spectral import SumOfTerms
-from mrop_plugin.progress import track
+from mrop_plugin.io.ms.centres import same_centre
+from mrop_plugin.io.ms.dataset import open_dataset
+from mrop_plugin.io.ms.selection import Selection
+from mrop_plugin.io.ms.window import windows_of
+from mrop_plugin.io.reader import Reader
+from mrop_plugin.io.time_ranges import time_ranges
+from mrop_plugin.operators.bins import BinnedBlock
+from mrop_plugin.operators.uv_points import Patch, UvPoints
+from mrop_plugin.runtime.workers import Workers
 
 _ACCURACY = 1e-7
 
@@ -37,10 +38,10 @@ _ACCURACY = 1e-7
 class Original:
     """The sets that an archive was made from. Opening them refuses another observation."""
 
-    def __init__(self, paths: Sequence[Path], view: View, workers: Workers) -> None:
+    def __init__(self, paths: Sequence[Path], view: WeightedArchive, workers: Workers) -> None:
         self._scope = _open(paths, view.contents, workers)
         self._metadata = metadata = view.contents.metadata
-        own = Reweighting(metadata.field, replace(metadata.weighting, normalise_batches=False))
+        own = Reweighting(metadata.fov, replace(metadata.weighting, normalise_batches=False))
         self._weights = view.weights or own
 
     def check(
@@ -52,22 +53,26 @@ class Original:
         threads: int,
     ) -> list[Check]:
         """Two passes, with no scratch file: one for the imaging weights, one for the residuals."""
-        scope, choice = self._scope, self._weights
+        scope, choice, (ranges,) = self._scope, self._weights, self._scope.stretches
         gains = gains and gains.of(scope.dataset.antennas, scope.dataset.positions.tolist())
         choice = replace(choice, gains=gains)
         models = [sky or band.model for band in images if band.model is not None]
-        densities = [Density(choice.field, choice.weighting) for _ in models]
-        for span in track(scope.spans, "Weighting the original", len(scope.spans)):
-            for density, block in zip(densities, scope.reader.read(span, True)[0], strict=True):
+        densities = [Density(choice.fov, choice.weighting) for _ in models]
+        for time_range in track(ranges, "Weighting the original", len(ranges)):
+            for density, block in zip(
+                densities, scope.reader.read(time_range, True)[0], strict=True
+            ):
                 if block:
                     density.add(block.uvw, block.frequencies, choice.selected(block)[0])
 
         gridder = WGridder(grid.shape, grid.cell, _ACCURACY)
-        weights = [replace(d.weights(), late=choice) if d.sums.any() else None for d in densities]
+        weights = [
+            replace(d.weights(), reweighting=choice) if d.sums.any() else None for d in densities
+        ]
         sums = [_Residual(gridder, *pair, threads) for pair in zip(weights, models, strict=True)]
         tallies = []
-        for span in track(scope.spans, "Checking against the original", len(scope.spans)):
-            blocks, tally = scope.reader.read(span, True)
+        for time_range in track(ranges, "Checking against the original", len(ranges)):
+            blocks, tally = scope.reader.read(time_range, True)
             tallies.append(tally)
             for own, block in zip(sums, blocks, strict=True):
                 if block:
@@ -111,10 +116,11 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
             f"{dataset.label} has channels that the archive lacks: "
             "give --against the set that it was made from."
         )
-    origin, limit = metadata.origin, metadata.field.reach
+    origin, limit = metadata.origin, metadata.fov.reach
     kept = origin.placeholders_kept
     reader = Reader(bands, selection.uvrange, limit, kept, origin.clip, False, metadata.stokes)
-    return Scope(dataset, metadata.geometry, reader, plan_spans(dataset, workers.memory / 2))
+    ranges = time_ranges(windows_of(dataset), len(dataset.antennas), 1, workers.memory / 2)
+    return Scope(dataset, metadata.geometry, reader, ranges)
 
 
 class _Residual:
@@ -134,17 +140,19 @@ class _Residual:
         assert block.visibilities is not None
         if self._weights is None:
             return
-        weights = self._weights.of(block)
-        degrid = Degrid(self._gridder, block.uvw, block.frequencies, weights > 0, self._threads)
-        chain = Factor(block.baseline_gains(gains)) @ degrid if gains else degrid
-        if isinstance(sky := self._model, SpectralSky):
-            chains = [Factor(colour) @ chain for colour in sky.spectrum.at(block.frequencies)]
-            foretold = SumOfTerms(chains).forward(sky.model)
-        else:
-            foretold = chain.forward(sky)
-        self._image += chain.adjoint(weights * (block.visibilities - foretold))
+        weights, sky = self._weights.of(block), self._model
+        spectrum, terms = (
+            (sky.spectrum, sky.model) if isinstance(sky, SpectralSky) else (None, [sky])
+        )
+        # Each visibility stays as it is, so the chain is taken up to its bins.
+        points = UvPoints.of([BinnedBlock(block, np.sign(weights) - 1, weights)], gains, spectrum)
+        forth, back = (
+            points.observing(Patch(dict.fromkeys(range(count), self._gridder)), self._threads)
+            for count in (len(terms), 1)
+        )
+        self._image += back.adjoint(weights * (block.visibilities - forth.forward(terms)))[0]
         self._total += weights.sum()
-        self._power += over_natural(weights**2, block.weights).sum()
+        self._power += noise_power(weights, block.weights)
         self._scatter += Scatter.of(block)
 
     def check(self, visibilities: int, placeholders: int) -> Check:

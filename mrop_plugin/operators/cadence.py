@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrop_plugin.coverage.block import baseline_antennas
+from mrop_plugin.core.block import baseline_antennas
 from mrop_plugin.sensing.model import Model
 
 # An interval needs so many baselines to an antenna whose runs are no longer than it is. Each has
@@ -50,7 +50,7 @@ def shortest_interval(bands: Sequence[tuple[Cadence, Model]]) -> float | None:
         return None
     cadence = min((cadence for cadence, _ in bands), key=_by_runs)
     count, antennas = _by_runs(cadence), len(cadence.antennas)
-    if any(model.stored_as.projects and model.folded_power() for _, model in bands):
+    if any(model.stores == "projections" and model.folded_power() for _, model in bands):
         measurements = sum(model.measurements for _, model in bands)
         gains = antennas * cadence.integrations
         count = max(count, math.ceil(_MEASUREMENTS_EACH * gains / measurements))

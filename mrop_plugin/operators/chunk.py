@@ -1,219 +1,153 @@
-"""A chunk: consecutive blocks made ready to weight, average and grid in one call."""
+"""A chunk: some whole bins of a band, made ready for the gridder. It is one worker's task."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
-from mrop_plugin.coverage.block import Block, concatenated
-from mrop_plugin.gains import Gains
-from mrop_plugin.geometry import Field
-from mrop_plugin.jit import njit
-from mrop_plugin.operators.nodes import find_nodes
-from mrop_plugin.operators.sampling import Sampling, WindowTable
-from mrop_plugin.operators.stages.average import Average
-from mrop_plugin.ordering import stable_order
+from mrop_plugin.archive.partition import Partition
+from mrop_plugin.core.block import baseline_antennas
+from mrop_plugin.core.linear import summed
+from mrop_plugin.core.ordering import stable_order
+from mrop_plugin.core.spectrum import Spectrum
+from mrop_plugin.operators.bins import BinnedBlock, Bins, BinSums, binned_blocks
+from mrop_plugin.operators.cutting import Cut, evenly
+from mrop_plugin.operators.nodes import Interpolation
+from mrop_plugin.operators.sampling import Sampling
+from mrop_plugin.operators.stages.factor import Factor
+from mrop_plugin.operators.stages.project import Project
+from mrop_plugin.operators.uv_points import Patch, UvPoints
+from mrop_plugin.runtime.threads import threaded_map
 from mrop_plugin.sensing.layout import Windows
 from mrop_plugin.sensing.model import SensingModel
-from mrop_plugin.spectrum import Spectrum
-
-# A row costs the gridder as much as two samples more, and each node is a row. Nodes must bring that
-# cost down to this part, to pay for finding them.
-_ROW_COST, _WORTHWHILE_NODES = 2, 0.7
-# Of the samples, in a corner. A window's errors mostly cancel, and fall steeply inwards.
-_NODE_TOLERANCE = 5
-
-
-@dataclass(frozen=True)
-class Interpolation:
-    """Allows nodes in place of samples, as good as `accuracy` for any sky within `field`."""
-
-    field: Field
-    accuracy: float
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    uvw: np.ndarray  # (row, 3)
-    frequencies: np.ndarray  # (channel,)
-    labels: np.ndarray  # (row, channel) as `Average` takes them
-    factors: np.ndarray  # (row, channel) likewise; complex if there are gains
-    weights: np.ndarray  # (window,) ΣW
-    powers: np.ndarray  # (window,) the variance s of its value, for unit noise
-    windows: Windows | None  # only for a model that projects them
-    #: (term, channel) the spectrum's polynomials. Nodes have theirs summed into `node_factors`.
-    colours: np.ndarray
-    node_factors: np.ndarray | None = None  # (term, node)
-    mean_gains: np.ndarray | float = 1.0  # (window,) over its samples in this chunk
+    """Its `points` are None if they were too large to keep, and are then made again at each use."""
+
+    maker: "ChunkMaker"
+    cut: Cut
+    bins: Bins
+    points: Sequence[UvPoints] | None
+    projector: Project | None
+
+    def forward(self, patch: Patch, sky: np.ndarray) -> np.ndarray:
+        """The (bin,) measurements of a (term, y, x) `sky`."""
+        count, threads = len(self.bins), self.maker.threads
+        return self.reweight.forward(
+            self.sum(lambda p: p.chain(patch, count, threads).forward(sky))
+        )
+
+    def adjoint(self, patch: Patch, values: np.ndarray) -> np.ndarray:
+        count, threads, values = len(self.bins), self.maker.threads, self.reweight.adjoint(values)
+        return self.sum(lambda points: points.chain(patch, count, threads).adjoint(values))
+
+    def at_the_centre(self, term: int = 0) -> np.ndarray:
+        """The (bin,) measurements of 1 Jy of that `term` at the phase centre."""
+        return self.reweight.forward(self.sum(lambda p: p.at_the_centre(len(self.bins), term)))
+
+    def measured(self, partitions: Sequence[Partition]) -> np.ndarray:
+        """The (bin,) measurements of the data."""
+        return self.bins.measured(partitions, self.maker.sampling.coverage.weighted_bins)
+
+    @property
+    def reweight(self) -> Factor:
+        """The stage from the bins' sums to their measurements, which brings the imaging weights."""
+        return Factor(self.bins.scales)
+
+    @property
+    def projection(self) -> Project:
+        assert self.projector is not None
+        return self.projector
+
+    def each(self, function: Callable[[UvPoints], Any]) -> Iterator[Any]:
+        """What `function` gives for the points of each call of the gridder."""
+        maker = self.maker
+        if self.points is not None:
+            return threaded_map(function, self.points, min(maker.calls_at_once, len(self.points)))
+        blocks = binned_blocks(maker.sampling, self.cut.selections)
+        return maker.each_call(self.cut, blocks, function)
+
+    def sum(self, function: Callable[[UvPoints], Any]) -> Any:
+        return summed(self.each(function))
 
     @property
     def bytes(self) -> int:
-        arrays = [*vars(self).values(), *(vars(self.windows).values() if self.windows else ())]
-        return sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
-
-    def average(self, single_precision: bool = False, term: int = 0) -> Average:
-        """The stage for the visibilities of one spectral `term`."""
-        factors = self.factors
-        if term and self.node_factors is not None:
-            factors = self.node_factors[term, :, None]
-        elif term:
-            factors = factors * self.colours[term].astype(np.float32)
-        return Average(self.labels, factors, len(self.weights), single_precision)
-
-
-def make_chunk(
-    sampling: Sampling,
-    projector: SensingModel | None,
-    numbers: Sequence[int],
-    blocks: Sequence[Block],
-    interpolation: Interpolation | None = None,
-    spectrum: Spectrum | None = None,
-) -> Chunk:
-    """The chunk of `blocks`, which have those `numbers` in the band.
-
-    Its rows are theirs, in turn. With `interpolation` they may be nodes instead, and the chunk
-    then serves only for images. For a `projector`, its windows come by rising batch.
-    """
-    frequencies = reduce(np.union1d, (block.frequencies for block in blocks))
-    colours = spectrum.at(frequencies) if spectrum else np.ones((1, len(frequencies)))
-    joined = _Joined(list(zip(numbers, blocks, strict=True)), frequencies, colours)
-    if sampling.table is not None:
-        chunk = _averaging(sampling, sampling.table, joined, interpolation)
-    else:
-        chunk = _plain(sampling, joined, projector is not None)
-    if chunk.windows is None or projector is None:
-        return chunk
-
-    windows = chunk.windows
-    batch = windows.batch + projector.batch_offsets(windows.antenna1, windows.antenna2)
-    order = stable_order(batch)
-    # The spare last place keeps a label of -1 as it is.
-    places = np.full(len(order) + 1, -1, np.int32)
-    places[order] = np.arange(len(order), dtype=np.int32)
-    index = windows.index if sampling.table is None else windows.index[order]
-    return replace(
-        chunk,
-        labels=places[chunk.labels],
-        weights=chunk.weights[order],
-        powers=chunk.powers[order],
-        mean_gains=np.take(chunk.mean_gains, order) if sampling.gains else 1.0,
-        windows=Windows(windows.antenna1[order], windows.antenna2[order], batch[order], index),
-    )
+        arrays = [*vars(self.bins).values()]
+        if self.projector:
+            arrays += [self.projector.places, *vars(self.projector.bins).values()]
+        held = sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
+        return held + sum(points.bytes for points in self.points or ())
 
 
 @dataclass(frozen=True, eq=False)
-class _Joined:
-    """Numbered blocks, one below the other."""
+class ChunkMaker:
+    """What every chunk of a band needs. It holds nothing open, so any worker may use it."""
 
-    blocks: list[tuple[int, Block]]
-    frequencies: np.ndarray
-    colours: np.ndarray
+    sampling: Sampling
+    model: SensingModel | None = None  # if the bins are projected
+    spectrum: Spectrum | None = None  # the polynomials of the band's own passband
+    interpolation: Interpolation | None = None
+    calls_at_once: int = 1
+    threads: int = 1  # for each call
 
-    def rows(self, of: Callable[[Block], np.ndarray]) -> np.ndarray:
-        return concatenated([of(block) for _, block in self.blocks])
+    def make(self, cut: Cut, room: float = 0) -> Chunk:
+        """It reads the chunk's partitions, and keeps their points if those fit in `room` bytes."""
+        sums, threads = BinSums(self.sampling, cut.selections), self.calls_at_once * self.threads
 
-    def samples(self, of: Callable[[int, Block], np.ndarray]) -> np.ndarray:
-        arrays = [of(number, block) for number, block in self.blocks]
-        return side_by_side([block for _, block in self.blocks], arrays, self.frequencies)
+        def added(binned: BinnedBlock) -> BinnedBlock:
+            sums.add(binned)
+            return binned
 
-    def antennas(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        first, second = self.rows(lambda b: b.antenna1), self.rows(lambda b: b.antenna2)
-        return first.astype(np.int16)[rows], second.astype(np.int16)[rows]
+        blocks = map(added, binned_blocks(self.sampling, cut.selections, threads))
+        kept: list[UvPoints] = []
+        for points in self.each_call(cut, blocks, lambda points: points) if room else ():
+            kept.append(points)
+            if cut.calls > 1 and sum(points.bytes for points in kept) > room:
+                kept = []
+                break
+        deque(blocks, 0)
+        bins = sums.bins()
+        projector = projection(self.model, sums, bins, threads) if self.model else None
+        return Chunk(self, cut, bins, kept or None, projector)
+
+    def calls(self, cut: Cut, blocks: Iterable[BinnedBlock]) -> Iterator[list[BinnedBlock]]:
+        """The `blocks` of a `cut`, gathered for each call of the gridder."""
+        partitions = (self.sampling.coverage.partitions[s.partition] for s in cut.selections)
+        sizes = np.array([math.prod(block.shape) for p in partitions for block in p.blocks])
+        blocks = iter(blocks)
+        for places in evenly(sizes, cut.calls):
+            yield from filter(None, [[b for b in islice(blocks, len(places)) if b.labels.size]])
+
+    def each_call(
+        self, cut: Cut, blocks: Iterable[BinnedBlock], function: Callable[[UvPoints], Any]
+    ) -> Iterator[Any]:
+        bins = sum(int(selection.ranks.sum()) for selection in cut.selections) / cut.calls
+
+        def call(gathered: list[BinnedBlock]) -> Any:
+            gains, interpolation = self.sampling.gains, self.interpolation
+            points = UvPoints.of(gathered, gains, self.spectrum, with_rows=not interpolation)
+            points = points.as_nodes(gathered, interpolation, bins) if interpolation else points
+            gathered.clear()
+            return function(points)
+
+        return threaded_map(call, self.calls(cut, blocks), min(self.calls_at_once, cut.calls))
 
 
-def _plain(sampling: Sampling, joined: _Joined, projected: bool) -> Chunk:
-    """Every usable sample is a window. Their indices follow the order of the batches."""
-    weights, windows = joined.samples(lambda _, block: sampling.weights(block)), None
-    usable = weights > 0
-    if late := sampling.late:
-        weights = joined.samples(lambda _, block: late.weights(block))
-    labels = np.where(usable, np.cumsum(usable, dtype=np.int32).reshape(usable.shape) - 1, -1)
-    totals = weights[usable]
-    powers = totals / joined.samples(lambda _, block: block.weights)[usable]
-    if projected:
-        index = sampling.starts[joined.blocks[0][0]].samples + np.arange(len(totals))
-        batches = joined.samples(sampling.batches)[usable]
-        windows = Windows(*joined.antennas(np.nonzero(usable)[0]), batches, index)
-    factors, totals, powers = (a.astype(np.float32) for a in (np.sqrt(weights), totals, powers))
-    uvw = joined.rows(lambda block: block.uvw)
-    chunk = Chunk(uvw, joined.frequencies, labels, factors, totals, powers, windows, joined.colours)
-    return _with_gains(chunk, joined, sampling.gains)
-
-
-def _with_gains(chunk: Chunk, joined: _Joined, gains: Gains | None) -> Chunk:
-    if gains is None:
-        return chunk
-    samples, average = joined.samples(lambda _, own: own.baseline_gains(gains)), chunk.average()
-    # A window whose late weight is 0 has no mean.
-    sums = average.forward(np.ones(samples.shape, np.complex64)).real
-    means = average.forward(samples) / np.where(sums > 0, sums, 1)
-    samples *= chunk.factors
-    return replace(chunk, factors=samples, mean_gains=means.astype(np.complex64))
-
-
-def _averaging(
-    sampling: Sampling, table: WindowTable, joined: _Joined, interpolation: Interpolation | None
-) -> Chunk:
-    runs = [sampling.runs(number, block) for number, block in joined.blocks]
-    rank, pitch = (concatenated(list(part)) for part in zip(*runs, strict=True))
-    baseline, uvw = joined.rows(lambda block: block.baseline), joined.rows(lambda block: block.uvw)
-    # By baseline, so that a window that spans several blocks is labelled once.
-    order, frequencies = stable_order(baseline), joined.frequencies
-    usable = joined.samples(lambda _, block: block.weights > 0)
-    labels, rows, ranks = sampling.coverage.rule.label(
-        baseline, rank, pitch, frequencies, usable, order
+def projection(model: SensingModel, sums: BinSums, bins: Bins, threads: int = 1) -> Project:
+    """The stage that gives a `model` the bins that are not empty, by rising batch."""
+    live = np.flatnonzero(bins.index >= 0)
+    numbers = np.flatnonzero(present := np.bincount(baseline := sums.baseline[live]) > 0)
+    antennas, baseline = baseline_antennas(numbers).astype(np.int16), present.cumsum()[baseline] - 1
+    offsets = np.broadcast_to(model.batch_offsets(*antennas), len(numbers))
+    order = stable_order(batch := sums.batch[live] + offsets[baseline].astype(np.int64))
+    first, second = antennas.take(baseline[order], axis=1)
+    listed = Windows(
+        first, second, batch[order], bins.index[places := live[order]].astype(np.int64)
     )
-    number = table.first[baseline[rows]] + ranks
-    totals, powers = table.weights[number], table.powers[number]
-    factors = joined.samples(lambda _, block: sampling.weights(block).astype(np.float32))
-    scales = totals**-0.5
-    if sampling.late and sampling.late.factors is not None:
-        late = sampling.late.factors[number]
-        scales, totals, powers = scales * late, totals * late**2, powers * late**2
-    _scale(factors.ravel(), labels.ravel(), scales)
-    windows = Windows(*joined.antennas(rows), ranks, table.index[number])
-
-    chunk = Chunk(uvw, frequencies, labels, factors, totals, powers, windows, joined.colours)
-    chunk = _with_gains(chunk, joined, sampling.gains)
-
-    cost = np.count_nonzero(usable) + _ROW_COST * len(uvw)
-    most = int(_WORTHWHILE_NODES * cost / (1 + _ROW_COST))
-    if interpolation and len(windows) < most / 2:
-        starts = np.flatnonzero(
-            np.diff((table.first[baseline] + rank)[order], prepend=-1, append=-1)
-        )
-        times = joined.rows(lambda block: block.times[block.layer])
-        samples = times, uvw, frequencies, labels, chunk.factors, joined.colours
-        tolerance = _NODE_TOLERANCE * interpolation.accuracy
-        if nodes := find_nodes(interpolation.field, tolerance, (order, starts), *samples, most):
-            return replace(
-                chunk,
-                uvw=nodes[0],
-                frequencies=frequencies[-1:],
-                labels=nodes[1][:, None],
-                factors=nodes[2][0, :, None],
-                node_factors=nodes[2],
-            )
-    return chunk
-
-
-@njit(cache=True, nogil=True)
-def _scale(factors: np.ndarray, labels: np.ndarray, scales: np.ndarray) -> None:
-    """Multiply (sample,) `factors` by the (window,) `scales` of their `labels`, with no copy."""
-    for i, label in enumerate(labels):
-        factors[i] *= scales[label]
-
-
-def side_by_side(
-    blocks: Sequence[Block], arrays: Sequence[np.ndarray], frequencies: np.ndarray
-) -> np.ndarray:
-    """(row, channel) `arrays`, one for each block, stacked on the channels at `frequencies`."""
-    widened = []
-    for block, array in zip(blocks, arrays, strict=True):
-        if len(block.frequencies) < len(frequencies):
-            wide = np.zeros((len(array), len(frequencies)), array.dtype)
-            wide[:, np.searchsorted(frequencies, block.frequencies)] = array
-            array = wide
-        widened.append(array)
-    return concatenated(widened)
+    return Project(model, listed, places.astype(np.int32), len(bins), threads)

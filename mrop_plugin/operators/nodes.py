@@ -10,42 +10,54 @@ time the nodes are some of the rows themselves. Real tracks curve, jitter and ha
 choice is tested on sources in the image's corners, and a stretch that fails is halved.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from mrop_plugin.geometry import Field
-from mrop_plugin.jit import njit
-from mrop_plugin.units import LIGHT_SPEED
+from mrop_plugin.core.geometry import FieldOfView
+from mrop_plugin.core.jit import njit
+from mrop_plugin.core.units import LIGHT_SPEED
 
 _MOST_NODES = 14
 _LONGEST_STRETCH = 1024
 _TRIAL_STRIDE = 61
+# A source in a corner may err by so many times the accuracy, in rms. A bin's errors mostly cancel,
+# and fall steeply inwards.
+_TOLERANCE = 5
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """Allows nodes in place of visibilities, as good as `accuracy` for any sky within `fov`."""
+
+    fov: FieldOfView
+    accuracy: float
 
 
 def find_nodes(
-    field: Field,
-    tolerance: float,
+    interpolation: Interpolation,
     runs: tuple[np.ndarray, np.ndarray],
     times: np.ndarray,  # (row,)
     uvw: np.ndarray,  # (row, 3)
     frequencies: np.ndarray,  # (channel,)
     labels: np.ndarray,  # (row, channel) as `Average` takes them
     factors: np.ndarray,  # (row, channel) likewise
-    colours: np.ndarray,  # (term, channel) each spectral term's polynomial
+    spectra: np.ndarray,  # (term, channel) each spectral term's polynomial
     most: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Nodes' UVW at the highest frequency, labels and (term, node) factors; None if over `most`.
 
     `runs` is the rows in the order of their runs, and where each run starts and the last ends.
-    A source in a corner is interpolated with an rms error of at most `tolerance` of its flux.
     """
-    reach = np.pi / LIGHT_SPEED * np.array(field.extents)
+    reach = np.pi / LIGHT_SPEED * np.array(interpolation.fov.extents)
+    tolerance = _TOLERANCE * interpolation.accuracy
     order, bounds = runs[0], np.stack([runs[1][:-1], runs[1][1:]], axis=1)
     nodes = (
         np.empty((most, 3)),
         np.empty(most, np.int32),
-        np.empty((len(colours), most), factors.dtype),
+        np.empty((len(spectra), most), factors.dtype),
     )
-    samples = times, uvw, frequencies, labels, factors, colours
+    samples = times, uvw, frequencies, labels, factors, spectra
     # Failing is slow, so a few runs are tried first.
     trial = bounds[::_TRIAL_STRIDE].copy()
     count = _find(reach, tolerance, order, trial, *samples, *nodes)
@@ -67,7 +79,7 @@ def _find(
     frequencies: np.ndarray,  # (channel,)
     labels: np.ndarray,  # (row, channel)
     factors: np.ndarray,  # (row, channel)
-    colours: np.ndarray,  # (term, channel)
+    spectra: np.ndarray,  # (term, channel)
     node_uvw: np.ndarray,  # (node, 3), filled in
     node_labels: np.ndarray,  # (node,), filled in
     node_factors: np.ndarray,  # (term, node), filled in
@@ -78,7 +90,7 @@ def _find(
     fringes = np.empty((_LONGEST_STRETCH, 2), np.complex128)
     # In double precision, and complex if the factors are.
     row_sums = np.zeros(_MOST_NODES, node_factors.dtype) + np.zeros(_MOST_NODES)
-    sums = np.empty((len(colours), _MOST_NODES, _MOST_NODES), row_sums.dtype)
+    sums = np.empty((len(spectra), _MOST_NODES, _MOST_NODES), row_sums.dtype)
     owner = np.empty(len(frequencies), np.int32)
     count, top = 0, reach * frequencies[-1]
     for run in range(len(bounds)):
@@ -98,12 +110,12 @@ def _find(
                 if owner[first] >= 0:
                     own = frequencies[first:last]
                     nf = _frequency_nodes(own, slope, tolerance, places, across)
-                    for term in range(len(colours)):
+                    for term in range(len(spectra)):
                         sums[term, :nt, :nf] = 0
                         for r, row in enumerate(rows):
                             row_sums[:nf] = 0
                             for c in range(first, last):
-                                factor = factors[row, c] * colours[term, c]
+                                factor = factors[row, c] * spectra[term, c]
                                 for f in range(nf):
                                     row_sums[f] += factor * across[c - first, f]
                             for t in range(nt):
@@ -117,7 +129,7 @@ def _find(
                                 scaled = uvw[rows[picks[t]], axis] * (places[f] / frequencies[-1])
                                 node_uvw[count, axis] = scaled
                             node_labels[count] = owner[first]
-                            for term in range(len(colours)):
+                            for term in range(len(spectra)):
                                 node_factors[term, count] = sums[term, t, f]
                             count += sums[0, t, f] != 0
                 first = last

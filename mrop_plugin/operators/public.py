@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mrop_plugin.archive.contents import Contents, read_contents
-from mrop_plugin.errors import OptionError
-from mrop_plugin.execution.start import local_workers
-from mrop_plugin.files import PathLike, as_path
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.files import PathLike, as_path
+from mrop_plugin.core.units import Measure
 from mrop_plugin.gridding.protocol import Gridder
 from mrop_plugin.gridding.wgridder import WGridder
-from mrop_plugin.operators.engine import Engine
+from mrop_plugin.operators.band import BandOperator, band_operator
 from mrop_plugin.operators.opening import open_band
-from mrop_plugin.sensing.storage import Storage
-from mrop_plugin.units import Measure
+from mrop_plugin.operators.uv_points import Patch
+from mrop_plugin.runtime.start import local_workers
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -28,31 +28,41 @@ class Operator:
 
     Φ includes the weights, and is linear over the reals only. It is scaled so that `hessian` is,
     on average, convolution with a PSF of peak 1. The four calls are named as in africanus.
+
+    Only an archive makes one: call `open_archive(path).operator()`, and not this class.
     """
 
-    def __init__(self, operator: Storage, shape: tuple[int, int], size: int) -> None:
-        self._operator, self._size = operator, size
+    def __init__(self, operator: BandOperator, patch: Patch, shape: tuple[int, int]) -> None:
+        self._operator, self._patch, self._size = operator, patch, operator.band.model.measurements
+        self._measurements: np.ndarray | None = None
+        # Such an archive's Φ is itself a Hessian, which the quicker ways below do not allow for.
+        self._is_gridded = operator.band.model.stores == "image"
         #: (ny, nx)
         self.image_shape: tuple[int, int] = shape
 
     @property
     def measurements(self) -> np.ndarray:
-        """The archive's (D,) measurements."""
-        return self._operator.measurements
+        """The archive's (D,) measurements. They are read when first asked for."""
+        if self._measurements is None:
+            self._measurements = self._operator.measurements()
+        return self._measurements
 
     @measurements.setter
     def measurements(self, values: np.ndarray) -> None:
-        self._operator.measurements = values
+        self._measurements = values
 
     def model(self, image: np.ndarray) -> np.ndarray:
         """Φ·image."""
-        return self._operator.forward(_checked(image, self.image_shape, "image"))
+        return self._operator.forward(self._patch, _checked(image, self.image_shape, "image")[None])
 
     def dirty(self, measurements: np.ndarray | None = None) -> np.ndarray:
         """Re Φ*·measurements: of the archive's own, if none are given."""
-        if measurements is None:
-            return self._operator.dirty()
-        return self._operator.adjoint(_checked(measurements, (self._size,), "measurements"))
+        if measurements is None and self._measurements is None and not self._is_gridded:
+            return self._operator.dirty(self._patch)[0]
+        values = self.measurements if measurements is None else measurements
+        return self._operator.adjoint(self._patch, _checked(values, (self._size,), "measurements"))[
+            0
+        ]
 
     def residual(self, image: np.ndarray, measurements: np.ndarray | None = None) -> np.ndarray:
         """Re Φ*(measurements − Φ·image)."""
@@ -60,7 +70,10 @@ class Operator:
 
     def hessian(self, image: np.ndarray) -> np.ndarray:
         """Re Φ*Φ·image."""
-        return self._operator.normal(_checked(image, self.image_shape, "image"))
+        if self._is_gridded:
+            return self.dirty(self.model(image))
+        sky = _checked(image, self.image_shape, "image")[None]
+        return self._operator.hessian(self._patch, sky)[0]
 
     def linear_operator(self) -> "LinearOperator":
         """Φ as a real SciPy operator of shape (2D, N), to go with `real_measurements`.
@@ -83,7 +96,7 @@ class Operator:
 
 
 class Archive:
-    """An archive whose checksums have been verified. `open_archive` makes one."""
+    """An archive, which `open_archive` opens. Each partition is verified as it is read."""
 
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
@@ -117,14 +130,16 @@ class Archive:
             raise OptionError(f"{self.path} has no Stokes {plane}: choose one of {self.stokes}.")
         contents = self._contents.plane(plane)
         bands = contents.metadata.bands
-        usable = [number for number, record in enumerate(bands) if record.blocks]
+        usable = [number for number, record in enumerate(bands) if record.partitions]
         if band not in usable:
             raise OptionError(f"{self.path} has no data in a band {band}: choose from {usable}.")
         workers = local_workers(threads, memory)
         opened, grid = open_band(contents, band, workers), contents.metadata.geometry
         gridder = gridder or WGridder(grid.shape, grid.cell, _DEFAULT_ACCURACY)
-        engine = Engine(opened.sampling, opened.model, grid, gridder, workers)
-        return Operator(opened.operator(engine), grid.shape, opened.model.measurements)
+        assert opened is not None
+        # Nodes may err as much as the gridder does. One that states no accuracy is exact.
+        operator = band_operator(opened, grid, workers, getattr(gridder, "accuracy", 0.0))
+        return Operator(operator, Patch({0: gridder}), grid.shape)
 
     def __repr__(self) -> str:
         return f"Archive({str(self.path)!r}, {self.sensing}, {len(self.frequencies)} band(s))"

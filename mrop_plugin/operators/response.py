@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrop_plugin.geometry import Field, Geometry
-from mrop_plugin.jit import njit
-from mrop_plugin.spectrum import lagrange
-from mrop_plugin.units import LIGHT_SPEED
+from mrop_plugin.core.geometry import FieldOfView, Geometry
+from mrop_plugin.core.jit import njit
+from mrop_plugin.core.spectrum import lagrange
+from mrop_plugin.core.units import LIGHT_SPEED
 
-_MOST_WINDOWS, _KNOTS = 2**18, 17
+_KNOTS = 17
 _LEAST_RESPONSE = 0.01
 _PAIRS = np.triu_indices(3)
 
@@ -26,6 +26,12 @@ _PAIRS = np.triu_indices(3)
 class Response:
     mean: np.ndarray  # (6,) the windows' mean covariance of (u, v, w), as its upper triangle
     products: np.ndarray  # (6, 6) the mean products of those entries
+
+    @classmethod
+    def of(cls, moments: np.ndarray) -> "Response":
+        """From the sum of the chunks' `Moments.total`."""
+        means = moments / (moments[0, 0] or 1)
+        return cls(means[0, 1:], means[1:, 1:])
 
     def image(self, grid: Geometry) -> np.ndarray:
         offsets = (np.arange(grid.size) - grid.size // 2) * grid.cell
@@ -38,9 +44,9 @@ class Response:
         between = lagrange(knots, offsets).astype(np.float32)
         return between.T @ values.astype(np.float32) @ between
 
-    def worst(self, field: Field) -> float:
+    def worst(self, fov: FieldOfView) -> float:
         """The lowest response, which is at a corner."""
-        corners = np.array([[1, 1, -1, -1], [1, -1, 1, -1]]) * field.width / 2
+        corners = np.array([[1, 1, -1, -1], [1, -1, 1, -1]]) * fov.width / 2
         return float(self.at(*corners).min())
 
     def at(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
@@ -67,41 +73,30 @@ class WideResponse:
         between = between.astype(np.float32)
         return np.clip(between @ self.values.astype(np.float32) @ between.T, _LEAST_RESPONSE, 1)
 
-    def worst(self, field: Field) -> float:
+    def worst(self, fov: FieldOfView) -> float:
         return max(float(self.values.min()), _LEAST_RESPONSE)
 
 
 class Moments:
-    """Weighted moments of UVW, in wavelengths, over an even selection of the windows."""
+    """Weighted moments of UVW, in wavelengths, within the `chosen` (bin,) bins of a chunk."""
 
-    def __init__(self, windows: int) -> None:
-        self._stride = -(-windows // _MOST_WINDOWS)
-        self._sums = np.zeros((-(-windows // self._stride), 10))
+    def __init__(self, chosen: np.ndarray) -> None:
+        self._chosen, self._sums = chosen, np.zeros((np.count_nonzero(chosen), 10))
+        self._places = np.where(chosen, np.cumsum(chosen, dtype=np.int32) - 1, -1)
 
-    def of(
-        self,
-        labels: np.ndarray,
-        numbers: np.ndarray,
-        uvw: np.ndarray,
-        frequencies: np.ndarray,
-        weights: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """What to `add` for samples (row, channel) whose `labels` index windows' `numbers`."""
-        chosen = numbers % self._stride == 0
-        sums = np.zeros((np.count_nonzero(chosen), 10))
-        places = np.where(chosen, np.cumsum(chosen) - 1, -1)
-        _add(sums, labels, places, uvw, frequencies / LIGHT_SPEED, weights)
-        return numbers[chosen] // self._stride, sums
+    def add(
+        self, labels: np.ndarray, uvw: np.ndarray, frequencies: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """Add the (row, channel) visibilities of a block."""
+        _add(self._sums, labels, self._places, uvw, frequencies / LIGHT_SPEED, weights)
 
-    def add(self, places: np.ndarray, sums: np.ndarray) -> None:
-        self._sums[places] += sums
-
-    def response(self) -> Response:
-        sums = self._sums[self._sums[:, 0] > 0]
-        weight, means = sums[:, :1], sums[:, 1:] / sums[:, :1]
+    def total(self, weights: np.ndarray) -> np.ndarray:
+        """(7, 7) sums under the bins' `weights` of the products of 1 and their 6 covariances."""
+        live = self._sums[:, 0] > 0
+        means = self._sums[live, 1:] / self._sums[live, :1]
         covariance = means[:, 3:] - means[:, _PAIRS[0]] * means[:, _PAIRS[1]]
-        weighted = covariance * weight / (weight.sum() or 1)
-        return Response(weighted.sum(axis=0), weighted.T @ covariance)
+        terms = np.column_stack([np.ones(len(means)), covariance])
+        return (terms.T * weights[self._chosen][live]) @ terms
 
 
 @njit(cache=True, nogil=True)

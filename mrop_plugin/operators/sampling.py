@@ -1,154 +1,100 @@
-"""What must be known of a band's whole coverage before any block can be weighted or averaged."""
+"""A band's partitions, and what must be known of them all before any bin can be weighted."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrop_plugin.archive.blocks import StoredBlock
-from mrop_plugin.coverage.block import Block, occupied_batches
-from mrop_plugin.coverage.weighting import (
-    ImagingWeights,
-    Weighting,
-    over_natural,
-)
-from mrop_plugin.gains import Gains
-from mrop_plugin.geometry import Field
+from mrop_plugin.archive.partition import Partition
+from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.geometry import FieldOfView
+from mrop_plugin.core.spectrum import Passband
+from mrop_plugin.core.weighting import ImagingWeights, Weighting
+from mrop_plugin.operators.bin_rule import BinRule
 from mrop_plugin.operators.cadence import Cadence
 from mrop_plugin.operators.response import Response, WideResponse
-from mrop_plugin.operators.windows import OpenRuns, WindowRule
-from mrop_plugin.ordering import stable_order
+from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.sensing.layout import Layout
 from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.streams import Streams
-from mrop_plugin.spectrum import Passband
 
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """A band's blocks, and the settings that turn them into windows."""
+    """A band's partitions, and the settings that turn their visibilities into bins."""
 
-    field: Field
+    fov: FieldOfView
     weighting: Weighting
     average: float
     streams: Streams
     frequencies: np.ndarray
-    blocks: Sequence[StoredBlock]
-    planned_factors: np.ndarray | None = None
+    partitions: Sequence[Partition]
     max_interval: float | None = None  # seconds
+    planned_factors: np.ndarray | None = None  # in place of those that the density would give
+    #: Whether a bin is a mean under the imaging weights, as in formats 1 and 2, and not the natural
+    weighted_bins: bool = False
 
     @property
-    def rule(self) -> WindowRule:
-        return WindowRule.of(self.field, self.frequencies, self.average, self.max_interval)
+    def rule(self) -> BinRule:
+        return BinRule.of(self.fov, self.frequencies, self.average, self.max_interval)
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
-    """What a block needs of the blocks before it, and which channels it has."""
+class Baselines:
+    """What one partition holds of each of its baselines. The arrays are (baseline,)."""
 
-    samples: int
-    batches: int
-    runs: OpenRuns | None
-    frequencies: np.ndarray
-
-    def follow(self, rule: WindowRule, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        assert self.runs is not None
-        return rule.follow(self.runs, block)[1:]
-
-
-@dataclass(frozen=True, eq=False)
-class WindowTable:
-    """The windows of all baselines, empty ones too, numbered `first[baseline]` + rank."""
-
-    first: np.ndarray
-    weights: np.ndarray  # ΣW
-    powers: np.ndarray  # s = ΣW²σ² / ΣW
-    index: np.ndarray  # the place among those that are not empty
-
-
-@dataclass(frozen=True, eq=False)
-class Late:
-    """Other imaging weights W′ than the archive's, which act on whole windows."""
-
-    imaging: ImagingWeights
-    total: float  # their sum, before they are scaled to sum to 1
-    factors: np.ndarray | None  # with averaging, √(ΣW′ / ΣW) for each window of the table
-
-    def weights(self, block: Block) -> np.ndarray:
-        """(row, channel) W′."""
-        return self.imaging.of(block) / self.total
+    numbers: np.ndarray  # rising, as `baseline_number` gives them
+    rows: np.ndarray
+    ranks: np.ndarray  # how many bins it has, with the empty ones
+    earlier_ranks: np.ndarray  # how many it had in the partitions before
+    w: np.ndarray  # metres: the mean of |w|
+    #: Where its first bin lies in the band's list of those that are not empty. Without averaging
+    #: that list does not go by baseline, and only the first of these counts.
+    first_bins: np.ndarray
+    first_batch: int  # without averaging
+    frequencies: np.ndarray  # (channel,) those that hold data
 
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """With `late` weights, the layout, the response, the passband and `w_rms` are theirs."""
+    """A band's coverage with its weights: all that is needed to make any of its bins."""
 
     coverage: Coverage
-    starts: list[Start]
+    baselines: Sequence[Baselines]  # for each partition
     imaging: ImagingWeights
-    imaging_total: float  # the sum of imaging weights, before they are scaled to sum to 1
-    natural_total: float
-    occupied_cells: int
-    layout: Layout
-    table: WindowTable | None
-    response: Response | WideResponse | None
-    passband: Passband
-    w_rms: float  # wavelengths, under the imaging weights
-    cadence: Cadence
-    late: Late | None = None
+    imaging_total: float  # the sum of the imaging weights, before they are scaled to sum to 1
+    within: ImagingWeights | None  # the weights within a bin, unless they are the natural ones
+    within_total: float  # what those are divided by
     gains: Gains | None = None  # of the coverage's antennas, in their order
 
-    def weights(self, block: Block) -> np.ndarray:
-        """(row, channel) imaging weights W."""
-        weights = self.imaging.of(block)
-        weights /= self.imaging_total
-        return weights
-
-    def window_powers(self) -> np.ndarray:
-        """(window,) the variance s of each one's value for unit noise, before any late weight."""
-        if self.table:
-            return self.table.powers[self.table.weights > 0]
-        return self._by_batch(lambda block: over_natural(self.weights(block), block.weights))
-
-    def late_factors(self) -> np.ndarray | float:
-        """(window,) what the late weights multiply each one's value by."""
-        if not (late := self.late):
-            return 1.0
-        if self.table and late.factors is not None:
-            return late.factors[self.table.weights > 0]
-        return self._by_batch(
-            lambda own: np.sqrt(over_natural(late.weights(own), self.weights(own)))
-        )
-
-    def variances(self, model: Model) -> np.ndarray | float:
-        """Of each real number of the `model`'s measurements, for unit noise."""
-        return model.stored_as.variances(model.layout, model.measurements, self.window_powers)
-
-    def _by_batch(self, of: Callable[[Block], np.ndarray]) -> np.ndarray:
-        """What `of` gives each usable sample, in the order of windows that are not averaged."""
-        parts = []
-        for block in (stored.load() for stored in self.coverage.blocks):
-            usable = block.weights > 0
-            order = stable_order(batch_numbers(block)[block.layer][usable])
-            parts.append(of(block)[usable][order].astype(np.float32))
-        return np.concatenate(parts)
-
-    def batches(self, number: int, block: Block) -> np.ndarray:
-        """(row, channel): the batch of each usable sample of block `number`, without averaging."""
-        return batch_numbers(block)[block.layer] + self.starts[number].batches
-
-    def runs(self, number: int, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of block `number`: its run's first window, and its windows to a hertz."""
-        return self.starts[number].follow(self.coverage.rule, block)
+    def cached(self, disk_cache: DiskCache) -> "Sampling":
+        """With its grids of weights in the `disk_cache`: each is as large as an image."""
+        imaging = disk_cache.keep_fields(self.imaging, ["factors"])
+        if self.within is self.imaging:
+            return replace(self, imaging=imaging, within=imaging)
+        within = self.within and disk_cache.keep_fields(self.within, ["factors"])
+        return replace(self, imaging=imaging, within=within)
 
 
-def block_bytes(shape: Sequence[int]) -> int:
-    """The peak memory of working on a block, gridding included."""
-    rows, channels = shape
-    return rows * (110 + 90 * channels)
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """A band's coverage in sum, under its imaging weights."""
+
+    layout: Layout
+    occupied_cells: int
+    response: Response | WideResponse | None
+    passband: Passband
+    w_rms: float  # wavelengths
+    cadence: Cadence
+    #: The image's noise, over what it would be if each visibility kept its own imaging weight
+    binning_price: float
 
 
-def batch_numbers(block: Block) -> np.ndarray:
-    """(layer, channel): batches counted by time and then frequency, leaving out empty ones."""
-    occupied = occupied_batches(block.layer, block.weights, len(block.times))
-    return np.cumsum(occupied).reshape(occupied.shape) - 1
+@dataclass(frozen=True, eq=False)
+class WeightedBand:
+    """Bins with their weights, their data and their sensing model: all that an operator needs."""
+
+    sampling: Sampling
+    summary: Summary
+    model: Model
+    partitions: Sequence[Partition]  # of one Stokes plane; the sampling's may be another's

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrop_plugin.archive.contents import Contents
-from mrop_plugin.coverage.weighting import Reweighting
-from mrop_plugin.errors import DataError, OptionError
-from mrop_plugin.gains import NO_DATA, NO_SIGNAL, Gains
-from mrop_plugin.text import named
+from mrop_plugin.core.errors import DataError, OptionError
+from mrop_plugin.core.gains import NO_DATA, NO_SIGNAL, Gains
+from mrop_plugin.core.text import named
+from mrop_plugin.core.warnings import Message
+from mrop_plugin.core.weighting import Reweighting
 
 # Gains that lack a larger part of the antennas, or of the times, are taken to be for other data.
 _MOST_ANTENNAS, _MOST_TIMES = 0.5, 0.25
@@ -59,7 +60,7 @@ def find_unsolved(
         counts = np.count_nonzero(block.weights, axis=1)
         lost, total = lost + int(counts[block.unsolved(own)].sum()), total + int(counts.sum())
 
-    can_flag, present = contents.model.stored_as.keeps_windows, seen.any(axis=0)
+    can_flag, present = contents.model.keeps_bins(), seen.any(axis=0)
     unknown = present & np.less(gains.places_of(observation.antennas, observation.positions), 0)
     if unknown.sum() > _MOST_ANTENNAS * present.sum() * can_flag:
         raise DataError(
@@ -73,14 +74,14 @@ def find_unsolved(
     if not lost:
         return Unsolved()
     causes = "; ".join(_causes(names[seen[NO_SIGNAL]], names[seen[NO_DATA]], missing))
-    count = f"{lost:,} visibilities ({lost / total:.1%})"
-    fate = f"So {count} are flagged, with any that share a window with them."
+    count = Message("{:,} visibilities ({:.1%})", lost, lost / total)
+    fate = "So {} are flagged, with any that share a bin with them."
     if not can_flag:
-        fate = f"A projection has mixed those {count} with the rest, so images cannot flag them."
+        fate = "A projection has mixed those {} with the rest, so images cannot flag them."
         fate += " They get a guess from other times: run selfcal on these data." * bool(
             seen[NO_DATA].any()
         )
-    return Unsolved(own, (f"{causes[0].upper()}{causes[1:]}. {fate}",))
+    return Unsolved(own, (Message("{}. " + fate, causes[0].upper() + causes[1:], count),))
 
 
 def _causes(silent: np.ndarray, absent: np.ndarray, times: int) -> Iterator[str]:

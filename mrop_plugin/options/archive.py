@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from mrop_plugin.limits import MAX_BANDS, MAX_MEASUREMENTS, MAX_SIZE, MAX_WEIGHT_GRID, MIN_SIZE
+from mrop_plugin.core.limits import MAX_BANDS, MAX_MEASUREMENTS, MAX_SIZE, MAX_WEIGHT_GRID, MIN_SIZE
+from mrop_plugin.core.units import Measure
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import Accepts, Group
-from mrop_plugin.units import Measure
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,8 +19,8 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar, get_args, get_origin
 
-from mrop_plugin.errors import DataError, OptionError, ResourceError
-from mrop_plugin.files import PathLike, Paths, raise_if_shortage
+from mrop_plugin.core.errors import DataError, OptionError, ResourceError
+from mrop_plugin.core.files import PathLike, Paths, raise_if_shortage
 
 P = ParamSpec("P")
 R = TypeVar("R")

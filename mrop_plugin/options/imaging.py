@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from mrop_plugin.errors import OptionError
-from mrop_plugin.files import PathLike, Paths
-from mrop_plugin.limits import MAX_TERMS
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.files import PathLike, Paths
+from mrop_plugin.core.limits import MAX_TERMS
+from mrop_plugin.core.units import Measure
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import Accepts, Group
-from mrop_plugin.units import Measure
-from mrop_plugin.usara.settings import SolverSettings
+from mrop_plugin.solvers.settings import SolverSettings
 
 _SOLVER = SolverSettings()
 
@@ -47,6 +47,7 @@ class ImageOptions(Group):
         Accepts(names=True),
     ] = None
     gains: shared.GainsPath = None
+    skip_damaged: shared.SkipDamaged = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

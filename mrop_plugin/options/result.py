@@ -9,7 +9,7 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
-from mrop_plugin.text import printable
+from mrop_plugin.core.text import printable
 
 # Metadata for a field, such as an array, that stays out of the JSON.
 NOT_JSON = {"json": False}
@@ -83,8 +83,8 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
+    if isinstance(value, str | os.PathLike):
+        return str(os.fspath(value))
     if hasattr(value, "tolist"):
         return _plain(value.tolist())
     # JSON has no NaN.

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from mrop_plugin.files import PathLike, Paths
+from mrop_plugin.core.files import PathLike, Paths
+from mrop_plugin.core.units import Measure
 from mrop_plugin.options.declaration import Accepts, Group
-from mrop_plugin.units import Measure
 
 MeasurementSets = Annotated[Paths, "Measurement Sets that share one phase centre."]
 Cell = Annotated[
@@ -17,6 +17,7 @@ Field = Annotated[str | int | None, "Field, by name or number. Needed if there a
 Seed = Annotated[int | None, "Seed of the random numbers. Default: 0.", Accepts(0, 2**63 - 1)]
 Threads = Annotated[int | None, "Threads to use. Default: all usable cores.", Accepts(1, 4096)]
 GainsPath = Annotated[PathLike | None, "The PREFIX-gains.npz of selfcal, to calibrate the data by."]
+SkipDamaged = Annotated[bool, "Leave out the partitions of an archive that are damaged, and warn."]
 Overwrite = Annotated[bool, "Replace the output if it exists."]
 
 

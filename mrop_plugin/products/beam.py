@@ -52,12 +52,23 @@ def restore(model: np.ndarray, residual: np.ndarray, beam: Beam, cell: float) ->
     reach = math.ceil(3 * beam.major / cell)
     ny, nx = model.shape
     shape = [fft.good_size(n + min(n, reach), True) for n in model.shape]
-    y, x = ((np.arange(n) + n // 2) % n - n // 2 for n in shape)
+    offsets = ((np.arange(n) + n // 2) % n - n // 2 for n in shape)
+    y, x = (offset[abs(offset) <= reach] for offset in offsets)
     padded = np.zeros(shape)
-    padded[:ny, :nx] = model
+    padded[np.ix_(y, x)] = beam.at(-cell * x[None, :], cell * y[:, None])
     spectrum = fft.r2c(padded)
-    spectrum *= fft.r2c(beam.at(-cell * x[None, :], cell * y[:, None]))
-    return fft.c2r(spectrum, lastsize=shape[1], forward=False, inorm=2)[:ny, :nx] + residual
+    padded[np.ix_(y, x)], padded[:ny, :nx] = 0, model
+    spectrum *= fft.r2c(padded)
+    fft.c2r(
+        spectrum,
+        lastsize=shape[1],
+        forward=False,
+        inorm=2,
+        out=padded,
+        allow_overwriting_input=True,
+    )
+    del spectrum
+    return padded[:ny, :nx] + residual
 
 
 def _main_lobe(psf: np.ndarray, peak: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mrop_plugin.errors import DataError
-from mrop_plugin.files import raise_if_shortage
-from mrop_plugin.geometry import ASTROPY_FRAMES, Direction, Geometry
-from mrop_plugin.text import ascii_only
-from mrop_plugin.units import FREQUENCY_UNITS
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.files import raise_if_shortage
+from mrop_plugin.core.geometry import ASTROPY_FRAMES, Direction, Geometry
+from mrop_plugin.core.text import ascii_only
+from mrop_plugin.core.units import FREQUENCY_UNITS
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header

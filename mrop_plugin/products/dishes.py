@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy.special import j1
 
-from mrop_plugin.units import ANGLE_UNITS, LIGHT_SPEED
+from mrop_plugin.core.units import ANGLE_UNITS, LIGHT_SPEED
 
 _ARCMIN = ANGLE_UNITS["arcmin"]
 

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mrop_plugin import files
-from mrop_plugin.errors import DataError
-from mrop_plugin.geometry import Direction
+from mrop_plugin.core import files
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.geometry import Direction
+from mrop_plugin.core.stokes import PLANES
+from mrop_plugin.core.text import ascii_only
+from mrop_plugin.core.units import MS_EPOCH
 from mrop_plugin.products.beam import Beam
-from mrop_plugin.stokes import PLANES
-from mrop_plugin.text import ascii_only
-from mrop_plugin.units import MS_EPOCH
 
 if TYPE_CHECKING:
     from astropy.io import fits

@@ -10,9 +10,9 @@ from zipfile import BadZipFile
 import numpy as np
 from numpy.lib.npyio import NpzFile
 
-from mrop_plugin import files
-from mrop_plugin.errors import DataError
-from mrop_plugin.gains import NO_DATA, NO_SIGNAL, SOLVED, Gains
+from mrop_plugin.core import files
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.gains import NO_DATA, NO_SIGNAL, SOLVED, Gains
 
 _FORMAT = "mrop gains 1"
 _REMEDY = "give --gains the PREFIX-gains.npz that selfcal wrote"

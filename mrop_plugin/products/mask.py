@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin.errors import DataError
-from mrop_plugin.geometry import Direction, Geometry
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.geometry import Direction, Geometry
+from mrop_plugin.core.stokes import PLANES
 from mrop_plugin.products.fits import FitsImage, read_image
-from mrop_plugin.stokes import PLANES
 
 _REMEDY = "make it from an image with the same --size and --cell, such as the dirty one"
 

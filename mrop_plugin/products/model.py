@@ -10,10 +10,12 @@ from pathlib import Path
 import numpy as np
 from astropy.io.fits import Header
 
-from mrop_plugin.errors import DataError
-from mrop_plugin.geometry import Direction
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.geometry import Direction
+from mrop_plugin.core.limits import MAX_TERMS
+from mrop_plugin.core.stokes import PLANES
+from mrop_plugin.core.units import FREQUENCY_UNITS
 from mrop_plugin.gridding.wgridder import WGridder
-from mrop_plugin.limits import MAX_TERMS, require_memory
 from mrop_plugin.products.fits import FitsImage, read_image
 from mrop_plugin.products.model_files import (
     NAME,
@@ -23,8 +25,7 @@ from mrop_plugin.products.model_files import (
     of_prefix,
     term_path,
 )
-from mrop_plugin.stokes import PLANES
-from mrop_plugin.units import FREQUENCY_UNITS
+from mrop_plugin.runtime.memory import require_memory
 
 # As fine as the complex64 that is stored.
 _ACCURACY = 1e-7
@@ -47,7 +48,7 @@ _REGRID = "regrid it, as CASA's imregrid does"
 
 @dataclass(frozen=True, eq=False)
 class BandModel:
-    """Jy/pixel in the layout of `mrop_plugin.geometry`. `frequency` is NaN if none is given."""
+    """Jy/pixel in the layout of `core.geometry`. `frequency` is NaN if none is given."""
 
     path: Path
     pixels: np.ndarray

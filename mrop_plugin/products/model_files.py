@@ -8,9 +8,9 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from mrop_plugin.errors import DataError
-from mrop_plugin.stokes import PLANES
-from mrop_plugin.text import named
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.stokes import PLANES
+from mrop_plugin.core.text import named
 
 #: Cards of a model: the spectral terms that it was made from; and its run's bands and planes.
 TERMS_CARD, BANDS_CARD, PLANES_CARD = "NTERMS", "NBANDS", "PLANES"

@@ -10,11 +10,11 @@ from typing import Protocol
 
 import numpy as np
 
-from mrop_plugin.errors import OptionError
-from mrop_plugin.geometry import Direction, Geometry
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.geometry import Direction, Geometry
+from mrop_plugin.core.text import named, printable
 from mrop_plugin.products import dishes
 from mrop_plugin.products.beam_file import FileBeam
-from mrop_plugin.text import named, printable
 
 #: A corrected image is blank where the power is lower. There a beam that is 1% too wide already
 #: makes fluxes 6% too low.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin.geometry import ASTROPY_FRAMES, Direction
+from mrop_plugin.core.geometry import ASTROPY_FRAMES, Direction
 from mrop_plugin.products.fits import ImageHeader
 
 # Positions are given to this many decimals of a second, which VLBI's pixels need.

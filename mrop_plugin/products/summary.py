@@ -12,11 +12,11 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from mrop_plugin.gains import SOLVED, Gains
+from mrop_plugin.core.gains import SOLVED, Gains
+from mrop_plugin.core.text import ascii_only
+from mrop_plugin.core.units import ANGLE_UNITS, MS_EPOCH
 from mrop_plugin.products.gain_file import as_arrays
-from mrop_plugin.text import ascii_only
-from mrop_plugin.units import ANGLE_UNITS, MS_EPOCH
-from mrop_plugin.usara import Cycle
+from mrop_plugin.solvers.state import Cycle
 
 _PANEL_INCHES = 5.0
 _HEIGHT_INCHES = 4.6

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mrop_plugin.coverage.block import Block
+from mrop_plugin.core.block import Block
 from mrop_plugin.sensing.model import SampleModel
 
 # The share of its amplitude that a source at the middle of the image's edge must keep.

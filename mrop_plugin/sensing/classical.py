@@ -1,11 +1,7 @@
-"""No compression: every usable Stokes I visibility."""
+"""No compression: every usable visibility."""
 
-import numpy as np
-
-from mrop_plugin.coverage.block import Block
 from mrop_plugin.sensing.model import SampleModel
 
 
 class Classical(SampleModel):
-    def keep(self, block: Block, batches: np.ndarray) -> Block | None:
-        return block
+    pass

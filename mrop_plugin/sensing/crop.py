@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mrop_plugin.errors import OptionError
+from mrop_plugin.core.errors import OptionError
 from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.rank_one import RankOneModel, shared_out
 

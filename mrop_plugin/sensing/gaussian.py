@@ -6,7 +6,7 @@ entry is one of 256 phases times one of 256 equally likely Rayleigh moduli.
 
 import numpy as np
 
-from mrop_plugin.jit import njit
+from mrop_plugin.core.jit import njit
 from mrop_plugin.sensing.layout import Windows
 from mrop_plugin.sensing.model import SensingModel
 from mrop_plugin.sensing.streams import PHASES, Purpose, phase_bytes, word

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrop_plugin.geometry import Geometry
+from mrop_plugin.core.geometry import Geometry
 from mrop_plugin.sensing.streams import Streams
 
 
@@ -17,7 +17,7 @@ from mrop_plugin.sensing.streams import Streams
 class Windows:
     """Some of a band's windows, by rising batch. All four arrays are (window,).
 
-    A window that spans a long time may come in several parts, in different calls.
+    A window is a bin: the public names here keep the word of the first release.
     """
 
     antenna1: np.ndarray

@@ -3,15 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
-from mrop_plugin.coverage.block import Block
-from mrop_plugin.errors import OptionError
-from mrop_plugin.limits import MAX_MEASUREMENTS
+from mrop_plugin.core.block import Block
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.limits import MAX_MEASUREMENTS
 from mrop_plugin.sensing.layout import Layout, Windows
-from mrop_plugin.sensing.storage import Projections, Storage, Visibilities
 
 
 @dataclass(frozen=True)
@@ -28,8 +27,13 @@ class SensingSettings:
 class Model:
     """What all sensing models have in common. Others' models derive from `SensingModel`."""
 
-    #: How its measurements are kept in the archive, and applied to an image.
-    stored_as: ClassVar[type[Storage]]
+    #: What an archive holds: the mean of each bin, or exact visibilities, in its partitions; or for
+    #: the whole band, projections of the bins or their dirty image.
+    stores: ClassVar[Literal["bins", "visibilities", "projections", "image"]]
+    #: Of its measurements, before any rounding.
+    dtype: ClassVar[str] = "<c8"
+    #: The part of `--quantise` that they are rounded to.
+    step_share: ClassVar[float] = 1.0
     #: The options of `compress` that apply. Giving any other is an error.
     accepts: ClassVar[frozenset[str]] = frozenset({"measurements"})
     #: `--average`, when it is not given.
@@ -59,6 +63,11 @@ class Model:
         if product > MAX_MEASUREMENTS:
             raise OptionError(f"D would be {product:,}, and the limit is {MAX_MEASUREMENTS:,}.")
 
+    @classmethod
+    def keeps_bins(cls) -> bool:
+        """Whether each measurement is one bin, which can still be flagged or reweighted."""
+        return cls.stores in ("bins", "visibilities")
+
     def resolve(self, settings: SensingSettings) -> SensingSettings:
         """`settings` with `measurements` filled in. Must leave its own result unchanged."""
         return replace(settings, measurements=settings.measurements or self.layout.geometry.pixels)
@@ -77,6 +86,14 @@ class Model:
         """
         return self.layout.window_power / self.measurements
 
+    def variance(self) -> float:
+        """That of each real number of the measurements, for unit noise, if they share one."""
+        return self.layout.window_power / (2 * self.measurements)
+
+    def white_power(self, layout: Layout) -> float:
+        """What independent noise as large as the measurements' own would add to `image_power`."""
+        return layout.image_power
+
     def noise_factor(self) -> float:
         """The noise at the image's centre, as a multiple of the noise with no compression."""
         return math.sqrt(1 + self.folded_power() / self.layout.image_power)
@@ -86,8 +103,8 @@ class Model:
         return 0.0
 
     def keep(self, block: Block, batches: np.ndarray) -> Block | None:
-        """What to store of `block`, whose samples belong to `batches` (row, channel)."""
-        return None
+        """What a yardstick stores of `block`, whose visibilities have (row, channel) `batches`."""
+        return block
 
 
 class SensingModel(Model, ABC):
@@ -96,7 +113,10 @@ class SensingModel(Model, ABC):
     It must be scaled so that, on average over its random numbers, adjoint(forward(x)) = x.
     """
 
-    stored_as: ClassVar[type[Storage]] = Projections
+    stores = "projections"
+
+    def white_power(self, layout: Layout) -> float:
+        return layout.window_power / self.measurements
 
     def batch_offsets(self, antenna1: np.ndarray, antenna2: np.ndarray) -> np.ndarray | int:
         """What to add to the batch of each baseline's windows."""
@@ -114,7 +134,7 @@ class SensingModel(Model, ABC):
 class SampleModel(Model):
     """A yardstick: it stores the visibilities that `keep` gives, and projects none."""
 
-    stored_as = Visibilities
+    stores = "visibilities"
     accepts: ClassVar[frozenset[str]] = frozenset()
     # A visibility and its weight; the UVW come on top.
     bytes_each = 12

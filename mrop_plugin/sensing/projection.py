@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mrop_plugin.jit import njit
+from mrop_plugin.core.jit import njit
 from mrop_plugin.sensing.layout import Windows
 from mrop_plugin.sensing.streams import PHASES, Purpose, Streams, phase_bytes, word
 

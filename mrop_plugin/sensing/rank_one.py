@@ -4,8 +4,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from mrop_plugin.errors import OptionError
-from mrop_plugin.jit import njit
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.jit import njit
 from mrop_plugin.sensing.layout import Windows
 from mrop_plugin.sensing.model import SensingModel, SensingSettings
 from mrop_plugin.sensing.projection import in_batches

@@ -2,7 +2,7 @@
 
 from importlib.metadata import entry_points
 
-from mrop_plugin.errors import OptionError
+from mrop_plugin.core.errors import OptionError
 from mrop_plugin.sensing.model import Model
 
 GROUP = "mrop_plugin.operators"

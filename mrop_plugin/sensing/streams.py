@@ -12,7 +12,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from mrop_plugin.jit import njit
+from mrop_plugin.core.jit import njit
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mrop_plugin.coverage.block import Block
+from mrop_plugin.core.block import Block
 from mrop_plugin.sensing.model import SampleModel, SensingSettings
 
 

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrop_plugin.errors import DataError
-from mrop_plugin.text import printable
-from mrop_plugin.units import NUMBER
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.text import printable
+from mrop_plugin.core.units import NUMBER
 
 DEFAULT_DIAMETER = 25.0
 

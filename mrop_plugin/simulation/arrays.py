@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin.errors import DataError
-from mrop_plugin.limits import MAX_ANTENNAS
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.limits import MAX_ANTENNAS
 from mrop_plugin.simulation.antenna_table import Antennas, on_earth, read_antenna_table
 
 _EQUATORIAL_RADIUS = 6_378_137.0
@@ -54,7 +54,7 @@ def load_array(source: str | os.PathLike[str]) -> Array:
         return BUILT_IN[source.lower()]()
     path = Path(os.path.expanduser(source))
     if path.is_dir():
-        from mrop_plugin.ms.antennas import read_array
+        from mrop_plugin.io.ms.antennas import read_array
 
         telescope, positions, diameters, names = read_array(path)
         return _checked(path, telescope, Antennas(positions, diameters, names))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mrop_plugin.errors import DataError, OptionError
+from mrop_plugin.core.errors import DataError, OptionError
 
 
 def snr(estimate: np.ndarray, truth: np.ndarray) -> float:

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrop_plugin.blas import one_blas_thread
-from mrop_plugin.geometry import Direction
+from mrop_plugin.core.geometry import Direction
+from mrop_plugin.core.stokes import as_correlations
 from mrop_plugin.gridding.wgridder import WGridder
-from mrop_plugin.ms.create import Rows
-from mrop_plugin.ms.details import Period
-from mrop_plugin.ms.subtables import Header, SpectralWindow
+from mrop_plugin.io.details import Period
+from mrop_plugin.io.ms.create import Rows
+from mrop_plugin.io.ms.subtables import Header, SpectralWindow
+from mrop_plugin.runtime.blas import one_blas_thread
 from mrop_plugin.simulation.arrays import Array
 from mrop_plugin.simulation.corruption import Interference, Noise
 from mrop_plugin.simulation.points import point_visibilities
 from mrop_plugin.simulation.scene import Scene
 from mrop_plugin.simulation.tracks import antenna_uvw, finest_fringe
-from mrop_plugin.stokes import as_correlations
 
 # Fixed, and not set by the machine, since each block has its own random stream.
 _BLOCK_SAMPLES = 2**22

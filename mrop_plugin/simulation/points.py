@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mrop_plugin.core.units import LIGHT_SPEED
 from mrop_plugin.simulation.skies import uniform
-from mrop_plugin.units import LIGHT_SPEED
 
 # The number of sources above a flux goes as flux to minus this power, as in deep radio surveys.
 _COUNTS_SLOPE = 0.9

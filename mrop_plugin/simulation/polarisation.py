@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mrop_plugin.core.units import LIGHT_SPEED
 from mrop_plugin.simulation.skies import uniform
-from mrop_plugin.units import LIGHT_SPEED
 
 # Points are polarised by up to these parts of Stokes I, and the image's pixels by the third.
 _MOST_LINEAR, _MOST_CIRCULAR, _OF_PIXELS = 0.1, 0.02, 0.2

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from mrop_plugin.core.stokes import PLANES
 from mrop_plugin.products.primary_beam import PrimaryBeam
 from mrop_plugin.simulation.points import NO_POINTS, Points
 from mrop_plugin.simulation.polarisation import Polarisation
-from mrop_plugin.stokes import PLANES
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin.errors import DataError, OptionError
-from mrop_plugin.limits import MIN_SIZE
+from mrop_plugin.core.errors import DataError, OptionError
+from mrop_plugin.core.limits import MIN_SIZE
 
 DEFAULT_SIZE = 256
 

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from mrop_plugin.geometry import Direction
+from mrop_plugin.core.geometry import Direction
+from mrop_plugin.core.units import LIGHT_SPEED
 from mrop_plugin.simulation.arrays import Array
-from mrop_plugin.units import LIGHT_SPEED
 
 _J2000 = 51_544.5 * 86_400
 # The IAU's Earth rotation angle at J2000, and its rate in radians a second.

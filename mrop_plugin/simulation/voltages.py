@@ -5,11 +5,11 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrop_plugin import units
-from mrop_plugin.arguments import checked_array, checked_uvw
-from mrop_plugin.blas import one_blas_thread
-from mrop_plugin.errors import OptionError
-from mrop_plugin.limits import require_memory
+from mrop_plugin.core import units
+from mrop_plugin.core.arguments import checked_array, checked_uvw
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.runtime.blas import one_blas_thread
+from mrop_plugin.runtime.memory import require_memory
 
 _PHASES_AT_ONCE = 2**18
 _BYTES_PER_VALUE = 32

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mrop_plugin.core.text import ascii_only
 from mrop_plugin.studies.design import Design
 from mrop_plugin.studies.records import Record
 from mrop_plugin.studies.summary import Point, summarise
-from mrop_plugin.text import ascii_only
 
 _STYLES = {
     "classical": ("black", "s"),

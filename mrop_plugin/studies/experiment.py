@@ -10,27 +10,28 @@ import numpy as np
 from mrop_plugin.archive.contents import read_contents
 from mrop_plugin.compression.description import ArchiveInfo
 from mrop_plugin.compression.run import compress_sets
-from mrop_plugin.execution.threads import usable_cores
-from mrop_plugin.geometry import SUPER_RESOLUTION, Direction
+from mrop_plugin.core.geometry import SUPER_RESOLUTION, Direction
+from mrop_plugin.core.publishing import Outputs
+from mrop_plugin.core.units import ARCSEC
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.imaging.run import make_images
-from mrop_plugin.ms.create import create_set
-from mrop_plugin.ms.replacing import require_only_a_set
+from mrop_plugin.io.ms.create import create_set
+from mrop_plugin.io.ms.replacing import require_only_a_set
 from mrop_plugin.operators.public import open_archive
 from mrop_plugin.options.archive import ArchiveOptions, GridOptions, SensingOptions, WeightOptions
 from mrop_plugin.options.imaging import ImageOptions
 from mrop_plugin.options.shared import MachineOptions
-from mrop_plugin.publishing import Outputs
+from mrop_plugin.runtime.threads import usable_cores
 from mrop_plugin.simulation import metrics, tracks
 from mrop_plugin.simulation.arrays import load_array
 from mrop_plugin.simulation.observation import Observation, observe
 from mrop_plugin.simulation.scene import Scene
 from mrop_plugin.simulation.skies import load_sky
+from mrop_plugin.solvers.convolution import spectral_norm
+from mrop_plugin.solvers.settings import SolverSettings
 from mrop_plugin.studies.cases import Case
-from mrop_plugin.studies.design import Problem
+from mrop_plugin.studies.design import Trial
 from mrop_plugin.studies.records import Record
-from mrop_plugin.units import ARCSEC
-from mrop_plugin.usara import SolverSettings, spectral_norm
 
 _FREQUENCY, _CHANNEL_WIDTH = 1.4e9, 1e6
 _PSF_ACCURACY = 1e-4
@@ -48,7 +49,7 @@ class Observed:
 
 @dataclass(frozen=True)
 class Experiment:
-    problem: Problem
+    problem: Trial
     scratch: Path
     threads: int | None
 

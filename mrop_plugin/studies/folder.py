@@ -9,9 +9,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from mrop_plugin import files
-from mrop_plugin.errors import OutputError
-from mrop_plugin.publishing import atomic
+from mrop_plugin.core import files
+from mrop_plugin.core.errors import OutputError
+from mrop_plugin.core.publishing import atomic
 
 
 class Folder:

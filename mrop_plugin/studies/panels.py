@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
+from mrop_plugin.core.text import ascii_only
 from mrop_plugin.studies.records import Record
-from mrop_plugin.text import ascii_only
 
 _TITLES = ("Dirty, Jy/beam", "Model, Jy/pixel", "Residual, Jy/beam", "1 − model / truth")
 _ROW_INCHES, _TITLE_INCHES = 1.8, 0.65

@@ -7,8 +7,8 @@ from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from mrop_plugin import files
-from mrop_plugin.errors import OutputError
+from mrop_plugin.core import files
+from mrop_plugin.core.errors import OutputError
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mrop_plugin import files, progress
-from mrop_plugin.publishing import atomic
+from mrop_plugin.core import files, progress
+from mrop_plugin.core.publishing import atomic
 from mrop_plugin.studies import records
 from mrop_plugin.studies.design import Design
 from mrop_plugin.studies.experiment import Experiment

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from mrop_plugin.compression.description import ArchiveInfo
-from mrop_plugin.files import PathLike, as_path, as_paths
+from mrop_plugin.core.files import PathLike, as_path, as_paths
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.declaration import command_with_groups
 from mrop_plugin.options.shared import MachineOptions, MeasurementSets, Overwrite
@@ -16,6 +16,7 @@ def compress(
     out: Annotated[PathLike, "The archive to write, such as obs.mrop."],
     choices: ArchiveOptions,
     machine: MachineOptions,
+    resume: Annotated[bool, "Go on from the partitions that an interrupted run made."] = False,
     overwrite: Overwrite = False,
 ) -> ArchiveInfo:
     """Compress Measurement Sets into one archive, which is enough to image them.
@@ -26,4 +27,4 @@ def compress(
     """
     from mrop_plugin.compression.run import compress_sets
 
-    return compress_sets(as_paths(ms), as_path(out), choices, machine, overwrite)
+    return compress_sets(as_paths(ms), as_path(out), choices, machine, overwrite, resume)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from mrop_plugin.errors import OptionError
-from mrop_plugin.limits import MAX_MEASUREMENTS, MAX_SIZE
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.limits import MAX_MEASUREMENTS, MAX_SIZE
 from mrop_plugin.options.declaration import Accepts, command
 from mrop_plugin.options.result import Result, Table
 from mrop_plugin.simulation.costs import (

@@ -4,17 +4,16 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from mrop_plugin.compression.description import ArchiveInfo
-from mrop_plugin.errors import OutputError
-from mrop_plugin.files import PathLike, as_path, writing
+from mrop_plugin.core.errors import OutputError
+from mrop_plugin.core.files import PathLike, as_path, writing
+from mrop_plugin.core.publishing import NOTHING_REPLACED
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import command
 from mrop_plugin.options.result import Result, html_picture
-from mrop_plugin.publishing import NOTHING_REPLACED
 from mrop_plugin.tasks.compress import compress
 from mrop_plugin.tasks.image import image
 from mrop_plugin.tasks.simulate import SimulateResult, simulate
-from mrop_plugin.warning_texts import PARTIAL_LIST
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -48,6 +47,7 @@ def demo(
     threads: shared.Threads = None,
 ) -> DemoResult:
     """Simulate a radio galaxy with the VLA, compress it with MROP, and image the archive."""
+    from mrop_plugin.imaging.band_warnings import PARTIAL_LIST
     from mrop_plugin.simulation.metrics import snr
 
     folder = as_path(out)

@@ -2,10 +2,10 @@
 
 from typing import Annotated
 
+from mrop_plugin.core.files import PathLike, Paths, as_path, as_paths
 from mrop_plugin.exporting.result import ExportResult
-from mrop_plugin.files import PathLike, Paths, as_path, as_paths
 from mrop_plugin.options.declaration import command_with_groups
-from mrop_plugin.options.shared import GainsPath, MachineOptions, Overwrite
+from mrop_plugin.options.shared import GainsPath, MachineOptions, Overwrite, SkipDamaged
 
 
 @command_with_groups(without=("scheduler",))
@@ -19,6 +19,7 @@ def export(
         "sources far from the centre are smeared.",
     ] = None,
     gains: GainsPath = None,
+    skip_damaged: SkipDamaged = False,
     machine: MachineOptions,
     overwrite: Overwrite = False,
 ) -> ExportResult:
@@ -28,9 +29,11 @@ def export(
     correlations. Each sample is the model's visibility plus its window's share of what the model
     leaves.
     """
-    from mrop_plugin.execution.start import local_workers
+    from mrop_plugin.archive.contents import read_contents
     from mrop_plugin.exporting.run import export_archive
+    from mrop_plugin.runtime.start import local_workers
 
     workers = local_workers(machine.threads, machine.memory)
     models, table = as_paths(model or []), as_path(gains) if gains else None
-    return export_archive(as_path(archive), as_path(out), models, table, workers, overwrite)
+    contents = read_contents(as_path(archive), skip_damaged)
+    return export_archive(contents, as_path(out), models, table, workers, overwrite)

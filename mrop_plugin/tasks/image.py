@@ -2,14 +2,14 @@
 
 from typing import Annotated
 
-from mrop_plugin.execution.threads import usable_cores
-from mrop_plugin.files import Paths, as_paths
+from mrop_plugin.core.files import Paths, as_paths
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.declaration import command_with_groups
 from mrop_plugin.options.imaging import ImageOptions, SolverOptions
 from mrop_plugin.options.shared import MachineOptions
 from mrop_plugin.products.picture import painter
+from mrop_plugin.runtime.threads import usable_cores
 
 
 @command_with_groups()

@@ -1,7 +1,7 @@
 """`mrop plan`: size against noise, before compressing."""
 
 from mrop_plugin.compression.plan_result import PlanResult
-from mrop_plugin.files import as_paths
+from mrop_plugin.core.files import as_paths
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.declaration import command_with_groups
 from mrop_plugin.options.shared import MachineOptions, MeasurementSets
@@ -17,10 +17,10 @@ def plan(ms: MeasurementSets, *, choices: ArchiveOptions, machine: MachineOption
     """
     from mrop_plugin.compression.planning import forecast
     from mrop_plugin.compression.recipe import Recipe
-    from mrop_plugin.execution.start import start_workers
-    from mrop_plugin.ms.dataset import open_dataset
+    from mrop_plugin.io.ms.dataset import open_dataset
+    from mrop_plugin.runtime.start import start_workers
 
     recipe = Recipe.of(choices)
-    with start_workers(machine) as workers:
+    with start_workers(**vars(machine)) as workers:
         dataset = open_dataset(as_paths(ms), recipe.selection, recipe.stokes, bool(recipe.clip))
         return forecast(dataset, recipe, workers)

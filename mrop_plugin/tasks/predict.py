@@ -5,7 +5,7 @@ from itertools import product
 from pathlib import Path
 from typing import Annotated
 
-from mrop_plugin.files import PathLike, Paths, as_path, as_paths
+from mrop_plugin.core.files import PathLike, Paths, as_path, as_paths
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import command
 from mrop_plugin.options.result import Result
@@ -59,15 +59,15 @@ def predict(
     holds it, or the nearest. Every correlation is written, and a Stokes plane with no model is
     zero. Rows of other fields keep their values, or are zero in a new column.
     """
-    from mrop_plugin.execution.threads import usable_cores
-    from mrop_plugin.ms.centres import require_model_centre
-    from mrop_plugin.ms.columns import check_column, write_column
-    from mrop_plugin.ms.leftovers import clear_leftovers
-    from mrop_plugin.ms.metadata import has_virtual_model
-    from mrop_plugin.ms.target import open_target
+    from mrop_plugin.core.stokes import held_by
+    from mrop_plugin.core.text import named
+    from mrop_plugin.io.ms.centres import require_model_centre
+    from mrop_plugin.io.ms.columns import check_column, write_column
+    from mrop_plugin.io.ms.leftovers import clear_leftovers
+    from mrop_plugin.io.ms.metadata import has_virtual_model
+    from mrop_plugin.io.ms.target import open_target
     from mrop_plugin.products.model import read_model
-    from mrop_plugin.stokes import held_by
-    from mrop_plugin.text import named
+    from mrop_plugin.runtime.threads import usable_cores
 
     skies = read_model(as_paths(model))
     bands, stokes = [band for sky in skies.values() for band in sky.bands], "".join(skies)

@@ -3,14 +3,14 @@
 from typing import Annotated
 
 from mrop_plugin.calibration.result import SelfcalResult
-from mrop_plugin.execution.threads import usable_cores
-from mrop_plugin.files import Paths, as_path, as_paths
+from mrop_plugin.core.files import Paths, as_path, as_paths
+from mrop_plugin.core.units import Measure, parse_interval
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.declaration import Accepts, command_with_groups
 from mrop_plugin.options.imaging import ImageOptions, SolverOptions
 from mrop_plugin.options.shared import MachineOptions
 from mrop_plugin.products.picture import painter
-from mrop_plugin.units import Measure, parse_interval
+from mrop_plugin.runtime.threads import usable_cores
 
 
 @command_with_groups(without=("dirty_only",))

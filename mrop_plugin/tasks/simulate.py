@@ -7,17 +7,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from mrop_plugin import progress, units
-from mrop_plugin.errors import OptionError
-from mrop_plugin.files import PathLike, as_path
-from mrop_plugin.geometry import SUPER_RESOLUTION, Direction, Geometry
-from mrop_plugin.limits import MAX_SIZE, MIN_SIZE, require_memory
+from mrop_plugin.core import progress, units
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.files import PathLike, as_path
+from mrop_plugin.core.geometry import SUPER_RESOLUTION, Direction, Geometry
+from mrop_plugin.core.limits import MAX_SIZE, MIN_SIZE
+from mrop_plugin.core.publishing import Outputs
+from mrop_plugin.core.stokes import FEEDS
+from mrop_plugin.core.units import Measure
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import Accepts, command, flag
 from mrop_plugin.options.result import NOT_JSON, Result
-from mrop_plugin.publishing import Outputs
-from mrop_plugin.stokes import FEEDS
-from mrop_plugin.units import Measure
+from mrop_plugin.runtime.memory import require_memory
 
 if TYPE_CHECKING:
     import numpy as np
@@ -195,9 +196,9 @@ def simulate(
     overwrite: shared.Overwrite = False,
 ) -> SimulateResult:
     """Observe a sky with an array, and write a Measurement Set."""
-    from mrop_plugin.execution.threads import usable_cores
-    from mrop_plugin.ms import create
-    from mrop_plugin.ms.replacing import require_only_a_set
+    from mrop_plugin.io.ms import create
+    from mrop_plugin.io.ms.replacing import require_only_a_set
+    from mrop_plugin.runtime.threads import usable_cores
     from mrop_plugin.simulation import arrays, points, skies, tracks
     from mrop_plugin.simulation.observation import Observation, observe
     from mrop_plugin.simulation.scene import Scene

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from mrop_plugin.files import PathLike, Paths, as_path
-from mrop_plugin.geometry import Geometry
-from mrop_plugin.limits import MAX_SIZE, MIN_SIZE
+from mrop_plugin.core.files import PathLike, Paths, as_path
+from mrop_plugin.core.geometry import Geometry
+from mrop_plugin.core.limits import MAX_SIZE, MIN_SIZE
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import Accepts, command
 from mrop_plugin.options.result import Result, Table

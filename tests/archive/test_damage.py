@@ -75,7 +75,9 @@ def leaves(value, path=()):
 )
 def test_resealed_nonsense_opens_or_raises_only_our_errors(data, value, small_archive, copy):
     def change(meta, _):
-        *path, last = data.draw(st.sampled_from([p for p in leaves(meta) if "positions" not in p]))
+        *path, last = data.draw(
+            st.sampled_from([p for p in leaves(meta) if not {"positions", "subtables"} & {*p}])
+        )
         for key in path:
             meta = meta[key]
         meta[last] = value
@@ -138,11 +140,11 @@ def zeroed(meta, entries):
 ALTERATIONS = {
     "a value": zeroed,
     "a setting": lambda meta, _: meta.update(seed=1),
-    "a missing entry": lambda _, entries: entries.pop("band0/block0.npy"),
+    "a missing entry": lambda _, entries: entries.pop("band0/partition0/block0.npy"),
     "an added entry": lambda _, entries: entries.update({"other.npy": b""}),
     "a huge header": huge_header,
     "an inflating entry": lambda _, entries: entries.update(
-        {"band0/block0.npy": bytes(50_000_000)}
+        {"band0/partition0/block0.npy": bytes(50_000_000)}
     ),
 }
 
@@ -200,8 +202,8 @@ def test_the_check_finds_zeros_that_an_older_archive_took_for_data(observed, tmp
 
 
 def test_a_newer_format_asks_for_an_upgrade(small_archive, copy):
-    rewrite(small_archive, copy, lambda meta, _: meta.update(format_version=3))
-    with pytest.raises(ArchiveError, match=r"version 3, newer .* upgrade"):
+    rewrite(small_archive, copy, lambda meta, _: meta.update(format_version=4))
+    with pytest.raises(ArchiveError, match=r"version 4, newer .* upgrade"):
         mrop_plugin.info(copy)
 
 

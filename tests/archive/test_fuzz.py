@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mrop_plugin.archive.codecs.packing import pack
+from mrop_plugin.archive.codecs.rounding import rounded, unrounded
 from mrop_plugin.archive.contents import read_contents
-from mrop_plugin.archive.rounding import rounded, unrounded
-from mrop_plugin.coverage.packing import pack
 from mrop_plugin.sensing.streams import Streams
 
 EDITS = st.lists(
@@ -24,7 +24,7 @@ EDITS = st.lists(
 @pytest.fixture(scope="module", params=[1, 2], ids="version {}".format)
 def stored(request, small_archive):
     first = Path(__file__).with_name("version1") / "averaged.mrop"
-    block = read_contents(first if request.param == 1 else small_archive).blocks(0)[0]
+    block = read_contents(first if request.param == 1 else small_archive).partitions(0)[0].blocks[0]
     block.load()
     return block
 

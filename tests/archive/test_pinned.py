@@ -11,15 +11,15 @@ import numpy as np
 import pytest
 
 import mrop_plugin
-from mrop_plugin.archive.container import FORMAT_VERSION
 from mrop_plugin.sensing.registry import model_names, provider
 from tests import sets
 
 FOLDER = Path(__file__).parent
+RELEASED = 1, 2
 ARCHIVES = sorted(FOLDER.glob("version*/*.mrop"))
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", RELEASED)
 def test_every_model_of_ours_is_pinned(version):
     ours = {(name, version) for name in model_names() if provider(name) == "mrop-plugin"}
     pinned = map(mrop_plugin.info, FOLDER.glob(f"version{version}/*.mrop"))

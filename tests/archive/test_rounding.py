@@ -8,8 +8,8 @@ from scipy.ndimage import convolve1d
 
 import mrop_plugin
 from mrop_plugin import OptionError
+from mrop_plugin.archive.codecs.rounding import rounded, unrounded
 from mrop_plugin.archive.contents import read_contents
-from mrop_plugin.archive.rounding import rounded, unrounded
 from mrop_plugin.sensing.streams import Streams
 from tests import reference, sets
 

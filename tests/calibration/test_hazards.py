@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 
 import mrop_plugin
-from mrop_plugin import progress
+from mrop_plugin.core import progress
 from mrop_plugin.products.gain_file import GainFile
 from tests import sets
 from tests.calibration.drifting import drifting

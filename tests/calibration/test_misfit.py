@@ -8,12 +8,12 @@ import pytest
 import mrop_plugin
 from mrop_plugin.archive.contents import read_contents
 from mrop_plugin.calibration.misfit import HELD_OUT, Misfit
-from mrop_plugin.execution.start import local_workers
-from mrop_plugin.gains import Gains
-from mrop_plugin.imaging.band_member import BandMember
-from mrop_plugin.imaging.problem import Problem
+from mrop_plugin.core.gains import Gains
+from mrop_plugin.imaging.archive_band import ArchiveBand
+from mrop_plugin.imaging.equations import JointBands
 from mrop_plugin.operators.opening import open_band
-from mrop_plugin.shelf import Shelf
+from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.runtime.start import local_workers
 from tests import sets
 from tests.calibration.drifting import drifting
 
@@ -26,12 +26,12 @@ def posed(sensing, folder):
     made = mrop_plugin.compress(ms, out=folder / "a.mrop", sensing=sensing, **sets.IMAGE)
     contents = read_contents(made.path)
     band = open_band(contents, 0, workers)
-    members = [BandMember(band, contents.metadata.geometry, workers, Shelf())]
+    members = [ArchiveBand(band, contents.metadata.geometry, workers, DiskCache())]
     sky, gains = np.zeros((1, 32, 32)), Gains.unit(TRUTH.clean.names, 1.5e9).every(960, TRUTH.times)
     for x, y, flux in sets.SOURCES:
         sky[0, y, x] = flux
     gains = replace(gains, logs=0.1 * drawn(gains, 0))
-    return Misfit(Problem(members, [1], Shelf()), members, sky, gains, Shelf()), gains
+    return Misfit(JointBands(members, [1], DiskCache()), members, sky, gains, DiskCache()), gains
 
 
 def drawn(gains, seed):
@@ -53,9 +53,14 @@ def test_the_pull_is_the_gradient(sensing, tmp_path):
 def test_the_curvature_is_the_diagonal_of_the_jacobians_square(sensing, tmp_path):
     misfit, gains = posed(sensing, tmp_path)
     diagonal = misfit.curvature(misfit.of(gains)).diagonal / (1 - 1 / HELD_OUT)
-    (part,) = misfit._bands[0].storage.parts.items
+    operator = misfit._bands[0].operator
+
+    def measured(logs):
+        moved = replace(gains, logs=logs)
+        return operator.total(lambda chunk: [chunk.sum(lambda points: points.measurements(moved))])
+
     for place in [(0, 0, 0), (3, 2, 0), (3, 2, 1), (7, 6, 1), (8, 4, 0)]:
         step = np.zeros_like(gains.logs)
         step[place] = 0.01j
-        up, down = (part.windows(replace(gains, logs=gains.logs + own)) for own in (step, -step))
+        up, down = (np.concatenate(measured(gains.logs + way * step)) for way in (1, -1))
         assert diagonal[place] == pytest.approx(np.sum(abs((up - down) / 0.02) ** 2), rel=5e-3)

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import mrop_plugin
-from mrop_plugin import OptionError, progress
+from mrop_plugin import OptionError
+from mrop_plugin.core import progress
 from tests import sets
 from tests.calibration.drifting import drifting
 from tests.sets import IMAGE, difference

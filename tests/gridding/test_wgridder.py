@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from mrop_plugin import DataError, WGridder
+from mrop_plugin.gridding import wgridder
+from tests import sets
 from tests.sets import C, difference
 
 CELL = 1e-4
@@ -49,3 +51,13 @@ def test_rows_with_no_uvw_are_left_out():
 def test_an_absurd_w_is_refused():
     with pytest.raises(DataError, match="w-planes"):
         GRIDDER.degrid(POINT, UVW * (1, 1, 1e11), np.array([1e9]))
+
+
+def test_a_psf_in_facets_is_the_direct_sum(monkeypatch):
+    monkeypatch.setattr(wgridder, "_IN_FACETS", 0)
+    seen = sets.observe(times=4)
+    seen = sets.replace(seen, uvw=seen.uvw * (1, 1, 0))
+    weights = np.where(seen.flag, 0, seen.weight)
+    gridder = wgridder.LeanGridder((72, 72), sets.CELL * sets.ARCSEC, w_term=False)
+    found = gridder.grid(weights * seen.data, seen.uvw, seen.frequencies) / weights.sum()
+    assert sets.difference(found, seen.dirty(72)) < 2e-5

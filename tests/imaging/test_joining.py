@@ -7,7 +7,7 @@ import pytest
 from casacore import tables
 
 import mrop_plugin
-from mrop_plugin.errors import DataError, OptionError
+from mrop_plugin.core.errors import DataError, OptionError
 from tests import sets
 from tests.archive.test_damage import rewrite
 from tests.imaging import wide

@@ -7,17 +7,18 @@ import pytest
 
 import mrop_plugin
 from mrop_plugin.archive.contents import read_contents
-from mrop_plugin.execution.start import local_workers
-from mrop_plugin.geometry import Geometry
-from mrop_plugin.imaging import band_member
-from mrop_plugin.imaging.band_member import BandMember
-from mrop_plugin.imaging.problem import Problem
-from mrop_plugin.operators.engine import Engine
+from mrop_plugin.core.geometry import Geometry
+from mrop_plugin.core.spectrum import Passband
+from mrop_plugin.imaging import archive_band
+from mrop_plugin.imaging.archive_band import ArchiveBand
+from mrop_plugin.imaging.equations import JointBands
+from mrop_plugin.operators.band import band_operator
 from mrop_plugin.operators.opening import open_band
-from mrop_plugin.shelf import Shelf
-from mrop_plugin.spectrum import Passband
+from mrop_plugin.operators.uv_points import Patch
+from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.runtime.start import local_workers
+from mrop_plugin.solvers.team import ALONE
 from mrop_plugin.usara import SolverSettings
-from mrop_plugin.usara.team import ALONE
 from tests import sets
 from tests.imaging import wide
 from tests.sets import ARCSEC, difference
@@ -35,7 +36,7 @@ def band_of(seen, path, **options):
 @pytest.mark.parametrize(("size", "cell"), [(48, 10.0), (20, 25.0)])
 def test_an_archive_gives_the_dirty_image_on_another_grid(size, cell, observed, tmp_path):
     band = band_of(observed, tmp_path / "x.mrop", sensing="classical")
-    member = BandMember(band, Geometry(size, cell * ARCSEC), WORKERS, Shelf())
+    member = ArchiveBand(band, Geometry(size, cell * ARCSEC), WORKERS, DiskCache())
     assert difference(member.dirty, observed.dirty(size, cell)) < 1e-4
 
 
@@ -49,8 +50,10 @@ def test_windows_and_weights_stay_the_archives_on_a_finer_and_wider_grid(sensing
     for x, y, flux in sources:
         sky[64 + 2 * (y - 16), 64 + 2 * (x - 16)] = flux
     gridder = mrop_plugin.WGridder(grid.shape, grid.cell)
-    operator = band.operator(Engine(band.sampling, band.model, grid, gridder, WORKERS))
-    assert difference(operator.forward(sky), operator.measurements) < 5e-5
+    operator = band_operator(band, grid, WORKERS, gridder.accuracy)
+    assert (
+        difference(operator.forward(Patch({0: gridder}), sky[None]), operator.measurements()) < 5e-5
+    )
 
 
 def test_two_archives_stack_to_the_problem_of_all_their_data(tmp_path):
@@ -58,9 +61,12 @@ def test_two_archives_stack_to_the_problem_of_all_their_data(tmp_path):
     early = seen.time < np.quantile(seen.time, 0.3)
     parts = {"early": seen.rows(early), "late": seen.rows(~early), "all": seen}
     bands = [band_of(own, tmp_path / f"{n}.mrop", sensing="classical") for n, own in parts.items()]
-    *nights, whole = (BandMember(band, GRID, WORKERS, Shelf()) for band in bands)
+    *nights, whole = (ArchiveBand(band, GRID, WORKERS, DiskCache()) for band in bands)
     shares = [band.record.weight / bands[2].record.weight for band in bands[:2]]
-    stacked, expected = Problem(nights, shares, Shelf()), Problem([whole], [1], Shelf())
+    stacked, expected = (
+        JointBands(nights, shares, DiskCache()),
+        JointBands([whole], [1], DiskCache()),
+    )
 
     assert difference(stacked.dirty()[0], seen.dirty()) < 1e-4
     sky = np.random.default_rng(0).random((1, *GRID.shape))
@@ -86,11 +92,11 @@ def test_the_hessian_of_terms_and_its_psfs_are_the_direct_sums(bands, psf_error,
     grid, records = contents.metadata.geometry, contents.metadata.bands
     whole = Passband.of([seen.frequencies], [np.ones(32)]).polynomials(3)
     members = [
-        BandMember(open_band(contents, n, WORKERS), grid, WORKERS, Shelf(), whole)
+        ArchiveBand(open_band(contents, n, WORKERS), grid, WORKERS, DiskCache(), whole)
         for n in range(bands)
     ]
     total = sum(record.weight for record in records)
-    problem = Problem(members, [record.weight / total for record in records], Shelf(), 3)
+    problem = JointBands(members, [record.weight / total for record in records], DiskCache(), 3)
 
     weights = np.where(seen.flag, 0, seen.weight) / seen.weight[~seen.flag].sum()
     colours, fourier = problem.spectrum.at(seen.frequencies), seen.matrix(size, wide.CELL)
@@ -115,7 +121,7 @@ def test_a_high_dynamic_range_is_gridded_in_double_precision(tmp_path, monkeypat
     def errors():
         """Of the dirty image and of the solver's Hessian, in units of the noise."""
         problem, sky = (
-            Problem([BandMember(band, GRID, WORKERS, Shelf())], [1], Shelf()),
+            JointBands([ArchiveBand(band, GRID, WORKERS, DiskCache())], [1], DiskCache()),
             np.zeros((1, *GRID.shape)),
         )
         sky[0, 9, 22] = 10
@@ -127,7 +133,7 @@ def test_a_high_dynamic_range_is_gridded_in_double_precision(tmp_path, monkeypat
     result = mrop_plugin.image(band.contents.path, out=tmp_path / "x", threads=1)
     assert result.converged and result.flux_jy == pytest.approx(10, rel=1e-4)
 
-    monkeypatch.setattr(band_member, "_SINGLE_PRECISION_RANGE", np.inf)
+    monkeypatch.setattr(archive_band, "_SINGLE_PRECISION_RANGE", np.inf)
     assert errors()[0] > 1
 
 
@@ -139,8 +145,8 @@ def test_leaving_out_the_w_term_errs_by_no_more_than_the_slack(shrunk, times, tm
     ms = sets.write(tmp_path / "x.ms", replace(seen, uvw=seen.uvw / shrunk))
     mrop_plugin.compress(ms, out=tmp_path / "x.mrop", size=32, cell=cell)
     band = open_band(read_contents(tmp_path / "x.mrop"), 0, WORKERS)
-    problem = Problem(
-        [BandMember(band, Geometry(32, cell * ARCSEC), WORKERS, Shelf())], [1], Shelf()
+    problem = JointBands(
+        [ArchiveBand(band, Geometry(32, cell * ARCSEC), WORKERS, DiskCache())], [1], DiskCache()
     )
     sky = np.zeros((1, 32, 32))
     sky[0, 1, 2] = 1

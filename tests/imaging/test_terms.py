@@ -11,8 +11,8 @@ from scipy.ndimage import map_coordinates
 from scipy.special import j1
 
 import mrop_plugin
-from mrop_plugin import shelf
-from mrop_plugin.errors import OptionError
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.runtime import disk_cache as disk_cache
 from tests import sets
 from tests.imaging import wide
 from tests.sets import difference
@@ -214,13 +214,13 @@ def test_a_joint_problem_resumes_to_the_same_images(archive, result, tmp_path):
 def test_images_that_wait_on_the_disk_are_the_same_and_outlive_it(
     archive, result, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(shelf, "_FREE_BYTES", 0)
-    monkeypatch.setattr(shelf, "_FILE_BYTES", 2**18)
+    monkeypatch.setattr(disk_cache, "_FREE_BYTES", 0)
+    monkeypatch.setattr(disk_cache, "_FILE_BYTES", 2**18)
     (folder := tmp_path / "gone").mkdir()
-    shelved = mrop_plugin.image(archive, out=folder / "x", threads=1)
+    cached = mrop_plugin.image(archive, out=folder / "x", threads=1)
     assert not list(folder.glob("tmp*"))
     shutil.rmtree(folder)
-    for own, expected in zip((shelved, *shelved.bands), (result, *result.bands), strict=True):
+    for own, expected in zip((cached, *cached.bands), (result, *result.bands), strict=True):
         assert own.image.dtype == np.float32 and np.array_equal(own.image, expected.image)
 
 

@@ -5,11 +5,14 @@ import pytest
 
 import mrop_plugin
 from mrop_plugin.archive.contents import read_contents
-from mrop_plugin.execution.start import local_workers
-from mrop_plugin.gains import Gains
-from mrop_plugin.operators.chunk import Interpolation
+from mrop_plugin.core.gains import Gains
+from mrop_plugin.operators.bins import Selection
+from mrop_plugin.operators.chunk import ChunkMaker
+from mrop_plugin.operators.cutting import Cut
+from mrop_plugin.operators.nodes import Interpolation
 from mrop_plugin.operators.opening import open_band
-from mrop_plugin.operators.part import ChunkPart, Context
+from mrop_plugin.operators.uv_points import Patch
+from mrop_plugin.runtime.start import local_workers
 from tests import sets
 from tests.sets import IMAGE, difference
 
@@ -56,7 +59,7 @@ def rough_gains(seen, rng):
 @pytest.mark.parametrize(
     "change", [None, gaps, jitter, flagged_channels, repeated_times, rough_gains]
 )
-def test_nodes_stand_in_for_the_samples_of_a_wide_field(change, tmp_path):
+def test_nodes_stand_in_for_the_visibilities_of_a_wide_field(change, tmp_path):
     rng, out = np.random.default_rng(2), tmp_path / "x.mrop"
     seen = sets.observe(antennas=5, times=300, channels=40, interval=20, width=1e6)
     seen = replace(seen, uvw=seen.uvw / 100)
@@ -65,19 +68,14 @@ def test_nodes_stand_in_for_the_samples_of_a_wide_field(change, tmp_path):
     mrop_plugin.compress(ms, out=out, sensing="averaged", size=32, cell=2000, memory="20MB")
 
     band = open_band(read_contents(out), 0, local_workers(1, "1GB")).calibrated(gains)
-    blocks = range(len(band.sampling.starts))
-    exact = Context(band.sampling, band.model, spectrum=band.passband.polynomials(3))
-    quick = replace(exact, interpolation=Interpolation(band.sampling.coverage.field, 1e-5))
-    samples, nodes = exact.chunk(blocks), quick.chunk(blocks)
-    assert nodes.labels.size < samples.labels.size / (
-        2 if change in (jitter, repeated_times) else 6
-    )
-    gridder = mrop_plugin.WGridder((32, 32), 2000 * sets.ARCSEC, 1e-9)
-    terms = dict.fromkeys(range(3), gridder)
-    found, expected = (
-        ChunkPart(exact, blocks, own, gridder, terms).chain for own in (nodes, samples)
-    )
+    whole = Cut([Selection.whole(band.sampling, n) for n in range(len(band.partitions))])
+    exact = ChunkMaker(band.sampling, spectrum=band.passband.polynomials(3))
+    quick = replace(exact, interpolation=Interpolation(band.sampling.coverage.fov, 1e-5))
+    expected, found = exact.make(whole, room=1e9), quick.make(whole, room=1e9)
+    fewer = expected.points[0].labels.size / found.points[0].labels.size
+    assert fewer > (2 if change in (jitter, repeated_times) else 6)
+    patch = Patch(dict.fromkeys(range(3), mrop_plugin.WGridder((32, 32), 2000 * sets.ARCSEC, 1e-9)))
     for y, x in ((0, 0), (0, 31), (31, 0), (31, 31), (9, 20)):
         image = np.zeros((3, 32, 32))
         image[:, y, x] = 1, 0.5, -0.3
-        assert difference(found.forward(image), expected.forward(image)) < 1e-4
+        assert difference(found.forward(patch, image), expected.forward(patch, image)) < 1e-4

@@ -5,29 +5,31 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
+from scipy.spatial.transform import Rotation
 
 from mrop_plugin import SensingModel, WGridder, Windows
-from mrop_plugin.operators.stack import Stack
 from mrop_plugin.operators.stages.average import Average
 from mrop_plugin.operators.stages.degrid import Degrid
 from mrop_plugin.operators.stages.factor import Factor
+from mrop_plugin.operators.stages.gains import ApplyGains
 from mrop_plugin.operators.stages.project import Project
 from mrop_plugin.operators.stages.spectral import Mix, SumOfTerms
+from mrop_plugin.operators.uv_points import Patch, UvPoints
 from mrop_plugin.sensing.model import SensingSettings
 from tests import sets
 
 RANDOM = np.random.default_rng(0)
 SEEN = sets.observe(antennas=4, times=5, channels=3)
-ROWS, CHANNELS = SAMPLES = SEEN.data.shape
-WINDOWS, MEASUREMENTS, IMAGE = 11, 7, (16, 16)
+ROWS, CHANNELS = VISIBILITIES = SEEN.data.shape
+BINS, MEASUREMENTS, IMAGE = 11, 7, (16, 16)
 
 
 def complex_normal(*shape):
     return RANDOM.normal(size=(*shape, 2)) @ [1, 1j]
 
 
-LABELS = RANDOM.integers(-1, WINDOWS, SAMPLES).astype(np.int32)
-WEIGHTS, MIXING = RANDOM.random(SAMPLES), complex_normal(MEASUREMENTS, WINDOWS)
+LABELS = RANDOM.integers(-1, BINS, VISIBILITIES).astype(np.int32)
+WEIGHTS, MIXING = RANDOM.random(VISIBILITIES), complex_normal(MEASUREMENTS, BINS)
 
 
 class Mixing(SensingModel):
@@ -54,36 +56,63 @@ def each_stage():
     fourier = (SEEN.matrix(IMAGE[0]) * ~SEEN.flag[..., None]).reshape(ROWS * CHANNELS, -1)
     yield "degrid", case(Degrid(gridder, SEEN.uvw, SEEN.frequencies, ~SEEN.flag), fourier, IMAGE)
 
-    rows, channels, windows = (complex_normal(n) for n in (ROWS, CHANNELS, WINDOWS))
-    yield "row", case(Factor(rows[:, None]), np.diag(rows.repeat(CHANNELS)), SAMPLES)
-    yield "channel", case(Factor(channels), block_diag(*[np.diag(channels)] * ROWS), SAMPLES)
-    yield "window", case(Factor(windows), np.diag(windows), (WINDOWS,))
+    # A patch far from the phase centre, whose axes are turned by SciPy.
+    far = np.array([0.3, -0.4, 0.75**0.5])
+    turn = Rotation.align_vectors([far], [[0, 0, 1]])[0]
+    y, x = (np.indices(IMAGE).reshape(2, -1) - 8) * gridder.cell
+    offsets = turn.apply(np.column_stack([-x, y, np.sqrt(1 - x**2 - y**2)])) - [0, 0, 1]
+    fringes = np.exp(
+        2j * np.pi * (SEEN.uvw @ offsets.T)[:, None] * SEEN.frequencies[:, None] / sets.C
+    )
+    fringes = (fringes * ~SEEN.flag[..., None]).reshape(ROWS * CHANNELS, -1)
+    moved = Degrid(gridder, SEEN.uvw, SEEN.frequencies, ~SEEN.flag, centre=(0.3, -0.4))
+    yield "centre", case(moved, fringes, IMAGE)
 
-    sums = (LABELS.ravel() == np.arange(WINDOWS)[:, None]) * WEIGHTS.ravel()
-    yield "average", case(Average(LABELS, WEIGHTS, WINDOWS), sums, SAMPLES)
+    beam, weights = RANDOM.random(IMAGE), RANDOM.random(BINS)
+    yield "beam", case(Factor(beam), np.diag(beam.ravel()), IMAGE)
+    yield "reweight", case(Factor(weights), np.diag(weights), (BINS,))
+
+    table = complex_normal(5, 4, CHANNELS)
+    time, first, second = rows = np.stack([np.arange(ROWS) // 6, SEEN.antenna1, SEEN.antenna2])
+    gains = table[time, first] * table[time, second].conj()
+    yield "gains", case(ApplyGains(table, rows), np.diag(gains.ravel()), VISIBILITIES)
+
+    sums = (LABELS.ravel() == np.arange(BINS)[:, None]) * WEIGHTS.ravel()
+    yield "average", case(Average(LABELS, WEIGHTS, BINS), sums, VISIBILITIES)
 
     model = Mixing(None, SensingSettings(MEASUREMENTS))
-    numbered = Windows(*[np.arange(WINDOWS)] * 4)
-    yield "project", case(Project(model, numbered, threads=3), MIXING, (WINDOWS,))
+    places = RANDOM.permutation(BINS)
+    project = Project(model, Windows(*[places] * 4), places, BINS, threads=3)
+    yield "project", case(project, MIXING, (BINS,))
 
 
 CASES = dict(each_stage())
-CASES["chain"] = chained(
-    *(CASES[name] for name in ("project", "window", "average", "row", "channel", "degrid"))
-)
-CASES["stack"] = case(
-    Stack([CASES["chain"].operator, CASES["degrid"].operator], [0.36, 0.64]),
-    np.vstack([0.6 * CASES["chain"].matrix, 0.8 * CASES["degrid"].matrix]),
-    IMAGE,
-)
+STAGES = "project", "reweight", "average", "gains", "centre", "beam"
+CASES["chain"] = chained(*(CASES[name] for name in STAGES))
 
-OWN_TERMS = RANDOM.normal(size=(2, 3))
-TERMS = [CASES["degrid"], chained(CASES["channel"], CASES["degrid"])]
+OWN_TERMS, SLOPE, DEGRID = RANDOM.normal(size=(2, 3)), RANDOM.normal(size=CHANNELS), CASES["degrid"]
+SLOPED = block_diag(*[np.diag(SLOPE)] * ROWS)
 CASES["spectrum"] = case(
-    SumOfTerms([own.operator for own in TERMS]) @ Mix(OWN_TERMS),
-    np.hstack([own.matrix for own in TERMS]) @ np.kron(OWN_TERMS, np.eye(np.prod(IMAGE))),
+    SumOfTerms([DEGRID.operator] * 2, [None, SLOPE]) @ Mix(OWN_TERMS),
+    np.hstack([DEGRID.matrix, SLOPED @ DEGRID.matrix]) @ np.kron(OWN_TERMS, np.eye(256)),
     (3, *IMAGE),
 )
+
+
+def as_the_product_chains_them():
+    """With a beam, a centre of its own, two spectral terms and gains."""
+    moved, gains, labels = CASES["centre"], CASES["gains"], np.where(SEEN.flag, -1, LABELS)
+    points = UvPoints(
+        SEEN.uvw, SEEN.frequencies, labels, WEIGHTS, [None, SLOPE], gains=gains.operator
+    )
+    gridders = dict.fromkeys((0, 1), moved.operator.gridder)
+    patch = Patch(gridders, moved.operator.centre, CASES["beam"].operator.factors)
+    sky = moved.matrix @ CASES["beam"].matrix
+    matrix = CASES["average"].matrix @ gains.matrix @ np.hstack([sky, SLOPED @ sky])
+    return case(points.chain(patch, BINS, threads=1), matrix, (2, *IMAGE))
+
+
+CASES["patch"] = as_the_product_chains_them()
 
 
 def flat(values):
@@ -108,12 +137,7 @@ def test_forward_and_normal_are_those_of_the_matrix(name):
 def test_adjoint_passes_the_dot_test(name):
     operator, x = CASES[name].operator, given(CASES[name].shape)
     forward = operator.forward(x)
-    y = [complex_normal(*part.shape) for part in forward]
-    y = y if name == "stack" else np.array(y)
+    y = given(forward.shape)
     assert np.vdot(flat(forward), flat(y)).real == pytest.approx(
         np.vdot(x, operator.adjoint(y)).real
     )
-
-
-def test_a_factor_of_zero_flags_what_is_not_a_number():
-    assert Factor(np.array([0, 2.0])).forward(np.array([np.nan, 1j])).tolist() == [0, 2j]

@@ -172,9 +172,11 @@ def test_a_slip_in_stokes_is_refused_at_once(stokes, tmp_path):
         lambda meta: meta.update(stokes=""),
         lambda meta: meta["planes"][1].clear(),
         lambda meta: meta["planes"][2][0].update(blocks=[[10**9, 4]]),
-        lambda meta: meta["entries"].pop("U/band0/block0"),
-        lambda meta: meta["entries"]["U/band0/block0"].update(sha256="0"),
-        lambda meta: meta["entries"].update({"U/band0/block1": meta["entries"]["U/band0/block0"]}),
+        lambda meta: meta["entries"].pop("U/band0/partition0/block0"),
+        lambda meta: meta["entries"]["U/band0/partition0/block0"].update(sha256="0"),
+        lambda meta: meta["entries"].update(
+            {"U/band0/partition0/block1": meta["entries"]["U/band0/partition0/block0"]}
+        ),
     ],
 )
 def test_planes_that_contradict_each_other_are_refused(change, even, tmp_path):

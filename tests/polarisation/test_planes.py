@@ -7,7 +7,8 @@ import pytest
 from astropy.io import fits
 
 import mrop_plugin
-from mrop_plugin import OptionError, progress
+from mrop_plugin import OptionError
+from mrop_plugin.core import progress
 from tests import sets
 from tests.calibration.drifting import drifting
 from tests.polarisation.polarised import CIRCULAR, LINEAR, SOURCES, observe

@@ -7,8 +7,8 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from mrop_plugin.errors import DataError
-from mrop_plugin.geometry import Direction
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.geometry import Direction
 from mrop_plugin.products.beam import Beam
 from mrop_plugin.products.fits import ImageHeader, read_image, write_image
 

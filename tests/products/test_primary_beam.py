@@ -10,8 +10,8 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from mrop_plugin.errors import DataError, OptionError
-from mrop_plugin.geometry import Direction, Geometry
+from mrop_plugin.core.errors import DataError, OptionError
+from mrop_plugin.core.geometry import Direction, Geometry
 from mrop_plugin.products.fits import ImageHeader, write_image
 from mrop_plugin.products.primary_beam import CUT_OFF, beam_image, read_beam, telescope_beam
 

@@ -3,9 +3,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from mrop_plugin.core.units import ARCSEC
 from mrop_plugin.products.picture import Picture
 from mrop_plugin.products.summary import summary_figure
-from mrop_plugin.units import ARCSEC
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

@@ -32,15 +32,23 @@ def test_noise_factor_is_what_an_empty_sky_shows(weighting, empty_sky, tmp_path)
     whole = image()
     assert whole.noise_factor == 1
     assert rms(whole.dirty) == pytest.approx(whole.expected_rms_jy, rel=0.1)
+    # A bin has one imaging weight, which spares it the noise that uneven ones within it would add.
+    binned = image(sensing="averaged")
+    assert rms(binned.dirty) == pytest.approx(binned.expected_rms_jy, rel=0.1)
+    assert binned.expected_rms_jy <= 1.001 * binned.noise_factor * whole.expected_rms_jy
+    assert binned.beam_major_arcsec == pytest.approx(whole.beam_major_arcsec, rel=1e-3)
+    assert rms(binned.psf) < 1.02 * rms(whole.psf)
     for options in (
-        {"sensing": "averaged"},
         {"sensing": "mrop", "measurements": 4000},
         {"sensing": "mrop", "measurements": 4000, "average": 0},
         {"sensing": "mrop", "measurements": 4000, "average": 0, "modulation": "dense"},
         {"sensing": "crop", "measurements": 4000},
     ):
         found = image(**options)
-        assert rms(found.dirty) / rms(whole.dirty) == pytest.approx(found.noise_factor, rel=0.1)
+        unprojected = rms(
+            (whole if "average" in options or "crop" in options.values() else binned).dirty
+        )
+        assert rms(found.dirty) / unprojected == pytest.approx(found.noise_factor, rel=0.1)
         assert rms(found.dirty) == pytest.approx(found.expected_rms_jy, rel=0.1)
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mrop_plugin.errors import DataError
+from mrop_plugin.core.errors import DataError
 from mrop_plugin.simulation.arrays import load_array
 
 POSITIONS = [[5109243.25, 2006797.5, -3239112.75], [5109256.5, 2006813.125, -3239082.0]]

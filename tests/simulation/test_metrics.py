@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from mrop_plugin.errors import DataError
+from mrop_plugin.core.errors import DataError
 from mrop_plugin.simulation.metrics import log_snr, relative_error, snr
 
 TRUTH = np.array([[2.0, 0.2], [0.01, 0.0]])

@@ -3,7 +3,7 @@ import pytest
 from astropy.io import fits
 from scipy.optimize import brentq
 
-from mrop_plugin.errors import OptionError
+from mrop_plugin.core.errors import OptionError
 from mrop_plugin.simulation.skies import exponentiate, load_sky
 
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from mrop_plugin.geometry import SUPER_RESOLUTION, Direction
+from mrop_plugin.core.geometry import SUPER_RESOLUTION, Direction
+from mrop_plugin.core.units import ARCSEC
 from mrop_plugin.simulation import tracks
 from mrop_plugin.simulation.arrays import load_array
-from mrop_plugin.units import ARCSEC
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from mrop_plugin.errors import OptionError
+from mrop_plugin.core.errors import OptionError
 from mrop_plugin.simulation.costs import PAPER
 from mrop_plugin.tasks.costs import costs
 

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import mrop_plugin
-from mrop_plugin import progress
+from mrop_plugin.core import progress
 from tests import sets
 
 KILLED_AT = """
 import os, sys, mrop_plugin
-from mrop_plugin import progress
+from mrop_plugin.core import progress
 
 def kill(label, done, total):
     if (label, done) == (sys.argv[1], int(sys.argv[2])):
@@ -67,7 +67,7 @@ def test_a_full_disk_leaves_the_old_file(name, options, small_set, small_archive
 
 def test_a_disk_too_full_for_a_compiled_kernel_does_not_end_the_run(tmp_path):
     (tmp_path / "kernel.py").write_text(
-        "import resource\nfrom mrop_plugin.jit import njit\n"
+        "import resource\nfrom mrop_plugin.core.jit import njit\n"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
         "@njit(cache=True)\ndef double(x):\n    return 2 * x\n"
         "print(double(21))\n"

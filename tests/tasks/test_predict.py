@@ -9,14 +9,14 @@ import pytest
 from astropy.io import fits
 from casacore import tables
 
-from mrop_plugin import progress
-from mrop_plugin.errors import DataError, OptionError, OutputError
-from mrop_plugin.geometry import Direction
-from mrop_plugin.ms import columns
+from mrop_plugin.core import progress
+from mrop_plugin.core.errors import DataError, OptionError, OutputError
+from mrop_plugin.core.geometry import Direction
+from mrop_plugin.core.units import LIGHT_SPEED
+from mrop_plugin.io.ms import columns
 from mrop_plugin.products.fits import ImageHeader, write_image
 from mrop_plugin.tasks.predict import predict
 from mrop_plugin.tasks.simulate import simulate
-from mrop_plugin.units import LIGHT_SPEED
 
 CELL = 1e-3
 CENTRE = Direction(math.pi, math.radians(40))
@@ -153,7 +153,7 @@ def test_an_interruption_leaves_no_column(ms, model):
 
 def test_a_kill_leaves_no_column_and_the_next_run_tidies_up(ms, model):
     script = (
-        "import os, sys; from mrop_plugin.ms import columns\n"
+        "import os, sys; from mrop_plugin.io.ms import columns\n"
         "from mrop_plugin.tasks.predict import predict\n"
         "put = columns._put\n"
         "columns._put = lambda table, *cells: (put(table, *cells), table.flush(), os._exit(9))\n"
@@ -218,7 +218,7 @@ def test_bad_options_are_refused(ms, model, options, error, message):
 
 
 def test_a_set_that_another_program_has_locked_is_refused(ms, model, monkeypatch):
-    monkeypatch.setattr("mrop_plugin.ms.writing._LOCK_SECONDS", 1)
+    monkeypatch.setattr("mrop_plugin.io.ms.writing._LOCK_SECONDS", 1)
     script = (
         "import sys; from casacore.tables import table\n"
         "held = table(sys.argv[1], readonly=False, ack=False, lockoptions='permanent')\n"

@@ -8,8 +8,9 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from casacore import tables
 
-from mrop_plugin import DataError, OutputError, predict, progress
-from mrop_plugin.geometry import Direction
+from mrop_plugin import DataError, OutputError, predict
+from mrop_plugin.core import progress
+from mrop_plugin.core.geometry import Direction
 from mrop_plugin.products.fits import ImageHeader, write_image
 from tests import sets
 

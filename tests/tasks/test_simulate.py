@@ -7,12 +7,12 @@ import pytest
 from astropy.io import fits
 from casacore.tables import table
 
-from mrop_plugin import progress
-from mrop_plugin.errors import DataError, OptionError, OutputError
+from mrop_plugin.core import progress
+from mrop_plugin.core.errors import DataError, OptionError, OutputError
+from mrop_plugin.core.units import ARCSEC, LIGHT_SPEED
 from mrop_plugin.simulation import observation
 from mrop_plugin.simulation.arrays import load_array
 from mrop_plugin.tasks.simulate import simulate
-from mrop_plugin.units import ARCSEC, LIGHT_SPEED
 
 
 def read(path, column):

@@ -12,12 +12,12 @@ from click.testing import CliRunner
 import mrop_plugin
 from mrop_plugin.archive.contents import read_contents
 from mrop_plugin.cli import cli
-from mrop_plugin.errors import OptionError
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.units import ARCSEC, LIGHT_SPEED
 from mrop_plugin.products.primary_beam import telescope_beam
 from mrop_plugin.simulation import observation
 from mrop_plugin.simulation.arrays import load_array
 from mrop_plugin.tasks.simulate import simulate
-from mrop_plugin.units import ARCSEC, LIGHT_SPEED
 
 BAND = {"frequency": "1.5GHz", "channels": 3, "channel_width": "300MHz", "spectral_index": -0.7}
 

@@ -13,7 +13,7 @@ from casacore import tables
 from numpy.testing import assert_allclose
 
 import mrop_plugin
-from mrop_plugin.errors import DataError, OptionError
+from mrop_plugin.core.errors import DataError, OptionError
 from tests import sets
 
 IMAGE = {"size": 64, "cell": 20.0}

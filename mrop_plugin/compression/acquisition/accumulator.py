@@ -9,11 +9,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrop_plugin import files
 from mrop_plugin.archive.container import Writer
 from mrop_plugin.archive.contents import read_contents
-from mrop_plugin.arguments import checked_uvw
-from mrop_plugin.blas import one_blas_thread
 from mrop_plugin.compression.acquisition.batch import (
     Batch,
     baseline_visibilities,
@@ -29,16 +26,19 @@ from mrop_plugin.compression.acquisition.recorder import Recorder
 from mrop_plugin.compression.acquisition.sealing import seal_acquisition
 from mrop_plugin.compression.acquisition.settings import AcquisitionOptions, Settings
 from mrop_plugin.compression.description import ArchiveInfo, describe
-from mrop_plugin.coverage.weighting import over_natural
-from mrop_plugin.errors import DataError, OptionError, OutputError
-from mrop_plugin.files import PathLike
-from mrop_plugin.limits import require_memory
+from mrop_plugin.core import files
+from mrop_plugin.core.arguments import checked_uvw
+from mrop_plugin.core.errors import DataError, OptionError, OutputError
+from mrop_plugin.core.files import PathLike
+from mrop_plugin.core.publishing import Outputs
+from mrop_plugin.core.units import Measure
+from mrop_plugin.core.weighting import over_natural
 from mrop_plugin.options.archive import ArchiveOptions, GridOptions, SensingOptions, WeightOptions
-from mrop_plugin.publishing import Outputs
+from mrop_plugin.runtime.blas import one_blas_thread
+from mrop_plugin.runtime.memory import require_memory
 from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.mrop import Modulation, shaped
 from mrop_plugin.sensing.streams import Streams
-from mrop_plugin.units import Measure
 
 # α and β, with their copies in double precision.
 _BYTES_PER_SKETCH_ENTRY = 96
@@ -123,7 +123,7 @@ class Accumulator:
         weights = WeightOptions(weighting=weighting, robust=robust, weight_grid=weight_grid)
         choices = ArchiveOptions(grid=grid, sensing=sensing, weights=weights)
         self._settings = settings = Settings(own, choices)
-        instrument = Instrument.of(settings.geometry.field, antennas, frequencies, channel_width)
+        instrument = Instrument.of(settings.geometry.fov, antennas, frequencies, channel_width)
         self._instrument = instrument
         track, shape = None, ("integration", len(instrument.names), 3)
         if planned_uvw is not None:
@@ -271,7 +271,8 @@ class Accumulator:
             with self._writing():
                 coverage = self._instrument, self._recorder, ledger, self._weights.factors
                 seal_acquisition(self._writer, settings, *coverage, self._sensing, self._slots)
-                self._sealed = describe(read_contents(self._writer.path))
+                (contents := read_contents(self._writer.path)).verify()
+                self._sealed = describe(contents)
         self._outputs.publish()
         self._close()
         self._result = replace(self._sealed, path=settings.path)

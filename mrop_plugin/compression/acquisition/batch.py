@@ -6,10 +6,10 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrop_plugin.arguments import checked_array, checked_uvw
+from mrop_plugin.archive.codecs.levels import rounded_weights
 from mrop_plugin.compression.acquisition.instrument import Instrument
-from mrop_plugin.coverage.levels import rounded_weights
-from mrop_plugin.errors import DataError
+from mrop_plugin.core.arguments import checked_array, checked_uvw
+from mrop_plugin.core.errors import DataError
 
 # Far above single precision's rounding, and far below a missing or unconjugated triangle.
 _ASYMMETRY = 1e-3

@@ -7,20 +7,20 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrop_plugin import units
-from mrop_plugin.arguments import checked_array
-from mrop_plugin.coverage.band import Band
-from mrop_plugin.coverage.tracks import uvw_step
-from mrop_plugin.errors import OptionError
-from mrop_plugin.geometry import Field
-from mrop_plugin.limits import MAX_ANTENNAS
+from mrop_plugin.archive.codecs.tracks import uvw_step
+from mrop_plugin.core import units
+from mrop_plugin.core.arguments import checked_array
+from mrop_plugin.core.band import Band
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.geometry import FieldOfView
+from mrop_plugin.core.limits import MAX_ANTENNAS
 
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
     """Antennas are numbered by name, and baselines as `baseline_number` has them."""
 
-    field: Field
+    fov: FieldOfView
     band: Band
     names: tuple[str, ...]
     order: np.ndarray  # (antenna,) each one's place in the caller's arrays
@@ -30,7 +30,7 @@ class Instrument:
     @classmethod
     def of(
         cls,
-        field: Field,
+        fov: FieldOfView,
         antennas: Sequence[str],
         frequencies: ArrayLike,
         channel_width: units.Measure,
@@ -39,11 +39,11 @@ class Instrument:
         order = sorted(range(len(names)), key=names.__getitem__)
         antenna2, antenna1 = (a.astype(np.int32) for a in np.tril_indices(len(names), -1))
         band = _band(frequencies, channel_width)
-        return cls(field, band, tuple(sorted(names)), np.array(order), antenna1, antenna2)
+        return cls(fov, band, tuple(sorted(names)), np.array(order), antenna1, antenna2)
 
     @property
     def step(self) -> tuple[float, float, float]:
-        return uvw_step(self.field, self.band.frequencies[-1])
+        return uvw_step(self.fov, self.band.frequencies[-1])
 
     @property
     def given_names(self) -> list[str]:
@@ -65,7 +65,7 @@ class Instrument:
         """(baseline, channel): which samples the image's uv grid holds, for the caller's `uvw`."""
         first, second = self.given_pairs
         extent = np.abs(uvw[first, :2] - uvw[second, :2]).max(axis=1)
-        return np.outer(extent, frequencies / units.LIGHT_SPEED) < self.field.reach
+        return np.outer(extent, frequencies / units.LIGHT_SPEED) < self.fov.reach
 
     def rounded_uvw(self, uvw: np.ndarray, baseline: int = 0) -> np.ndarray:
         """(baseline, 3) UVW in whole steps, measured as the coder does from a usable `baseline`.

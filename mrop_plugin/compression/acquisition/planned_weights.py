@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mrop_plugin.compression.acquisition.instrument import Instrument
-from mrop_plugin.coverage.weighting import Density, ImagingWeights, Weighting
-from mrop_plugin.errors import OptionError
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.weighting import Density, ImagingWeights, Weighting
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class PlannedWeights:
         cls, instrument: Instrument, weighting: Weighting, track: np.ndarray | None
     ) -> "PlannedWeights":
         """`track` is (integration, antenna, 3). It is taken to be unflagged, with weights of 1."""
-        density, frequencies = Density(instrument.field, weighting), instrument.band.frequencies
+        density, frequencies = Density(instrument.fov, weighting), instrument.band.frequencies
         if weighting.scheme == "natural":
             return cls(density.weights(), None)
         if track is None:

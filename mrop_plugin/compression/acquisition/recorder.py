@@ -4,24 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrop_plugin.archive.blocks import CodedBlock, StoredBlock, block_name
+from mrop_plugin.archive.codecs.coding import Coder
 from mrop_plugin.archive.container import Writer
+from mrop_plugin.archive.partition import CodedBlock, Partition, partition_folder, record_of
 from mrop_plugin.compression.acquisition.batch import Batch
 from mrop_plugin.compression.acquisition.instrument import Instrument
-from mrop_plugin.coverage.block import Block
-from mrop_plugin.coverage.coding import Coder
-from mrop_plugin.coverage.floor import Floor
-from mrop_plugin.coverage.outliers import Outliers, find_outliers
-from mrop_plugin.coverage.scatter import Scatter
-from mrop_plugin.errors import DataError
-from mrop_plugin.limits import require_memory
-from mrop_plugin.operators.sampling import block_bytes
+from mrop_plugin.compression.floor import Floor
+from mrop_plugin.compression.scatter import Scatter
+from mrop_plugin.core.block import Block
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.io.outliers import Outliers, find_outliers
+from mrop_plugin.runtime.memory import require_memory
 
 # Every block costs the archive a fit for each antenna, so small arrays hold more integrations.
 _BLOCK_SAMPLES = 2**16
 _MOST_INTEGRATIONS = 256
 # With fewer channels than this, the noise must come from as many neighbours in time.
 _FEW = 8
+# The peak memory of working on a block.
+_ROW_BYTES, _VISIBILITY_BYTES = 110, 90
 
 
 class Recorder:
@@ -35,7 +36,7 @@ class Recorder:
         depth = max(_BLOCK_SAMPLES // (baselines * channels), _FEW if channels < _FEW else 1)
         depth = min(depth, _MOST_INTEGRATIONS)
         require_memory(
-            block_bytes((baselines * depth, channels)),
+            baselines * depth * (_ROW_BYTES + _VISIBILITY_BYTES * channels),
             f"Holding {depth} integration(s) of {channels:,} channel(s)",
             "share the channels among several accumulators",
         )
@@ -44,7 +45,7 @@ class Recorder:
         self._weights = np.zeros((baselines, depth, channels), np.float32)
         self._values = np.zeros((baselines, depth, channels), np.complex64)
         self._last: Batch | None = None
-        self.blocks: list[StoredBlock] = []
+        self.partitions: list[Partition] = []  # of one block each, since nothing is averaged
         self.scatter, self.floor, self.outliers = Scatter(), Floor(), Outliers()
         #: The number of the next batch that has a usable sample.
         self.batches = 0
@@ -91,13 +92,16 @@ class Recorder:
     def flush(self) -> None:
         """Write the integrations in hand, which must be whole."""
         if block := self._block():
-            name, packed = block_name(0, len(self.blocks)), self._coder.encode(block)
-            entry = self._writer.add(name, packed)
-            self.blocks.append(CodedBlock(entry, self._coder, block.weights.shape))
+            number, shape = len(self.partitions), block.weights.shape
+            name = f"{partition_folder(0, number)}/block0"
+            coded = CodedBlock(
+                self._writer.add(name, self._coder.encode(block)), self._coder, shape
+            )
+            self.partitions.append(Partition(record_of(number, [(shape, block.times)]), [coded]))
             # Batches of voltages have no visibilities, and must not pass for quiet neighbours.
             seen = block.weights * (block.visibilities != 0)
             self.scatter += Scatter.of(block := replace(block, weights=seen))
-            self.floor += Floor.of(block, self._instrument.field)
+            self.floor += Floor.of(block, self._instrument.fov)
             self.outliers += find_outliers(block)[1]
         self._times.clear()
         self._weights[:] = 0

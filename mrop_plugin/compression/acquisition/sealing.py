@@ -12,8 +12,9 @@ from mrop_plugin.compression.acquisition.recorder import Recorder
 from mrop_plugin.compression.acquisition.settings import Settings
 from mrop_plugin.compression.price import advice
 from mrop_plugin.compression.sealing import Measured, Provenance, seal
-from mrop_plugin.execution.start import local_workers
+from mrop_plugin.compression.survey import SurveyedBand
 from mrop_plugin.operators.analysis import analyse
+from mrop_plugin.runtime.start import local_workers
 from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.mrop import Mrop
 
@@ -31,25 +32,23 @@ def seal_acquisition(
     """`slots` hold the modulated projections of √W·v, with W not yet scaled to sum to 1."""
     recipe, geometry, band = settings.recipe, settings.geometry, instrument.band
     recorder.flush()
-    seen = recipe.coverage(geometry.field, 0, instrument.names, band.frequencies, recorder.blocks)
+    seen = recipe.coverage(geometry.fov, 0, instrument.names, band.frequencies, recorder.partitions)
     coverage = replace(seen, planned_factors=planned_factors)
-    sampling = analyse(coverage, geometry, local_workers(1, "2GB"))
-    model = Mrop(sampling.layout, sensing)
+    sampling, summary = analyse(coverage, geometry, local_workers(1, "2GB"))
+    model = Mrop(summary.layout, sensing)
     noise = ledger.noise(recorder.scatter.noise()) if settings.noise is None else settings.noise
     # A noise that was stated, or that comes from the voltages' power, owes nothing to the sky.
     known = settings.noise is not None or ledger.voltage_power > 0
     sure = recorder.floor.under(recorder.scatter, noise if known else None)
     measured = Measured(
-        sampling,
+        SurveyedBand(sampling, summary, recorder.partitions, {}, noise, sure),
         model,
         model.flatten(slots) / np.sqrt(sampling.imaging_total),
         ledger.usable,
-        noise,
-        sure,
         model.noise_factor(),
         recorder.outliers,
         _empty_slots(model)
-        + advice(model, sampling, model.noise_factor(), recipe.quantise * bool(sure)),
+        + advice(model, summary, model.noise_factor(), recipe.quantise * bool(sure)),
     )
     observation = Observation(
         centre=settings.centre,

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Annotated
 
-from mrop_plugin import units
 from mrop_plugin.compression.recipe import Recipe
-from mrop_plugin.errors import OptionError
-from mrop_plugin.files import PathLike, as_path
-from mrop_plugin.geometry import Direction, Geometry
+from mrop_plugin.core import units
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.files import PathLike, as_path
+from mrop_plugin.core.geometry import Direction, Geometry
 from mrop_plugin.options import shared
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.declaration import Accepts, Group

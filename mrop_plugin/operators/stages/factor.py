@@ -1,23 +1,19 @@
-"""A factor for each row, channel, sample or window."""
+"""A real factor for each pixel or each bin: the primary beam, and the imaging weights."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mrop_plugin.linear import Linear
+from mrop_plugin.core.linear import Linear
 
 
 @dataclass(frozen=True, eq=False)
 class Factor(Linear):
-    """Multiplies by `factors`, which may be complex. A factor of 0 flags: it gives 0 even for NaN.
-
-    On samples they are (row, 1), (channel,) or (row, channel); on windows, (window,).
-    """
+    """Multiplies by real `factors`, and so is its own adjoint."""
 
     factors: np.ndarray
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        return self.factors * np.where(self.factors != 0, values, 0j)
+        return self.factors * values
 
-    def adjoint(self, values: np.ndarray) -> np.ndarray:
-        return Factor(self.factors.conj()).forward(values)
+    adjoint = forward

@@ -1,12 +1,9 @@
-"""From windows to measurements, by a sensing model."""
-
-import functools
-import operator
+"""From bins to measurements, by a sensing model."""
 
 import numpy as np
 
-from mrop_plugin.execution.threads import threaded_map
-from mrop_plugin.linear import Linear
+from mrop_plugin.core.linear import Linear, summed
+from mrop_plugin.runtime.threads import threaded_map
 from mrop_plugin.sensing.layout import Windows
 from mrop_plugin.sensing.model import SensingModel
 
@@ -15,21 +12,25 @@ _MOST_THREADS = 4
 
 
 class Project(Linear):
-    """What the (window,) values of `windows` add to the (D,) measurements."""
+    """What `count` bins add to the (D,) measurements. The listed `bins` lie at those `places`."""
 
-    def __init__(self, model: SensingModel, windows: Windows, threads: int = 1) -> None:
-        step = -(-len(windows) // min(threads, _MOST_THREADS))
-        self._cuts = [slice(start, start + step) for start in range(0, len(windows), step)]
-        self._model, self._windows = model, windows
+    def __init__(
+        self, model: SensingModel, bins: Windows, places: np.ndarray, count: int, threads: int = 1
+    ) -> None:
+        step = -(-len(bins) // min(threads, _MOST_THREADS))
+        self._cuts = [slice(start, start + step) for start in range(0, len(bins), step)]
+        self._model, self.bins, self.places, self._count = model, bins, places, count
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         def share(cut: slice) -> np.ndarray:
-            return self._model.forward(self._windows[cut], values[cut])
+            return np.array(self._model.forward(self.bins[cut], values[self.places[cut]]), complex)
 
-        return functools.reduce(operator.add, threaded_map(share, self._cuts, len(self._cuts)))
+        return summed(threaded_map(share, self._cuts, len(self._cuts)))
 
     def adjoint(self, measurements: np.ndarray) -> np.ndarray:
-        def share(cut: slice) -> np.ndarray:
-            return self._model.adjoint(self._windows[cut], measurements)
+        def share(cut: slice) -> None:
+            values[self.places[cut]] = self._model.adjoint(self.bins[cut], measurements)
 
-        return np.concatenate(list(threaded_map(share, self._cuts, len(self._cuts))))
+        values = np.zeros(self._count, complex)
+        list(threaded_map(share, self._cuts, len(self._cuts)))
+        return values

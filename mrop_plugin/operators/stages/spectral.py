@@ -1,16 +1,16 @@
-"""The spectrum: from the terms of the whole sky to those of one band, and on to its windows."""
+"""The spectrum: from the terms of the whole sky to those of one band, and on to its channels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mrop_plugin.linear import Linear
+from mrop_plugin.core.linear import Linear, summed
 
 
 @dataclass(frozen=True, eq=False)
 class Mix(Linear):
-    """From (term, y, x) to a band's own terms, or to one image [y, x] if it has only one.
+    """From the (term, y, x) of the whole sky to a band's own terms.
 
     A band is narrower than the whole, so it needs fewer terms. Each costs a pass of the gridder.
     """
@@ -18,24 +18,34 @@ class Mix(Linear):
     matrix: np.ndarray  # (band's term, term)
 
     def forward(self, terms: np.ndarray) -> np.ndarray:
-        own = np.tensordot(self.matrix.astype(terms.dtype), terms, 1)
-        return own[0] if len(own) == 1 else own
+        return _mixed(self.matrix, terms)
 
-    def adjoint(self, own: np.ndarray) -> np.ndarray:
-        return np.tensordot(self.matrix.T.astype(own.dtype), own.reshape(-1, *own.shape[-2:]), 1)
+    def adjoint(self, terms: np.ndarray) -> np.ndarray:
+        return _mixed(self.matrix.T, terms)
+
+
+def _mixed(matrix: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    flat = matrix.size == 1 and np.isclose(matrix.item(), 1, rtol=1e-12)
+    return terms if flat else np.tensordot(matrix.astype(terms.dtype), terms, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class SumOfTerms(Linear):
-    """From (term, y, x) to the sum of what each term's own chain makes of its image."""
+    """From (term, y, x) to visibilities: the sum of each image's, times its spectrum."""
 
-    chains: Sequence[Linear]
+    degridders: Sequence[Linear]
+    spectra: Sequence[np.ndarray | None]  # (channel,) or (row, 1) for each term; None for ones
 
     def forward(self, terms: np.ndarray) -> np.ndarray:
-        total = self.chains[0].forward(terms[0])
-        for chain, image in zip(self.chains[1:], terms[1:], strict=True):
-            total += chain.forward(image)
-        return total
+        def term(degrid: Linear, spectrum: np.ndarray | None, image: np.ndarray) -> np.ndarray:
+            values = degrid.forward(image)
+            return values if spectrum is None else np.multiply(values, spectrum, out=values)
 
-    def adjoint(self, values: np.ndarray) -> np.ndarray:
-        return np.stack([chain.adjoint(values) for chain in self.chains])
+        return summed(map(term, self.degridders, self.spectra, terms))
+
+    def adjoint(self, visibilities: np.ndarray) -> np.ndarray:
+        images = [
+            degrid.adjoint(visibilities if spectrum is None else visibilities * spectrum.conj())
+            for degrid, spectrum in zip(self.degridders, self.spectra, strict=True)
+        ]
+        return images[0][None] if len(images) == 1 else np.stack(images)

@@ -5,7 +5,7 @@ import pytest
 
 from mrop_plugin import Accumulator, open_archive, simulate_voltages
 from mrop_plugin.archive.contents import read_contents
-from mrop_plugin.geometry import Direction
+from mrop_plugin.core.geometry import Direction
 from mrop_plugin.simulation import tracks
 from mrop_plugin.simulation.arrays import Array, load_array
 

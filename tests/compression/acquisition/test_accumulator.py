@@ -7,9 +7,9 @@ import pytest
 
 from mrop_plugin import DataError, OptionError, OutputError, compress, info, open_archive
 from mrop_plugin.archive.container import Writer
-from mrop_plugin.ms.create import Rows, create_set
+from mrop_plugin.core.units import ARCSEC, LIGHT_SPEED
+from mrop_plugin.io.ms.create import Rows, create_set
 from mrop_plugin.simulation.observation import Observation
-from mrop_plugin.units import ARCSEC, LIGHT_SPEED
 
 ONES = np.ones((9, 9))
 

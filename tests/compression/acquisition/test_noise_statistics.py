@@ -7,13 +7,13 @@ MROP's with 2τ²‖w‖²/PM. Our measurements are the paper's over √2, and �
 import numpy as np
 import pytest
 
-from mrop_plugin.geometry import Geometry
+from mrop_plugin.core.geometry import Geometry
+from mrop_plugin.core.units import ARCSEC, LIGHT_SPEED
 from mrop_plugin.sensing.crop import Crop
 from mrop_plugin.sensing.layout import Layout, Windows
 from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.mrop import Mrop
 from mrop_plugin.sensing.streams import Streams
-from mrop_plugin.units import ARCSEC, LIGHT_SPEED
 
 TAU, BATCHES, P, M, TRIALS = 0.7, 6, 4, 3, 2000
 SECOND, FIRST = np.tril_indices(9, -1)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mrop_plugin import DirectGridder, OptionError, image, simulate_voltages
-from mrop_plugin.units import ARCSEC
+from mrop_plugin.core.units import ARCSEC
 
 
 def test_covariance_is_the_direct_fourier_sum_plus_the_receivers(telescope):

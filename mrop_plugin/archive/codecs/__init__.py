@@ -1,0 +1,1 @@
+"""How a partition's coverage and values become bytes, and back."""

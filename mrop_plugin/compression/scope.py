@@ -1,0 +1,154 @@
+"""What is to be compressed: an observation, cut into partitions, and the image it is read for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrop_plugin.compression.recipe import Recipe
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.geometry import SUPER_RESOLUTION, Geometry
+from mrop_plugin.core.text import named
+from mrop_plugin.core.units import format_angle
+from mrop_plugin.io.ms.dataset import Dataset
+from mrop_plugin.io.ms.window import windows_of
+from mrop_plugin.io.protocol import WindowReader
+from mrop_plugin.io.reader import Reader
+from mrop_plugin.io.spelling import parse_uvrange
+from mrop_plugin.io.tally import Tally
+from mrop_plugin.io.time_ranges import FEW, TimeRange, distinct_times, time_ranges
+from mrop_plugin.operators.bin_rule import BinRule
+from mrop_plugin.runtime.memory import require_memory
+from mrop_plugin.runtime.workers import Workers
+
+# Larger blocks are no quicker, and share out worse among threads.
+_LARGEST_BLOCK_BYTES = 100e6
+# A partition should have at most so many bins, and its stretch of time so many visibilities in all
+# bands. But each cut splits the bins that are open, which may add at most this part to them.
+_MOST_BINS, _MOST_VISIBILITIES, _MOST_ADDED = 2**20, 2**22, 0.01
+# Whatever that adds, a stretch has no more visibilities than this, so that a run can be resumed.
+_VISIBILITIES_AT_WORST = 2**28
+# Bins are counted on so many rows of each window. A baseline's end moves at about this part of its
+# length each second.
+_TRIED_ROWS, _SPEED = 256, 5e-5
+
+
+class OnlyZeros(DataError):
+    """Nothing is left once the zeros are dropped, as in an empty model."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """Each of the `stretches` of time gives one partition of each band."""
+
+    dataset: Dataset
+    geometry: Geometry
+    reader: Reader
+    stretches: list[list[TimeRange]]
+
+    def width(self, workers: Workers) -> int:
+        """How many ranges of time may be read at once."""
+        return workers.width(max(part.bytes for stretch in self.stretches for part in stretch))
+
+
+def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers) -> Scope:
+    # The size of a block owes nothing to the threads, so the archive does not depend on them.
+    largest = _LARGEST_BLOCK_BYTES * recipe.bands
+    if not recipe.model.fixed_blocks:
+        largest = min(largest, workers.memory / 8)
+    windows, stokes = windows_of(dataset), dataset.stokes
+    (ranges,) = time_ranges(windows, len(dataset.antennas), len(stokes), largest)
+    peak = max(part.bytes for part in ranges)
+    require_memory(peak, "Reading one integration", "select fewer channels with --spw")
+    bands, uvrange, cell = dataset.bands(recipe.bands), dataset.selection.uvrange, recipe.cell
+    if cell is None:
+        reader, width = workers.share(Reader(bands, uvrange, stokes=stokes)), workers.width(peak)
+        label = "Finding the resolution"
+        tally = workers.total(lambda s, r: r.count(s), ranges, reader, width=width, label=label)
+        _require_visibilities(dataset, tally, None)
+        if tally.reach == 0:
+            raise _without_uvw(dataset)
+        cell = 1 / (2 * SUPER_RESOLUTION * tally.reach)
+    geometry = Geometry(recipe.size, cell)
+    reader = Reader(bands, uvrange, geometry.fov.reach, clip=recipe.clip, stokes=stokes)
+    if not (average := recipe.settings.average):
+        return Scope(dataset, geometry, reader, [[part] for part in ranges])
+    rule = BinRule.of(geometry.fov, np.zeros(0), average, recipe.max_interval)
+    count = _partitions(windows, rule, recipe.bands)
+    stretches = time_ranges(windows, len(dataset.antennas), len(stokes), largest, count)
+    return Scope(dataset, geometry, reader, stretches)
+
+
+def _partitions(windows: Sequence[WindowReader], rule: BinRule, bands: int) -> int:
+    """How many each band should have, from a rough count of its bins.
+
+    It is a power of 2, so that the same data seldom give another if they are stored otherwise.
+    """
+    times, (visibilities, bins, split) = distinct_times(windows), np.zeros(3)
+    if len(times) < 2 * FEW:
+        return 1
+    step = float(np.median(np.diff(times)))
+    for window in windows:
+        uvw, frequencies = np.nan_to_num(window.some_uvw(_TRIED_ROWS)), window.frequencies
+        pitch = np.linalg.norm(uvw.clip(-1e12, 1e12) * rule.scale, axis=1)
+        groups = np.minimum(
+            np.ptp(frequencies) * pitch + -(-bands // len(windows)), len(frequencies)
+        )
+        # The part of a run that one integration is.
+        runs = np.maximum(_SPEED * step * pitch * frequencies[-1], step / rule.longest)
+        runs, rows = runs.clip(1 / len(times), 1), window.rows_at_times()[1].sum()
+        visibilities += rows * len(frequencies)
+        bins += rows * np.mean(groups * runs)
+        split += rows / len(times) * np.mean(groups * (1 - runs)) / 2
+    wanted = 2 ** math.ceil(
+        math.log2(max(bins / bands / _MOST_BINS, visibilities / _MOST_VISIBILITIES))
+    )
+    allowed = max(_MOST_ADDED * bins / max(split, 1e-9), 2 * visibilities / _VISIBILITIES_AT_WORST)
+    return 2 ** int(math.log2(max(min(wanted, allowed, len(times) / FEW), 1)))
+
+
+def require_data(scope: Scope, tallies: list[Tally]) -> None:
+    """Refuse, with the cause, unless the `tallies` of all the Stokes planes show some."""
+    dataset, whole = scope.dataset, sum(tallies[1:], tallies[0])
+    if whole.zeros and not any(whole.usable) and not scope.reader.keep_placeholders:
+        if "I" in dataset.stokes:
+            raise OnlyZeros(f"All the unflagged visibilities of {dataset.label} are zero.")
+    elif not any(whole.usable) or all(any(tally.usable) for tally in tallies):
+        return _require_visibilities(dataset, tallies[0], scope.geometry)
+    empty = {p: own for p, own in zip(dataset.stokes, tallies, strict=True) if not any(own.usable)}
+    fault = "exactly zero" if any(own.zeros for own in empty.values()) else "not finite"
+    raise DataError(
+        f"{dataset.label} cannot give Stokes {named(empty)}: in every selected sample, a hand that "
+        f"is needed is flagged, of zero weight or {fault}. Choose other --stokes."
+    )
+
+
+def _without_uvw(dataset: Dataset) -> DataError:
+    return DataError(f"All UVW in {dataset.label} are zero: compute them, as fixvis does.")
+
+
+def _require_visibilities(dataset: Dataset, tally: Tally, geometry: Geometry | None) -> None:
+    for number, item in enumerate(parse_uvrange(dataset.selection.uvrange)):
+        if any(tally.usable) and number not in tally.ranges:
+            raise DataError(
+                f"--uvrange {item.text} selects nothing: no baseline of {dataset.label} has such a "
+                "length. Correct it, or leave it out."
+            )
+    if any(tally.usable):
+        return
+    if tally.zero_uvw and not (tally.beyond_grid or dataset.selection.uvrange):
+        raise _without_uvw(dataset)
+    if tally.beyond_grid and geometry:
+        raise DataError(
+            f"All {tally.beyond_grid:,} usable visibilities of {dataset.label} lie beyond the uv "
+            f"grid of {format_angle(geometry.cell)} pixels: use a smaller --cell, or leave it out."
+        )
+    planes = f" in Stokes {named(dataset.stokes)}" * (dataset.stokes != "I")
+    causes = "flagged, of zero weight, an autocorrelation"
+    causes += ", not finite" * bool(tally.not_finite)
+    causes += ", outside --uvrange" * bool(dataset.selection.uvrange)
+    raise DataError(
+        f"{dataset.label} has no usable visibilities{planes}: every selected one is "
+        f"{' or '.join(causes.rsplit(', ', 1))}. Check its flags and the selection."
+    )

@@ -1,0 +1,32 @@
+"""How high the errors stand in an image, and what stands out from them."""
+
+import numpy as np
+
+#: A peak is emission from this many times the errors' rms. Noise does that once in 3 million beams.
+SIGNIFICANT = 5.0
+# Errors, and not noise, limit an image whose rms is this many times the noise.
+_LIMITED = 1.5
+# Errors dig no deeper than the larger of so many times their rms, and this part of the peak.
+_DEEPEST, _DEEPEST_PART = 7.0, 0.03
+# Enough pixels for a median to 1%.
+_MOST_PIXELS = 2**17
+
+
+def robust_scatter(errors: np.ndarray) -> float:
+    """The rms of Gaussian errors with the same median size."""
+    return float(np.median(abs(errors))) / 0.6745
+
+
+def robust_rms(image: np.ndarray) -> float:
+    """The `robust_scatter` of an image, from only some of its pixels if it is large."""
+    stride = 1 + int((image.size / _MOST_PIXELS) ** 0.5)
+    return robust_scatter(image[::stride, ::stride])
+
+
+def limited_by_errors(level: float, noise: float) -> bool:
+    return level > _LIMITED * noise
+
+
+def deepest_error(level: float, noise: float, peak: float) -> float:
+    """The depth from which a hole is negative emission. Calibration errors scale with `peak`."""
+    return max(_DEEPEST * level, _DEEPEST_PART * peak * limited_by_errors(level, noise))

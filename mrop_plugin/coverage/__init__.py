@@ -1,1 +1,0 @@
-"""Where and how well the sky was sampled: blocks of rows, weights, and their coding."""

@@ -1,1 +1,0 @@
-"""Where work runs: this machine's threads, or a Dask cluster."""

@@ -1,0 +1,211 @@
+"""The grid and the weights that `image` is asked for, as far as an archive allows them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mrop_plugin.archive.codecs.tracks import WORST_PHASE
+from mrop_plugin.archive.contents import Contents
+from mrop_plugin.archive.metadata import BandRecord
+from mrop_plugin.core import progress, units
+from mrop_plugin.core.errors import DataError, OptionError
+from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.geometry import Geometry
+from mrop_plugin.core.units import Measure, format_angle
+from mrop_plugin.core.weighting import Reweighting, Weighting
+from mrop_plugin.imaging.job import check_memory
+from mrop_plugin.imaging.joining import WeightedArchive
+from mrop_plugin.io.spelling import parse_uvrange
+from mrop_plugin.operators.opening import is_wider, open_band
+from mrop_plugin.operators.unsolved import find_unsolved
+from mrop_plugin.options.archive import ArchiveOptions, GridOptions, WeightOptions
+from mrop_plugin.options.declaration import flag
+from mrop_plugin.runtime.workers import Workers
+
+# The most that the rounding of UVW may turn a source at the image's edge, in radians.
+_TOLERABLE_PHASE = 0.02
+# A field that is narrower than the archive's by more than this part loses sources worth a warning.
+_NARROWER = 0.1
+# In Jy. The solver squares sums of such noises in single precision.
+_LOUDEST = 1e18
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """Each is None, 0 or empty where the archive's own is wanted."""
+
+    grid: GridOptions
+    weights: WeightOptions
+    uvrange: str
+    taper: float  # radians
+    gains: Gains | None = None  # whose flags are to be applied
+
+    @classmethod
+    def of(cls, choices: ArchiveOptions, taper: Measure | None) -> "Overrides":
+        width = units.parse(0 if taper is None else taper, units.ANGLE_UNITS, "--taper")
+        if width < 0:
+            raise OptionError("--taper is the width of a beam, and cannot be negative.")
+        parse_uvrange(uvrange := choices.data.uvrange or "")
+        return cls(choices.grid, choices.weights, uvrange, width)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the options that were given."""
+        rest = ["uvrange"] * bool(self.uvrange) + ["taper"] * bool(self.taper)
+        rest += ["gains"] * bool(self.gains)
+        return [*self.grid.given(), *self.weights.given(), *rest]
+
+    def weighting(self, own: Weighting) -> Weighting:
+        asked = self.weights
+        scheme = asked.weighting or (own.scheme if asked.robust is None else "briggs")
+        if asked.robust and scheme != "briggs":
+            raise OptionError(f"--robust is for briggs, not {scheme} weighting: leave one out.")
+        robust = float(own.robust if asked.robust is None else asked.robust) * (scheme == "briggs")
+        return replace(own, scheme=scheme, robust=robust, grid=int(asked.weight_grid or own.grid))
+
+
+def image_grid(archives: Sequence[Contents], asked: GridOptions) -> Geometry:
+    """Unless told, the finest pixels across the narrowest field: beyond its own, one is smeared."""
+    grids = [own.metadata.geometry for own in archives]
+    cell, width = min(own.cell for own in grids), min(own.field_of_view for own in grids)
+    size = int(asked.size or 2 * round(width / cell / 2))
+    if asked.cell is not None:
+        given = units.parse(asked.cell, units.ANGLE_UNITS, "--cell")
+        cell = cell if math.isclose(given, cell, rel_tol=1e-9) else given
+    grid = Geometry(size, cell)
+    for own in archives:
+        if own.model.stores == "image" and (made := own.metadata.geometry) != grid:
+            remedy = "leave them out" if asked.given() else "compress all with the same"
+            raise OptionError(
+                f"{own.path} holds only a dirty image, of {made.size} pixels of "
+                f"{format_angle(made.cell)}, which is not on the grid of {size} pixels of "
+                f"{format_angle(cell)}. It fixed --size and --cell: {remedy}."
+            )
+    return grid
+
+
+def weighted_archives(
+    archives: Sequence[Contents], grid: Geometry, overrides: Overrides, workers: Workers
+) -> list[WeightedArchive]:
+    """Of those archives that the `overrides` leave something of."""
+    for own in archives:
+        if (noise := max(max(b.noise, b.image_noise) for b in own.metadata.bands)) > _LOUDEST:
+            raise DataError(
+                f"The noise of {own.path} is {noise:.3g} Jy, which is absurdly large: calibrate "
+                "the data and their weights, and compress them again."
+            )
+    views = [_view(own, grid, overrides, workers) for own in archives]
+    emptied = [view for view in views if not any(record.partitions for record in view.records)]
+    options = " and ".join(
+        flag(n) for n in overrides.names if n in ("uvrange", "taper", "cell", "gains")
+    )
+    said = [f"No visibility of {view.contents.path} is left by {options}" for view in emptied]
+    if not (views := [view for view in views if view not in emptied]):
+        raise DataError(f"{said[0]}: allow more.")
+    warnings = (*views[0].warnings, *(f"{text}, so it is not used." for text in said))
+    return [replace(views[0], warnings=warnings), *views[1:]]
+
+
+def _view(
+    contents: Contents, grid: Geometry, overrides: Overrides, workers: Workers
+) -> WeightedArchive:
+    """Other weights or another field change the bands' noise, so it is worked out again here."""
+    metadata, fov = contents.metadata, grid.fov
+    free = contents.model.keeps_bins() and contents.model.keeps_frequencies
+    wanted = Reweighting(
+        fov,
+        overrides.weighting(metadata.weighting),
+        overrides.taper,
+        tuple((own.low, own.high, own.physical) for own in parse_uvrange(overrides.uvrange)),
+        fov.reach if fov.reach < metadata.fov.reach else math.inf,
+    )
+    others = bool(wanted.weighting != metadata.weighting or wanted.taper or wanted.ranges)
+    if others and not free:
+        raise _fixed_weights(contents, overrides)
+    unsolved = find_unsolved(contents, overrides.gains, wanted if others else None)
+    wanted = replace(wanted, gains=unsolved.gains if free else None)
+    moved = bool(overrides.grid.given()) and grid != metadata.geometry
+    label = _label(wanted.weighting, overrides)
+    # A band that has lost a partition has no probe, and its noise is not the one recorded.
+    whole = all(record.probe for record in metadata.bands if record.partitions)
+    if whole and not (others or moved or wanted.gains):
+        return WeightedArchive(contents, metadata.bands, label, warnings=unsolved.warnings)
+
+    _check_reach(contents, grid)
+    check_memory(grid.size, 0, 0)
+    weights, records, beyond = (wanted if free else None), list(metadata.bands), 0
+    live = [number for number, record in enumerate(records) if record.partitions]
+    for number in progress.track(live, "Weighting anew", len(live)):
+        if wanted.limit < math.inf:
+            beyond += sum(wanted.selected(block)[1] for block in contents.loaded_blocks(number))
+        band, blank = open_band(contents, number, workers, fov, weights), records[number]
+        records[number] = band.record if band else BandRecord(blank.low, blank.high)
+    warnings = _of_the_field(contents, grid, records) + _of_the_cell(contents, beyond, free)
+    if emptied := [str(number) for number in live if not records[number].partitions]:
+        warnings.append(f"Nothing is left of band {', '.join(emptied)}, so its image is blank.")
+    return WeightedArchive(
+        contents, tuple(records), label, True, weights, (*unsolved.warnings, *warnings)
+    )
+
+
+def _label(weighting: Weighting, overrides: Overrides) -> str:
+    taper = [f"taper {format_angle(overrides.taper)}"] if overrides.taper else []
+    return ", ".join(
+        [str(weighting), *taper, *[f"uvrange {overrides.uvrange}"] * bool(overrides.uvrange)]
+    )
+
+
+def _fixed_weights(contents: Contents, overrides: Overrides) -> OptionError:
+    name = next(name for name in overrides.names if name not in overrides.grid.given())
+    kind, stores = contents.metadata.sensing, contents.model.stores
+    why = "projects its windows, so each measurement mixes baselines of all lengths"
+    if stores != "projections":
+        why = "holds only an image" if stores == "image" else "has lost its samples' frequencies"
+    return OptionError(
+        f"{flag(name)} needs other weights, but those of {contents.path} were fixed when it was "
+        f"made ({contents.metadata.weighting}): {kind} {why}. Leave it out, or compress the "
+        "Measurement Set again; --sensing averaged keeps the weights open."
+    )
+
+
+def _check_reach(contents: Contents, grid: Geometry) -> None:
+    own = contents.metadata.fov
+    turn = WORST_PHASE * max(grid.fov.width / own.width, grid.depth / own.depth)
+    if turn > _TOLERABLE_PHASE and contents.model.stores != "visibilities":
+        widest = own.width * math.sqrt(_TOLERABLE_PHASE / WORST_PHASE)
+        raise OptionError(
+            f"{contents.path} was made for a field of {format_angle(own.width)}, and its stored "
+            f"UVW are too coarse for one of {format_angle(grid.field_of_view)}: keep --size times "
+            f"--cell under {format_angle(0.95 * widest)}, or compress the Measurement Set again."
+        )
+
+
+def _of_the_field(contents: Contents, grid: Geometry, records: list[BandRecord]) -> list[str]:
+    own, width = contents.metadata.fov, format_angle(grid.field_of_view)
+    made = f"the {format_angle(own.width)} that the archive was made for"
+    if grid.field_of_view < (1 - _NARROWER) * own.width:
+        return [f"The image's field of {width} is narrower than {made}. Sources outside it leave "
+                "sidelobes."]  # fmt: skip
+    if not is_wider(grid.fov, own):
+        return []
+    wider = f"The image's field of {width} is wider than {made}."
+    if not contents.model.keeps_frequencies:
+        return [f"{wider} Its averages smear the sources beyond that, and lower their fluxes."]
+    loss = max(record.corner_noise_factor / record.noise_factor for record in records)
+    if loss == 1:
+        return []
+    return [
+        f"{wider} Averaging has lost sensitivity towards its edge: the corners keep "
+        f"{1 / loss:.0%} of the centre's, so their noise is {loss:.2f} times as high."
+    ]
+
+
+def _of_the_cell(contents: Contents, beyond: int, dropped: bool) -> list[str]:
+    if not beyond:
+        return []
+    total = sum(band.visibilities for band in contents.metadata.bands)
+    fate = "were left out" if dropped else "cannot be left out, so the pixels undersample the beam"
+    return [
+        f"{beyond:,} visibilities ({beyond / total:.2%}) lie beyond the image's uv grid and "
+        f"{fate}: a smaller --cell would hold them."
+    ]

@@ -1,0 +1,1 @@
+"""Reading visibilities through one protocol, and writing them. Each format has a folder."""

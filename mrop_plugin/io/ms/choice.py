@@ -1,0 +1,76 @@
+"""The rows of one Measurement Set that a selection leaves."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.io.ms import metadata
+from mrop_plugin.io.ms.index import Runs, read_runs
+from mrop_plugin.io.ms.selection import Selection, choose_channels, choose_fields
+from mrop_plugin.io.spelling import parse_scans, parse_spw
+
+
+@dataclass(frozen=True, eq=False)
+class File:
+    path: Path
+    runs: Runs
+    setups: dict[int, metadata.Setup]
+    fields: dict[int, str]
+
+
+def open_file(path: Path) -> File:
+    metadata.check_main_table(path)
+    runs, names = read_runs(path), dict(enumerate(metadata.read_field_names(path)))
+    setups = {int(d): metadata.read_setup(path, int(d)) for d in np.unique(runs.description)}
+    return File(path, runs, setups, {int(f): names.get(f, "") for f in np.unique(runs.field)})
+
+
+def check_terms(files: list[File], selection: Selection) -> None:
+    """A slip in one item of a list must not pass as a smaller selection."""
+    windows = [setup.spectrum for file in files for setup in file.setups.values()]
+    scans = [int(scan) for file in files for scan in np.unique(file.runs.scan)]
+    empty = [
+        f"--scan {t.text}" for t in parse_scans(selection.scan) if not any(map(t.matches, scans))
+    ]
+    for term in parse_spw(selection.spw):
+        for part in term.channels or [None]:
+            alone = replace(term, channels=(part,) if part else ())
+            if not any(len(choose_channels([alone], window)) for window in windows):
+                empty.append(f"--spw {term.text}" + (f":{part.text}" if part else ""))
+    if empty:
+        raise DataError(f"{empty[0]} selects nothing. {contents(files)} Choose among those.")
+
+
+def select(file: File, selection: Selection) -> Runs:
+    runs, scans, spw = file.runs, parse_scans(selection.scan), parse_spw(selection.spw)
+    keep = np.isin(runs.field, choose_fields(selection.field, file.fields))
+    named = [d for d, setup in file.setups.items() if len(choose_channels(spw, setup.spectrum))]
+    keep &= np.isin(runs.description, named)
+    if scans:
+        wanted = [s for s in np.unique(runs.scan) if any(term.matches(s) for term in scans)]
+        keep &= np.isin(runs.scan, wanted)
+    fields = {int(f): file.fields[f] for f in np.unique(runs.field[keep])}
+    if not selection.field and len(set(fields.values())) > 1:
+        raise DataError(
+            f"{file.path} holds {len(fields)} fields ({field_list(fields)}): "
+            "choose one with --field."
+        )
+    return runs[keep]
+
+
+def field_list(fields: dict[int, str]) -> str:
+    return ", ".join(f"{number} {name}" for number, name in fields.items())
+
+
+def contents(files: list[File]) -> str:
+    def windows(file: File) -> str:
+        sizes = {setup.window: len(setup.frequencies) for setup in file.setups.values()}
+        return ", ".join(f"{window}:0~{size - 1}" for window, size in sorted(sizes.items()))
+
+    return " ".join(
+        f"{file.path} has rows for fields {field_list(file.fields)}; windows {windows(file)}; "
+        f"scans {', '.join(map(str, np.unique(file.runs.scan)))}."
+        for file in files
+    )

@@ -1,0 +1,164 @@
+"""Writing a new Measurement Set (version 2) with one field."""
+
+import math
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from casacore import tables
+
+from mrop_plugin.core.errors import OutputError
+from mrop_plugin.core.units import format_bytes
+from mrop_plugin.io.ms.replacing import ROWS_KEYWORD
+from mrop_plugin.io.ms.subtables import Header, write_subtables
+from mrop_plugin.io.ms.table import table_name
+
+_TILE_SAMPLES = 2**15
+
+
+class Rows(NamedTuple):
+    """`data` is (row, channel, hand); `flags` and `weights` too, or (row, channel) for all hands.
+
+    They are of one `window`, by rising time.
+    """
+
+    time: np.ndarray
+    antenna1: np.ndarray
+    antenna2: np.ndarray
+    uvw: np.ndarray
+    data: np.ndarray
+    flags: np.ndarray
+    weights: np.ndarray
+    window: int = 0
+
+
+def require_space(path: Path, needed_bytes: int, remedy: str) -> None:
+    """Refuse now a set that its disk cannot hold."""
+    free = shutil.disk_usage(table_name(path.resolve().parent)).free
+    if needed_bytes > free:
+        raise OutputError(
+            f"{path} would take {format_bytes(needed_bytes)}, and its disk has "
+            f"{format_bytes(free)} free: {remedy}."
+        )
+
+
+def stored_bytes(rows: int, channels: int, hands: int, weight_spectrum: bool) -> int:
+    """About how large a set will be."""
+    return round(rows * (54 + hands * (8 + channels * (8.125 + 4 * weight_spectrum)))) + 2_000_000
+
+
+def create_set(
+    path: Path, header: Header, blocks: Iterable[Rows], weight_spectrum: bool = False
+) -> None:
+    """Write `blocks` straight to `path`, which should be a hidden name. Raises `OSError`."""
+    try:
+        main = _empty_set(path, header, weight_spectrum)
+        with _closed_or_dropped(main):
+            start, end = math.inf, -math.inf
+            for rows in blocks:
+                _append(main, rows, header, weight_spectrum)
+                start, end = min(start, rows.time[0]), max(end, rows.time[-1])
+            main.putkeyword(ROWS_KEYWORD, main.nrows())
+            ends = header.periods_at(np.array([start, end]))[0] * [-0.5, 0.5] + [start, end]
+            write_subtables(path, header, ends)
+    except RuntimeError as error:
+        # casacore has this one exception for everything, a full disk included.
+        raise OSError(str(error).strip()) from error
+
+
+@contextmanager
+def _closed_or_dropped(main: tables.table) -> Iterator[None]:
+    try:
+        yield
+        main.flush()
+    except BaseException:
+        # casacore aborts the process if a table cannot be flushed as it is destroyed, and `close`
+        # flushes too. So mark it for deletion, and let go of it without either.
+        with suppress(RuntimeError):
+            tables.table(main.name(), readonly=False, ack=False, _delete=True)
+        raise
+    main.close()
+
+
+# The incremental storage manager repeats a value until it is given another.
+_ZEROS = ("ARRAY_ID", "FEED1", "FEED2", "FIELD_ID", "OBSERVATION_ID")
+_CONSTANTS = dict.fromkeys(_ZEROS, 0) | {"PROCESSOR_ID": -1, "STATE_ID": -1}
+_SELDOM_CHANGED = ("DATA_DESC_ID", "SCAN_NUMBER", "EXPOSURE", "INTERVAL")
+
+
+def _empty_set(path: Path, header: Header, weight_spectrum: bool) -> tables.table:
+    channels, *narrower = sorted({len(own.frequencies) for own in header.windows}, reverse=True)
+    hands = len(header.hands)
+    tiled = {
+        "DATA": ("complex", [channels, hands]),
+        "FLAG": ("boolean", [channels, hands]),
+        "WEIGHT": ("float", [hands]),
+        "SIGMA": ("float", [hands]),
+    }
+    if weight_spectrum:
+        tiled["WEIGHT_SPECTRUM"] = ("float", [channels, hands])
+    description, seldom = tables.required_ms_desc("MAIN"), [*_CONSTANTS, *_SELDOM_CHANGED]
+    managers: list[dict[str, Any]] = [
+        {"TYPE": "IncrementalStMan", "NAME": "Constants", "COLUMNS": seldom}
+    ]
+    for name, (kind, shape) in (tiled | {"UVW": ("double", [3])}).items():
+        varies = bool(narrower) and len(shape) == 2
+        if name != "UVW":
+            cells: dict[str, Any] = {"ndim": 2} if varies else {"shape": shape, "options": 4}
+            description[name] = tables.makearrcoldesc(name, None, valuetype=kind, **cells)["desc"]
+        tile = np.array([*shape[::-1], max(1, _TILE_SAMPLES // math.prod(shape))], np.int32)
+        storage = "TiledShapeStMan" if varies else "TiledColumnStMan"
+        spec: Any = {"DEFAULTTILESHAPE": tile}
+        managers.append({"TYPE": storage, "NAME": f"Tiled{name}", "SPEC": spec, "COLUMNS": [name]})
+    description["DATA"]["keywords"] = {"UNIT": "Jy"}
+    # The default bucket holds 32 rows, and each takes a system call to read.
+    taken = {name for manager in managers for name in manager["COLUMNS"]}
+    rest = [name for name in description if name not in taken and not name.startswith("_")]
+    managers.append(
+        {"TYPE": "StandardStMan", "NAME": "Rest", "SPEC": {"BUCKETSIZE": 32768}, "COLUMNS": rest}
+    )
+    for manager in managers:
+        for name in manager["COLUMNS"]:
+            description[name].update(
+                dataManagerType=manager["TYPE"], dataManagerGroup=manager["NAME"]
+            )
+    description["UVW"]["keywords"]["MEASINFO"]["Ref"] = header.centre.frame
+    layout = {f"*{n}": {"SPEC": {}, **manager} for n, manager in enumerate(managers, 1)}
+    return tables.default_ms(str(path), description, layout)
+
+
+def _append(main: tables.table, rows: Rows, header: Header, weight_spectrum: bool) -> None:
+    start, count = main.nrows(), len(rows.time)
+    main.addrows(count)
+    intervals, scans = header.periods_at(rows.time)
+    for row in np.flatnonzero(np.r_[True, (np.diff(intervals) != 0) | (np.diff(scans) != 0)]):
+        values = rows.window, int(scans[row]), float(intervals[row]), float(intervals[row])
+        for name, value in (*_CONSTANTS.items(), *zip(_SELDOM_CHANGED, values, strict=True)):
+            main.putcell(name, start + int(row), value)
+    flags, weights = (
+        np.ascontiguousarray(np.broadcast_to(np.atleast_3d(own), rows.data.shape))
+        for own in (rows.flags, rows.weights)
+    )
+    # A flagged sample may have no weight, and then does not count towards its row's.
+    counts = np.count_nonzero(weights, axis=1).astype(np.float32)
+    weight = weights.sum(axis=1) / np.maximum(counts, 1)
+    columns = {
+        "TIME": rows.time,
+        "TIME_CENTROID": rows.time,
+        "ANTENNA1": rows.antenna1.astype(np.int32),
+        "ANTENNA2": rows.antenna2.astype(np.int32),
+        "UVW": rows.uvw,
+        "DATA": rows.data,
+        "FLAG": flags,
+        "FLAG_ROW": flags.all(axis=(1, 2)),
+        "WEIGHT": weight,
+        # CASA writes −1 for the SIGMA of a weight of 0.
+        "SIGMA": np.divide(1, np.sqrt(weight), np.full_like(weight, -1), where=weight > 0),
+    }
+    if weight_spectrum:
+        columns["WEIGHT_SPECTRUM"] = weights
+    for name, values in columns.items():
+        main.putcol(name, values, start, count)

@@ -1,0 +1,119 @@
+"""Cutting a band into chunks that fit in memory, and that waste few Fourier transforms.
+
+Each call of the gridder transforms the whole image once for each w-plane that its visibilities
+reach. So a call should take many more visibilities than there are pixels. Where memory does not
+allow that, the data are cut by w and not by time, and each call reaches only its own planes.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrop_plugin.operators.bins import Selection
+from mrop_plugin.operators.sampling import Sampling
+from mrop_plugin.runtime.workers import Workers
+
+_VISIBILITIES_PER_PIXEL, _FEWEST_VISIBILITIES = 8, 2**20
+# From this size the gridder's own threads work well, so data are not cut up just to fill ours.
+_THREADED_PIXELS = 512**2
+# The peak bytes of making and using a chunk: for each row, and for each bin.
+_ROW_BYTES, _BIN_BYTES = 110, 64
+#: And for each visibility, with one spectral term in single precision and no gains.
+VISIBILITY_BYTES = 22
+# Data that are cut by w cannot be cached, so a chunk of them gets this part of the budget.
+_UNCACHED_SHARE = 0.9
+# Every chunk that is cut by w decodes all the partitions that it draws on. They hold at most so
+# many times what one call should take, which keeps that under a third of the transforms' time.
+_LONGEST_STRETCH = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """The bins of one chunk, whose visibilities go to the gridder in that many `calls`."""
+
+    selections: Sequence[Selection]
+    calls: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Cuts:
+    """A band's `cuts`, and how the workers are shared out among them."""
+
+    cuts: list[Cut]
+    chunks_at_once: int
+    calls_at_once: int  # within each chunk
+    threads: int  # within each call
+    room: float  # bytes, for each chunk
+    by_w: bool
+
+
+def cut_band(
+    sampling: Sampling, pixels: int, workers: Workers, visibility_bytes: int = VISIBILITY_BYTES
+) -> Cuts:
+    """For an image of so many `pixels`, or with 0 for work that grids nothing."""
+    counts = [part.rows * float(len(part.frequencies)) for part in sampling.baselines]
+    pairs = zip(sampling.baselines, counts, strict=True)
+    call_bytes = [_ROW_BYTES * part.rows + visibility_bytes * count for part, count in pairs]
+    bin_bytes = [_BIN_BYTES * part.ranks.astype(float) for part in sampling.baselines]
+    sizes = np.array([count.sum() for count in counts])
+    total = sizes.sum()
+    each = sum(part.sum() for part in (*call_bytes, *bin_bytes)) / total
+
+    wanted = max(_VISIBILITIES_PER_PIXEL * pixels, _FEWEST_VISIBILITIES)
+    wanted = wanted if workers.local else min(wanted, math.ceil(total / workers.threads))
+    at_once, large = (
+        workers.width(each * wanted) if workers.local else 1,
+        pixels >= _THREADED_PIXELS,
+    )
+    if large and total < at_once * wanted:
+        at_once = 1
+    room = workers.memory / 2 / at_once
+    # The weights of a normalised batch depend on all its baselines.
+    divisible = not sampling.coverage.weighting.normalise_batches
+    if by_w := large and divisible and each * min(wanted, total) > room:
+        room, wanted = _UNCACHED_SHARE * workers.memory, _LONGEST_STRETCH * wanted
+    # Equal calls, and the same number for each thread.
+    share = total / (at_once * math.ceil(total / wanted / at_once))
+
+    cuts = []
+    for stretch in evenly(sizes, round(total / share)):
+        for_calls, for_bins = (
+            sum(part[n].sum() for n in stretch) for part in (call_bytes, bin_bytes)
+        )
+        calls = max(round(sizes[stretch].sum() / share), 1)
+        slabs = math.ceil((for_calls + for_bins) / room if by_w else for_bins / (0.75 * room))
+        slabs = max(slabs, 1 if workers.local else calls) if divisible else 1
+        spare = max(slabs * room - for_bins, room / 4)
+        calls = 1 if by_w else math.ceil(max(calls / slabs, for_calls / spare))
+        costs = [call_bytes[n] * by_w + bin_bytes[n] for n in stretch]
+        cuts += [Cut(chosen, calls) for chosen in _by_w(sampling, stretch, costs, slabs)]
+
+    if not workers.local:
+        return Cuts(cuts, workers.threads, 1, 1, room, by_w)
+    chunks = min(at_once, len(cuts))
+    within = min(at_once // chunks, max(cut.calls for cut in cuts))
+    return Cuts(cuts, chunks, within, math.ceil(workers.threads / (chunks * within)), room, by_w)
+
+
+def evenly(sizes: np.ndarray, count: int) -> list[np.ndarray]:
+    """The places of consecutive `sizes`, in at most `count` groups whose sums are nearly equal."""
+    ends = np.cumsum(sizes, dtype=float)
+    groups = (ends - sizes / 2) * count // ends[-1]
+    return np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(groups)) + 1)
+
+
+def _by_w(
+    sampling: Sampling, partitions: np.ndarray, costs: list[np.ndarray], count: int
+) -> list[list[Selection]]:
+    """The baselines of those `partitions` by rising w, in `count` groups of equal `costs`."""
+    tables = [sampling.baselines[number] for number in partitions]
+    order = np.argsort(np.concatenate([table.w for table in tables]), kind="stable")
+    edges, groups = np.cumsum([len(table.w) for table in tables])[:-1], []
+    for places in evenly(np.concatenate(costs)[order], count):
+        chosen = np.zeros(len(order), bool)
+        chosen[order[places]] = True
+        each = map(Selection, partitions.tolist(), tables, np.split(chosen, edges))
+        groups.append([selection for selection in each if selection.chosen.any()])
+    return groups

@@ -1,0 +1,1 @@
+"""The one owner of memory, threads, workers and the disk cache."""

@@ -1,0 +1,180 @@
+"""The solver's loop of major cycles, and when it ends."""
+
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.solvers.convolution import PsfConvolution, rms, spectral_norm
+from mrop_plugin.solvers.hybrid.descent import Descent
+from mrop_plugin.solvers.major import Hessian, advance
+from mrop_plugin.solvers.problem import Problem
+from mrop_plugin.solvers.protocol import Method
+from mrop_plugin.solvers.settings import SolverSettings
+from mrop_plugin.solvers.state import Solution, SolverState
+from mrop_plugin.solvers.team import Team
+from mrop_plugin.solvers.terms import FLAT, TermConvolution
+from mrop_plugin.solvers.usara.plain import Plain
+
+# A change is held to `tolerance` against the model, and to this many times that against noise.
+NOISE_ALLOWANCE = 25
+
+# A residual under this part of the dirty peak may be the operator's own rounding.
+PRECISION = 1e-5
+
+# The residual is level if its rms has hardly changed over this many cycles.
+LEVEL_CYCLES = 4
+
+_DEFAULTS = SolverSettings()
+
+
+def solve(
+    dirty: np.ndarray,
+    psf: np.ndarray,
+    hessian: Callable[[np.ndarray], np.ndarray],
+    noise: float,
+    settings: SolverSettings = _DEFAULTS,
+    callback: Callable[[SolverState], None] | None = None,
+    state: SolverState | None = None,
+    *,
+    psf_norm: float | None = None,
+    response: np.ndarray | float = 1.0,
+    image_noise: float | None = None,
+    mask: np.ndarray | None = None,
+) -> Solution:
+    """The model of the sky that explains a dirty image.
+
+    Args:
+        dirty: Re Φ*W v, as [y, x], in Jy/beam.
+        psf: Centred at [ny // 2, nx // 2] of its own shape, and best twice the size of `dirty`.
+            It need only resemble the Hessian: it sets the speed, and through L the prior's weight.
+        hessian: Gives Re Φ*WΦ x for an image x. It is called once in each major cycle.
+        noise: h, from `noise_level`. It may be 0.
+        settings: The method, the strength of the prior, and when to stop.
+        callback: Is given the state after each major cycle.
+        state: One that `callback` was given, to go on from.
+        psf_norm: `spectral_norm(psf, dirty.shape)`, if that is known.
+        response: The Hessian's peak for a source in each pixel, over the PSF's; from 0 to 1.
+        image_noise: The rms that noise alone leaves in `dirty`. Points and errors are judged
+            against it, so without it the method is the plain one.
+        mask: True in the pixels where the model may be other than zero.
+    """
+    _check(dirty, psf, (noise, image_noise or 0.0), state)
+    _check_response(response, dirty.shape)
+    allowed = np.ones(dirty.shape, bool) if mask is None else np.asarray(mask, bool)
+    if allowed.shape != dirty.shape:
+        raise DataError(f"The mask's shape is {allowed.shape}: give the image's, {dirty.shape}.")
+    stack = (-1, *dirty.shape)
+    state = blank_state(dirty.astype(float)[None]) if state is None else state._shaped(stack)
+    each_cycle = callback and (lambda own: callback(own._shaped(dirty.shape)))
+    solution = Solution(state.model, state.residual, True, state.history)
+    if peak := highest(dirty, allowed, settings):
+        psf_norm = psf_norm or spectral_norm(psf, dirty.shape, settings.threads)
+        if psf_norm <= 0:
+            raise DataError(
+                "The PSF is blank but the dirty image is not: give the image's own PSF."
+            )
+        with closing(Team(settings.threads)) as team:
+            joint = TermConvolution(PsfConvolution(psf, dirty.shape, team, response), FLAT)
+            levels = psf_norm, noise, image_noise, peak / psf_norm
+            problem = Problem(joint, *levels, allowed, settings)
+            (solution,) = cycles(
+                [problem], [lambda x, *_: np.asarray(hessian(x[0]))[None]], [state], each_cycle
+            )
+    return replace(solution, model=solution.model[0], residual=solution.residual[0])
+
+
+def highest(dirty: np.ndarray, allowed: np.ndarray, settings: SolverSettings) -> float:
+    """The peak that a model could take. If that is 0, a blank model is the best."""
+    return float((abs(dirty) if settings.signed else dirty).max(where=allowed, initial=0))
+
+
+def blank_state(dirty: np.ndarray) -> SolverState:
+    """The start, for (term, y, x) `dirty` images. The solver keeps to their precision."""
+    model, momentum = np.zeros(dirty.shape, dirty.dtype), np.zeros(dirty[:1].shape, np.float32)
+    return SolverState(model, dirty, momentum, points=np.zeros((0, 2 + len(dirty))))
+
+
+def cycles(
+    problems: Sequence[Problem],
+    hessians: Sequence[Hessian],
+    states: Sequence[SolverState],
+    callback: Callable[..., None] | None,
+) -> list[Solution]:
+    """Major cycles from `states` to the end, on (term, y, x) images.
+
+    Several problems share their support, and `callback` then takes the state of each.
+    """
+    first, settings = problems[0], problems[0].settings
+    kind: type[Method] = Plain if settings.plain or first.image_noise is None else Descent
+    methods = kind.for_skies(problems)
+    while True:
+        settled, pairs = (
+            all(map(_settled, states, methods, problems)),
+            zip(methods, states, strict=True),
+        )
+        restart = any(method.restart_is_due(state, settled) for method, state in pairs)
+        converged = settled and not restart
+        if converged or len(states[0].history) >= settings.max_cycles:
+            return [Solution(s.model, s.residual, converged, s.history, s.points) for s in states]
+        proposals = kind.propose(methods, states, restart)
+        # Popped, so that each proposal's images are freed once they are on the disk_cache.
+        states = [
+            advance(state, proposals.pop(0), hessian, problem)
+            for state, hessian, problem in zip(states, hessians, problems, strict=True)
+        ]
+        if callback is not None:
+            callback(*states)
+        first.disk_cache.release()
+
+
+def _settled(state: SolverState, method: Method, problem: Problem) -> bool:
+    """Whether a whole cycle with the final prior left both the model and the residual alone."""
+    if not method.has_final_prior(state):
+        return False
+    if problem.provisional:
+        return True
+    last, settings = state.history[-1], problem.settings
+    allowance = NOISE_ALLOWANCE * settings.tolerance
+    # Points and specks show fully in the residual, so here only the pixels count.
+    change = last.pixel_change
+    # A faint model is mostly noise, and never settles to a small part of itself.
+    within_noise = change * rms(state.model[0]) <= allowance * method.noise(state)
+    # A bright source makes up the model's norm, and would hide changes in all else.
+    scale = max(last.residual_rms, PRECISION * problem.peak * problem.norm)
+    stir = last.residual_change * last.residual_rms / scale
+    # Around compact sources the minor cycles ring for ever, stirring a residual that falls no more.
+    recent = [cycle.residual_rms for cycle in state.history[-LEVEL_CYCLES:]]
+    level = len(recent) == LEVEL_CYCLES and max(recent) - min(recent) <= allowance / 10 * scale
+    residual_settled = stir <= allowance * (2 if level else 1)
+    # Around points and negative pixels, flux drifts in a way that no baseline sees.
+    drifting = level and (last.points > 0 or state.model[0].min() < 0)
+    return (change <= settings.tolerance or within_noise or drifting) and residual_settled
+
+
+def check_finite(*images: np.ndarray) -> None:
+    if not all(np.isfinite(image).all() for image in images):
+        raise DataError("The dirty image or the PSF holds NaN or infinity: flag the bad data.")
+
+
+def _check(
+    dirty: np.ndarray, psf: np.ndarray, noises: tuple[float, ...], state: SolverState | None
+) -> None:
+    if dirty.ndim != 2 or np.iscomplexobj(dirty):
+        raise DataError(f"The dirty image is {dirty.ndim}-D {dirty.dtype}: give one real plane.")
+    check_finite(dirty, psf)
+    for noise in noises:
+        if not 0 <= noise < np.inf:
+            raise DataError(f"The noise level is {noise}: give a finite number, 0 or more.")
+    if state is not None and state.model.shape != dirty.shape:
+        raise DataError(
+            f"The state's shape is {state.model.shape} and the image's is {dirty.shape}: "
+            "start again without it."
+        )
+
+
+def _check_response(response: np.ndarray | float, shape: tuple[int, ...]) -> None:
+    if np.shape(response) not in ((), shape) or not np.all((response >= 0) & (response <= 1)):
+        raise DataError("The response must lie from 0 to 1, and have the dirty image's shape.")

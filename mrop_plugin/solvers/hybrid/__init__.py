@@ -1,0 +1,1 @@
+"""The default method: points are fitted as points, and uSARA takes the extended emission."""

@@ -1,0 +1,99 @@
+"""The default method: points as points, uSARA where emission is extended, and a falling level."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mrop_plugin.solvers.hybrid.search import Search, Tools
+from mrop_plugin.solvers.hybrid.sharing import add_faint, refit_shared
+from mrop_plugin.solvers.problem import Problem, Proposal
+from mrop_plugin.solvers.state import SolverState
+from mrop_plugin.solvers.usara.threshold import CORRECTED, MISLED
+
+# This only bounds the work between two checkpoints.
+_MOST_PASSES = 6
+
+
+class Descent:
+    """First searches for emission, in passes, as the level falls. Then settles what it found."""
+
+    def __init__(self, problem: Problem, partner: "Descent | None" = None) -> None:
+        self.tools: Tools = Tools(problem, partner.tools.tiling if partner else None)
+
+    def noise(self, state: SolverState) -> float:
+        return self.tools.thresholds.prior_noise(state.history[-1].level)
+
+    def has_final_prior(self, state: SolverState) -> bool:
+        return bool(state.history) and not state.history[-1].searching
+
+    def restart_is_due(self, state: SolverState, settled: bool) -> bool:
+        """The cycle that ends the search makes one. A second is due if the PSF misled in it."""
+        restarts = [cycle for cycle in state.history if cycle.restarted]
+        if len(restarts) != 1 or state.history[-1].restarted:
+            return False
+        noise = self.noise(state) * self.tools.problem.norm
+        misled = restarts[0].mismatch > MISLED * noise
+        return misled and (settled or state.history[-1].mismatch < CORRECTED * noise)
+
+    @classmethod
+    def for_skies(cls, problems: Sequence[Problem]) -> list["Descent"]:
+        first = cls(problems[0])
+        return [first, *(cls(problem, first) for problem in problems[1:])]
+
+    @classmethod
+    def propose(
+        cls, methods: Sequence["Descent"], states: Sequence[SolverState], restart: bool
+    ) -> list[Proposal]:
+        """Several skies share their tiles and the places of their points, and have no specks."""
+        skies = [Search(own.tools, state) for own, state in zip(methods, states, strict=True)]
+        first, shared = skies[0], len(skies) > 1
+        provisional, settings = first.tools.problem.provisional, first.tools.problem.settings
+        tiles = np.any(
+            [first.tools.tiling.blank(), *(s.tiles for s in states if s.tiles.size)], axis=0
+        )
+        searching = not all(map(methods[0].has_final_prior, states))
+        for _ in range(_MOST_PASSES if searching else 0):
+            tiles, searching = _pass(skies, tiles)
+            if restart := not (searching or provisional):
+                tiles = np.any([sky.touched(tiles) for sky in skies], axis=0)
+                break
+            _improve(skies, tiles, -(-settings.minor_iterations // 2), searching=True)
+            if not searching or any(sky.misled() for sky in skies):
+                break
+        if searching and all(sky.in_vain(tiles) for sky in skies):
+            searching, restart = False, not provisional
+        if not (searching or provisional):
+            if restart and shared:
+                add_faint(skies, tiles)
+            elif restart:
+                first.tools.specks.add(first.draft, tiles, first.level)
+            elif not shared:
+                first.tools.specks.revise(first.draft, first.level)
+            _improve(skies, tiles, None if restart else settings.minor_iterations, searching=False)
+        return [sky.proposal(tiles, searching, restart and bool(tiles.any())) for sky in skies]
+
+
+def _pass(skies: Sequence[Search], known: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Returns the tiles, and whether more may be found."""
+    for sky in skies:
+        sky.review(known)
+    # A point that one sky has let go must be back before that sky takes its place for a region.
+    if len(skies) > 1:
+        refit_shared(skies)
+    tiles, more = zip(*(sky.look(known) for sky in skies), strict=True)
+    if len(skies) > 1:
+        refit_shared(skies)
+    return np.any(tiles, axis=0), any(more)
+
+
+def _improve(
+    skies: Sequence[Search], tiles: np.ndarray, count: int | None, searching: bool
+) -> None:
+    for sky in skies:
+        sky.improve(tiles, count, searching)
+    if len(skies) > 1:
+        refit_shared(skies)
+    else:
+        skies[0].tools.finder.refit(skies[0].draft, skies[0].level)
+    for sky in skies:
+        sky.draft.update()

@@ -1,0 +1,188 @@
+"""Which peaks are points, and keeping the points fitted."""
+
+import numpy as np
+
+from mrop_plugin.core.noise import SIGNIFICANT, robust_rms
+from mrop_plugin.solvers.hybrid.draft import Draft
+from mrop_plugin.solvers.hybrid.peaks import Peaks
+from mrop_plugin.solvers.hybrid.points import Normal, stepped
+from mrop_plugin.solvers.hybrid.stamps import Stamps
+from mrop_plugin.solvers.hybrid.support import Tiling
+from mrop_plugin.solvers.hybrid.thresholds import Thresholds
+from mrop_plugin.solvers.problem import Problem
+
+# Among pixels, a peak becomes a point from the first sharpness and stays one down to the second.
+_SHARP, _BLUNT = 0.85, 0.7
+
+# Errors blur a peak's sharpness by about this over its significance. It must reach the second.
+_BLUR, _LEAST_SHARP = 2.0, 0.55
+
+# A spectrum is believed to blunt a point by up to this factor: an index of -4 over an octave.
+_STEEPEST = 0.7
+
+# Pixels miss a point by 1 to 2%, which is lost in the noise under this many times the noise.
+_BRIGHT = 30
+
+# In the beam's standard deviations: a peak nearer than the first to a point shows that it is
+# resolved; pixels within the second are the point's own; two points within the third are one.
+APART, _OWN, MERGED = 4.0, 2.0, 1.0
+
+# A point is dropped under this many times the level: half the gate, so that it does not flicker.
+FAINTEST = 2.5
+
+# Positive pixels miss a peak of the first sharpness by up to the second part of its height.
+_KNOT, _MISSED = 0.5, 0.05
+
+# Other sources' sidelobes can lift a lobe of this height above the peak that it belongs to.
+_GRATING = 0.7
+
+# The width of the prior on a signed point's height, over the dirty image's peak.
+_WIDEST = 2.0
+
+# These only bound the work of one call.
+MOST_AT_ONCE, MOST_STEPS, _MOST_HOPS = 1000, 4, 8
+
+
+class Finder:
+    """Works on a draft's `points`, which are rows of y, x and flux."""
+
+    def __init__(
+        self, problem: Problem, stamps: Stamps, peaks: Peaks, tiling: Tiling, thresholds: Thresholds
+    ) -> None:
+        self._problem, self._stamps, self._peaks = problem, stamps, peaks
+        self._tiling, self._gauge = tiling, thresholds
+        self._widening = problem.joint.widening()
+
+    def sort(
+        self, draft: Draft, least: float, inside: np.ndarray, level: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The residual's peaks above `least`: new points, and those of extended emission."""
+        peaks, tiling, problem = self._peaks, self._tiling, self._problem
+        found = peaks.find(draft.heights(), least, MOST_AT_ONCE)
+        if not problem.signed:
+            # Errors are worst around bright sources, and the holes there tell how high they stand.
+            deepest = self._gauge.deepest(level, peaks.highest(draft.points))
+            holes = np.minimum(tiling.holes(draft.even), deepest)
+            found = found[found[:, 2] > self._gauge.lopsided * holes[tiling.holding(found)]]
+        significance = found[:, 2] / level
+        found = peaks.centred(draft.even, found)
+        falloff = problem.falloff[tuple(np.rint(found[:, :2]).astype(int).T)]
+        # Averaging widens a point's image where it lowers the response.
+        needed = np.maximum(_SHARP - _BLUR / significance, _LEAST_SHARP) * falloff**3
+        needed *= self._by_spectrum(draft, found)
+        point = peaks.sharpness(draft.even, found, np.zeros(len(found))) > needed
+        point &= ~inside[tiling.holding(found)] & (peaks.nearest(found, draft.points) > APART)
+        point[point] = ~peaks.crowded(found[point], APART)
+        extended, found, falloff = found[~point], found[point], falloff[point]
+        own = peaks.distinct(found)
+        found[:, 2] /= falloff * peaks.psf_peak
+        return found[own], extended
+
+    def review(self, draft: Draft, inside: np.ndarray, level: float) -> None:
+        """In the tiles `inside`, what is bright and sharp is a point, and nothing else is.
+
+        It is judged with the pixels restored, and so does not depend on who holds the flux now.
+        """
+        peaks, tiling, points = self._peaks, self._tiling, draft.points
+        view = self._view(draft, inside)
+        bright, heights = _BRIGHT * self._gauge.noise, points[:, 2] * peaks.psf_peak
+        stays = (peaks.sharpness(view, points, heights) > _BLUNT) & (abs(heights) > bright / 2)
+        points = points[stays | ~inside[tiling.holding(points)]]
+
+        least = max(bright, 2 * SIGNIFICANT * level)
+        found = peaks.find(abs(view) if self._problem.signed else view, least, MOST_AT_ONCE)
+        found = peaks.centred(view, found[inside[tiling.holding(found)]])
+        found = found[peaks.sharpness(view, found, np.zeros(len(found))) > _SHARP]
+        found = found[peaks.nearest(found, points) > _OWN]
+        for point in found:
+            y, x = peaks.around(point, _OWN)
+            draft.pixels[:, y, x] = draft.momentum[:, y, x] = 0
+        found[:, 2] /= peaks.psf_peak
+        if len(found) or len(points) < len(draft.points):
+            draft.points = points
+            draft.add_points(found)
+            draft.update_mean()
+
+    def signed(self, draft: Draft, inside: np.ndarray, level: float) -> np.ndarray:
+        """The pixels that may be negative. Unless the sky is signed, they lie around knots.
+
+        A knot is a peak in the tiles `inside` that is too sharp for positive pixels to follow,
+        such as a close pair of points. It shows by the hole that they leave beside it. So do errors
+        of the gains, which is why a provisional model has no knots.
+        """
+        # Taking the negative pixels out of a pattern would leave far more than it ever fitted.
+        peaks, signed = self._peaks, (draft.pixels[0] < 0) | self._problem.signed
+        if self._problem.signed or self._problem.provisional or not inside.any():
+            return signed
+        view, deep = self._view(draft, inside), SIGNIFICANT * level
+        found = peaks.centred(view, peaks.find(view, deep / _MISSED, MOST_AT_ONCE))
+        found = found[peaks.sharpness(view, found, np.zeros(len(found))) > _KNOT]
+        knots = np.concatenate([found, draft.points[:, :3]])
+        for knot in knots[inside[self._tiling.holding(knots)]]:
+            near = peaks.around(knot, APART)
+            signed[near] |= draft.pixels[0][near].min() < 0 or draft.even[near].min() < -deep
+        return signed
+
+    def hop(self, draft: Draft) -> None:
+        """Move each of the brightest points to one of its grating lobes, if that fits better."""
+        peaks = self._peaks
+        if peaks.sidelobe < _GRATING:
+            return
+        for number in np.argsort(-abs(draft.points[:, 2]), kind="stable")[:_MOST_HOPS]:
+            point = draft.points[number].copy()
+            draft.points[number, 2] = 0
+            draft.update_mean()
+            image, own = np.sign(point[2]) * draft.even, abs(point[2]) * peaks.psf_peak
+            found = peaks.find(image * self._problem.allowed, _GRATING * own, MOST_AT_ONCE)
+            found = peaks.centred(image, found[peaks.likeness(found, point) > _GRATING])
+            if len(found) > 1:
+                best = found[found[:, 2].argmax()]
+                if peaks.distances(best[:2] - point[:2]) > _OWN:
+                    point[:2] = best[:2]
+            draft.points[number] = point
+            draft.update_mean()
+
+    def step(self, draft: Draft, level: float) -> np.ndarray:
+        """The points after one Gauss-Newton step.
+
+        Where few baselines cannot tell them apart, signed points could cancel each other at any
+        size. So their fluxes have a Gaussian prior, which is wider than the dirty image's peak.
+        """
+        problem, points, convolution = self._problem, draft.points, self._problem.convolution
+        errors = max(level, robust_rms(draft.mean)) if problem.signed else 0.0
+        ridge = (errors / (_WIDEST * problem.peak * problem.norm)) ** 2
+        normal = Normal.of(self._stamps, points, convolution, ridge=ridge)
+        falloff = problem.falloff[tuple(normal.basis.middles.T)]
+        pull = ridge * convolution.peak * falloff**2 * points[:, 2]
+        return stepped(points, normal.fit(draft.mean, convolution, pull), self._stamps)
+
+    def refit(self, draft: Draft, level: float) -> None:
+        """Gauss-Newton steps on all the points, until the next would be lost in `level`."""
+        problem, peaks, thresholds = self._problem, self._peaks, self._gauge
+        for _ in range(MOST_STEPS):
+            if not len(draft.points):
+                return
+            points = self.step(draft, level)
+            heights = peaks.psf_peak * (abs(points[:, 2]) if problem.signed else points[:, 2])
+            keep = heights > FAINTEST * thresholds.scale * level
+            keep[keep] = ~peaks.crowded(points[keep], MERGED)
+            moves = peaks.distances(points[:, :2] - draft.points[:, :2])
+            draft.points = points[keep]
+            draft.update_mean()
+            if (abs(heights) * np.where(keep, moves**2 / 2, 1)).max() < level:
+                return
+
+    def _by_spectrum(self, draft: Draft, found: np.ndarray) -> np.ndarray | float:
+        """The sharpness of points with the slopes of the peaks `found`: a falling one is blunt."""
+        if len(self._widening) == 1:
+            return 1.0
+        places = tuple(np.rint(found[:, :2]).astype(int).T)
+        slopes = draft.residual[1][places] / draft.mean[places]
+        return np.clip(1 + self._widening[1] * slopes, _STEEPEST, 1)
+
+    def _view(self, draft: Draft, inside: np.ndarray) -> np.ndarray:
+        """The residual, with the pixels of the tiles `inside` restored."""
+        view = draft.even / self._problem.falloff
+        for box in self._tiling.boxes(inside):
+            view[box] += self._peaks.restored(draft.pixels[0][box])
+        return view

@@ -1,0 +1,142 @@
+"""One sky's part in a cycle: looking for emission in it, and improving what was found."""
+
+import numpy as np
+
+from mrop_plugin.solvers.convolution import rms
+from mrop_plugin.solvers.hybrid.draft import Draft
+from mrop_plugin.solvers.hybrid.finding import Finder
+from mrop_plugin.solvers.hybrid.peaks import Peaks
+from mrop_plugin.solvers.hybrid.specks import Specks
+from mrop_plugin.solvers.hybrid.spectra import fit_spectra
+from mrop_plugin.solvers.hybrid.stamps import Stamps
+from mrop_plugin.solvers.hybrid.support import Tiling
+from mrop_plugin.solvers.hybrid.sweep import Sweep
+from mrop_plugin.solvers.hybrid.thresholds import Thresholds
+from mrop_plugin.solvers.major import misjudged
+from mrop_plugin.solvers.problem import Problem, Proposal
+from mrop_plugin.solvers.state import SolverState
+
+# A pass takes no peak under this part of its highest: the PSF's errors could have made it.
+# They are worst for the first and brightest sources: 12% of the peak in a MeerKAT snapshot.
+_DEPTH, _FIRST_DEPTH = 0.1, 0.2
+
+# The search ends in a pass whose regions grow by less than this part, and whose new points are
+# under this many times the gate. Noise alone would keep it going at any less.
+_GROWTH, _MARGINAL = 0.1, 1.5
+
+# It also ends after a cycle that finds nothing, and leaves this part of the residual.
+_GAINED = 0.99
+
+# Passes share a major cycle until the PSF's errors may have reached this part of the level.
+_TOLERABLE = 0.1
+
+# This only bounds the work of a pass.
+_MOST_ROUNDS = 8
+
+
+class Tools:
+    """What works on one problem's sky. It takes the `tiling` of any that it shares tiles with."""
+
+    def __init__(self, problem: Problem, tiling: Tiling | None = None) -> None:
+        self.problem, kernel, noise = problem, problem.convolution.kernel, problem.least_level
+        self.stamps = Stamps(kernel, problem.allowed, noise / float(kernel.max()))
+        self.peaks = peaks = Peaks(self.stamps, kernel)
+        self.tiling = tiling or Tiling(problem.allowed.shape, peaks.widths, kernel)
+        self.thresholds = Thresholds(problem, noise, peaks.trough)
+        self.finder = Finder(problem, self.stamps, peaks, self.tiling, self.thresholds)
+        self.specks = Specks(problem, peaks, self.tiling, self.thresholds)
+        self.sweep = Sweep(problem, self.stamps, self.tiling, self.thresholds)
+        #: A peak under this part of the highest may be its sidelobe.
+        self.share = float(np.clip(1.5 * peaks.sidelobe, 0.2, 0.8))
+
+
+class Search:
+    """A `draft` of the sky that goes on from `state`. A pass is `review`, and then `look`."""
+
+    def __init__(self, tools: Tools, state: SolverState) -> None:
+        self.tools, self._state = tools, state
+        self.draft = Draft(state, tools.stamps, tools.problem)
+        self.level = state.history[-1].level if state.history else np.inf
+
+    def review(self, known: np.ndarray) -> None:
+        """Begin a pass: measure the level, and sort the points among the `known` tiles anew."""
+        tools, draft = self.tools, self.draft
+        self._floor = (_DEPTH if self._state.history else _FIRST_DEPTH) * draft.heights().max()
+        self._before, self.level = self.level, tools.thresholds.level(draft.even, self.level)
+        if known.any():
+            tools.finder.review(draft, tools.tiling.widened(known), self.level)
+
+    def look(self, known: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Add points to the draft. Returns the tiles, and whether more may be found."""
+        tools, draft, before, floor = self.tools, self.draft, self._before, self._floor
+        finder, thresholds, tiling = tools.finder, tools.thresholds, tools.tiling
+        inside = tiling.widened(known)
+        finder.hop(draft)
+        finder.refit(draft, self.level)
+        highest = 0.0
+        for _ in range(_MOST_ROUNDS):
+            self.level = level = thresholds.level(draft.even, before)
+            self._gate = gate = thresholds.gate(draft.even, level)
+            least = max(gate, floor, tools.share * draft.heights().max())
+            new, extended = finder.sort(draft, least, inside, level)
+            count = len(draft.points)
+            if len(new):
+                highest = max(highest, abs(new[:, 2]).max() * tools.peaks.psf_peak)
+                draft.add_points(new)
+                draft.update_mean()
+                finder.refit(draft, level)
+            if len(draft.points) <= count:
+                break
+
+        tiles, left = known.copy(), draft.heights().max()
+        # What points have left under the floor is for the next pass to judge.
+        if left > floor or floor < gate:
+            tiles[tiling.holding(extended)] = True
+            residual = np.where(tools.problem.allowed, draft.even, 0)
+            for sign in (1, -1) if tools.problem.signed else (1,):
+                tiles = tiling.grown(tiles, sign * residual, tools.share)
+        fell = thresholds.prior_noise(level) < thresholds.prior_noise(before)
+        grew = tiling.widened(tiles).sum() > (1 + _GROWTH) * inside.sum()
+        more = highest > _MARGINAL * gate or min(least, left) > gate
+        return tiles, bool(fell or grew or more)
+
+    def touched(self, tiles: np.ndarray) -> np.ndarray:
+        """`tiles`, and those of their margins where the restored pixels stand above the gate.
+
+        Those then get margins of their own. This is done once, as the search ends: repeated, it
+        lets a region creep outwards on the errors that it takes in.
+        """
+        tiles, tiling = tiles.copy(), self.tools.tiling
+        for box in tiling.boxes(tiling.widened(tiles)):
+            restored = abs(self.tools.peaks.restored(self.draft.pixels[0][box]))
+            places = np.argwhere(restored > self._gate) + np.array([box[0].start, box[1].start])
+            tiles[tiling.holding(places)] = True
+        return tiles
+
+    def improve(self, tiles: np.ndarray, count: int | None, searching: bool) -> None:
+        """The points' spectra, and the pixels, as `Sweep.run` does for `count` iterations."""
+        tools, draft, level = self.tools, self.draft, self.level
+        inside = tools.tiling.widened(tiles)
+        fit_spectra(draft, tools.problem, tools.stamps, level)
+        signed = tools.finder.signed(draft, inside, level)
+        tools.sweep.run(draft, inside, signed, level, self._state.stiffness, count, searching)
+
+    def misled(self) -> bool:
+        """Whether the PSF's errors, as they were when last checked, may show by now."""
+        state = self._state
+        checked = [cycle for cycle in state.history if cycle.mismatch] or state.history
+        part = misjudged(checked[-1]) if checked else 1.0
+        return part * rms(self.draft.mean - state.residual[0]) > _TOLERABLE * self.level
+
+    def in_vain(self, tiles: np.ndarray) -> bool:
+        """Whether a cycle of passes gained nothing, as when points come and go at the gate."""
+        state, draft = self._state, self.draft
+        if not state.history or self.level < state.history[-1].level:
+            return False
+        found = len(draft.points) > len(state.points) or tiles.sum() > state.tiles.sum()
+        return not found and rms(draft.mean) > _GAINED * rms(state.residual[0])
+
+    def proposal(self, tiles: np.ndarray, searching: bool, restarted: bool) -> Proposal:
+        draft = self.draft
+        sky = draft.model, draft.pixels, draft.momentum, draft.points, draft.specks
+        return Proposal(*sky, tiles, self.level, searching, restarted)

@@ -1,0 +1,76 @@
+"""How high the errors stand in a residual, and so what counts as emission.
+
+The *level* is the errors' rms. The *gate* is the height from which a peak is emission.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrop_plugin.core.noise import SIGNIFICANT, deepest_error, robust_rms
+from mrop_plugin.solvers.problem import Problem
+
+# Errors go down as far as up, and the sky does not. A peak is lopsided from this many times a hole.
+LOPSIDED = 1.3
+
+# With few baselines even a lone point is less lopsided than that. This part of it is enough then.
+_OF_A_POINT = 0.8
+
+# The level follows the residual only when that has fallen to this part of it.
+_FALL = 0.85
+
+# The prior's η is at most so many times the noise, and at least this part of the level.
+_OF_NOISE, _OF_LEVEL = 1.6, 0.3
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """`noise` is the rms that noise alone would leave in the residual.
+
+    `trough` is the depth of the PSF's deepest sidelobe, over its peak.
+    """
+
+    problem: Problem
+    noise: float
+    trough: float
+
+    @property
+    def scale(self) -> float:
+        """The user's factor on every threshold."""
+        return self.problem.settings.reg_scale
+
+    @property
+    def lopsided(self) -> float:
+        return min(LOPSIDED, _OF_A_POINT / self.trough) if self.trough else LOPSIDED
+
+    def level(self, residual: np.ndarray, before: float) -> float:
+        """The errors' rms. It comes down from `before`, and stays there once it ceases to fall.
+
+        A model that takes in errors lowers the residual a little in every cycle, and a level that
+        followed it would let in more without end.
+        """
+        measured = robust_rms(residual)
+        if _FALL * measured <= self.noise:
+            return self.noise
+        return measured if measured < _FALL * before else before
+
+    def gate(self, residual: np.ndarray, level: float) -> float:
+        """The height from which a peak of `residual` is emission.
+
+        Emission that fills the image raises the level to near its own peak, but is lopsided.
+        """
+        high, low, signed = float(residual.max()), -float(residual.min()), self.problem.signed
+        lopsided = self.lopsided * (min(high, low) if signed else low)
+        gate = max(SIGNIFICANT * self.noise, min(SIGNIFICANT * level, lopsided))
+        # A hole that the model cannot take has sidelobes that stand up.
+        return self.scale * (gate if signed else max(gate, self.lopsided * self.trough * low))
+
+    def deepest(self, level: float, points_peak: float) -> float:
+        """`deepest_error`, for a sky whose brightest point has the height `points_peak`."""
+        peak = max(points_peak, self.problem.peak * self.problem.norm)
+        return deepest_error(level, self.noise, peak)
+
+    def prior_noise(self, level: float) -> float:
+        """h for the pixels' prior, whose η is hL/6."""
+        thermal = min(self.problem.noise, 6 * _OF_NOISE * self.noise / self.problem.norm)
+        return self.scale * max(thermal, 6 * _OF_LEVEL * level / self.problem.norm)
