@@ -1,6 +1,7 @@
 """Each thing is said once, and an installation works from a wheel and when read-only."""
 
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -8,12 +9,15 @@ from pathlib import Path
 
 import mrop_plugin
 from mrop_plugin.core import progress
-from mrop_plugin.core.warnings import across_bands
+from mrop_plugin.core.warnings import Message, across_bands
 from tests import sets
 
 
 def test_bands_share_a_warning_with_the_range_of_its_figures():
-    fits = [[f"χ² {value} in 3C286 at 1,400 MHz."] for value in ("2.5", "1.2e+03", "11", "9")]
+    fits = [
+        [Message("χ² {:.2g} in 3C286 at {:,} MHz.", value, 1400)] for value in (2.5, 1200, 11, 9)
+    ]
+    fits[0] = pickle.loads(pickle.dumps(fits[0]))
     assert across_bands([fits[0], fits[1], [*fits[2], "Blank."], [], fits[3]]) == [
         "Bands 0~2, 4: χ² 2.5…1.2e+03 in 3C286 at 1,400 MHz.",
         "Band 2: Blank.",

@@ -174,8 +174,11 @@ def open_container(path: Path) -> tuple[dict[str, Any], dict[str, Entry]]:
             )
         with zipfile.ZipFile(path) as container:
             meta = _read_meta(path, container)
-            entries = {n: _listed(path, container, n, **own) for n, own in meta["entries"].items()}
-            if len(container.infolist()) != len({own.name for own in entries.values()}) + 1:
+            entries = {
+                n: _listed(path, container, n, **described)
+                for n, described in meta["entries"].items()
+            }
+            if len(container.infolist()) != len({entry.name for entry in entries.values()}) + 1:
                 raise ValueError(f"it holds entries that {_META} does not list")
     return meta, entries
 

@@ -22,6 +22,7 @@ from mrop_plugin.core.errors import ArchiveError
 from mrop_plugin.core.progress import track
 from mrop_plugin.core.stokes import in_order
 from mrop_plugin.core.text import printable
+from mrop_plugin.io.details import dishes_in
 from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.registry import load_model, model_names
 from mrop_plugin.sensing.streams import Streams
@@ -184,7 +185,7 @@ def read_contents(path: Path, skip_damaged: bool = False) -> Contents:
     try:
         if meta["format_version"] < 3:
             meta, entries = with_partitions(meta, entries)
-        metadata = parse(Metadata, meta)
+        metadata = _with_dishes(parse(Metadata, meta))
         _check_planes(metadata)
         known = meta["format_version"], meta["checksum"], metadata, _model(path, metadata)
         contents = Contents(path, *known, entries)
@@ -194,9 +195,18 @@ def read_contents(path: Path, skip_damaged: bool = False) -> Contents:
         if metadata.details:
             counts = (entries[f"band{n}/frequencies"].shape[0] for n in range(len(metadata.bands)))
             metadata.details.check(len(metadata.observation.antennas), sum(counts))
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
     return contents.without_damage() if skip_damaged else contents
+
+
+def _with_dishes(metadata: Metadata) -> Metadata:
+    """The antennas' positions and diameters stand only in the subtables, if there are any."""
+    if not metadata.subtables:
+        return metadata
+    positions, diameters = dishes_in(metadata.subtables, len(metadata.observation.antennas))
+    observation = replace(metadata.observation, positions=positions, diameters=diameters)
+    return replace(metadata, observation=observation)
 
 
 def _model(path: Path, metadata: Metadata) -> type[Model]:

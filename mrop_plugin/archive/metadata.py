@@ -117,7 +117,7 @@ class Metadata:
     warnings: tuple[str, ...]
     quantise: float = 0.0  # the step that was meant, even for bands that had to keep floats
     details: Details | None = None  # only of Measurement Sets
-    max_interval: float | None = None  # seconds that a window may last
+    max_interval: float | None = None  # seconds that a bin may last
     shortest_interval: float | None = None  # seconds between gains that it can tell apart
     stokes: str = "I"  # the planes that it keeps, in the order IQUV; `bands` are the first's
     planes: tuple[tuple[BandRecord, ...], ...] = ()  # the bands of each further plane

@@ -45,14 +45,14 @@ def _of_settings(metadata: Metadata) -> Iterator[tuple[str, bool]]:
 
 def _of_observation(observation: Observation) -> Iterator[tuple[str, bool]]:
     count, positions = len(observation.antennas), observation.positions
-    for own in (observation.centre, *observation.pointings):
-        on_the_sky = abs(own.dec) <= math.pi / 2 + 1e-6
-        yield "a direction", on_the_sky and own.frame in ASTROPY_FRAMES
+    for direction in (observation.centre, *observation.pointings):
+        on_the_sky = abs(direction.dec) <= math.pi / 2 + 1e-6
+        yield "a direction", on_the_sky and direction.frame in ASTROPY_FRAMES
     yield "antennas", count <= limits.MAX_ANTENNAS
-    yield "positions", len(positions) == count and all(len(own) == 3 for own in positions)
+    yield "positions", len(positions) == count and all(len(position) == 3 for position in positions)
     yield "diameters", len(observation.diameters) in (0, count)
     yield "diameters", min(observation.diameters, default=0) >= 0
-    yield "windows", all(len(own) == 2 for own in observation.windows)
+    yield "windows", all(len(window) == 2 for window in observation.windows)
 
 
 def _of_origin(origin: Origin) -> Iterator[tuple[str, bool]]:

@@ -52,8 +52,8 @@ cabs:
           cells of each other; 0 for none. Default: 0.5.'
         dtype: float
       max-interval:
-        info: 'No window lasts longer, such as 60s, so that selfcal can solve for gains that often.
-          Default: no limit.'
+        info: 'No bin lasts longer, such as 60s, so that selfcal can solve for gains that often. Default:
+          no limit.'
         dtype: str
       normalise-batches:
         info: 'For crop: scale each batch''s weights to equal noise, as the paper does.'
@@ -312,8 +312,8 @@ cabs:
           cells of each other; 0 for none. Default: 0.5.'
         dtype: float
       max-interval:
-        info: 'No window lasts longer, such as 60s, so that selfcal can solve for gains that often.
-          Default: no limit.'
+        info: 'No bin lasts longer, such as 60s, so that selfcal can solve for gains that often. Default:
+          no limit.'
         dtype: str
       normalise-batches:
         info: 'For crop: scale each batch''s weights to equal noise, as the paper does.'
@@ -531,8 +531,8 @@ cabs:
           cells of each other; 0 for none. Default: 0.5.'
         dtype: float
       max-interval:
-        info: 'No window lasts longer, such as 60s, so that selfcal can solve for gains that often.
-          Default: no limit.'
+        info: 'No bin lasts longer, such as 60s, so that selfcal can solve for gains that often. Default:
+          no limit.'
         dtype: str
       seed:
         info: 'Seed of the random numbers. Default: 0.'
@@ -781,8 +781,8 @@ cabs:
           cells of each other; 0 for none. Default: 0.5.'
         dtype: float
       max-interval:
-        info: 'No window lasts longer, such as 60s, so that selfcal can solve for gains that often.
-          Default: no limit.'
+        info: 'No bin lasts longer, such as 60s, so that selfcal can solve for gains that often. Default:
+          no limit.'
         dtype: str
       normalise-batches:
         info: 'For crop: scale each batch''s weights to equal noise, as the paper does.'

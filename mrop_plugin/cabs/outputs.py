@@ -63,7 +63,7 @@ def _image_files(solved: Callable[[str], str]) -> dict[str, Schema]:
     # Stimela removes the markers before the step runs: any that is there afterwards is this run's.
     numbered = '"{current.out}-[0-9][0-9][0-9][0-9]"'
     letters = ("", *(f"-{plane}" for plane in PLANES))
-    cases = (f'EXISTS("{{current.stem}}{own}-dirty.fits"), "{own}"' for own in letters)
+    cases = (f'EXISTS("{{current.stem}}{letter}-dirty.fits"), "{letter}"' for letter in letters)
     several = "EXISTS(current.mfs-dirty) or EXISTS(current.mfs-psf)"
     return {
         "mfs-dirty": _marker("MFS-dirty"),

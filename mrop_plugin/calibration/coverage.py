@@ -17,9 +17,9 @@ from mrop_plugin.operators.uv_points import UvPoints
 
 # Each cuts the error of the antennas' places by half or more.
 _SWEEPS = 10
-# An antenna gets slopes if its frequencies span this part of ν₀, and its windows keep this part of
-# their variance. A delay shows within a window only as a loss of amplitude, so with fewer windows
-# across the band each would take the other's place. Two equal windows keep three quarters.
+# An antenna gets slopes if its frequencies span this part of ν₀, and its bins keep this part of
+# their variance. A delay shows within a bin only as a loss of amplitude, so with fewer bins
+# across the band each would take the other's place. Two equal bins keep three quarters.
 _NARROWEST, _KEPT = 0.01, 0.25
 
 
@@ -32,31 +32,31 @@ class AntennaCoverage:
     effects: np.ndarray
     places: np.ndarray  # (solution, antenna, 2) the antennas' u and v, in metres
     band_widths: np.ndarray  # (solution, antenna) alike within each night
-    window_widths: np.ndarray  # likewise
+    bin_widths: np.ndarray  # likewise
 
     @classmethod
     def of(
         cls,
         problem: JointBands,
-        members: Sequence[ArchiveBand],
+        bands: Sequence[ArchiveBand],
         like: Gains,
         nights: Sequence[slice],
     ) -> "AntennaCoverage":
         """For gains with the antennas and times of `like`. `nights` are slices of its solutions."""
 
-        def sums(member: ArchiveBand) -> np.ndarray:
-            of = partial(_sums, gains=like, antennas=antenna_places(member.opened, like))
-            operator = member.operator.on_visibilities(with_gains=False)
+        def sums(band: ArchiveBand) -> np.ndarray:
+            of = partial(_sums, gains=like, antennas=antenna_places(band.opened, like))
+            operator = band.operator.on_visibilities(with_gains=False)
             return operator.total(lambda chunk: chunk.sum(partial(of, bins=chunk.bins)))
 
-        total = weighted_sum(problem.shares, problem.each(sums, members))
+        total = weighted_sum(problem.shares, problem.each(sums, bands))
         places, counts = total[4].real, total[4].imag
         moments = np.concatenate([total[0], total[5]], axis=-1).real
         for night in nights:
             moments[night] = moments[night].sum(axis=0)
-        _, mean, square, of_windows = (moments / np.maximum(moments[..., :1], 1e-300)).T
-        band, window = np.sqrt(12 * np.maximum([square - mean**2, square - of_windows], 0))
-        return cls(total[:4], places / np.where(counts > 0, counts, 1), band.T, window.T)
+        _, mean, square, of_bins = (moments / np.maximum(moments[..., :1], 1e-300)).T
+        band, within_bin = np.sqrt(12 * np.maximum([square - mean**2, square - of_bins], 0))
+        return cls(total[:4], places / np.where(counts > 0, counts, 1), band.T, within_bin.T)
 
     @property
     def weights(self) -> np.ndarray:
@@ -66,24 +66,24 @@ class AntennaCoverage:
     @property
     def has_slopes(self) -> np.ndarray:
         """(solution, antenna) whether a delay and a tilt can be told from the rest of its gain."""
-        band, window = self.band_widths, self.window_widths
-        return (band > _NARROWEST) & (window**2 < (1 - _KEPT) * band**2)
+        band, within_bin = self.band_widths, self.bin_widths
+        return (band > _NARROWEST) & (within_bin**2 < (1 - _KEPT) * band**2)
 
 
 def _sums(points: UvPoints, bins: Bins, gains: Gains, antennas: np.ndarray) -> np.ndarray:
     """(6, solution, antenna, 2) for some of a chunk's points.
 
     First come its `effects`; then its antennas' places summed, plus i times their count; and last
-    the weighted sums of its samples' squared frequencies, and of their windows'.
+    the weighted sums of its visibilities' squared frequencies, and of their bins'.
     """
     assert points.times is not None and points.weights is not None
     times, (layer, first, second) = points.times, renumbered(points, antennas)
     shape = len(times), len(gains.antennas)
-    ends = [np.ravel_multi_index((layer, own), shape) for own in (first, second)]
+    ends = [np.ravel_multi_index((layer, antenna), shape) for antenna in (first, second)]
 
     def gathered(values: np.ndarray, sign: int) -> np.ndarray:
         """(time × antenna, 2) from (row, 2): the second antenna's get that `sign`."""
-        one, other = ([np.bincount(e, own, np.prod(shape)) for own in values.T] for e in ends)
+        one, other = ([np.bincount(e, column, np.prod(shape)) for column in values.T] for e in ends)
         return np.transpose(one) + sign * np.transpose(other)
 
     weights = points.weights * (bins.scales * np.sqrt(bins.weights))[points.labels]
@@ -105,6 +105,6 @@ def _sums(points: UvPoints, bins: Bins, gains: Gains, antennas: np.ndarray) -> n
     means = average.forward(ones * offsets.astype("f4")).real / np.maximum(
         average.forward(ones).real, 1e-300
     )
-    of_windows = np.einsum("rc,rc->r", weights, np.square(means)[points.labels])
-    sums.append(gathered(np.column_stack([moments[:, 2], of_windows]), 1))
-    return np.stack([gains.at_solutions(times, own.reshape(*shape, 2)) for own in sums])
+    of_bins = np.einsum("rc,rc->r", weights, np.square(means)[points.labels])
+    sums.append(gathered(np.column_stack([moments[:, 2], of_bins]), 1))
+    return np.stack([gains.at_solutions(times, by_time.reshape(*shape, 2)) for by_time in sums])

@@ -40,14 +40,14 @@ class Doubts:
         # Each of these takes a pass over the data.
         self._misfits = WeakKeyDictionary[Solved, float]()
         self._data_powers = WeakKeyDictionary[Solved, float]()
-        members, shares = imager.group.members, imager.group.problem.shares
-        records = [own.opened.record for own in members]
-        units = (own.opened.summary.layout.window_power for own in members)
+        bands, shares = imager.group.bands, imager.group.problem.shares
+        records = [band.opened.record for band in bands]
+        units = (band.opened.summary.layout.window_power for band in bands)
         self._noise = sum(
-            a * b * own.noise**2 for a, b, own in zip(shares, units, records, strict=True)
+            a * b * record.noise**2 for a, b, record in zip(shares, units, records, strict=True)
         )
-        error = max(_NOISE_ERROR, _SIGMAS / sum(own.measurements for own in records) ** 0.5)
-        measured = all(own.noise_measured for own in records)
+        error = max(_NOISE_ERROR, _SIGMAS / sum(record.measurements for record in records) ** 0.5)
+        measured = all(record.noise_measured for record in records)
         self._noise_error = error * self._noise if measured else float("inf")
 
     def before_solving(self) -> str:

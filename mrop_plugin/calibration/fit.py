@@ -1,6 +1,6 @@
 """The gains that fit one sky best, under their prior.
 
-L-BFGS takes the exact misfit, so gains may change within a window, and a projection may mix all
+L-BFGS takes the exact misfit, so gains may change within a bin, and a projection may mix all
 antennas. It works on variables that the prior and the Hessian's diagonal have made nearly white.
 """
 
@@ -79,7 +79,7 @@ class _Descent:
     ) -> None:
         self._misfit, self._start, self._kinds = misfit, start, list(kinds)
         terms = [kind // 2 for kind in kinds]
-        diagonal, errors = (own.T[terms] for own in (curvature.diagonal, curvature.errors))
+        diagonal, errors = (array.T[terms] for array in (curvature.diagonal, curvature.errors))
         # The misfit has imaging weights, so each antenna's part of it has a noise of its own.
         sums = diagonal.sum(axis=2, keepdims=True)
         usual = errors.sum(axis=(1, 2), keepdims=True) / sums.sum(axis=1, keepdims=True)
@@ -95,10 +95,10 @@ class _Descent:
             for known, found, term in zip(self._information, evidence, terms, strict=True)
         ]
         pairs = zip(self._priors, np.where(self._open, self._information, _FIXED), strict=True)
-        self._factor = np.hstack([prior.factor(own) for prior, own in pairs])
+        self._factor = np.hstack([prior.factor(known) for prior, known in pairs])
         self._root = np.sqrt(self._noise / 2)
-        columns = [self._whitened(self._picked(own) * self._open) for own in held]
-        columns = [own / np.linalg.norm(own) for own in columns if own.any()]
+        columns = [self._whitened(self._picked(effect) * self._open) for effect in held]
+        columns = [column / np.linalg.norm(column) for column in columns if column.any()]
         self._held = orth(np.column_stack(columns)) if columns else np.zeros((evidence.size, 0))
 
     def run(self) -> Trial:
@@ -138,7 +138,7 @@ class _Descent:
     def errors(self, fall: float) -> np.ndarray:
         """Shaped as `Gains.logs`, now that the misfit has fallen to that part."""
         pairs = zip(self._priors, self._information / fall, strict=True)
-        errors = np.stack([prior.errors(own) for prior, own in pairs]) * self._open
+        errors = np.stack([prior.errors(known) for prior, known in pairs]) * self._open
         return self._placed(errors, np.zeros_like(self._start.pull))
 
     def weights(self) -> np.ndarray:
@@ -149,7 +149,7 @@ class _Descent:
     def _objective(self, trial: Trial, values: np.ndarray) -> tuple[float, np.ndarray]:
         """With the prior; and minus half its gradient in the white variables."""
         pairs = zip(self._priors, values, strict=True)
-        stiff = self._noise / 2 * np.stack([prior.stiffness(own) for prior, own in pairs])
+        stiff = self._noise / 2 * np.stack([prior.stiffness(numbers) for prior, numbers in pairs])
         pull = self._free(self._whitened(self._picked(trial.pull) - stiff))
         return trial.fitted + float(np.vdot(stiff, values)), pull
 

@@ -24,7 +24,7 @@ _BETTER, _SIGNIFICANT = 1.5, 12.0
 # Delays with over this part of the highest power are aliases. The smallest of them is taken, unless
 # another gives the usual amplitude to within the second, and it does not to twice that.
 _ALIASED, _USUAL = 0.8, 0.15
-# Narrow windows keep about this much of a fringe's power at delays where the usual one keeps none.
+# Narrow bins keep about this much of a fringe's power at delays where the usual one keeps none.
 _LEAST_KEPT = 0.15
 # A phase is moved if it is out by this many radians, and its signal to noise is over the second.
 _FAR, _CLEAR = 1.2, 4.0
@@ -36,7 +36,7 @@ _DOUBT = 0.3
 # An antenna that is silent for this part of a night is taken to be so throughout.
 _MOSTLY = 0.8
 # So is one that has under this part of the median amplitude all night. It adds next to nothing, and
-# a delay that the windows wash out would look the same, though it needs quite other gains.
+# a delay that the bins wash out would look the same, though it needs quite other gains.
 _FAINTEST = 0.25
 # An amplitude is moved if its logarithm is out by both so much, and so many times the scatter of
 # the antennas'. The outer antennas of a resolved source are out too, but they scatter widely.
@@ -68,7 +68,9 @@ def search(
     logs, flags, weak = gains.logs.copy(), gains.flags.copy(), set[str]()
     for night in nights:
         live = np.flatnonzero(spectra.powers[night].any(axis=0)).tolist()
-        tracks = {own: _Track(spectra, coverage, night, own, logs[night, own]) for own in live}
+        tracks = {
+            number: _Track(spectra, coverage, night, number, logs[night, number]) for number in live
+        }
         if not (usual := _median_amplitude(tracks.values())):
             continue
         for track in tracks.values():
@@ -77,10 +79,12 @@ def search(
         for antenna, track in tracks.items():
             track.find_silence(usual)
             track.find_phases()
-            own = flags[night, antenna]
-            own[own != NO_DATA] = np.where(track.silent, NO_SIGNAL, SOLVED)[own != NO_DATA]
-        heard = {antenna: own for antenna, own in tracks.items() if not own.silent.all()}
-        weak |= {gains.antennas[n] for n, own in heard.items() if own.amplitude(3) < _WEAK * usual}
+            marks = flags[night, antenna]
+            marks[marks != NO_DATA] = np.where(track.silent, NO_SIGNAL, SOLVED)[marks != NO_DATA]
+        heard = {antenna: track for antenna, track in tracks.items() if not track.silent.all()}
+        weak |= {
+            gains.antennas[n] for n, track in heard.items() if track.amplitude(3) < _WEAK * usual
+        }
         if amplitudes and heard:
             _move_amplitudes(list(heard.values()))
     moved = not (np.array_equal(logs, gains.logs) and np.array_equal(flags, gains.flags))
@@ -88,13 +92,15 @@ def search(
 
 
 def _median_amplitude(tracks: Iterable["_Track"]) -> float:
-    return float(np.median([own.amplitude() for own in tracks] or 0))
+    return float(np.median([track.amplitude() for track in tracks] or 0))
 
 
 def _move_amplitudes(tracks: Sequence["_Track"]) -> None:
     """Those that are far from their gains'. A fit would share that out among their neighbours."""
-    ratios = [[own.amplitude(margin) for margin in (-3, 0, 3)] for own in tracks]
-    low, found, high = np.log(np.maximum(ratios, 1e-9)).T - [own.log_amplitude for own in tracks]
+    ratios = [[track.amplitude(margin) for margin in (-3, 0, 3)] for track in tracks]
+    low, found, high = np.log(np.maximum(ratios, 1e-9)).T - [
+        track.log_amplitude for track in tracks
+    ]
     middle = np.median(found)
     limit = max(_OUT, _OF_SCATTER * robust_scatter(found - middle))
     for number in np.flatnonzero(
@@ -122,7 +128,7 @@ class _Track:
         self.silent = np.zeros(len(logs), bool)
         self._variances = spectra.noises[antenna] * self._powers
         place = night.start, antenna
-        self._band, self._window = coverage.band_widths[place], coverage.window_widths[place]
+        self._band, self._bin = coverage.band_widths[place], coverage.bin_widths[place]
         self._has_slopes, self._delay_moved = coverage.has_slopes[place], False
         turned = self._cross * np.exp(-1j * np.outer(logs[:, 1].imag, self._offsets))
         #: Each is the antenna's amplitude and the error of its phase, times its power.
@@ -161,7 +167,7 @@ class _Track:
             return
         highest = peaks[powers[peaks] > _ALIASED * powers.max()]
         best = highest[np.argmin(abs(slopes[highest]))]
-        # A large delay loses power within each window, so the true one may not be the highest.
+        # A large delay loses power within each bin, so the true one may not be the highest.
         aliases = peaks[powers[peaks] / kept[peaks] > _ALIASED * powers[best] / kept[best]]
         off = abs(np.sqrt(powers.clip(0) / np.sum(self._powers**2)) / kept / usual - 1)
         if off[best] > 2 * _USUAL and off[aliases].min() < _USUAL:
@@ -182,8 +188,8 @@ class _Track:
         each = np.median(self._variances[live] / expected[live])
         length = min(math.ceil((2 * each / _JUDGED) ** 2), 2 * len(live)) | 1
         found, variances, squares, expected = (
-            uniform_filter1d(own, length, mode="constant")
-            for own in (
+            uniform_filter1d(series, length, mode="constant")
+            for series in (
                 abs(self._fringes) ** 2 - self._variances,
                 self._variances,
                 self._variances**2,
@@ -207,5 +213,5 @@ class _Track:
             phases[:] = np.interp(np.arange(len(phases)), places, found)
 
     def _kept(self, slopes: np.ndarray) -> np.ndarray:
-        """The part of a fringe's power that is left when each window is averaged."""
-        return np.maximum(np.sinc(slopes * self._window / (2 * np.pi)) ** 2, _LEAST_KEPT)
+        """The part of a fringe's power that is left when each bin is averaged."""
+        return np.maximum(np.sinc(slopes * self._bin / (2 * np.pi)) ** 2, _LEAST_KEPT)

@@ -47,7 +47,7 @@ class Imager:
     def __init__(self, group: Group) -> None:
         self.group, self._gains, self._gridded = group, group.job.gains, group.job.gains
         self._held = ExitStack()
-        self._posed = self._held.enter_context(group.posed())
+        self._equations = self._held.enter_context(group.equations())
 
     def close(self) -> None:
         self._held.close()
@@ -61,14 +61,14 @@ class Imager:
         assert before.state is not None
         problem, sky = self.group.problem, before.sky
         self._use(gains)
-        residual = problem.from_bands(lambda own: own.residual_terms(problem.seen_by(own, sky)))
+        residual = problem.from_bands(lambda band: band.residual_terms(problem.seen_by(band, sky)))
         return self._imaged(before.state._reopened(sky, residual.astype(sky.dtype)), rough)
 
     def afresh(self, gains: Gains, rough: bool) -> Solved:
         """From a blank sky and with new PSFs, for `gains` that give some antennas other weights."""
         self.close()
         self.settle_on(gains)
-        self._posed = self._held.enter_context(self.group.posed())
+        self._equations = self._held.enter_context(self.group.equations())
         return self._imaged(None, rough)
 
     def finished(self, rough: Solved) -> Solved:
@@ -80,23 +80,23 @@ class Imager:
         """The mean square that a (term, y, x) `sky` leaves in the weighted data, in Jy²."""
         problem = self.group.problem
 
-        def of(member: ArchiveBand) -> float:
-            left = member.leftover(problem.seen_by(member, sky))[1]
-            return left * member.opened.summary.layout.window_power
+        def of(band: ArchiveBand) -> float:
+            left = band.leftover(problem.seen_by(band, sky))[1]
+            return left * band.opened.summary.layout.window_power
 
         self._use(gains)
-        return weighted_sum(problem.shares, problem.each(of, self.group.members))
+        return weighted_sum(problem.shares, problem.each(of, self.group.bands))
 
     def settle_on(self, gains: Gains | None) -> None:
         """Leave the group with those `gains`, and their dirty images and PSFs."""
         self._use(gains)
         if gains is not self._gridded:
-            list(self.group.problem.each(lambda own: own.grid_afresh(), self.group.members))
+            list(self.group.problem.each(lambda band: band.grid_afresh(), self.group.bands))
             self._gridded = gains
 
     def _use(self, gains: Gains | None) -> None:
         if gains is not self._gains:
-            list(self.group.problem.each(lambda own: own.calibrate(gains), self.group.members))
+            list(self.group.problem.each(lambda band: band.calibrate(gains), self.group.bands))
             self._gains = gains
 
     def _imaged(self, start: SolverState | None, rough: bool) -> Solved:
@@ -111,7 +111,7 @@ class Imager:
         settings, brought = self.group.settings, bool(start)
         settings = replace(settings, max_cycles=brought + (1 if rough else settings.max_cycles))
         progress.report(label, 0, None)
-        solution = self._posed.solve(start, each_cycle, settings=settings, provisional=rough)
+        solution = self._equations.solve(start, each_cycle, settings=settings, provisional=rough)
         progress.report(label, solution.cycles, solution.cycles)
         model, residual = solution.model[0], solution.residual[0]
         peak = float(restore(model, residual, self._beam, self.group.job.joined.grid.cell).max())
@@ -120,5 +120,5 @@ class Imager:
 
     @cached_property
     def _beam(self) -> Beam:
-        psf = weighted_sum(self.group.problem.shares, (own.psf for own in self.group.members))
+        psf = weighted_sum(self.group.problem.shares, (band.psf for band in self.group.bands))
         return fit_beam(psf / psf.max(), self.group.job.joined.grid.cell)

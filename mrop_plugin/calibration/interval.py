@@ -54,17 +54,17 @@ class Night:
     def at_its_best(self, snr: float) -> "Night":
         longer = (self.shortest + self.integration * round(1.2**n - 1) for n in count())
         tried = (self.every(interval, snr) for interval in longer)
-        return next(own for own in tried if own.signal_to_noise >= min(_CHOSEN, snr))
+        return next(trial for trial in tried if trial.signal_to_noise >= min(_CHOSEN, snr))
 
 
 def nights_of(group: Group, asked: float | None) -> list[Night]:
     """By rising time. Stops if none of them can support what was `asked`."""
     nights: list[Night] = []
-    for own in sorted(_each_archive(group), key=lambda night: night.times[0]):
-        overlaps = nights and own.times[0] - nights[-1].times[-1] < own.integration / 2
-        nights.append(nights.pop().joined(own) if overlaps else own)
+    for found in sorted(_each_archive(group), key=lambda night: night.times[0]):
+        overlaps = nights and found.times[0] - nights[-1].times[-1] < found.integration / 2
+        nights.append(nights.pop().joined(found) if overlaps else found)
     if asked and not any(night.supports(asked) for night in nights):
-        night = min(nights, key=lambda own: own.shortest)
+        night = min(nights, key=lambda night: night.shortest)
         every = format_interval(max(asked, night.integration))
         raise Stop(
             f"The archive cannot tell apart gains for every {every}: "
@@ -75,16 +75,18 @@ def nights_of(group: Group, asked: float | None) -> list[Night]:
 
 
 def _each_archive(group: Group) -> Iterator[Night]:
-    bands = [member.opened for member in group.members]
+    bands = [band.opened for band in group.bands]
     for contents in dict.fromkeys(band.contents for band in bands):
-        own = [(band.summary.cadence, band.model) for band in bands if band.contents is contents]
-        if (shortest := shortest_interval(own)) is None:
+        cadences = [
+            (band.summary.cadence, band.model) for band in bands if band.contents is contents
+        ]
+        if (shortest := shortest_interval(cadences)) is None:
             raise Stop(
                 f"{contents.path.name} has too few antennas or measurements to tell any gains "
                 "apart. No interval would do."
             )
-        times = np.unique(np.concatenate([cadence.times for cadence, _ in own]))
-        integration = min(shortest, max(cadence.integration for cadence, _ in own))
+        times = np.unique(np.concatenate([cadence.times for cadence, _ in cadences]))
+        integration = min(shortest, max(cadence.integration for cadence, _ in cadences))
         yield Night((contents,), times, integration, shortest)
 
 
@@ -98,13 +100,14 @@ def with_intervals(
             f"The sky is too faint to calibrate on: {why if snr else 'no source stands out'}. "
             "No interval would do."
         )
-    best = [night.at_its_best(own) for night, own in zip(nights, snrs, strict=True)]
+    best = [night.at_its_best(snr) for night, snr in zip(nights, snrs, strict=True)]
     if not asked:
         return best
     tried = [
-        own.every(max(asked, own.integration), snr) for own, snr in zip(nights, snrs, strict=True)
+        night.every(max(asked, night.integration), snr)
+        for night, snr in zip(nights, snrs, strict=True)
     ]
-    ratios = [own.signal_to_noise * own.supports(asked) for own in tried]
+    ratios = [night.signal_to_noise * night.supports(asked) for night in tried]
     if ratios[place := int(np.argmax(ratios))] < _LEAST:
         raise TooFaint(
             f"The sky is too faint for gains every {format_interval(tried[place].interval)}: an "
@@ -120,8 +123,9 @@ def interval_warnings(nights: Sequence[Night], asked: float | None) -> Iterator[
     for night in nights:
         if night.interval > LEEWAY * asked:
             coarse = night.shortest > LEEWAY * asked
+            names = named(archive.path.name for archive in night.archives)
             yield (
-                f"The gains of {named([own.path.name for own in night.archives])} are for every "
+                f"The gains of {names} are for every "
                 f"{format_interval(night.interval)}, and not every {format_interval(asked)}: "
                 + ("its data cannot tell apart less." if coarse else "the sky is too faint there.")
             )
@@ -134,9 +138,9 @@ def at_solution_times(gains: Gains, nights: Sequence[Night]) -> tuple[Gains, lis
         # A night must end in a solution, or its last data would draw on the next night's first.
         if len(times[number]) == 1:
             times[number] = np.unique(night.times[[0, -1]])
-    counts = [len(own) for own in times]
+    counts = [len(time) for time in times]
     intervals = np.repeat([night.interval for night in nights], counts)
-    slices = [slice(*own) for own in pairwise(np.cumsum([0, *counts]).tolist())]
+    slices = [slice(*edges) for edges in pairwise(np.cumsum([0, *counts]).tolist())]
     return gains.resampled(np.concatenate(times), intervals), slices
 
 

@@ -42,7 +42,7 @@ class Trial:
     pull: np.ndarray  # minus half the gradient of `fitted`, shaped as `Gains.logs`
     fitted: float
     held_out: float
-    noises: list[float]  # for each band: the variance left in a sample of unit weight
+    noises: list[float]  # for each band: the variance left in a visibility of unit weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +76,13 @@ class _Band:
 class Misfit:
     """For the `sky` of a `problem`, and gains with the antennas of `like`.
 
-    The sky's samples wait on the `disk_cache`.
+    The sky's visibilities wait on the `disk_cache`.
     """
 
     def __init__(
         self,
         problem: JointBands,
-        members: Sequence[ArchiveBand],
+        bands: Sequence[ArchiveBand],
         sky: np.ndarray,
         like: Gains,
         disk_cache: DiskCache,
@@ -90,20 +90,18 @@ class Misfit:
         self._shares, self._width, self._disk_cache = problem.shares, problem.width, disk_cache
         self._passband = problem.passband
 
-        def predicted(member: ArchiveBand) -> _Band:
+        def predicted(band: ArchiveBand) -> _Band:
             make = partial(
                 PredictedChunk.of,
-                patch=member.exact,
-                sky=problem.seen_by(member, sky),
-                partitions=member.opened.partitions,
-                antennas=antenna_places(member.opened, like),
+                patch=band.exact,
+                sky=problem.seen_by(band, sky),
+                partitions=band.opened.partitions,
+                antennas=antenna_places(band.opened, like),
                 disk_cache=disk_cache,
             )
-            return _Band(
-                member.opened, member.operator.on_visibilities(with_gains=False).holding(make)
-            )
+            return _Band(band.opened, band.operator.on_visibilities(with_gains=False).holding(make))
 
-        self._bands = list(threaded_map(predicted, members, self._width))
+        self._bands = list(threaded_map(predicted, bands, self._width))
 
     def of(self, gains: Gains) -> Trial:
         def compare(band: _Band) -> tuple[np.ndarray, np.ndarray]:
@@ -132,7 +130,7 @@ class Misfit:
 
         total = weighted_sum(self._shares, threaded_map(sums, self._bands, self._width))
         errors, diagonal = (
-            own[..., 0].sum(axis=0) for own in (curvature.errors, curvature.diagonal)
+            array[..., 0].sum(axis=0) for array in (curvature.errors, curvature.diagonal)
         )
         noises = np.full(len(errors), errors.sum() / diagonal.sum())
         np.divide(errors, diagonal, out=noises, where=diagonal > 0)
@@ -144,8 +142,8 @@ class Misfit:
         gains = trial.gains
         chosen = [
             n
-            for n, own in enumerate(self._bands)
-            if archives is None or own.opened.contents in archives
+            for n, band in enumerate(self._bands)
+            if archives is None or band.opened.contents in archives
         ]
 
         def terms(number: int) -> np.ndarray:
@@ -192,7 +190,7 @@ def antenna_places(band: OpenBand, gains: Gains) -> np.ndarray:
 
 
 def _stretch(band: OpenBand, gains: Gains) -> int:
-    """Windows that are kept lie by baseline. A projection has none of its own."""
+    """Bins that are kept lie by baseline. A projection has none of its own."""
     layout = band.summary.layout
     if not band.model.keeps_bins():
         return 1

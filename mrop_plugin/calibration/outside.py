@@ -68,25 +68,26 @@ def look_outside(group: Group, sky: np.ndarray) -> Outside | None:
     grid = group.job.joined.grid
     size = min(max(_WIDER[0] * grid.size, _FEWEST), _MOST)
     widths = {min(times * grid.field_of_view, _WIDEST) for times in _WIDER}
-    widths |= {own for own in [_FARTHEST * grid.field_of_view] if own < _BEAM}
-    views = [Geometry(size, width / size) for width in sorted(widths) if width > grid.field_of_view]
-    if not views:
+    widths |= {width for width in [_FARTHEST * grid.field_of_view] if width < _BEAM}
+    grids = [Geometry(size, width / size) for width in sorted(widths) if width > grid.field_of_view]
+    if not grids:
         return None
-    images, found, searched = _residual(group, sky, Patch({0: _Surroundings(views)})), [], 0.0
-    for view, image in zip(views, images, strict=True):
-        inside = _open(group.job, *_directions(view))
+    images, found, searched = _residual(group, sky, Patch({0: _Surroundings(grids)})), [], 0.0
+    for surroundings, image in zip(grids, images, strict=True):
+        inside = _open(group.job, *_directions(surroundings))
         high, others = (
             image[~inside].max(initial=0),
             max(-image.min(), abs(image[inside]).max(initial=0)),
         )
         if high > max(_SIGNIFICANT * robust_rms(image), _LOPSIDED * others):
-            east, north = (own.flat[image.argmax()] for own in _directions(view))
-            # A coarse view has only the short baselines, so all are now used around its peak.
-            side = max(32, 8 * math.ceil(view.cell / grid.cell))
+            east, north = (cosines.flat[image.argmax()] for cosines in _directions(surroundings))
+            # A coarse surroundings has only the short baselines, so all are now used around its
+            # peak.
+            side = max(32, 8 * math.ceil(surroundings.cell / grid.cell))
             if max(abs(east), abs(north)) > searched:
                 found += [_measured(group, sky, Geometry(side, grid.cell / 2), (east, north))]
-            searched = view.field_of_view / 2
-    return max(filter(None, found), key=lambda own: own.power, default=None)
+            searched = surroundings.field_of_view / 2
+    return max(filter(None, found), key=lambda source: source.power, default=None)
 
 
 def _measured(
@@ -103,20 +104,20 @@ def _measured(
     peak = float(east.flat[place]), float(north.flat[place])
     point = Patch({0: LeanGridder((1, 1), pixels.cell, _ACCURACY, False)}, peak)
 
-    def response(member: ArchiveBand) -> float:
-        return member.operator.on_visibilities().hessian(point, np.ones((1, 1, 1))).item()
+    def response(band: ArchiveBand) -> float:
+        return band.operator.on_visibilities().hessian(point, np.ones((1, 1, 1))).item()
 
-    kept = weighted_sum(group.problem.shares, group.problem.each(response, group.members))
+    kept = weighted_sum(group.problem.shares, group.problem.each(response, group.bands))
     masked = bool(_within(group.job.joined.grid, east, north).flat[place])
     return Outside(*peak, height / kept, height**2 / kept, masked)
 
 
 def _residual(group: Group, sky: np.ndarray, back: Patch) -> np.ndarray:
-    def of(member: ArchiveBand) -> np.ndarray:
-        terms = group.problem.seen_by(member, sky)
-        return member.operator.on_visibilities().residual(member.exact, terms, back)[0][0]
+    def of(band: ArchiveBand) -> np.ndarray:
+        terms = group.problem.seen_by(band, sky)
+        return band.operator.on_visibilities().residual(band.exact, terms, back)[0][0]
 
-    return weighted_sum(group.problem.shares, group.problem.each(of, group.members))
+    return weighted_sum(group.problem.shares, group.problem.each(of, group.bands))
 
 
 def _directions(grid: Geometry) -> list[np.ndarray]:
@@ -131,7 +132,8 @@ def _open(job: Job, east: np.ndarray, north: np.ndarray) -> np.ndarray:
     inside = _within(grid, east, north)
     if job.mask is not None:
         y, x = (
-            np.rint(own[inside] / grid.cell).astype(int) + grid.size // 2 for own in (north, -east)
+            np.rint(cosines[inside] / grid.cell).astype(int) + grid.size // 2
+            for cosines in (north, -east)
         )
         inside[inside] = job.mask[y, x]
     return inside
@@ -145,7 +147,7 @@ def _within(grid: Geometry, east: np.ndarray, north: np.ndarray) -> np.ndarray:
 class _Surroundings:
     """Half of a `Gridder`, which makes a stack of images."""
 
-    views: Sequence[Geometry]
+    grids: Sequence[Geometry]
     single_precision = True
 
     def degrid(self, *arguments: Any, **options: Any) -> np.ndarray:
@@ -160,9 +162,15 @@ class _Surroundings:
         threads: int = 1,
     ) -> np.ndarray:
         images = []
-        for view in self.views:
-            limits = np.array([view.fov.reach, view.fov.reach, 2 * _MOST_TURNS / view.depth])
+        for surroundings in self.grids:
+            limits = np.array(
+                [
+                    surroundings.fov.reach,
+                    surroundings.fov.reach,
+                    2 * _MOST_TURNS / surroundings.depth,
+                ]
+            )
             usable = mask & (np.outer(abs(uvw / limits).max(axis=1), frequencies) < LIGHT_SPEED)
-            gridder = LeanGridder(view.shape, view.cell, _ACCURACY)
+            gridder = LeanGridder(surroundings.shape, surroundings.cell, _ACCURACY)
             images.append(gridder.grid(values, uvw, frequencies, usable, threads))
         return np.stack(images)

@@ -120,7 +120,7 @@ def _pull(
     rows: np.ndarray,  # (3, row)
     table: np.ndarray,  # (time, antenna, channel) gains
     offsets: np.ndarray,  # (channel,)
-    left: np.ndarray,  # (window,)
+    left: np.ndarray,  # (bin,)
 ) -> np.ndarray:
     sums = np.zeros((*table.shape[:2], 2), np.complex128)
     for row in range(len(values)):
@@ -130,9 +130,9 @@ def _pull(
             label = labels[row, channel]
             if label >= 0:
                 model = values[row, channel] * one[channel] * np.conj(other[channel])
-                own = model.conjugate() * left[label]
-                mean += own
-                slope += own * offsets[channel]
+                product = model.conjugate() * left[label]
+                mean += product
+                slope += product * offsets[channel]
         sums[at, p, 0] += mean
         sums[at, p, 1] += slope
         sums[at, q, 0] += mean.conjugate()
@@ -149,10 +149,10 @@ def _spectra(
     phasors: np.ndarray,  # (time, antenna) their phases at ν₀
     solutions: np.ndarray,  # (time,)
     places: np.ndarray,  # (channel,) in `sums`
-    data: np.ndarray,  # (window,)
+    data: np.ndarray,  # (bin,)
     sums: np.ndarray,  # (solution, antenna, frequency + 1), added to
 ) -> None:
-    # A window's two models are summed in the first pass, so that the second can give their powers.
+    # A bin's two models are summed in the first pass, so that the second can give their powers.
     models = np.zeros((len(data), 2), np.complex64)
     for second in (False, True):
         for row in range(len(values)):
@@ -183,10 +183,10 @@ def _curvature(
     offsets: np.ndarray,  # (channel,)
     before: np.ndarray,  # (time,) as `Gains.between` gives it
     share: np.ndarray,  # (time,) likewise
-    noises: np.ndarray,  # (window,)
+    noises: np.ndarray,  # (bin,)
     sums: np.ndarray,  # (2, solution, antenna, 2), added to
 ) -> None:
-    # Each window has the sums open of the solution that it has reached, and of the next.
+    # Each bin has the sums open of the solution that it has reached, and of the next.
     reached, latest = np.zeros(len(noises), np.int32), np.zeros(len(noises), np.int32)
     opened = np.zeros((len(noises), 2, 2), np.complex64)
     for row in range(len(values)):
@@ -212,7 +212,7 @@ def _curvature(
 def _close(
     opened: np.ndarray, label: int, solution: int, p: int, q: int, noise: float, sums: np.ndarray
 ) -> None:
-    """Add the first of a window's open sums to its two antennas', and move the second up."""
+    """Add the first of a bin's open sums to its two antennas', and move the second up."""
     for term in range(2):
         power = opened[label, 0, term].real ** 2 + opened[label, 0, term].imag ** 2
         opened[label, 0, term], opened[label, 1, term] = opened[label, 1, term], 0

@@ -35,14 +35,14 @@ class Prior:
         steps = np.clip(np.diff(times) / time_scale, 1 / _LONGEST, _FAR)
         spans = (np.r_[0, steps] + np.r_[steps, 0]) / 2
         # A second difference, times the root of its span, is (before, −before − after, after).
-        before, after = (1 / (own * np.sqrt(spans[1:-1])) for own in (steps[:-1], steps[1:]))
-        far, near, own = bands = np.zeros((3, len(times)))
-        own += spans + 2 * (np.r_[0, 1 / steps] + np.r_[1 / steps, 0])
-        own[0] += 2
-        own[-1] += 2
-        own[:-2] += before**2
-        own[1:-1] += (before + after) ** 2
-        own[2:] += after**2
+        before, after = (1 / (step * np.sqrt(spans[1:-1])) for step in (steps[:-1], steps[1:]))
+        far, near, middle = bands = np.zeros((3, len(times)))
+        middle += spans + 2 * (np.r_[0, 1 / steps] + np.r_[1 / steps, 0])
+        middle[0] += 2
+        middle[-1] += 2
+        middle[:-2] += before**2
+        middle[1:-1] += (before + after) ** 2
+        middle[2:] += after**2
         near[1:] -= 2 / steps
         near[1:-1] -= before * (before + after)
         near[2:] -= after * (before + after)
@@ -62,8 +62,8 @@ class Prior:
 
         def surprise(log_rms: float, scale: float) -> float:
             prior = cls.of(times, np.exp(log_rms), scale)
-            factor, own = prior.factor(information), cholesky_banded(prior.bands)
-            volume = np.log(factor[2]).sum() - len(information) * np.log(own[2]).sum()
+            factor, bare = prior.factor(information), cholesky_banded(prior.bands)
+            volume = np.log(factor[2]).sum() - len(information) * np.log(bare[2]).sum()
             return volume - np.sum(divided(factor, evidence, transposed=True) ** 2) / 2
 
         spacing = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
@@ -94,14 +94,14 @@ class Prior:
     def errors(self, information: np.ndarray) -> np.ndarray:
         """The standard deviations that are left: the root of the diagonal of (RᵀR)⁻¹."""
         factor = self.factor(information).reshape(3, *information.shape)
-        far, near, own = np.pad(factor, ((0, 0), (0, 0), (0, 2)))
-        variances = np.zeros(own.shape)
-        joint = np.zeros(len(own))  # the covariance of the next solution with the one after it
+        far, near, middle = np.pad(factor, ((0, 0), (0, 0), (0, 2)))
+        variances = np.zeros(middle.shape)
+        joint = np.zeros(len(middle))  # the covariance of the next solution with the one after it
         for k in range(information.shape[1] - 1, -1, -1):
-            a, b = near[:, k + 1] / own[:, k], far[:, k + 2] / own[:, k]
+            a, b = near[:, k + 1] / middle[:, k], far[:, k + 2] / middle[:, k]
             second = -(a * joint + b * variances[:, k + 2])
             joint = -(a * variances[:, k + 1] + b * joint)
-            variances[:, k] = own[:, k] ** -2.0 - a * joint - b * second
+            variances[:, k] = middle[:, k] ** -2.0 - a * joint - b * second
         return np.sqrt(variances[:, :-2])
 
 

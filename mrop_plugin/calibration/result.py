@@ -44,11 +44,13 @@ class SelfcalResult(ImageResult):
     rounds: tuple[Round, ...]
 
     def _lines(self) -> list[tuple[str, str]]:
-        kept = sum(own.kept for own in self.rounds[1:])
+        kept = sum(done.kept for done in self.rounds[1:])
         lines = [("Selfcal", f"{kept} round(s) kept. {self.stopped}")]
         if self.interval_s and self.signal_to_noise:
             snr = f"an antenna's signal to noise is {self.signal_to_noise:,.0f}"
-            each = dict.fromkeys(format_interval(own) for own in self.intervals_s if own)
+            each = dict.fromkeys(
+                format_interval(intervals_) for intervals_ in self.intervals_s if intervals_
+            )
             lines += [("Interval", f"{named([*each])}, in which {snr}")]
         return [
             *super()._lines(),
@@ -61,13 +63,13 @@ class SelfcalResult(ImageResult):
         header = ("Round", "Solved for", "Held-out misfit", "Residual rms", "Dynamic range", "")
         rows = tuple(
             (
-                str(own.round),
-                own.solved,
-                "" if own.held_out_fall is None else f"{-own.held_out_fall:+.2%}",
-                "" if own.residual_rms_jy is None else f"{own.residual_rms_jy:.3g}",
-                "" if own.dynamic_range is None else f"{own.dynamic_range:,.0f}",
-                "" if own.kept else "not kept",
+                str(done.round),
+                done.solved,
+                "" if done.held_out_fall is None else f"{-done.held_out_fall:+.2%}",
+                "" if done.residual_rms_jy is None else f"{done.residual_rms_jy:.3g}",
+                "" if done.dynamic_range is None else f"{done.dynamic_range:,.0f}",
+                "" if done.kept else "not kept",
             )
-            for own in self.rounds
+            for done in self.rounds
         )
         return [*super()._tables(), *[Table("Rounds", header, rows)] * bool(rows)]

@@ -84,7 +84,7 @@ class Rounds:
         return self._fine()
 
     def _drop(self, first: int) -> None:
-        self.rounds[first:] = [replace(own, kept=False) for own in self.rounds[first:]]
+        self.rounds[first:] = [replace(done, kept=False) for done in self.rounds[first:]]
 
     def _rough(self, image: Solved) -> None:
         last, hopeful, begun = None, False, len(self.rounds)
@@ -100,7 +100,7 @@ class Rounds:
                 break
         if last := last if image.state and hopeful else None:
             image = self._imager.finished(image)
-            self._show(image, True, max(own.round for own in self.rounds if own.kept))
+            self._show(image, True, max(done.round for done in self.rounds if done.kept))
         if not (last and self._keep(image, last)):
             self._drop(begun)
             self._amplitude = False
@@ -125,7 +125,7 @@ class Rounds:
     @property
     def _doubt(self) -> str:
         assert self.solver is not None
-        brightest = max(own.signal_to_noise for own in self.solver.nights)
+        brightest = max(night.signal_to_noise for night in self.solver.nights)
         if self.errors is not None or brightest > _FAINT:
             return ""
         return " The sky may be too faint to show the errors."

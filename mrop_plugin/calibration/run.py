@@ -44,7 +44,7 @@ class _Outcome:
     images: Imaged | None  # of Stokes I, if the rounds' own will do
 
 
-def own_files(prefix: Path) -> dict[str, Path]:
+def selfcal_files(prefix: Path) -> dict[str, Path]:
     """Those that `selfcal` writes beside `image`'s."""
     ends = {
         "gains": "gains.npz",
@@ -96,7 +96,7 @@ def _require_nothing_lost(run: Run) -> None:
         (low, high), record = run.given_gains.gains.band, run.jobs[0].joined.record
         if high < np.inf and (low * _BEYOND < record.low or high > record.high * _BEYOND):
             raise OutputError(
-                f"{own_files(run.prefix)['gains']} has solutions from {low / 1e6:.1f} to "
+                f"{selfcal_files(run.prefix)['gains']} has solutions from {low / 1e6:.1f} to "
                 f"{high / 1e6:.1f} MHz, which these data do not cover, and writing it again would "
                 "lose them: choose another --out."
             )
@@ -105,11 +105,16 @@ def _require_nothing_lost(run: Run) -> None:
 def _with_guesses(run: Run) -> Run:
     """Where the gains that it starts from had no data, their guesses serve, to be solved now."""
     job = run.jobs[0]
-    if not (job.gains and any(view.weights and view.weights.gains for view in job.joined.views)):
+    if not (
+        job.gains
+        and any(weighted.weights and weighted.weights.gains for weighted in job.joined.inputs)
+    ):
         return run
-    observations = (own.metadata.observation for own in run.archives)
+    observations = (archive.metadata.observation for archive in run.archives)
     antennas = {
-        n: p for own in observations for n, p in zip(own.antennas, own.positions, strict=True)
+        n: p
+        for observation in observations
+        for n, p in zip(observation.antennas, observation.positions, strict=True)
     }
     gains = job.gains.of([*antennas], [*antennas.values()])
     flags = np.where(gains.flags == NO_DATA, SOLVED, gains.flags)
@@ -120,7 +125,7 @@ def _with_gains_written(
     image: ImageResult, found: GainFile, run: Run, paint: Painter
 ) -> ImageResult:
     """Gains of 1 never take the place of solved ones, which may have taken hours."""
-    paths = {name: own_files(run.prefix)[name] for name in ("gains", "gains_picture")}
+    paths = {name: selfcal_files(run.prefix)[name] for name in ("gains", "gains_picture")}
     warnings = image.warnings
     if not found.gains.logs.any() and (earlier := _solved_gains(paths["gains"])):
         found = earlier
@@ -148,8 +153,8 @@ class _Checkpoint:
     """The gains of the best image so far. It names its run, so that no other takes it up."""
 
     def __init__(self, run: Run, wanted: Wanted) -> None:
-        self.path, own = own_files(run.prefix)["checkpoint"], run.jobs[0].checkpoints
-        self._job = f"{own.job}{own.gains} {wanted.interval} {wanted.amplitude}"
+        self.path, imaging = selfcal_files(run.prefix)["checkpoint"], run.jobs[0].checkpoints
+        self._job = f"{imaging.job}{imaging.gains} {wanted.interval} {wanted.amplitude}"
 
     def save(self, gains: Gains, errors: np.ndarray) -> None:
         with atomic(self.path) as hidden:
@@ -184,7 +189,7 @@ def _calibrate(run: Run, wanted: Wanted, checkpoint: _Checkpoint) -> _Outcome:
     else:
         found = replace(run.given_gains or _unit_gains(group), job="")
     nights = solver.nights if solver else []
-    ends = np.array([own.opened.summary.cadence.times[[0, -1]] for own in group.members])
+    ends = np.array([band.opened.summary.cadence.times[[0, -1]] for band in group.bands])
     solved, rows = errors is not None, tuple(rounds.rounds)
     return _Outcome(found, solved, rows, stopped, nights, ends, warnings, images)
 
@@ -197,7 +202,7 @@ def _warnings(rounds: Rounds, wanted: Wanted, stopped: str) -> Iterator[str]:
         fate = "The flux scale is held by the others." if wanted.amplitude else "Add --amplitude."
         yield (
             f"There is under half of the usual signal from antenna(s) {named(solver.weak)}, "
-            f"through a fault, or phases that turn within a window or an interval. {fate}"
+            f"through a fault, or phases that turn within a bin or an interval. {fate}"
         )
     yield from rounds.doubts.warnings(rounds.best, stopped)
 
@@ -221,15 +226,17 @@ def _result(image: ImageResult, outcome: _Outcome, has_gains: bool) -> SelfcalRe
     state = "have only the gains that were given" if has_gains else "are not calibrated"
     failure = [f"The images {state}. {outcome.stopped}"] * (not outcome.solved)
     image = replace(image, warnings=(*failure, *outcome.warnings, *image.warnings))
-    intervals = {own.path: night.interval for night in outcome.nights for own in night.archives}
+    intervals = {
+        archive.path: night.interval for night in outcome.nights for archive in night.archives
+    }
     assert image.residual is not None
     rms = robust_rms(image.residual)
     return SelfcalResult(
-        **{own.name: getattr(image, own.name) for own in fields(image)},
+        **{field.name: getattr(image, field.name) for field in fields(image)},
         calibrated=outcome.solved,
         stopped=outcome.stopped,
         interval_s=max(intervals.values(), default=None),
-        intervals_s=tuple(intervals.get(own.path) for own in image.archives),
+        intervals_s=tuple(intervals.get(archive.path) for archive in image.archives),
         signal_to_noise=min((night.signal_to_noise for night in outcome.nights), default=None),
         dynamic_range=image.peak_jy / rms if rms else None,
         rounds=outcome.rounds,

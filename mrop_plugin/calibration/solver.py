@@ -26,7 +26,7 @@ from mrop_plugin.runtime.disk_cache import DiskCache
 # Gains are supported if they make the held-out measurements e to this power likelier. By Markov's
 # inequality, gains that fitted only noise do that once in 20,000 times at most.
 _SUPPORT = 10.0
-# Of `--memory`, for the model's samples. The rest of them wait on the disk.
+# Of `--memory`, for the model's visibilities. The rest of them wait on the disk.
 _SAMPLES_SHARE = 1 / 4
 # A sky was misled if such antennas have over this part of the weight.
 _MISLEADING = 0.002
@@ -73,7 +73,7 @@ class GainSolver:
         snrs = self._signals_to_noise(first, nights) if first.state else [0.0] * len(nights)
         self.nights = with_intervals(nights, snrs, wanted.interval)
         start, self._slices = at_solution_times(given, self.nights)
-        self._coverage = AntennaCoverage.of(group.problem, group.members, start, self._slices)
+        self._coverage = AntennaCoverage.of(group.problem, group.bands, start, self._slices)
         self._start = replace(start, flags=np.where(self._coverage.weights > 0, SOLVED, NO_DATA))
         self._anchor = Anchor(self._coverage, self._start)
         self.weak: list[str] = []
@@ -147,6 +147,6 @@ class GainSolver:
         if self._made is None or self._made[0] is not image:
             self._made, run, group = None, self._run, self._group
             with closing(DiskCache(run.prefix, _SAMPLES_SHARE * run.workers.memory)) as disk_cache:
-                misfit = Misfit(group.problem, group.members, image.sky, self._start, disk_cache)
+                misfit = Misfit(group.problem, group.bands, image.sky, self._start, disk_cache)
             self._made = image, misfit
         return self._made[1]

@@ -121,7 +121,7 @@ class ArchiveInfo(Result):
     def _stokes(self) -> str:
         if self.stokes == "I":
             return "I"
-        counts = {p: sum(band.visibilities for band in own) for p, own in self.planes.items()}
+        counts = {p: sum(band.visibilities for band in bands) for p, bands in self.planes.items()}
         others = [f"{p} has {n:,}" for p, n in counts.items() if n != self.visibilities]
         fewer = f"; {', '.join(others)} visibilities" * bool(others)
         return f"{named(self.stokes)}, taken as calibrated and in the sky's frame{fewer}"
@@ -133,7 +133,9 @@ class ArchiveInfo(Result):
 
     def _rounding(self) -> str:
         bands = enumerate(zip(*self.planes.values(), strict=True))
-        floats = [str(n) for n, own in bands if any(b.measurements and not b.quantise for b in own)]
+        floats = [
+            str(n) for n, planes in bands if any(b.measurements and not b.quantise for b in planes)
+        ]
         why = "the data show no noise that is surely not sky"
         if not self.quantise:
             return f"none: {why}"

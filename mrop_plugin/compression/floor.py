@@ -28,7 +28,7 @@ _CLOSE, _WHITE = 1.5, 0.7
 _CONTRADICTS = 0.2
 # From so many channels every other one is taken, which smoothing leaves nearly independent.
 _MANY_CHANNELS = 9
-# About so many samples of a block are looked at.
+# About so many visibilities of a block are looked at.
 _LOOKED_AT = 2**16
 # The low tail is this share of the powers, and at least so many.
 _LOW_TAIL, _FEWEST_IN_TAIL = 0.02, 100
@@ -64,13 +64,15 @@ class Floor:
         """
         found = [(deviation(second), deviation(fourth), fourth) for second, fourth in self.counts]
         seen = [
-            (two, four, own) for two, four, own in found if two is not None and four is not None
+            (two, four, counts)
+            for two, four, counts in found
+            if two is not None and four is not None
         ]
-        white = [own for two, four, own in seen if four > _WHITE * two]
+        white = [counts for two, four, counts in seen if four > _WHITE * two]
         noise = scatter.noise() if known is None else known
         if not noise or not (white or (known and not seen)):
             return 0.0
-        level = min(noise, *(_quietest(own) for own in (scatter.best, *white)))
+        level = min(noise, *(_quietest(counts) for counts in (scatter.best, *white)))
         return 0.0 if any(four < _CONTRADICTS * level for _, four, _ in seen) else level
 
 

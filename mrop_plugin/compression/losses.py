@@ -52,7 +52,7 @@ def outlier_warnings(record: BandRecord, outliers: Outliers, remedy: str) -> lis
 
 
 def dropped_warnings(not_finite: int, zeros: int = 0, zero_uvw: int = 0) -> list[str]:
-    """For unflagged samples that held no measurement."""
+    """For unflagged visibilities that held no measurement."""
     counted = (
         (zeros, "were exactly zero, as from a dead antenna or a drop-out"),
         (zero_uvw, "had a UVW of zero, as placeholders for lost integrations do"),
@@ -67,7 +67,7 @@ def dropped_warnings(not_finite: int, zeros: int = 0, zero_uvw: int = 0) -> list
 
 def reading_warnings(scope: Scope, found: list[Survey]) -> list[str]:
     """What was left out of the observation, and what limits an image of it."""
-    planes = {own.stokes: _of_a_plane(own, scope.reader) for own in found}
+    planes = {plane.stokes: _of_a_plane(plane, scope.reader) for plane in found}
     return [*scope.dataset.warnings, *across_planes(planes)]
 
 

@@ -34,7 +34,7 @@ from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.registry import load_model
 
 _SHARES_OF_PIXELS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
-_SHARES_OF_WINDOWS = (1 / 4, 1 / 2)
+_SHARES_OF_BINS = (1 / 4, 1 / 2)
 # What meta.json and the ZIP's own records add: in all, for each band, and for each entry.
 _FIXED_BYTES, _BAND_BYTES, _ENTRY_BYTES = 700, 700, 320
 # The trial is the middle of the observation, in this part of `--memory`.
@@ -124,7 +124,9 @@ def _plan(
     # Whatever is larger than its twin with no projection is also noisier.
     most = min((offer.bytes for offer in listed if offer.sensing == twin), default=math.inf)
     if recipe.sensing == "auto":
-        allowed, good = ([offer for offer in own if offer.bytes <= most] for own in (allowed, good))
+        allowed, good = (
+            [offer for offer in listed if offer.bytes <= most] for listed in (allowed, good)
+        )
     best = good[0] if good else min(allowed, key=lambda offer: offer.noise_factor)
     reason = f"the smallest with a noise factor of at most {goal:g}" if good else "the least noisy"
     asked = recipe.settings.measurements
@@ -147,12 +149,12 @@ def _sizes(recipe: Recipe, summaries: list[Summary], goal: float) -> set[int | N
     if "measurements" not in kind.accepts:
         return {None}
     wanted = recipe.settings, goal, recipe.quantise
-    meeting = [smallest_model(kind, own.layout, *wanted) for own in summaries]
+    meeting = [smallest_model(kind, summary.layout, *wanted) for summary in summaries]
     enough = max(2 * summary.occupied_cells for summary in summaries)
     least = max(enough, *(model.measurements if model else 0 for model in meeting))
-    windows = max(summary.layout.windows for summary in summaries)
+    bins = max(summary.layout.windows for summary in summaries)
     shares = [int(share * pixels) for share in _SHARES_OF_PIXELS]
-    shares += [int(share * windows) or 1 for share in _SHARES_OF_WINDOWS if windows < pixels]
+    shares += [int(share * bins) or 1 for share in _SHARES_OF_BINS if bins < pixels]
     return {least, recipe.settings.measurements or least, *shares}
 
 
@@ -168,8 +170,10 @@ def _offer(
     """None if the model refuses that size."""
     kind, size, summaries = load_model(name), settings.measurements, list(filter(None, bands))
     with suppress(OptionError):
-        models = {band: kind(own.layout, settings) for band, own in enumerate(bands) if own}
-        cadences = (own.cadence for own in summaries)
+        models = {
+            band: kind(summary.layout, settings) for band, summary in enumerate(bands) if summary
+        }
+        cadences = (summary.cadence for summary in summaries)
         stored = overhead + sum(sizer(band, model, quantise) for band, model in models.items())
         return PlanRow(
             name,

@@ -63,7 +63,7 @@ def smallest_model(
 
 def advice(model: Model, summary: Summary, unrounded: float, quantise: float) -> list[str]:
     """Warnings about one band's size. `unrounded` is its noise factor before rounding."""
-    warnings, layout = [], summary.layout
+    warnings, layout = list[str](), summary.layout
     sized = "measurements" in model.accepts
     factor = math.sqrt(unrounded**2 + rounding_power(model, quantise) / layout.image_power)
     if factor > NOISE_WARNING:

@@ -43,7 +43,7 @@ def provenance(scope: Scope, found: list[Survey], choice: Choice) -> Provenance:
 def observation_record(dataset: Dataset, tally: Tally) -> Observation:
     setups = [source.setup for source in dataset.used(tally)]
     frames = {setup.spectral_frame for setup in setups}
-    channels = (own.frequencies[np.isfinite(own.frequencies)] for own in setups)
+    channels = (setup.frequencies[np.isfinite(setup.frequencies)] for setup in setups)
     return Observation(
         dataset.centre,
         dataset.field,
@@ -51,9 +51,9 @@ def observation_record(dataset: Dataset, tally: Tally) -> Observation:
         tally.start_time,
         frames.pop() if len(frames) == 1 else None,
         tuple(dataset.antennas),
-        tuple(map(tuple, np.nan_to_num(dataset.positions, posinf=0, neginf=0).round(3).tolist())),
-        tuple(dataset.diameters),
+        (),  # the subtables have the positions and the diameters
+        (),
         dataset.motion,
         () if dataset.aims == [dataset.centre] else tuple(dataset.aims),
-        tuple(sorted({(float(own.min()), float(own.max())) for own in channels})),
+        tuple(sorted({(float(channel.min()), float(channel.max())) for channel in channels})),
     )

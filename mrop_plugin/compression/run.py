@@ -91,7 +91,12 @@ def _write(path: Path, scope: Scope, recipe: Recipe, workspace: Workspace, worke
             for plane, within in zip(planes, plane_writers(writer, recipe.stokes), strict=True)
         )
         seal(
-            writer, recipe, provenance(scope, planes, choice), bands, measured, workers.own_threads
+            writer,
+            recipe,
+            provenance(scope, planes, choice),
+            bands,
+            measured,
+            workers.local_threads,
         )
     partitions = (p for band in planes[0].bands if band for p in band.partitions)
     return sum(partition.record.number in workspace.resumed for partition in partitions)

@@ -53,7 +53,7 @@ class Scatter:
     @property
     def best(self) -> np.ndarray:
         """The histogram that tells the noise: the hands', if they have noise of their own."""
-        both = [_along_the_better_axis(own) for own in self.counts]
+        both = [_along_the_better_axis(count) for count in self.counts]
         total, apart = map(deviation, both)
         most_differ = 2 * self.counts[1].sum() > self.counts[0].sum()
         return both[bool(total and apart and most_differ and apart > _SHARED * total)]

@@ -116,8 +116,10 @@ def require_data(scope: Scope, tallies: list[Tally]) -> None:
             raise OnlyZeros(f"All the unflagged visibilities of {dataset.label} are zero.")
     elif not any(whole.usable) or all(any(tally.usable) for tally in tallies):
         return _require_visibilities(dataset, tallies[0], scope.geometry)
-    empty = {p: own for p, own in zip(dataset.stokes, tallies, strict=True) if not any(own.usable)}
-    fault = "exactly zero" if any(own.zeros for own in empty.values()) else "not finite"
+    empty = {
+        p: tally for p, tally in zip(dataset.stokes, tallies, strict=True) if not any(tally.usable)
+    }
+    fault = "exactly zero" if any(tally.zeros for tally in empty.values()) else "not finite"
     raise DataError(
         f"{dataset.label} cannot give Stokes {named(empty)}: in every selected sample, a hand that "
         f"is needed is flagged, of zero weight or {fault}. Choose other --stokes."

@@ -55,7 +55,7 @@ def choose(recipe: Recipe, summaries: Sequence[Summary | None], sizer: Sizer) ->
 
 
 def step_within(recipe: Recipe) -> float:
-    """The step for windows that are not projected: a finer one, if --max-noise leaves no room."""
+    """The step for bins that are not projected: a finer one, if --max-noise leaves no room."""
     room = 12 * ((recipe.max_noise or math.inf) ** 2 - 1)
     return min(recipe.quantise, math.sqrt(room) * (1 - 1e-6))
 
@@ -64,16 +64,17 @@ def _models(recipe: Recipe, summaries: Sequence[Summary | None]) -> list[Model |
     """At the size that was asked for. None if some band cannot meet --max-noise."""
     kind, settings = recipe.model, recipe.settings
     if not (limit := recipe.max_noise):
-        return [kind(own.layout, settings) if own else None for own in summaries]
+        return [kind(summary.layout, settings) if summary else None for summary in summaries]
     return _for_all(
-        summaries, lambda own: smallest_model(kind, own.layout, settings, limit, recipe.quantise)
+        summaries,
+        lambda summary: smallest_model(kind, summary.layout, settings, limit, recipe.quantise),
     )
 
 
 def _for_all(
     summaries: Sequence[Summary | None], make: Callable[[Summary], Model | None]
 ) -> list[Model | None] | None:
-    models = [make(own) if own else None for own in summaries]
+    models = [make(summary) if summary else None for summary in summaries]
     return models if models.count(None) == summaries.count(None) else None
 
 
@@ -83,9 +84,9 @@ def _choose_automatically(
     settings, name, twin = recipe.settings, recipe.model_name, recipe.model.unprojected_twin
     assert twin is not None
     kind, plain = load_model(twin), SensingSettings(average=settings.average)
-    kept = [kind(own.layout, plain) if own else None for own in summaries]
-    windows = max(own.layout.windows for own in summaries if own)
-    leaves = f"averaging leaves {windows:,} values" + " in a band" * (recipe.bands > 1)
+    kept = [kind(summary.layout, plain) if summary else None for summary in summaries]
+    bins = max(summary.layout.windows for summary in summaries if summary)
+    leaves = f"averaging leaves {bins:,} values" + " in a band" * (recipe.bands > 1)
 
     def unprojected(reason: str) -> Choice:
         return Choice(twin, f"chosen by auto: {leaves}, {reason}", kept, step_within(recipe))
@@ -98,18 +99,18 @@ def _choose_automatically(
         size = max(model.measurements for model in models if model)
         if told:
             return projected(models, "its own options were given")
-        if windows > size:
+        if bins > size:
             return projected(models, f"{leaves}, more than D = {size:,}")
         return unprojected(f"no more than D = {size:,}")
 
     limit = recipe.max_noise or AUTO_NOISE
     within = f"at a noise factor of {limit:g}"
-    models = _for_all(summaries, lambda own: _enough(recipe, own, limit))
-    # A projection holds the whole sky, and so never takes fewer bits than a window.
+    models = _for_all(summaries, lambda summary: _enough(recipe, summary, limit))
+    # A projection holds the whole sky, and so never takes fewer bits than a bin.
     if models and _count(models) < _count(kept):
         sizes = [
-            sum(sizer(band, model, step) for band, model in enumerate(own) if model)
-            for own, step in ((models, recipe.quantise), (kept, step_within(recipe)))
+            sum(sizer(band, model, step) for band, model in enumerate(sized) if model)
+            for sized, step in ((models, recipe.quantise), (kept, step_within(recipe)))
         ]
         if sizes[0] < sizes[1]:
             return projected(models, f"{leaves}, and projection is smaller {within}")

@@ -6,15 +6,16 @@ import os
 import shutil
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from mrop_plugin import __version__
+from mrop_plugin.archive.container import open_container
 from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.compression.scope import Scope
 from mrop_plugin.core import files
-from mrop_plugin.core.errors import MropError, OptionError, OutputError
+from mrop_plugin.core.errors import ArchiveError, MropError, OptionError, OutputError
 from mrop_plugin.io.ms.parts import last_changes
 
 
@@ -47,6 +48,7 @@ def resumable_workspace(
                 f"The interrupted run for {out} had other data or other options, or the data have "
                 "changed since: repeat its command, or leave out --resume to start again."
             )
+        whole = set(filter(_is_sound, whole))
         for path in set(folder.iterdir()) - whole:
             path.unlink()
         try:
@@ -78,6 +80,12 @@ def _locked(folder: Path, out: Path) -> Iterator[None]:
         yield
     finally:
         os.close(descriptor)
+
+
+def _is_sound(path: Path) -> bool:
+    with suppress(ArchiveError):
+        return all(entry.verify() for entry in open_container(path)[1].values())
+    return False
 
 
 def _key(scope: Scope, recipe: Recipe) -> str:

@@ -13,7 +13,7 @@ from mrop_plugin.core.ordering import stable_order
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Rows by baseline and then by time, each with a usable sample, and antenna1 < antenna2.
+    """Rows by baseline and then by time, each with a usable visibility, and antenna1 < antenna2.
 
     A layer is one integration. Where rows share a time and a baseline but not their UVW, that
     time has several layers, so that a layer and a channel always make one matrix: a batch.
@@ -140,7 +140,7 @@ def assemble(parts: Sequence[Rows]) -> Block | None:
         _add_samples(*places, part.weights, given, apart, weights, values, differences)
     layer, antenna1, antenna2, uvw = merged
     times = np.repeat(times, depth)
-    data = [own if own.size else None for own in (values, differences)]
+    data = [array if array.size else None for array in (values, differences)]
     block = Block(times, layer, antenna1, antenna2, uvw, frequencies, weights, *data)
     return _without_empty_channels(block)
 

@@ -19,7 +19,7 @@ def depolarising(low: float, high: float) -> float:
 
 def faraday_warnings(edges: Sequence[tuple[float, float]], mfs: bool = False) -> list[str]:
     """For Q and U in bands with those `edges`, and with `mfs` also for their mean."""
-    worst = min(depolarising(*own) for own in edges)
+    worst = min(depolarising(*edge) for edge in edges)
     whole = depolarising(min(edges)[0], max(edges)[1])
     which = "the band" if len(edges) == 1 else "the worst band"
     text = (

@@ -1,7 +1,7 @@
 """The antennas' gains: what the instrument multiplied each antenna's signal by.
 
-A sample of antennas p and q is the sky's times g_p·conj(g_q). A gain is exp(a + iφ), where the log
-amplitude a and the phase φ are straight lines in frequency, and go straight from one *solution
+A visibility of antennas p and q is the sky's times g_p·conj(g_q). A gain is exp(a + iφ), where the
+log amplitude a and the phase φ are straight lines in frequency, and go straight from one *solution
 time* to the next.
 """
 
@@ -68,7 +68,7 @@ class Gains:
         one night lists it once. Gains from either serve for the other, given the ITRF `positions`.
         """
         places = {name: place for place, name in enumerate(self.antennas)}
-        pads = [(own, places[own[0]]) for own in map(_ON_A_PAD.fullmatch, places) if own]
+        pads = [(match, places[match[0]]) for match in map(_ON_A_PAD.fullmatch, places) if match]
 
         def place_of(number: int, name: str) -> int:
             if name in places:
@@ -76,12 +76,12 @@ class Gains:
             if listed := _ON_A_PAD.fullmatch(name):
                 return places.get(listed[1], -1)
             for pad, place in pads if len(positions) else ():
-                metres = [float(own) for own in pad.groups()[1:4]]
+                metres = [float(text) for text in pad.groups()[1:4]]
                 if pad[1] == name and math.dist(metres, positions[number]) < 1:
                     return place
             return -1
 
-        return [place_of(*own) for own in enumerate(antennas)]
+        return [place_of(*numbered) for numbered in enumerate(antennas)]
 
     def about(self, frequency: float) -> "Gains":
         """The same gains, written for another ν₀."""

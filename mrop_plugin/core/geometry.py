@@ -20,7 +20,7 @@ ASTROPY_FRAMES = {"J2000": "fk5", "ICRS": "icrs", "B1950": "fk4"}
 class FieldOfView:
     """A square of sky, and the finest detail in it, whatever the pixels of its image.
 
-    An archive's field decides its windows, its weights and the rounding of its UVW.
+    An archive's field decides its bins, its weights and the rounding of its UVW.
     """
 
     width: float  # radians. Its inverse, in wavelengths, is one uv cell.

@@ -153,8 +153,8 @@ def _nested(output: Path, source: Path) -> bool:
 
 
 def _places(path: Path) -> set[Path]:
-    own = os.path.normpath(os.path.join(os.path.realpath(path.parent), path.name))
-    return {Path(own), Path(os.path.realpath(path))}
+    named = os.path.normpath(os.path.join(os.path.realpath(path.parent), path.name))
+    return {Path(named), Path(os.path.realpath(path))}
 
 
 def _try_folder(path: Path, target: Path) -> None:

@@ -23,7 +23,7 @@ _FINEST_RANGE = 1e7
 def lagrange(knots: np.ndarray, places: np.ndarray, only: int | None = None) -> np.ndarray:
     """(knot, place): each polynomial that is 1 at its knot and 0 at the others; or `only` one."""
     if only is None:
-        return np.stack([lagrange(knots, places, own) for own in range(len(knots))])
+        return np.stack([lagrange(knots, places, knot) for knot in range(len(knots))])
     values = np.ones(np.shape(places))
     for other in np.delete(knots, only):
         values *= (places - other) / (knots[only] - other)
@@ -49,8 +49,8 @@ class Spectrum:
         """The same polynomials, written for another `reference`."""
         shift = Polynomial([np.log(reference / self.reference), 1])
         moved = np.zeros_like(self.coefficients)
-        for row, own in zip(moved, self.coefficients, strict=True):
-            found = Polynomial(own)(shift).coef
+        for row, unmoved in zip(moved, self.coefficients, strict=True):
+            found = Polynomial(unmoved)(shift).coef
             row[: len(found)] = found
         return Spectrum(reference, moved)
 

@@ -1,4 +1,4 @@
-"""Selecting samples by where they lie in the uv plane."""
+"""Selecting visibilities by where they lie in the uv plane."""
 
 import numpy as np
 
@@ -15,10 +15,10 @@ def drop_by_position(
     ranges: np.ndarray,
     uv_limit: float,
 ) -> tuple[int, int, float]:
-    """Zero the weights of samples that lie outside `ranges`, or at `uv_limit` wavelengths or more.
+    """Zero the `weights` outside `ranges`, and at `uv_limit` wavelengths or more.
 
     `ranges` is (n, 3): low, high, and whether they are in wavelengths; none means all.
-    Returns the samples left, those beyond the limit, and the largest |u| or |v| left.
+    Returns the visibilities left, those beyond the limit, and the largest |u| or |v| left.
     """
     left, beyond, reach = 0, 0, 0.0
     for row in range(len(uvw)):

@@ -88,7 +88,8 @@ def _merged(warnings: Sequence[Iterable[str]]) -> Iterator[tuple[list[int], Mess
             Figure(min(f.low for f in figures), max(f.high for f in figures), figures[0].spec)
             for figures in zip(*each, strict=True)
         )
-        pieces = [next(ranges) if isinstance(p, Figure) else p for p in [*alike.values()][0].pieces]
+        first = next(iter(alike.values()))
+        pieces = [next(ranges) if isinstance(p, Figure) else p for p in first.pieces]
         yield list(alike), Message("{}" * len(pieces), *pieces)
 
 

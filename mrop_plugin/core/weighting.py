@@ -1,6 +1,6 @@
 """Imaging weights, as WSClean defines them.
 
-A sample is folded to v ≥ 0 and falls in the cell (⌊u·fov⌋, ⌊v·fov⌋). With G the cell's sum of
+A visibility is folded to v ≥ 0 and falls in the cell (⌊u·fov⌋, ⌊v·fov⌋). With G the cell's sum of
 natural weights w, uniform weighting gives w/G, and Briggs's w/(1 + G·f²), f² = (5·10⁻ᴿ)²·ΣG/ΣG².
 """
 
@@ -40,9 +40,9 @@ class Weighting:
 class Reweighting:
     """Weights that are chosen when imaging, with the density counted for the image's `fov`.
 
-    `ranges` and `limit` select samples first, as `drop_by_position` does, and so do the flags of
-    `gains`. `taper` is the full width at half maximum, in radians, of a Gaussian on the sky whose
-    transform multiplies the weights.
+    `ranges` and `limit` select visibilities first, as `drop_by_position` does, and so do the flags
+    of `gains`. `taper` is the full width at half maximum, in radians, of a Gaussian on the sky
+    whose transform multiplies the weights.
     """
 
     fov: FieldOfView
@@ -53,7 +53,7 @@ class Reweighting:
     gains: Gains | None = dataclasses.field(default=None, repr=False)  # of the blocks' antennas
 
     def selected(self, block: Block) -> tuple[np.ndarray, int]:
-        """The natural weights that are left, and how many samples lay beyond the limit."""
+        """The natural weights that are left, and how many visibilities lay beyond the limit."""
         weights, ranges = block.weights.copy(), np.array(self.ranges, float).reshape(-1, 3)
         if self.gains:
             weights[block.unsolved(self.gains)] = 0
@@ -82,7 +82,7 @@ class Density:
         _accumulate(self.sums, uvw, _per_metre(frequencies, self._cells_per_wavelength), weights)
 
     def occupied_cells(self) -> int:
-        """How many whole uv cells hold a sample."""
+        """How many whole uv cells hold a visibility."""
         n, (height, width) = self._weighting.grid, self.sums.shape
         return int(self.sums.reshape(height // n, n, width // n, n).any(axis=(1, 3)).sum())
 

@@ -19,21 +19,21 @@ _WINDOW_GAP, _SCAN_GAP = 1.5, 4.0
 
 def header_of(contents: Contents, details: Details, history: Sequence[str]) -> Header:
     observation, frequencies = contents.metadata.observation, _frequencies(contents)
-    counts = [own.count for own in details.channels]
-    widths = np.repeat([own.width for own in details.channels], counts)
-    owners = np.repeat([own.window for own in details.channels], counts)
+    counts = [channel.count for channel in details.channels]
+    widths = np.repeat([channel.width for channel in details.channels], counts)
+    owners = np.repeat([channel.window for channel in details.channels], counts)
     windows = [
         SpectralWindow(name, frequencies[owners == number], widths[owners == number])
         for number, name in enumerate(details.windows)
         if number in owners
     ]
-    order = np.argsort([own.number for own in details.antennas])
+    order = np.argsort([antenna.number for antenna in details.antennas])
     diameters = np.array(observation.diameters or [0.0] * len(order))
     hands = FEEDS["circular" if {*FEEDS["circular"]} & {*details.hands} else "linear"]
     crossed = {*held_by(hands[1:3])} & {*contents.metadata.stokes}
     return Header(
         observation.telescope,
-        [observation.antennas[own] for own in order],
+        [observation.antennas[number] for number in order],
         np.array(observation.positions)[order],
         diameters[order],
         observation.field,
@@ -41,7 +41,7 @@ def header_of(contents: Contents, details: Details, history: Sequence[str]) -> H
         windows,
         details.periods,
         EXPORT,
-        [details.antennas[own] for own in order],
+        [details.antennas[number] for number in order],
         hands if crossed else hands[::3],
         observation.spectral_frame,
         history,

@@ -45,13 +45,15 @@ class Arrangement:
     def _window(
         self, number: int, blocks: list[tuple[str, Block]], after: float, until: float
     ) -> Rows | None:
-        """The rows between those times that hold a usable sample of that window."""
+        """The rows between those times that hold a usable visibility of that window."""
         frequencies, pieces = self.windows[number].frequencies, []
         planes = []
         for plane, block in blocks:
-            own, times = np.isin(block.frequencies, frequencies), block.times[block.layer]
-            rows = np.flatnonzero((times > after) & (times <= until) & block.weights[:, own].any(1))
-            pieces += [(block, rows, np.flatnonzero(own))] * bool(len(rows))
+            inside, times = np.isin(block.frequencies, frequencies), block.times[block.layer]
+            rows = np.flatnonzero(
+                (times > after) & (times <= until) & block.weights[:, inside].any(1)
+            )
+            pieces += [(block, rows, np.flatnonzero(inside))] * bool(len(rows))
             planes += [plane] * bool(len(rows))
         if not pieces:
             return None
@@ -89,8 +91,10 @@ class Arrangement:
         values, least = (np.zeros((*shape, len(self.hands)), kind) for kind in ("c8", "f4"))
         as_correlations(data, values, self.hands)
         for place, name in enumerate(self.hands):
-            if own := [weights.get(p, np.float32(0)) for p in CONTENTS[name] if p in self.stokes]:
-                least[..., place] = reduce(np.minimum, own)
+            if of_planes := [
+                weights.get(p, np.float32(0)) for p in CONTENTS[name] if p in self.stokes
+            ]:
+                least[..., place] = reduce(np.minimum, of_planes)
         return values, least
 
     def _merged(

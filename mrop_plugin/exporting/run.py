@@ -46,7 +46,7 @@ def export_archive(
 ) -> ExportResult:
     path, metadata, skies = contents.path, contents.metadata, read_model(model) if model else {}
     gains = GainFile.read(gain_file).gains if gain_file else None
-    models_read = [own.path for sky in skies.values() for own in (*sky.bands, *sky.terms)]
+    models_read = [image.path for sky in skies.values() for image in (*sky.bands, *sky.terms)]
     skies = {plane: sky for plane, sky in skies.items() if plane in metadata.stokes}
     _check(contents, skies, bool(model))
     outputs = Outputs([path, *models_read, *filter(None, [gain_file])])
@@ -67,24 +67,26 @@ def export_archive(
     ):
         unsolved = {plane: find_unsolved(contents.plane(plane), gains) for plane in stokes}
         planes = {
-            plane: _opened(contents.plane(plane), gains, own, disk_cache, workers)
-            for plane, own in unsolved.items()
+            plane: _opened(contents.plane(plane), gains, flags, disk_cache, workers)
+            for plane, flags in unsolved.items()
         }
-        bare = {plane: _kept_in_corners(own) for plane, own in planes.items() if plane not in skies}
+        bare = {
+            plane: _kept_in_corners(bands) for plane, bands in planes.items() if plane not in skies
+        }
         warnings = [*contents.left_out]
         warnings += [text for sky in skies.values() for text in sky.warnings]
-        warnings += across_planes({p: _losses(own, bare.get(p)) for p, own in planes.items()})
-        warnings += across_planes({plane: own.warnings for plane, own in unsolved.items()})
+        warnings += across_planes({p: _losses(bands, bare.get(p)) for p, bands in planes.items()})
+        warnings += across_planes({plane: flags.warnings for plane, flags in unsolved.items()})
         warnings += _gaps(contents, hands)
         edges = (
-            min(own.low for own in metadata.live_bands),
-            max(own.high for own in metadata.live_bands),
+            min(band.low for band in metadata.live_bands),
+            max(band.high for band in metadata.live_bands),
         )
         warnings += gains.warnings_for(*edges) if gains else ()
         warnings += ["The archive holds exact visibilities, so --model is not used."] * unused
         header = header_of(contents, details, [*_history(contents, skies, gain_file), *warnings])
         steps = [band.uvw_step or (0, 0, 0) for band in metadata.live_bands]
-        numbers = np.array([own.number for own in details.antennas], np.int32)
+        numbers = np.array([antenna.number for antenna in details.antennas], np.int32)
         slack = 1.01 * ROW_STEPS * np.max(steps, axis=0)
         arranged = Arrangement(header.windows, numbers, slack, hands, stokes)
         predictors = {
@@ -167,7 +169,7 @@ def _size(contents: Contents, band: int, hands: int) -> int:
 
 
 def _kept_in_corners(bands: Sequence[OpenBand]) -> float:
-    """The least part of its peak that a source keeps, if windows' means stand in for samples."""
+    """The least part of its peak that a source keeps, if bins' means stand in for visibilities."""
     responses = [(band.summary.response, band.sampling.coverage.fov) for band in bands]
     return min(response.worst(fov) if response else 1.0 for response, fov in responses)
 
@@ -177,7 +179,7 @@ def _losses(bands: Sequence[OpenBand], kept: float | None) -> Iterator[str]:
     if kept is not None and kept < 0.9995:
         yield (
             Message(
-                "With no --model, all the samples of a window get its mean, which smears the "
+                "With no --model, all the samples of a bin get its mean, which smears the "
                 "field's edges: a source in a corner loses {:.1%} of its peak, and one half as "
                 "far out about {:.1%}. To restore them, give --model the prefix of `image`.",
                 1 - kept,
@@ -185,10 +187,10 @@ def _losses(bands: Sequence[OpenBand], kept: float | None) -> Iterator[str]:
             )
         )
     if kept is not None and any(
-        own.sampling.gains and own.sampling.coverage.average for own in bands
+        band.sampling.gains and band.sampling.coverage.average for band in bands
     ):
         yield (
-            "With no --model, gains that change within a window are only partly taken out: give "
+            "With no --model, gains that change within a bin are only partly taken out: give "
             "--model the prefix of `selfcal`."
         )
     if any(band.model.folded_power() for band in bands):
@@ -217,11 +219,11 @@ def _losses(bands: Sequence[OpenBand], kept: float | None) -> Iterator[str]:
 def _gaps(contents: Contents, hands: Sequence[str]) -> Iterator[str]:
     """What the set must say, though the archive does not."""
     metadata = contents.metadata
-    fed = [own for own in hands if {*held_by([own])} & {*metadata.stokes}]
+    fed = [hand for hand in hands if {*held_by([hand])} & {*metadata.stokes}]
     filled = held_by(fed)
     if metadata.stokes != "I" and (lacking := named(p for p in filled if p not in metadata.stokes)):
         yield f"The archive does not keep Stokes {lacking}, which the set holds as zero."
-    if flagged := named(own for own in hands if own not in fed):
+    if flagged := named(hand for hand in hands if hand not in fed):
         yield f"{flagged} are wholly flagged, so image only Stokes {named(filled)} from the set."
     if metadata.details is None:
         yield (

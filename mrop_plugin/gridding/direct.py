@@ -1,4 +1,4 @@
-"""The exact gridder: codex-africanus's direct Fourier sum. Its cost is pixels times samples."""
+"""The exact gridder: codex-africanus's direct Fourier sum. It costs pixels times visibilities."""
 
 from dataclasses import dataclass
 

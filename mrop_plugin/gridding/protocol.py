@@ -10,7 +10,7 @@ class Gridder(Protocol):
 
     Images are real, in FITS order [y, x] (see `mrop_plugin.core.geometry`). `uvw` is (row, 3) in
     metres, `frequencies` is (channel,) in Hz and ascending, and visibilities are (row, channel).
-    Where `mask` is false, a sample is not wanted, or is to be taken as zero.
+    Where `mask` is false, a visibility is not wanted, or is to be taken as zero.
     """
 
     def degrid(

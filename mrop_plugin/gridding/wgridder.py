@@ -81,11 +81,11 @@ class WGridder:
                 np.ascontiguousarray(np.asarray(visibilities)[:, channels], kind)
             )
             arguments |= {"center_x": centre[0], "center_y": centre[1]}
-            own = _call(wgridder.vis2dirty, vis=values, npix_x=ny, npix_y=nx, **arguments)
-            own = np.ascontiguousarray(own[self._inner], self._image_type)
+            gridded = _call(wgridder.vis2dirty, vis=values, npix_x=ny, npix_y=nx, **arguments)
+            gridded = np.ascontiguousarray(gridded[self._inner], self._image_type)
             if unit != 1:
-                own *= unit
-            image = own if image is None else image + own
+                gridded *= unit
+            image = gridded if image is None else image + gridded
         return np.zeros(self.shape) if image is None else image
 
     @property
@@ -121,13 +121,13 @@ class WGridder:
             uvw = np.where(located, uvw, 0)
         for start in range(0, len(frequencies), _MOST_CHANNELS):
             channels = slice(start, start + _MOST_CHANNELS)
-            own = (
+            wanted = (
                 None if mask is None else np.ascontiguousarray(np.asarray(mask)[:, channels], bool)
             )
             arguments = {
                 "uvw": np.ascontiguousarray(np.take(uvw, (1, 0, 2), axis=1), np.float64),
                 "freq": np.ascontiguousarray(frequencies[channels], np.float64),
-                "mask": None if own is None else own.view(np.uint8),
+                "mask": None if wanted is None else wanted.view(np.uint8),
                 "pixsize_x": self.cell,
                 "pixsize_y": self.cell,
                 "epsilon": self.accuracy,

@@ -1,4 +1,4 @@
-"""A band of an archive as a member of the problem, through a gridder as accurate as it needs."""
+"""A band of an archive as a band of the problem, through a gridder as accurate as it needs."""
 
 import math
 from copy import copy
@@ -10,7 +10,7 @@ from mrop_plugin.core.geometry import Geometry
 from mrop_plugin.core.spectrum import FLAT, Spectrum
 from mrop_plugin.gridding.wgridder import SINGLE_PRECISION_LIMIT, LeanGridder
 from mrop_plugin.imaging.gridded_band import GriddedBand
-from mrop_plugin.imaging.terms import own_terms
+from mrop_plugin.imaging.terms import band_terms
 from mrop_plugin.operators.band import BandOperator, SpectralWeight, band_operator
 from mrop_plugin.operators.opening import OpenBand
 from mrop_plugin.operators.uv_points import Patch
@@ -69,7 +69,7 @@ class ArchiveBand(GriddedBand):
             self._chunked_for = dynamic_range, whole
             self._chunk_afresh()
             self.grid_afresh()
-        self.spectrum = own_terms(self.passband, whole, dynamic_range)
+        self.spectrum = band_terms(self.passband, whole, dynamic_range)
 
     def calibrate(self, gains: Gains | None) -> None:
         """Put other `gains` in the operator. `dirty` and `psf` wait for `grid_afresh`."""
@@ -140,7 +140,7 @@ class ArchiveBand(GriddedBand):
         double = dynamic_range > _SINGLE_PRECISION_RANGE
         accuracy = _DOUBLE_ACCURACY if double else SINGLE_PRECISION_LIMIT
         spectrum, self._flat = (
-            own_terms(self.passband, whole, dynamic_range),
+            band_terms(self.passband, whole, dynamic_range),
             self._patch({0: accuracy}),
         )
         self.operator: BandOperator = band_operator(

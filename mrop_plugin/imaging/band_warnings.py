@@ -31,9 +31,9 @@ def all_warnings(
     """
     each = []
     for band_product, result in disk_cache.in_turn(bands):
-        own = [] if terms else [*_of_the_solution(result, solver)]
-        own += _of_the_fit(band_product, result, solver.plain, terms)
-        each.append([*own, *_of_the_check(band_product, result)])
+        said = [] if terms else [*_of_the_solution(result, solver)]
+        said += _of_the_fit(band_product, result, solver.plain, terms)
+        each.append([*said, *_of_the_check(band_product, result)])
     if not terms:
         return across_bands(each)
     spectra = of_the_spectra([result for _, result in bands], overall, terms, disk_cache)
@@ -43,21 +43,21 @@ def all_warnings(
 def of_the_lists(results: Sequence[BandResult]) -> list[str]:
     """Programs that predict from a source list take it for the whole model."""
 
-    def of_one(own: BandResult) -> Iterator[str]:
-        if "sources" in own.paths and own.flux_jy and own.points_flux_jy is not None:
-            least = max(_LACKING * abs(own.flux_jy), SIGNIFICANT * own.expected_rms_jy)
-            if abs(own.flux_jy - own.points_flux_jy) > least:
+    def of_one(result: BandResult) -> Iterator[str]:
+        if "sources" in result.paths and result.flux_jy and result.points_flux_jy is not None:
+            least = max(_LACKING * abs(result.flux_jy), SIGNIFICANT * result.expected_rms_jy)
+            if abs(result.flux_jy - result.points_flux_jy) > least:
                 yield (
                     Message(
                         "{}, with {:.3g} of the model's {:.3g} Jy. The rest is in the model's "
                         "pixels: to predict it all, use the -model.fits image.",
                         PARTIAL_LIST,
-                        own.points_flux_jy,
-                        own.flux_jy,
+                        result.points_flux_jy,
+                        result.flux_jy,
                     )
                 )
 
-    return across_bands([of_one(own) for own in results])
+    return across_bands([of_one(result) for result in results])
 
 
 def _of_the_solution(result: BandResult, solver: SolverSettings) -> Iterator[str]:

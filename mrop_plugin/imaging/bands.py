@@ -26,7 +26,7 @@ def image_planes(jobs: Sequence[Job], workers: Workers, disk_cache: DiskCache) -
     imaged = {job: _image_as_one(job, workers, disk_cache) for job in jobs if job.terms != 0}
     if alone := [job for job in jobs if job not in imaged]:
         each = zip(*_image_each_alone(alone, workers, disk_cache), strict=True)
-        imaged |= {job: (list(own), None) for job, own in zip(alone, each, strict=True)}
+        imaged |= {job: (list(images), None) for job, images in zip(alone, each, strict=True)}
     return [imaged[job] for job in jobs]
 
 
@@ -49,10 +49,13 @@ def _image_each_alone(
             _cached(_image_alone(band, jobs, workers, disk_cache), disk_cache) for band in bands
         ]
     threads = max(1, workers.threads // max(len(bands), workers.machines))
-    own = Workers(threads, workers.memory, threads)
-    results = workers.each(_image_alone, bands, workers.share(jobs), own, width=workers.threads)
+    one_worker = Workers(threads, workers.memory, threads)
+    results = workers.each(
+        _image_alone, bands, workers.share(jobs), one_worker, width=workers.threads
+    )
     return [
-        _cached(own, disk_cache) for own in progress.track(results, "Imaging bands", len(bands))
+        _cached(images, disk_cache)
+        for images in progress.track(results, "Imaging bands", len(bands))
     ]
 
 
@@ -86,7 +89,9 @@ def _image_alone(
         label = f" band {number}" * (len(job.joined.bands) > 1)
         label += f" Stokes {job.stokes}" * (job.stokes != "I")
         if band.sources:
-            like = next((own for own in groups.values() if own.has_coverage_of(band.sources)), None)
+            like = next(
+                (group for group in groups.values() if group.has_coverage_of(band.sources)), None
+            )
             groups[job] = Group(band.sources, job, workers, disk_cache or DiskCache(), label, like)
     solved = solve_groups([*groups.values()], number) if jobs[0].solver else []
     solutions = dict(zip(groups, solved, strict=False))

@@ -38,8 +38,8 @@ class Checkpoints:
         archives = " ".join(contents.checksum for contents in joined.archives)
         # The limit on cycles and the threads may change between runs.
         self.job = f"{archives} {replace(solver, max_cycles=1, threads=1)}"
-        if any(view.changed for view in joined.views):
-            self.job += f" {joined.grid} {[view.weights for view in joined.views]}"
+        if any(weighted.changed for weighted in joined.inputs):
+            self.job += f" {joined.grid} {[weighted.weights for weighted in joined.inputs]}"
         if terms != 0:
             self.job += f" terms {terms}"
         if mask is not None:

@@ -12,16 +12,20 @@ from mrop_plugin.core.errors import DataError, OptionError
 from mrop_plugin.core.text import named
 from mrop_plugin.core.warnings import MOVING_CENTRE
 
-# Two samples are one if they lie within this part of an integration and of a channel, as they do
-# when a copy has been averaged; and if their UVW agree to the second part of their length.
+# Two visibilities are one if they lie within this part of an integration and of a channel, as they
+# do when a copy has been averaged; and if their UVW agree to the second part of their length.
 _SAME_SAMPLE, _SAME_UVW = 0.51, 0.05
 
 
 def in_one_order(archives: Sequence[Contents]) -> list[Contents]:
     """By time and frequency, so that no image depends on the order in which they were named."""
 
-    def key(own: Contents) -> tuple[float, float, str]:
-        return own.metadata.observation.start_time, own.metadata.bands[0].low, own.checksum
+    def key(archive: Contents) -> tuple[float, float, str]:
+        return (
+            archive.metadata.observation.start_time,
+            archive.metadata.bands[0].low,
+            archive.checksum,
+        )
 
     return sorted(archives, key=key)
 
@@ -30,12 +34,12 @@ def check_alike(archives: Sequence[Contents]) -> list[str]:
     """Refuse archives that cannot be one sky, or that hold the same data. Returns warnings."""
     if len(archives) == 1:
         return []
-    warnings, extents = [], {own: _Extent.of(own) for own in archives}
+    warnings, extents = [], {archive: _Extent.of(archive) for archive in archives}
     for one, other in combinations(archives, 2):
         _require_one_field(one, other)
         if one.checksum != other.checksum and not extents[one].overlaps(extents[other]):
             continue
-        sets = [set(own.metadata.origin.fingerprints) for own in (one, other)]
+        sets = [set(archive.metadata.origin.fingerprints) for archive in (one, other)]
         if one.checksum == other.checksum or sets[0] & sets[1]:
             raise OptionError(
                 f"{other.path} holds some or all of the same data as {one.path}, which would count "
@@ -46,7 +50,10 @@ def check_alike(archives: Sequence[Contents]) -> list[str]:
             "same times and frequencies. Unless they are simulations, those data count twice, and "
             "the image is noisier than it says: give only one of them."
         )
-    if len(columns := {name for own in archives for name in own.metadata.origin.columns}) > 1:
+    if (
+        len(columns := {name for archive in archives for name in archive.metadata.origin.columns})
+        > 1
+    ):
         warnings.append(f"The archives were made from different columns: {named(sorted(columns))}.")
     return warnings
 
@@ -56,8 +63,8 @@ def _require_one_field(first: Contents, second: Contents) -> None:
     from mrop_plugin.io.ms.centres import same_centre
 
     one, other = first.metadata.observation, second.metadata.observation
-    motions = [_motion(own, bool(one.motion and other.motion)) for own in (first, second)]
-    frames = {own.centre.frame == "B1950" for own in (one, other)}
+    motions = [_motion(archive, bool(one.motion and other.motion)) for archive in (first, second)]
+    frames = {observation.centre.frame == "B1950" for observation in (one, other)}
     if not same_centre(one.centre, other.centre) or len(frames) > 1 or motions[0] != motions[1]:
         raise DataError(
             f"{first.path} is centred on {one.centre}{motions[0]}, and {second.path} on "
@@ -89,9 +96,9 @@ class _Extent:
         bands = filter(None, map(contents.partitions, range(len(metadata.bands))))
         times = np.unique(np.concatenate([partitions[-1].load(-1).times for partitions in bands]))
         integration = float(np.median(np.diff(times))) if len(times) > 1 else 1e-3
-        if details and (shortest := min(own.interval for own in details.periods)) > 0:
+        if details and (shortest := min(period.interval for period in details.periods)) > 0:
             integration = shortest
-        width = min(own.width for own in details.channels) if details else 0.0
+        width = min(channel.width for channel in details.channels) if details else 0.0
         return cls(contents, metadata.observation.start_time, times[-1], integration, max(width, 1))
 
     def overlaps(self, other: "_Extent") -> bool:
@@ -99,7 +106,7 @@ class _Extent:
         hertz = _SAME_SAMPLE * min(self.channel_width, other.channel_width)
         if max(self.start, other.start) > min(self.end, other.end) + seconds:
             return False
-        names = [own.contents.metadata.observation.antennas for own in (self, other)]
+        names = [extent.contents.metadata.observation.antennas for extent in (self, other)]
         places = {name: place for place, name in enumerate(names[0])}
         antennas = np.array([places.get(name, -1) for name in names[1]])
         pairs = self._block_pairs(other, seconds)
@@ -107,7 +114,7 @@ class _Extent:
 
     def _block_pairs(self, other: "_Extent", seconds: float) -> Iterator[tuple[Block, Block]]:
         """Those of bands that overlap, which also overlap in time."""
-        bands = [enumerate(own.contents.metadata.bands) for own in (self, other)]
+        bands = [enumerate(extent.contents.metadata.bands) for extent in (self, other)]
         for (mine, band), (theirs, rival) in product(*bands):
             if max(band.low, rival.low) > min(band.high, rival.high):
                 continue

@@ -1,6 +1,6 @@
 """The inverse problem as a solver sees it: dirty images, a Hessian, PSFs and the noise.
 
-Whatever the data are, they are first put as members, and those make one `JointBands`.
+Whatever the data are, they are first put as bands, and those make one `JointBands`.
 """
 
 import math
@@ -53,7 +53,7 @@ class NormalEquations:
 
 
 def solve_together(
-    posed: Sequence[NormalEquations],
+    equations: Sequence[NormalEquations],
     starts: Sequence[SolverState | None],
     each_cycle: Callable[..., None] | None,
     **changes: Any,
@@ -63,24 +63,30 @@ def solve_together(
     `each_cycle` takes the state of each. Either all or none of them may be surely blank.
     """
     states = [
-        start._shaped((-1, *own.dirty.shape[1:])) if start else cycles.blank_state(own.dirty)
-        for own, start in zip(posed, starts, strict=True)
+        start._shaped((-1, *equations.dirty.shape[1:]))
+        if start
+        else cycles.blank_state(equations.dirty)
+        for equations, start in zip(equations, starts, strict=True)
     ]
-    if problems := [replace(own.problem, **changes) for own in posed if own.problem]:
-        return cycles.cycles(problems, [own.hessian for own in posed], states, each_cycle)
+    if problems := [
+        replace(equations.problem, **changes) for equations in equations if equations.problem
+    ]:
+        return cycles.cycles(
+            problems, [equations.hessian for equations in equations], states, each_cycle
+        )
     return [Solution(s.model, s.residual, True, s.history, s.points) for s in states]
 
 
 class JointBands:
-    """The `members` together, weighted by `shares` that sum to 1.
+    """The `bands` together, weighted by `shares` that sum to 1.
 
     The sky has that many `terms`, or with `choose` as many of them as its dynamic range needs.
-    `width` members are worked on at once.
+    `width` bands are worked on at once.
     """
 
     def __init__(
         self,
-        members: Sequence[GriddedBand],
+        bands: Sequence[GriddedBand],
         shares: Sequence[float],
         disk_cache: DiskCache,
         terms: int = 1,
@@ -88,44 +94,44 @@ class JointBands:
         width: int = 1,
     ) -> None:
         self.width = width
-        self._members, self.shares, self._disk_cache = list(members), shares, disk_cache
-        self.passband = Passband.joined([member.passband for member in members], shares)
-        self.image_noise = math.sqrt(weighted_sum(shares, (m.image_noise**2 for m in members), 2))
-        self.dynamic_range = self._range(float(abs(self._sum(lambda member: member.dirty)).max()))
+        self._bands, self.shares, self._disk_cache = list(bands), shares, disk_cache
+        self.passband = Passband.joined([band.passband for band in bands], shares)
+        self.image_noise = math.sqrt(weighted_sum(shares, (m.image_noise**2 for m in bands), 2))
+        self.dynamic_range = self._range(float(abs(self._sum(lambda band: band.dirty)).max()))
         if choose:
             terms = chosen_terms(self.passband, self.dynamic_range, terms)
         self.spectrum = self.passband.polynomials(terms)
-        list(self.each(lambda member: member.prepare(self.dynamic_range, self.spectrum), members))
+        list(self.each(lambda band: band.prepare(self.dynamic_range, self.spectrum), bands))
         self._mixes = {
             m: Mix(m.passband.terms_of(m.spectrum, self.spectrum.at(m.passband.frequencies).T))
-            for m in members
+            for m in bands
         }
 
     def dirty(self) -> np.ndarray:
         """(term, y, x)"""
-        return self.from_bands(lambda member: member.dirty_terms())
+        return self.from_bands(lambda band: band.dirty_terms())
 
     def hessian(self, sky: np.ndarray, height: float, slack: float = 0.0) -> np.ndarray:
         """Φ*Φ·`sky`, which is (term, y, x): a `usara.major.Hessian`."""
         dynamic_range = self._range(height)
         return self.from_bands(lambda m: m.hessian(self.seen_by(m, sky), dynamic_range, slack))
 
-    def seen_by(self, member: GriddedBand, sky: np.ndarray) -> np.ndarray:
-        """`sky` in that member's own terms."""
-        return self._mixes[member].forward(sky)
+    def seen_by(self, band: GriddedBand, sky: np.ndarray) -> np.ndarray:
+        """`sky` in that band's own terms."""
+        return self._mixes[band].forward(sky)
 
     def from_bands(self, terms: Callable[[Any], np.ndarray]) -> np.ndarray:
-        """(term, y, x), from what `terms` gives in each member's own."""
-        pairs = zip(self._members, self.shares, strict=True)
-        shared = {member: Mix(share * self._mixes[member].matrix) for member, share in pairs}
-        return summed(self.each(lambda band: shared[band].adjoint(terms(band)), self._members))
+        """(term, y, x), from what `terms` gives in each band's own."""
+        pairs = zip(self._bands, self.shares, strict=True)
+        shared = {band: Mix(share * self._mixes[band].matrix) for band, share in pairs}
+        return summed(self.each(lambda band: shared[band].adjoint(terms(band)), self._bands))
 
     def solve(self, settings: SolverSettings) -> Solution:
-        with self.posed(settings) as posed:
-            return posed.solve()
+        with self.equations(settings) as equations:
+            return equations.solve()
 
     @contextmanager
-    def posed(
+    def equations(
         self,
         settings: SolverSettings,
         mask: np.ndarray | None = None,
@@ -136,52 +142,54 @@ class JointBands:
 
         If `lenient`, small steps take a rougher operator or none, so the residual is only near.
         """
-        posed = NormalEquations(self._disk_cache.keep(self.dirty()), self.hessian)
-        shape = posed.dirty.shape[1:]
-        cycles.check_finite(posed.dirty)
+        equations = NormalEquations(self._disk_cache.keep(self.dirty()), self.hessian)
+        shape = equations.dirty.shape[1:]
+        cycles.check_finite(equations.dirty)
         allowed = np.ones(shape, bool) if mask is None else mask
         with closing(Team(settings.threads)) as team:
-            if peak := cycles.highest(posed.dirty[0], allowed, settings):
+            if peak := cycles.highest(equations.dirty[0], allowed, settings):
                 if like and (other := like.problem) and other.image_noise:
-                    posed.noise_norm = like.noise_norm * (self.image_noise / other.image_noise) ** 2
+                    equations.noise_norm = (
+                        like.noise_norm * (self.image_noise / other.image_noise) ** 2
+                    )
                     joint, norm = other.joint, other.norm
                 else:
-                    posed.noise_norm = self._noise_norm(shape, settings.threads)
+                    equations.noise_norm = self._noise_norm(shape, settings.threads)
                     joint = self._convolution(shape, team)
                     norm = joint.mean.norm(_NORM_TOLERANCE)
-                folded = self._sum(lambda member: member.folded_power, power=2)
-                noise = noise_level(norm, posed.noise_norm, folded)
+                folded = self._sum(lambda band: band.folded_power, power=2)
+                noise = noise_level(norm, equations.noise_norm, folded)
                 levels = norm, noise, self.image_noise, peak / norm
-                posed.problem = Problem(joint, *levels, allowed, settings, lenient)
+                equations.problem = Problem(joint, *levels, allowed, settings, lenient)
                 del joint
                 self._disk_cache.release()
             try:
-                yield posed
+                yield equations
             finally:
-                posed.problem, posed.dirty = (
+                equations.problem, equations.dirty = (
                     None,
-                    posed.dirty[:0].copy(),
+                    equations.dirty[:0].copy(),
                 )  # it may outlive the block
 
     def each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        """For an item of each member."""
+        """For an item of each band."""
         return self._disk_cache.in_turn(threaded_map(function, items, self.width))
 
     def _noise_norm(self, shape: tuple[int, ...], threads: int) -> float:
-        psf = self._sum(lambda member: member.wide_psf(True), power=2)
+        psf = self._sum(lambda band: band.wide_psf(True), power=2)
         return spectral_norm(psf, shape, threads, _NOISE_NORM_TOLERANCE)
 
     def _sum(self, function: Callable[[GriddedBand], Any], power: float = 1) -> Any:
-        return weighted_sum(self.shares, self.each(function, self._members), power)
+        return weighted_sum(self.shares, self.each(function, self._bands), power)
 
     def _convolution(self, shape: tuple[int, ...], team: Team) -> TermConvolution:
         if (count := len(self.spectrum)) == 1:
-            psf, terms = self._sum(lambda member: member.wide_psf(False)), FLAT
+            psf, terms = self._sum(lambda band: band.wide_psf(False)), FLAT
         else:
             knots = self.passband.knots(2 * count - 1)
-            psf, psfs = knot_psfs(self._members, self.shares, knots, self._disk_cache, self.width)
+            psf, psfs = knot_psfs(self._bands, self.shares, knots, self._disk_cache, self.width)
             terms = Terms(psfs, self.spectrum.at(knots).T, self.passband.spreads(count))
-        response = np.clip(self._sum(lambda member: member.response()), 0, 1)
+        response = np.clip(self._sum(lambda band: band.response()), 0, 1)
         mean = PsfConvolution(psf, shape, team, response)
         del psf, response
         return TermConvolution(mean, terms, self._disk_cache)

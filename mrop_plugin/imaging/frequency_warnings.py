@@ -18,7 +18,7 @@ _OF_SPAN, _LEAST = 0.03, 1e-3
 
 def of_the_frequencies(bands: Sequence[BandProduct], mfs: BandProduct, one_sky: bool) -> list[str]:
     """For one Stokes plane, whose bands were solved as `one_sky` or else each alone."""
-    centres = [own.record.frequency for own in bands if own.record.partitions]
+    centres = [band.record.frequency for band in bands if band.record.partitions]
     warnings = [*_of_a_gap(mfs), *(_of_one_sky(mfs) if one_sky else ())]
 
     def of_a_band(band_product: BandProduct, span: float) -> list[str]:
@@ -28,7 +28,7 @@ def of_the_frequencies(bands: Sequence[BandProduct], mfs: BandProduct, one_sky: 
 
     if len(bands) == 1:
         return warnings or of_a_band(mfs, 0)
-    return [*warnings, *across_bands([of_a_band(own, np.ptp(centres)) for own in bands])]
+    return [*warnings, *across_bands([of_a_band(band, np.ptp(centres)) for band in bands])]
 
 
 def _of_a_gap(band_product: BandProduct) -> Iterator[str]:

@@ -54,19 +54,21 @@ class Group:
             job,
             disk_cache,
             label,
-            workers.own_threads,
+            workers.local_threads,
         )
         self.width = width = bands_at_once(len(sources), job, workers)
-        grid, shares, own = job.joined.grid, _shares(sources), workers.divided(width)
-        held = sum(s.record.measurements for s in sources if not s.view.contents.model.keeps_bins())
+        grid, shares, for_each = job.joined.grid, _shares(sources), workers.divided(width)
+        held = sum(
+            s.record.measurements for s in sources if not s.weighted.contents.model.keeps_bins()
+        )
         check_memory(grid.size, (job.terms or 1) * bool(job.solver), held)
 
-        twins = dict(zip(sources, like.members if like else (), strict=False))
+        twins = dict(zip(sources, like.bands if like else (), strict=False))
 
         def opened(source: InputBand) -> OpenBand:
             if source in twins:
-                return twins[source].opened.of_plane(source.view.contents, source.record)
-            return source.opened(grid, own).cached(disk_cache).calibrated(job.gains)
+                return twins[source].opened.of_plane(source.weighted.contents, source.record)
+            return source.opened(grid, for_each).cached(disk_cache).calibrated(job.gains)
 
         bands = list(threaded_map(opened, sources, width))
         passband = Passband.joined([band.passband for band in bands], shares)
@@ -79,15 +81,15 @@ class Group:
         def gridded(number: int) -> ArchiveBand:
             band = bands[number]
             if like:
-                return like.members[number].twin(band)
+                return like.bands[number].twin(band)
             return ArchiveBand(
-                band, grid, own, disk_cache, whole, part * band.summary.layout.samples
+                band, grid, for_each, disk_cache, whole, part * band.summary.layout.samples
             )
 
         made = threaded_map(gridded, range(len(bands)), width)
-        self.members: list[ArchiveBand] = list(progress.track(made, f"Gridding{label}", len(bands)))
-        self._members = dict(zip(sources, self.members, strict=True))
-        self.problem = JointBands(self.members, shares, disk_cache, most, job.terms is None, width)
+        self.bands: list[ArchiveBand] = list(progress.track(made, f"Gridding{label}", len(bands)))
+        self._bands = dict(zip(sources, self.bands, strict=True))
+        self.problem = JointBands(self.bands, shares, disk_cache, most, job.terms is None, width)
 
     def has_coverage_of(self, sources: Sequence[InputBand]) -> bool:
         same = map(InputBand.same_coverage, self.sources, sources)
@@ -97,25 +99,27 @@ class Group:
     def antennas(self) -> dict[str, tuple[float, ...]]:
         """The names and positions of all that have data, in the order of their names."""
         return dict(
-            sorted(own for member in self.members for own in member.opened.antennas.items())
+            sorted(antenna for band in self.bands for antenna in band.opened.antennas.items())
         )
 
     @property
     def times(self) -> np.ndarray:
-        return np.unique(np.concatenate([m.opened.summary.cadence.times for m in self.members]))
+        return np.unique(np.concatenate([m.opened.summary.cadence.times for m in self.bands]))
 
     @property
     def settings(self) -> SolverSettings:
         assert self.job.solver is not None
         return replace(self.job.solver, threads=self._threads)
 
-    def posed(self, like: NormalEquations | None = None) -> AbstractContextManager[NormalEquations]:
+    def equations(
+        self, like: NormalEquations | None = None
+    ) -> AbstractContextManager[NormalEquations]:
         trim_heap()
-        return self.problem.posed(self.settings, self.job.mask, lenient=True, like=like)
+        return self.problem.equations(self.settings, self.job.mask, lenient=True, like=like)
 
     def sky(self, solution: Solution) -> SpectralSky:
         problem, keep = self.problem, self._disk_cache.keep
-        peak, falloff = self._scales(list(self._members))
+        peak, falloff = self._scales(list(self._bands))
         # The slope's errors may stand higher than the mean's, where a bandpass is wrong.
         errors = max(problem.image_noise, *map(robust_rms, solution.residual[:2])) / peak / falloff
         return SpectralSky(
@@ -130,18 +134,18 @@ class Group:
 
     def images(self, band: ImageBand, solution: Solution | None) -> BandImages:
         """Of one of its bands, with the mean term for a model."""
-        members, shares = [self._members[own] for own in band.sources], _shares(band.sources)
+        bands, shares = [self._bands[source] for source in band.sources], _shares(band.sources)
         peak, falloff = self._scales(band.sources)
-        passband = Passband.joined([member.passband for member in members], shares)
+        passband = Passband.joined([band.passband for band in bands], shares)
         images = BandImages(
-            _single(weighted_sum(shares, (member.dirty for member in members)) / (peak * falloff)),
-            _single(weighted_sum(shares, (member.psf for member in members)) / peak),
+            _single(weighted_sum(shares, (band.dirty for band in bands)) / (peak * falloff)),
+            _single(weighted_sum(shares, (band.psf for band in bands)) / peak),
             passband,
             passband,
         )
         if solution is None or self.job.solver is None:
             return images
-        left = [own.leftover(self.problem.seen_by(own, solution.model)) for own in members]
+        left = [band.leftover(self.problem.seen_by(band, solution.model)) for band in bands]
         residual = weighted_sum(shares, (image for image, _ in left)) / (peak * falloff)
         powers = [source.record.noise**2 or math.nan for source in band.sources]
         level = max(_level(solution) / peak, band.record.image_noise)
@@ -159,40 +163,44 @@ class Group:
 
     def _scales(self, sources: Sequence[InputBand]) -> tuple[float, np.ndarray | float]:
         """What turns their mean into Jy/beam: the PSF's peak, and the root of the response."""
-        members, shares = [self._members[source] for source in sources], _shares(sources)
-        response = weighted_sum(shares, (member.response() for member in members))
-        return weighted_sum(shares, (member.peak for member in members)), response**0.5
+        bands, shares = [self._bands[source] for source in sources], _shares(sources)
+        response = weighted_sum(shares, (band.response() for band in bands))
+        return weighted_sum(shares, (band.peak for band in bands)), response**0.5
 
 
 def solve_groups(groups: Sequence[Group], number: int) -> list[Solution]:
     """Each is of another Stokes plane. Q and U share their support. `number` names checkpoints."""
     solutions: dict[Group, Solution] = {}
     with ExitStack() as stack:
-        posed: dict[Group, NormalEquations] = {}
+        equations: dict[Group, NormalEquations] = {}
         for group in groups:
-            like = posed[group.like] if group.like else None
-            posed[group] = stack.enter_context(group.posed(like))
-        linear = [own for own in groups if own.job.stokes in "QU" and posed[own].problem]
+            like = equations[group.like] if group.like else None
+            equations[group] = stack.enter_context(group.equations(like))
+        linear = [
+            group for group in groups if group.job.stokes in "QU" and equations[group].problem
+        ]
         for group in groups:
             if group not in solutions:
                 together = linear if group in linear else [group]
-                found = _solve(together, [posed[own] for own in together], number)
+                found = _solve(together, [equations[plane] for plane in together], number)
                 solutions |= zip(together, found, strict=True)
     return [solutions[group] for group in groups]
 
 
 def _solve(
-    groups: Sequence[Group], posed: Sequence[NormalEquations], number: int
+    groups: Sequence[Group], equations: Sequence[NormalEquations], number: int
 ) -> list[Solution]:
     label, checkpoints = f"uSARA cycles{groups[0].label}", [g.job.checkpoints for g in groups]
 
     def each_cycle(*states: SolverState) -> None:
-        for own, state in zip(checkpoints, states, strict=True):
-            own.save(number, state)
+        for checkpoint, state in zip(checkpoints, states, strict=True):
+            checkpoint.save(number, state)
         progress.report(label, len(states[0].history), None)
 
     progress.report(label, 0, None)
-    solutions = solve_together(posed, [own.load(number) for own in checkpoints], each_cycle)
+    solutions = solve_together(
+        equations, [checkpoint.load(number) for checkpoint in checkpoints], each_cycle
+    )
     progress.report(label, solutions[0].cycles, solutions[0].cycles)
     return solutions
 

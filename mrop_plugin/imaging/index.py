@@ -37,16 +37,16 @@ def spectral_index(
     logs = np.log(passband.frequencies / passband.mean)
     linear = sky.spectrum.at(passband.frequencies)[1]
     for start in range(0, len(places), _AT_ONCE):
-        own = places[start : start + _AT_ONCE]
-        weights = passband.shares[:, None] * np.ones(len(own))
+        batch = places[start : start + _AT_ONCE]
+        weights = passband.shares[:, None] * np.ones(len(batch))
         if primary:
-            y, x = np.array(divmod(own, grid.size)) - grid.size // 2
+            y, x = np.array(divmod(batch, grid.size)) - grid.size // 2
             weights *= [primary.at(-x * grid.cell, y * grid.cell, f) for f in passband.frequencies]
-        ratio = slope.flat[own] / mean.flat[own]
+        ratio = slope.flat[batch] / mean.flat[batch]
         found, gradient = _solve(weights, logs, linear, ratio)
-        spread = np.hypot(1, ratio) * sky.errors.flat[own] / abs(mean.flat[own])
+        spread = np.hypot(1, ratio) * sky.errors.flat[batch] / abs(mean.flat[batch])
         good = (abs(found) < _STEEPEST) & (spread < WORST_ERROR * gradient)
-        index[own[good]], error[own[good]] = found[good], spread[good] / gradient[good]
+        index[batch[good]], error[batch[good]] = found[good], spread[good] / gradient[good]
     return index.reshape(grid.shape), error.reshape(grid.shape)
 
 

@@ -51,11 +51,11 @@ def as_archives(
 
 def chosen_planes(archives: Sequence[Contents], asked: str) -> tuple[str, list[str]]:
     """The Stokes planes to image, and warnings of any that only some of the archives keep."""
-    kept = {own.path: own.metadata.stokes for own in archives}
-    common = "".join(p for p in PLANES if all(p in own for own in kept.values()))
+    kept = {archive.path: archive.metadata.stokes for archive in archives}
+    common = "".join(p for p in PLANES if all(p in planes for planes in kept.values()))
     wanted = asked or in_order("".join(kept.values()))
-    lacking = {path: named(p for p in wanted if p not in own) for path, own in kept.items()}
-    said = [f"{path} has no Stokes {own}" for path, own in lacking.items() if own]
+    lacking = {path: named(p for p in wanted if p not in planes) for path, planes in kept.items()}
+    said = [f"{path} has no Stokes {absent}" for path, absent in lacking.items() if absent]
     if said and (asked or not common):
         remedy = f"use --stokes {common}, or " * bool(common)
         raise OptionError(f"{said[0]}: {remedy}compress the set again with --stokes {wanted}.")

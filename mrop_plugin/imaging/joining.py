@@ -34,22 +34,22 @@ class WeightedArchive:
 class InputBand:
     """A band of an archive. `share` is its part of the weight of all the data."""
 
-    view: WeightedArchive
+    weighted: WeightedArchive
     number: int
     share: float
 
     @property
     def record(self) -> BandRecord:
-        return self.view.records[self.number]
+        return self.weighted.records[self.number]
 
     def same_coverage(self, other: "InputBand") -> bool:
-        mine, theirs = self.view.contents, other.view.contents
+        mine, theirs = self.weighted.contents, other.weighted.contents
         return self.number == other.number and mine.same_coverage(theirs, self.number)
 
     def opened(self, grid: Geometry, workers: Workers) -> OpenBand:
-        view = self.view
-        fov = grid.fov if view.changed else None
-        band = open_band(view.contents, self.number, workers, fov, view.weights)
+        weighted = self.weighted
+        fov = grid.fov if weighted.changed else None
+        band = open_band(weighted.contents, self.number, workers, fov, weighted.weights)
         assert band is not None
         return band
 
@@ -70,13 +70,13 @@ class ImageBand:
 class Joined:
     """`metadata` is the earliest archive's, with the grid, the bands and the warnings of all."""
 
-    views: tuple[WeightedArchive, ...]
+    inputs: tuple[WeightedArchive, ...]
     metadata: Metadata
     bands: tuple[ImageBand, ...]
 
     @property
     def archives(self) -> list[Contents]:
-        return [view.contents for view in self.views]
+        return [weighted.contents for weighted in self.inputs]
 
     @property
     def grid(self) -> Geometry:
@@ -102,34 +102,41 @@ class Joined:
             sources = tuple(replace(source, share=next(shares)) for source in band.sources)
             bands.append(ImageBand(merged(sources), sources) if sources else band)
         metadata = replace(self.metadata, bands=tuple(band.record for band in bands))
-        return Joined(self.views, metadata, tuple(bands))
+        return Joined(self.inputs, metadata, tuple(bands))
 
 
-def join(views: Sequence[WeightedArchive], grid: Geometry) -> Joined:
-    """The `views` come by rising time."""
-    archives = [view.contents for view in views]
+def join(inputs: Sequence[WeightedArchive], grid: Geometry) -> Joined:
+    """The `inputs` come by rising time."""
+    archives = [weighted.contents for weighted in inputs]
     first, several = archives[0].metadata, len(archives) > 1
-    bands = _bands(_sources(views), several)
+    bands = _bands(_sources(inputs), several)
     warnings = [
-        f"{view.contents.path.name}: " * several + text
-        for view in views
-        for text in (*view.contents.metadata.warnings, *view.contents.left_out, *view.warnings)
+        f"{weighted.contents.path.name}: " * several + text
+        for weighted in inputs
+        for text in (
+            *weighted.contents.metadata.warnings,
+            *weighted.contents.left_out,
+            *weighted.warnings,
+        )
     ]
     metadata = replace(
         first,
-        sensing="+".join(dict.fromkeys(own.metadata.sensing for own in archives)),
+        sensing="+".join(dict.fromkeys(archive.metadata.sensing for archive in archives)),
         geometry=grid,
         bands=tuple(band.record for band in bands),
-        warnings=(*warnings, *_differences(views, grid)),
+        warnings=(*warnings, *_differences(inputs, grid)),
     )
-    return Joined(tuple(views), metadata, tuple(bands))
+    return Joined(tuple(inputs), metadata, tuple(bands))
 
 
 def merged(sources: Sequence[InputBand]) -> BandRecord:
     """The record of their weighted mean."""
     if len(sources) == 1:
         return sources[0].record
-    records, shares = [own.record for own in sources], np.array([own.share for own in sources])
+    records, shares = (
+        [source.record for source in sources],
+        np.array([source.share for source in sources]),
+    )
     noises = shares / shares.sum() * [record.image_noise for record in records]
     noise = float(np.linalg.norm(noises))
     uncompressed = float(np.linalg.norm(noises / [record.noise_factor for record in records]))
@@ -145,21 +152,21 @@ def merged(sources: Sequence[InputBand]) -> BandRecord:
     )
 
 
-def _sources(views: Sequence[WeightedArchive]) -> list[InputBand]:
+def _sources(inputs: Sequence[WeightedArchive]) -> list[InputBand]:
     """An archive's bands share by their imaging weights, and archives by their measured noise."""
     each = []
-    for own in views:
-        weights = np.array([record.weight for record in own.records])
+    for weighted in inputs:
+        weights = np.array([record.weight for record in weighted.records])
         each.append(
-            [InputBand(own, *pair) for pair in enumerate((weights / weights.sum()).tolist())]
+            [InputBand(weighted, *pair) for pair in enumerate((weights / weights.sum()).tolist())]
         )
-    records = [merged([source for source in own if source.share]) for own in each]
+    records = [merged([source for source in sources if source.share]) for sources in each]
     quietest = min(record.image_noise for record in records)
     parts = [(quietest / r.image_noise) ** 2 if quietest else r.visibilities for r in records]
     return [
         replace(source, share=source.share * part / sum(parts))
-        for own, part in zip(each, parts, strict=True)
-        for source in own
+        for sources, part in zip(each, parts, strict=True)
+        for source in sources
     ]
 
 
@@ -174,7 +181,7 @@ def _bands(sources: list[InputBand], several: bool) -> list[ImageBand]:
                 groups[-1].append(source)
             else:
                 groups.append([source])
-            high = max(own.record.high for own in groups[-1])
+            high = max(group.record.high for group in groups[-1])
     bands = []
     for group in groups:
         live = tuple(source for source in group if source.record.partitions)
@@ -187,22 +194,22 @@ def _overlap(record: BandRecord, high: float, group: list[InputBand]) -> bool:
     return 2 * (min(high, record.high) - record.low) > narrower or record.low == group[0].record.low
 
 
-def _differences(views: Sequence[WeightedArchive], grid: Geometry) -> list[str]:
-    warnings, observations = [], [view.contents.metadata.observation for view in views]
-    for own in (view.contents for view in views if not view.changed):
-        if (width := own.metadata.fov.width) > (1 + _WIDER) * grid.field_of_view:
+def _differences(inputs: Sequence[WeightedArchive], grid: Geometry) -> list[str]:
+    warnings, observations = [], [weighted.contents.metadata.observation for weighted in inputs]
+    for archive in (weighted.contents for weighted in inputs if not weighted.changed):
+        if (width := archive.metadata.fov.width) > (1 + _WIDER) * grid.field_of_view:
             warnings.append(
-                f"{own.path.name} was made for a field of {format_angle(width)}, and the image has "
-                f"the narrowest archive's {format_angle(grid.field_of_view)}. Sources outside it "
-                "leave sidelobes: compress all for one field."
+                f"{archive.path.name} was made for a field of {format_angle(width)}, and the image "
+                f"has the narrowest archive's {format_angle(grid.field_of_view)}. Sources outside "
+                "it leave sidelobes: compress all for one field."
             )
-    if len(telescopes := {own.telescope for own in observations}) > 1:
+    if len(telescopes := {observation.telescope for observation in observations}) > 1:
         warnings.append(
             f"The archives are from {' and '.join(sorted(telescopes))}, whose primary beams "
             "differ. They are imaged as if they saw one sky, so fluxes away from the centre are "
             "rough."
         )
-    if len(frames := {own.spectral_frame or "unknown" for own in observations}) > 1:
+    if len(frames := {observation.spectral_frame or "unknown" for observation in observations}) > 1:
         warnings.append(
             f"The archives' frequencies are in the frames {' and '.join(sorted(frames))}, and are "
             "taken as they stand, which shifts spectral lines."

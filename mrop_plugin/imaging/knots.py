@@ -20,7 +20,7 @@ _ROWS = 16
 
 
 def knot_psfs(
-    members: Sequence[GriddedBand],
+    bands: Sequence[GriddedBand],
     shares: Sequence[float],
     knots: np.ndarray,
     disk_cache: DiskCache,
@@ -28,40 +28,40 @@ def knot_psfs(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The mean's PSF, and `usara.terms.Terms.psfs`. `width` are made at once."""
     jobs = [
-        (member, weight, share * factors)
-        for member, share in zip(members, shares, strict=True)
-        for weight, factors in _spectral_weights(member, knots)
+        (band, weight, share * factors)
+        for band, share in zip(bands, shares, strict=True)
+        for weight, factors in _spectral_weights(band, knots)
     ]
-    mean = np.zeros([2 * side for side in members[0].dirty.shape], np.float32)
+    mean = np.zeros([2 * side for side in bands[0].dirty.shape], np.float32)
     psfs = [disk_cache.keep(np.zeros_like(mean)) for _ in knots]
     made = threaded_map(lambda job: (job[0].wide_psf(False, job[1]), job[2]), jobs, width)
-    for own, factors in made:
+    for psf, factors in made:
         for total, factor in zip((mean, *psfs), (factors.sum(), *factors), strict=True):
-            for row in range(0, len(own) if factor else 0, _ROWS):
-                total[row : row + _ROWS] += np.float32(factor) * own[row : row + _ROWS]
+            for row in range(0, len(psf) if factor else 0, _ROWS):
+                total[row : row + _ROWS] += np.float32(factor) * psf[row : row + _ROWS]
             disk_cache.release()
-        del own
+        del psf
     return mean, psfs
 
 
 def _spectral_weights(
-    member: GriddedBand, knots: np.ndarray
+    band: GriddedBand, knots: np.ndarray
 ) -> list[tuple[SpectralWeight | None, np.ndarray]]:
-    """The PSFs to make of a member, each with its factors in those of the `knots`.
+    """The PSFs to make of a band, each with its factors in those of the `knots`.
 
-    A narrow member needs fewer than there are knots. Its weights are shared out between a few
+    A narrow band needs fewer than there are knots. Its weights are shared out between a few
     frequencies of its own, with no part negative, or the solver would meet negative curvature.
     """
-    logs, ends = np.log(knots), np.log(member.passband.frequencies[[0, -1]])
-    if len(member.spectrum) == 1:
-        return [(None, lagrange(logs, np.log([member.passband.mean]))[:, 0])]
+    logs, ends = np.log(knots), np.log(band.passband.frequencies[[0, -1]])
+    if len(band.spectrum) == 1:
+        return [(None, lagrange(logs, np.log([band.passband.mean]))[:, 0])]
     count = 1 + math.ceil(_STEPS_A_KNOT * len(knots) * np.ptp(ends) / np.ptp(logs))
     if count >= len(knots):
         units = enumerate(np.eye(len(knots)))
         return [(partial(_polynomial, logs, number), unit) for number, unit in units]
-    own = np.linspace(ends[0], ends[1], count)
-    pairs = zip(np.eye(count), lagrange(logs, own).T, strict=True)
-    return [(partial(_tent, own, heights), factors) for heights, factors in pairs]
+    places = np.linspace(ends[0], ends[1], count)
+    pairs = zip(np.eye(count), lagrange(logs, places).T, strict=True)
+    return [(partial(_tent, places, heights), factors) for heights, factors in pairs]
 
 
 def _polynomial(logs: np.ndarray, number: int, frequencies: np.ndarray) -> np.ndarray:

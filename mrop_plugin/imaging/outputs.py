@@ -60,7 +60,7 @@ class BandProduct:
 
 @dataclass(frozen=True, eq=False)
 class Finished:
-    """A band_product's images, by the endings of their files, and its restoring beam."""
+    """A band product's images, by the endings of their files, and its restoring beam."""
 
     arrays: dict[str, np.ndarray]
     beam: Beam
@@ -110,11 +110,11 @@ def mfs_product(
     checks = [band_product.check for band_product in live if band_product.check]
     check = None
     if checks:
-        expected = in_quadrature([own.expected_rms for own in checks])
+        expected = in_quadrature([check.expected_rms for check in checks])
         usable = sum(
             band_product.check.visibilities for band_product in band_products if band_product.check
         )
-        check = Check(weighted_sum(shares, [own.residual for own in checks]), expected, usable)
+        check = Check(weighted_sum(shares, [check.residual for check in checks]), expected, usable)
     return BandProduct(record, combined, check)
 
 

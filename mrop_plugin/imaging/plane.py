@@ -65,11 +65,11 @@ class Plane:
             beam = (
                 None if band_product.record.partitions else self.finished.beam
             )  # a blank band has no PSF
-            own = products.finish(band_product, beam_of(other) if other else beam)
-            written = products.write(stem, band_product, own, other) | products.write_points(
+            finished = products.finish(band_product, beam_of(other) if other else beam)
+            written = products.write(stem, band_product, finished, other) | products.write_points(
                 stem, band_product
             )
-            bands.append(_band_result(band_product, own, written))
+            bands.append(_band_result(band_product, finished, written))
             products.disk_cache.release()
 
         index = error = None

@@ -24,15 +24,21 @@ def primary_beam(path: Path | None, joined: Joined) -> PrimaryBeam:
         return read_beam(
             path, joined.metadata.observation.centre, joined.grid, record.low, record.high
         )
-    each = ([own for own in joined.sources if own.view is view] for view in joined.views)
+    each = (
+        [source for source in joined.sources if source.weighted is weighted]
+        for weighted in joined.inputs
+    )
     return mean_beam([pair for sources in each for pair in _of_an_archive(sources, joined.grid)])
 
 
 def _of_an_archive(sources: list[InputBand], grid: Geometry) -> Iterator[tuple[DishBeam, float]]:
     """The beam of each kind of dish at each pointing, and its share of all the archives' weight."""
-    contents, share = sources[0].view.contents, sum(own.share for own in sources)
+    contents, share = sources[0].weighted.contents, sum(source.share for source in sources)
     observation = contents.metadata.observation
-    edges = min(own.record.low for own in sources), max(own.record.high for own in sources)
+    edges = (
+        min(source.record.low for source in sources),
+        max(source.record.high for source in sources),
+    )
     kinds = dish_beams(
         observation.telescope,
         _diameters(contents),

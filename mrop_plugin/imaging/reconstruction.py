@@ -30,7 +30,7 @@ def reconstruct(
     """The uSARA model of Stokes I `visibilities` (row, channel), on `gridder`'s image.
 
     `noise` is their complex standard deviation in Jy: one number, or one for each. `weights` are
-    imaging weights of any scale, natural by default; a weight of 0 flags a sample.
+    imaging weights of any scale, natural by default; a weight of 0 flags a visibility.
     """
     settings, shape = settings or SolverSettings(), (len(uvw), len(frequencies))
     if np.shape(visibilities) != shape:
@@ -43,13 +43,13 @@ def reconstruct(
         raise OptionError("No visibility is finite and has a positive weight: check the weights.")
     scaled = np.where(usable, weights, 0) / np.sum(weights, where=usable)
     degrid = Degrid(gridder, uvw, frequencies, usable, settings.threads)
-    member = _Arrays(
+    band = _Arrays(
         degrid,
         np.where(usable, visibilities, 0j),
         scaled,
         np.where(usable, scaled**2 * variance, 0),
     )
-    found = JointBands([member], [1], DiskCache()).solve(settings)
+    found = JointBands([band], [1], DiskCache()).solve(settings)
     return replace(found, model=found.model[0], residual=found.residual[0])
 
 

@@ -34,10 +34,12 @@ def write_products(
 ) -> ImageResult:
     """`resumed` counts the cycles that checkpoints gave, if --resume asked for them."""
     first, joined, products = planes[0], planes[0].job.joined, planes[0].products
-    pair = [own.finished.arrays for own in planes if own.job.stokes in "QU"]
+    pair = [plane.finished.arrays for plane in planes if plane.job.stokes in "QU"]
     linear = None
     if len(pair) == 2 and first.job.solver:
-        linear = Linear.of([own["image"] for own in pair], [own["residual"] for own in pair])
+        linear = Linear.of(
+            [arrays["image"] for arrays in pair], [arrays["residual"] for arrays in pair]
+        )
     picture = _picture(first, linear)
     png, results = paint(picture), dict[str, PlaneResult]()
     for plane in planes:
@@ -57,18 +59,18 @@ def write_products(
     )
     said += products.primary.warnings if products.primary else ()
     said += ["There was no checkpoint to resume from, so it started afresh."] * (resumed == 0)
-    said += across_planes({stokes: own.warnings for stokes, own in results.items()})
+    said += across_planes({stokes: result.warnings for stokes, result in results.items()})
     said += _of_leakage(results)
     edges = [(band.low, band.high) for band in joined.metadata.bands if band.partitions]
     said += faraday_warnings(edges, mfs=True) if pair else ()
     overall = replace(
         overall,
         paths={**overall.paths, "summary": summary},
-        converged=overall.converged and all(own.converged for own in results.values()),
+        converged=overall.converged and all(result.converged for result in results.values()),
         warnings=tuple(said),
     )
-    used = {own.path for own in joined.archives}
-    described = tuple(describe(own) for own in archives if own.path in used)
+    used = {archive.path for archive in joined.archives}
+    described = tuple(describe(archive) for archive in archives if archive.path in used)
     return ImageResult(
         **vars(overall),
         archive=described[0],
@@ -81,7 +83,7 @@ def write_products(
         primary_beam=products.primary.name if products.primary else None,
         stokes="".join(results),
         planes=results,
-        depolarising_rm=min(depolarising(*own) for own in edges) if pair else None,
+        depolarising_rm=min(depolarising(*edge) for edge in edges) if pair else None,
         _picture=picture,
     )
 
@@ -99,8 +101,8 @@ def _with_linear(first: Plane, results: dict[str, PlaneResult], mfs: Linear) -> 
 
     def of_band(number: int) -> BandResult:
         pair = [vars(results[stokes].bands[number]) for stokes in "QU"]
-        images, residuals = ([own[kind] for own in pair] for kind in ("image", "residual"))
-        linear = Linear.of(images, residuals, known=all(own["psf"].any() for own in pair))
+        images, residuals = ([arrays[kind] for arrays in pair] for kind in ("image", "residual"))
+        linear = Linear.of(images, residuals, known=all(arrays["psf"].any() for arrays in pair))
         return written(overall.bands[number], linear, number)
 
     if len(overall.bands) == 1:
@@ -133,7 +135,7 @@ def _picture(plane: Plane, linear: Linear | None) -> Picture:
 
 def _of_leakage(results: dict[str, PlaneResult]) -> list[str]:
     """Errors of the gains scale with a plane's own brightness, so they are worst in I."""
-    misfits = {plane: own.reduced_chi2 or 0 for plane, own in results.items()}
+    misfits = {plane: result.reduced_chi2 or 0 for plane, result in results.items()}
     usual = max(misfits.get("I", math.inf), 1)
     if not (worse := [plane for plane, misfit in misfits.items() if misfit > _LEAKY * usual]):
         return []
@@ -147,14 +149,16 @@ def _of_leakage(results: dict[str, PlaneResult]) -> list[str]:
 def _left_over(plane: Plane, stokes: str, written: dict[str, Path]) -> list[str]:
     """An earlier run's files could be taken for this one's."""
     prefix, bands = plane.prefix, len(plane.band_products)
-    letters = [f"-{own}" for own in PLANES if own not in stokes] + ["-I" if stokes == "I" else ""]
+    letters = [f"-{plane}" for plane in PLANES if plane not in stokes] + [
+        "-I" if stokes == "I" else ""
+    ]
     others = {
         "bands": [plane.products.stem(f"{prefix}-{bands if bands > 1 else 0:04d}")],
         "Stokes planes": [plane.stem() + letter for letter in letters],
     }
     warnings = []
     for what, stems in others.items():
-        if path := next(filter(Path.exists, (Path(f"{own}-dirty.fits") for own in stems)), None):
+        if path := next(filter(Path.exists, (Path(f"{stem}-dirty.fits") for stem in stems)), None):
             warnings.append(
                 f"{path.name} and its like are from an earlier run with other {what}: remove them."
             )

@@ -178,7 +178,7 @@ class ImageResult(PlaneResult):
             (str(number), f"{band.frequency_hz / 1e6:.2f}", *_figures(band))
             for number, band in enumerate(self.bands)
         )
-        planes = tuple((stokes, *_figures(own)) for stokes, own in self.planes.items())
+        planes = tuple((stokes, *_figures(plane)) for stokes, plane in self.planes.items())
         tables = (
             Table("Bands", ("Band", "MHz", *header), bands),
             Table("Planes", ("Stokes", *header), planes),
@@ -189,6 +189,6 @@ class ImageResult(PlaneResult):
         return super()._repr_html_() + html_picture(self.figure)
 
 
-def _figures(own: BandResult) -> list[str]:
-    values = own.flux_jy, own.residual_rms_jy, own.expected_rms_jy, own.reduced_chi2
+def _figures(result: BandResult) -> list[str]:
+    values = result.flux_jy, result.residual_rms_jy, result.expected_rms_jy, result.reduced_chi2
     return ["" if value is None or math.isnan(value) else f"{value:.4g}" for value in values]

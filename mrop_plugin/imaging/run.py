@@ -25,7 +25,7 @@ from mrop_plugin.imaging.primary import primary_beam
 from mrop_plugin.imaging.report import write_products
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.imaging.terms import WIDE
-from mrop_plugin.imaging.weighting import Overrides, image_grid, weighted_archives
+from mrop_plugin.imaging.weighting import Overrides, image_grid, reweighted
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.imaging import ImageOptions
 from mrop_plugin.options.shared import MachineOptions
@@ -68,10 +68,10 @@ class Run:
         """`resumed` counts the cycles that checkpoints gave, if --resume asked for them."""
         planes, stokes = list[Plane](), "".join(job.stokes for job in self.jobs)
         for number, (job, (images, sky)) in enumerate(zip(self.jobs, imaged, strict=True)):
-            joined, checks, threads = job.joined, None, self.workers.own_threads
+            joined, checks, threads = job.joined, None, self.workers.local_threads
             if self.originals:
                 checks = self.originals[number].check(images, sky, joined.grid, job.gains, threads)
-            weighting = " + ".join(dict.fromkeys(view.weighting for view in joined.views))
+            weighting = " + ".join(dict.fromkeys(weighted.weighting for weighted in joined.inputs))
             count = len(sky.spectrum) if sky else 0
             products = Products(
                 joined.metadata,
@@ -133,7 +133,9 @@ def prepared(
         and as_path(asked.gains).resolve() == further["gains"].resolve()
     )
     given_files = asked.mask, beam_file, None if refined else asked.gains
-    outputs = Outputs([*paths, *against, *(as_path(own) for own in given_files if own)])
+    outputs = Outputs(
+        [*paths, *against, *(as_path(given_file) for given_file in given_files if given_file)]
+    )
     # The other names depend on the bands, which may be known only once a set is compressed.
     for path in (Path(f"{prefix}-summary.png"), *further.values()):
         outputs.claim(path)
@@ -155,10 +157,10 @@ def prepared(
         grid = image_grid(archives, overrides.grid)
 
         def with_gains(gains: Gains | None) -> Run:
-            own = replace(overrides, gains=gains)
+            flagging = replace(overrides, gains=gains)
             planes = [
                 join(
-                    weighted_archives([each.plane(plane) for each in archives], grid, own, workers),
+                    reweighted([each.plane(plane) for each in archives], grid, flagging, workers),
                     grid,
                 )
                 for plane in stokes
@@ -182,7 +184,7 @@ def _original(against: Sequence[Path], joined: Joined, workers: Workers) -> "Ori
     # Imported only here: imaging an archive need not wait for dask-ms to load.
     from mrop_plugin.imaging.verification import Original
 
-    return Original(against, joined.views[0], workers)
+    return Original(against, joined.inputs[0], workers)
 
 
 def _job(

@@ -26,14 +26,16 @@ def of_the_spectra(
 ) -> list[str]:
     """For `bands` that were solved as one sky with that many `terms`."""
     live = {
-        n: own
-        for n, own in enumerate(disk_cache.in_turn(bands))
-        if own.expected_rms_jy and own.psf.any()
+        n: band
+        for n, band in enumerate(disk_cache.in_turn(bands))
+        if band.expected_rms_jy and band.psf.any()
     }
     lines, curved = dict[int, str](), list[tuple[float, str]]()
     each = disk_cache.in_turn(live.values())
-    for y, x in dict.fromkeys(place for own in each for place in _peak(own, overall)):
-        values = np.array([own.residual[y, x] for own in live.values() if own.residual is not None])
+    for y, x in dict.fromkeys(place for band in each for place in _peak(band, overall)):
+        values = np.array(
+            [band.residual[y, x] for band in live.values() if band.residual is not None]
+        )
         height = float(abs(values).max())
         where = f"{height:.3g} Jy/beam at pixel x = {x}, y = {y} (from 0)"
         if (place := _band_of_a_line([*live.values()], values, terms)) is None:
@@ -68,8 +70,8 @@ def _band_of_a_line(bands: Sequence[BandResult], values: np.ndarray, terms: int)
     """The place of the band that holds one, in a pixel whose residuals are `values`."""
     if (extra := min(_EXTRA, len(bands) - terms - 1)) < 1:
         return None
-    noises = np.array([own.expected_rms_jy for own in bands])
-    logs = np.log([own.weighted_frequency_hz for own in bands])
+    noises = np.array([band.expected_rms_jy for band in bands])
+    logs = np.log([band.weighted_frequency_hz for band in bands])
     powers = np.vander((logs - logs.mean()) / np.ptp(logs), terms + extra, increasing=True)
 
     def fitted(columns: np.ndarray) -> tuple[float, np.ndarray]:
@@ -82,7 +84,7 @@ def _band_of_a_line(bands: Sequence[BandResult], values: np.ndarray, terms: int)
         fitted(np.hstack([powers[:, :terms], alone[:, first : first + extra]]))
         for first in range(len(bands) - extra + 1)
     ]
-    first, smooth = int(np.argmin([own[0] for own in lines])), fitted(powers)[0]
+    first, smooth = int(np.argmin([line[0] for line in lines])), fitted(powers)[0]
     if lines[first][0] > min(_BETTER * smooth, smooth - _SURE):
         return None
     return first + int(abs(lines[first][1][terms:]).argmax())

@@ -41,10 +41,10 @@ def chosen_terms(passband: Passband, dynamic_range: float, most: int) -> int:
     return min(max(passband.terms_needed(dynamic_range, most), 2), most)
 
 
-def own_terms(passband: Passband, whole: Spectrum, dynamic_range: float) -> Spectrum:
+def band_terms(passband: Passband, whole: Spectrum, dynamic_range: float) -> Spectrum:
     """A band's polynomials: enough for its brightest source, and to see all the `whole` sky's."""
-    own = passband.polynomials(len(whole))
-    powers = passband.terms_of(own, whole.at(passband.frequencies).T)[1:, 1:] ** 2
+    polynomials = passband.polynomials(len(whole))
+    powers = passband.terms_of(polynomials, whole.at(passband.frequencies).T)[1:, 1:] ** 2
     unseen = np.cumsum(powers[::-1], axis=0) > _UNSEEN * np.arange(1, len(whole)) ** 2
     needed = passband.terms_needed(dynamic_range, len(whole))
     return passband.polynomials(max(needed, 1 + int(unseen.any(axis=1).sum())))

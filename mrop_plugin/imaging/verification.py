@@ -38,11 +38,11 @@ _ACCURACY = 1e-7
 class Original:
     """The sets that an archive was made from. Opening them refuses another observation."""
 
-    def __init__(self, paths: Sequence[Path], view: WeightedArchive, workers: Workers) -> None:
-        self._scope = _open(paths, view.contents, workers)
-        self._metadata = metadata = view.contents.metadata
-        own = Reweighting(metadata.fov, replace(metadata.weighting, normalise_batches=False))
-        self._weights = view.weights or own
+    def __init__(self, paths: Sequence[Path], weighted: WeightedArchive, workers: Workers) -> None:
+        self._scope = _open(paths, weighted.contents, workers)
+        self._metadata = metadata = weighted.contents.metadata
+        archived = Reweighting(metadata.fov, replace(metadata.weighting, normalise_batches=False))
+        self._weights = weighted.weights or archived
 
     def check(
         self,
@@ -74,21 +74,24 @@ class Original:
         for time_range in track(ranges, "Checking against the original", len(ranges)):
             blocks, tally = scope.reader.read(time_range, True)
             tallies.append(tally)
-            for own, block in zip(sums, blocks, strict=True):
+            for residual, block in zip(sums, blocks, strict=True):
                 if block:
-                    own.add(block, gains)
+                    residual.add(block, gains)
         tally = sum(tallies[1:], tallies[0])
         if not any(tally.usable):
             raise DataError(f"{scope.dataset.label} has no usable visibilities to check against.")
         counts = list(tally.usable)
         if scope.reader.clip:
-            # The blocks here have other edges than compress had, so a few samples are judged anew.
+            # The blocks here have other edges than compress had, so a few visibilities are judged
+            # anew.
             clipped = zip(counts, tally.outliers, self._metadata.bands, strict=True)
             counts = [usable + far.count - band.outliers for usable, far, band in clipped]
         # Archives that were made before placeholders were counted hold them without saying so.
         unsaid = self._metadata.origin.placeholders_kept and not self._metadata.origin.zeros
         placeholders = (tally.zeros + tally.zero_uvw) * unsaid
-        return [own.check(count, placeholders) for own, count in zip(sums, counts, strict=True)]
+        return [
+            summed.check(count, placeholders) for summed, count in zip(sums, counts, strict=True)
+        ]
 
 
 def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:

@@ -55,58 +55,66 @@ class Overrides:
         rest += ["gains"] * bool(self.gains)
         return [*self.grid.given(), *self.weights.given(), *rest]
 
-    def weighting(self, own: Weighting) -> Weighting:
+    def weighting(self, archived: Weighting) -> Weighting:
         asked = self.weights
-        scheme = asked.weighting or (own.scheme if asked.robust is None else "briggs")
+        scheme = asked.weighting or (archived.scheme if asked.robust is None else "briggs")
         if asked.robust and scheme != "briggs":
             raise OptionError(f"--robust is for briggs, not {scheme} weighting: leave one out.")
-        robust = float(own.robust if asked.robust is None else asked.robust) * (scheme == "briggs")
-        return replace(own, scheme=scheme, robust=robust, grid=int(asked.weight_grid or own.grid))
+        robust = float(archived.robust if asked.robust is None else asked.robust) * (
+            scheme == "briggs"
+        )
+        return replace(
+            archived, scheme=scheme, robust=robust, grid=int(asked.weight_grid or archived.grid)
+        )
 
 
 def image_grid(archives: Sequence[Contents], asked: GridOptions) -> Geometry:
     """Unless told, the finest pixels across the narrowest field: beyond its own, one is smeared."""
-    grids = [own.metadata.geometry for own in archives]
-    cell, width = min(own.cell for own in grids), min(own.field_of_view for own in grids)
+    grids = [archive.metadata.geometry for archive in archives]
+    cell, width = min(grid.cell for grid in grids), min(grid.field_of_view for grid in grids)
     size = int(asked.size or 2 * round(width / cell / 2))
     if asked.cell is not None:
         given = units.parse(asked.cell, units.ANGLE_UNITS, "--cell")
         cell = cell if math.isclose(given, cell, rel_tol=1e-9) else given
     grid = Geometry(size, cell)
-    for own in archives:
-        if own.model.stores == "image" and (made := own.metadata.geometry) != grid:
+    for contents in archives:
+        if contents.model.stores == "image" and (made := contents.metadata.geometry) != grid:
             remedy = "leave them out" if asked.given() else "compress all with the same"
             raise OptionError(
-                f"{own.path} holds only a dirty image, of {made.size} pixels of "
+                f"{contents.path} holds only a dirty image, of {made.size} pixels of "
                 f"{format_angle(made.cell)}, which is not on the grid of {size} pixels of "
                 f"{format_angle(cell)}. It fixed --size and --cell: {remedy}."
             )
     return grid
 
 
-def weighted_archives(
+def reweighted(
     archives: Sequence[Contents], grid: Geometry, overrides: Overrides, workers: Workers
 ) -> list[WeightedArchive]:
     """Of those archives that the `overrides` leave something of."""
-    for own in archives:
-        if (noise := max(max(b.noise, b.image_noise) for b in own.metadata.bands)) > _LOUDEST:
+    for archive in archives:
+        if (noise := max(max(b.noise, b.image_noise) for b in archive.metadata.bands)) > _LOUDEST:
             raise DataError(
-                f"The noise of {own.path} is {noise:.3g} Jy, which is absurdly large: calibrate "
-                "the data and their weights, and compress them again."
+                f"The noise of {archive.path} is {noise:.3g} Jy, which is absurdly large: "
+                "calibrate the data and their weights, and compress them again."
             )
-    views = [_view(own, grid, overrides, workers) for own in archives]
-    emptied = [view for view in views if not any(record.partitions for record in view.records)]
+    inputs = [_reweighted(archive, grid, overrides, workers) for archive in archives]
+    emptied = [
+        weighted for weighted in inputs if not any(record.partitions for record in weighted.records)
+    ]
     options = " and ".join(
         flag(n) for n in overrides.names if n in ("uvrange", "taper", "cell", "gains")
     )
-    said = [f"No visibility of {view.contents.path} is left by {options}" for view in emptied]
-    if not (views := [view for view in views if view not in emptied]):
+    said = [
+        f"No visibility of {weighted.contents.path} is left by {options}" for weighted in emptied
+    ]
+    if not (inputs := [weighted for weighted in inputs if weighted not in emptied]):
         raise DataError(f"{said[0]}: allow more.")
-    warnings = (*views[0].warnings, *(f"{text}, so it is not used." for text in said))
-    return [replace(views[0], warnings=warnings), *views[1:]]
+    warnings = (*inputs[0].warnings, *(f"{text}, so it is not used." for text in said))
+    return [replace(inputs[0], warnings=warnings), *inputs[1:]]
 
 
-def _view(
+def _reweighted(
     contents: Contents, grid: Geometry, overrides: Overrides, workers: Workers
 ) -> WeightedArchive:
     """Other weights or another field change the bands' noise, so it is worked out again here."""
@@ -116,7 +124,7 @@ def _view(
         fov,
         overrides.weighting(metadata.weighting),
         overrides.taper,
-        tuple((own.low, own.high, own.physical) for own in parse_uvrange(overrides.uvrange)),
+        tuple((item.low, item.high, item.physical) for item in parse_uvrange(overrides.uvrange)),
         fov.reach if fov.reach < metadata.fov.reach else math.inf,
     )
     others = bool(wanted.weighting != metadata.weighting or wanted.taper or wanted.ranges)
@@ -158,7 +166,7 @@ def _label(weighting: Weighting, overrides: Overrides) -> str:
 def _fixed_weights(contents: Contents, overrides: Overrides) -> OptionError:
     name = next(name for name in overrides.names if name not in overrides.grid.given())
     kind, stores = contents.metadata.sensing, contents.model.stores
-    why = "projects its windows, so each measurement mixes baselines of all lengths"
+    why = "projects its bins, so each measurement mixes baselines of all lengths"
     if stores != "projections":
         why = "holds only an image" if stores == "image" else "has lost its samples' frequencies"
     return OptionError(
@@ -169,24 +177,25 @@ def _fixed_weights(contents: Contents, overrides: Overrides) -> OptionError:
 
 
 def _check_reach(contents: Contents, grid: Geometry) -> None:
-    own = contents.metadata.fov
-    turn = WORST_PHASE * max(grid.fov.width / own.width, grid.depth / own.depth)
+    archived = contents.metadata.fov
+    turn = WORST_PHASE * max(grid.fov.width / archived.width, grid.depth / archived.depth)
     if turn > _TOLERABLE_PHASE and contents.model.stores != "visibilities":
-        widest = own.width * math.sqrt(_TOLERABLE_PHASE / WORST_PHASE)
+        widest = archived.width * math.sqrt(_TOLERABLE_PHASE / WORST_PHASE)
         raise OptionError(
-            f"{contents.path} was made for a field of {format_angle(own.width)}, and its stored "
-            f"UVW are too coarse for one of {format_angle(grid.field_of_view)}: keep --size times "
-            f"--cell under {format_angle(0.95 * widest)}, or compress the Measurement Set again."
+            f"{contents.path} was made for a field of {format_angle(archived.width)}, and its "
+            f"stored UVW are too coarse for one of {format_angle(grid.field_of_view)}: keep --size "
+            f"times --cell under {format_angle(0.95 * widest)}, or compress the Measurement Set "
+            "again."
         )
 
 
 def _of_the_field(contents: Contents, grid: Geometry, records: list[BandRecord]) -> list[str]:
-    own, width = contents.metadata.fov, format_angle(grid.field_of_view)
-    made = f"the {format_angle(own.width)} that the archive was made for"
-    if grid.field_of_view < (1 - _NARROWER) * own.width:
+    archived, width = contents.metadata.fov, format_angle(grid.field_of_view)
+    made = f"the {format_angle(archived.width)} that the archive was made for"
+    if grid.field_of_view < (1 - _NARROWER) * archived.width:
         return [f"The image's field of {width} is narrower than {made}. Sources outside it leave "
                 "sidelobes."]  # fmt: skip
-    if not is_wider(grid.fov, own):
+    if not is_wider(grid.fov, archived):
         return []
     wider = f"The image's field of {width} is wider than {made}."
     if not contents.model.keeps_frequencies:

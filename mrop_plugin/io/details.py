@@ -1,9 +1,13 @@
 """What a Measurement Set says that imaging does not need, but a new set of the same data does."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+# A subtable with more is not small, and is left out.
+MOST_ROWS = 2**17
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,13 @@ class Details:
     def check(self, antennas: int, channels: int) -> None:
         """Raises ValueError unless they describe so many antennas and channels."""
         if not (
-            sorted(own.number for own in self.antennas) in ([], list(range(antennas)))
-            and sum(own.count for own in self.channels) == channels
-            and all(own.count > 0 and 0 <= own.window < len(self.windows) for own in self.channels)
-            and all(abs(own.scan) < 2**31 for own in self.periods)
+            sorted(antenna.number for antenna in self.antennas) in ([], list(range(antennas)))
+            and sum(channel.count for channel in self.channels) == channels
+            and all(
+                channel.count > 0 and 0 <= channel.window < len(self.windows)
+                for channel in self.channels
+            )
+            and all(abs(period.scan) < 2**31 for period in self.periods)
             and self.periods
         ):
             raise ValueError("its antennas, channels or times contradict each other")
@@ -68,6 +75,8 @@ class Subtables:
     def column(self, table: str, name: str) -> list[Any]:
         """Its cells, with None for those that the set lacked or that hold only 0 or no text."""
         stored = self.tables.get(table, {"rows": 0, "columns": {}})
+        if not 0 <= stored["rows"] <= MOST_ROWS:
+            raise ValueError(f"its {table} table has an impossible size")
         if (column := stored["columns"].get(name)) is None:
             return [None] * stored["rows"]
         if "steps" in column:
@@ -79,6 +88,24 @@ class Subtables:
         ends = np.cumsum([0 if shape is None else np.prod(shape, dtype=int) for shape in shapes])
         cells = zip(np.split(values, ends[:-1]), shapes, strict=True)
         return [None if shape is None else cell.reshape(shape)[()] for cell, shape in cells]
+
+
+def dishes_in(
+    sets: Sequence[Subtables], count: int
+) -> tuple[tuple[tuple[float, ...], ...], tuple[float, ...]]:
+    """The ITRF positions and the diameters of so many antennas, in metres; 0 where not known.
+
+    The last set that lists an antenna places it. One may know a diameter that another lacks.
+    """
+    positions, diameters = np.zeros((count, 3)), np.zeros(count)
+    for tables in sets:
+        columns = (tables.column("ANTENNA", name) for name in ("POSITION", "DISH_DIAMETER"))
+        for number, position, diameter in zip(tables.antennas, *columns, strict=True):
+            positions[number] = 0 if position is None else position
+            if diameter is not None and diameters[number] < diameter < np.inf:
+                diameters[number] = diameter
+    finite = np.nan_to_num(positions, posinf=0, neginf=0).tolist()
+    return tuple(map(tuple, finite)), tuple(diameters.tolist())
 
 
 def packed_column(cells: list[Any]) -> dict[str, Any] | None:

@@ -1,8 +1,8 @@
-"""Samples that lie far from their neighbours on one baseline, as interference does.
+"""Visibilities that lie far from their neighbours on one baseline, as interference does.
 
-A sample is judged against the median of those around it in time and frequency. Its unit is the
+A visibility is judged against the median of those around it in time and frequency. Its unit is the
 scatter of those neighbours or of the whole baseline, whichever is larger. That is the noise for a
-faint sky, and grows where a bright sky changes from one sample to the next.
+faint sky, and grows where a bright sky changes from one visibility to the next.
 
 In every kernel, `weights`, `values` and the marks are (row, channel), and `times` is (row,).
 """
@@ -39,7 +39,8 @@ _END = 2
 _COARSE, _STEEPEST = 0.004, 8.0
 # Such a sky keeps this part from one integration to the next, and stands so many σ high.
 _STEADY, _CLEAR = 0.4, 2.0
-# A neighbour follows a sample if it has gone this part of the way. Noise seldom takes it so far.
+# A neighbour follows a visibility if it has gone this part of the way. Noise seldom takes it so
+# far.
 _FOLLOWS = 0.25
 # The power of complex Gaussian noise is exponential, with its median at ln 2 of its mean.
 _MEDIAN = math.log(2)
@@ -61,7 +62,7 @@ class Outliers:
 
 
 def find_outliers(block: Block, sigmas: float = SIGMAS) -> tuple[np.ndarray, Outliers]:
-    """Which (row, channel) samples lie over `sigmas` complex standard deviations away."""
+    """Which (row, channel) visibilities lie over `sigmas` complex standard deviations away."""
     assert block.visibilities is not None
     far, baseline = np.zeros(block.weights.shape, bool), block.baseline
     cuts = np.flatnonzero(np.r_[True, baseline[1:] != baseline[:-1], True])
@@ -112,7 +113,8 @@ def _mark_scan(
     if channels <= _CHANNELS and rows > _FEWEST:
         # Among so few, the median would be that of one channel, and the sky differs between them.
         down, across = _ALONE, 0
-    # Medians are slow, so only the samples that differ from a neighbour on some axis are judged.
+    # Medians are slow, so only the visibilities that differ from a neighbour on some axis are
+    # judged.
     if rows > 1:
         _suspect(weights, values, down, 0, sigmas**2 * variance / 4, far)
     if across and channels > 1:
@@ -147,15 +149,15 @@ def _mark_scan(
 def _suspect(
     weights: np.ndarray, values: np.ndarray, down: int, across: int, near: float, out: np.ndarray
 ) -> None:
-    """Mark the samples that are not `near` the one at that offset, or else at the opposite.
+    """Mark the visibilities that are not `near` the one at that offset, or else at the opposite.
 
-    A bright fringe that has moved less than its amplitude need only be near the next sample.
+    A bright fringe that has moved less than its amplitude need only be near the next visibility.
     """
     rows, channels = weights.shape
     for row in range(rows):
         for c in range(channels):
-            own, value, way = weights[row, c], values[row, c], 1
-            if own == 0:
+            weight, value, way = weights[row, c], values[row, c], 1
+            if weight == 0:
                 continue
             r, k = row + down, c + across
             if r >= rows or k >= channels or weights[r, k] == 0:
@@ -163,9 +165,9 @@ def _suspect(
             apart = _squared(value - values[r, k])
             if (r == row and k == c) or weights[r, k] == 0:
                 out[row, c] = True
-            elif apart > near / own + near / weights[r, k]:
+            elif apart > near / weight + near / weights[r, k]:
                 beside = values[row + way * (r != row), c + way * (k != c)]
-                smooth = _squared(value - beside) <= 2 * near / own
+                smooth = _squared(value - beside) <= 2 * near / weight
                 out[row, c] |= not smooth or apart > _squared(values[r, k])
 
 
@@ -184,7 +186,7 @@ def _near_the_median(
     across: int,
     reach: float,
 ) -> bool:
-    """Whether both parts of a sample are surely within `reach` of its neighbours' median.
+    """Whether both parts of a visibility are surely within `reach` of its neighbours' median.
 
     They are if under half lie further off on each side, and counting is far quicker than sorting.
     """
@@ -210,13 +212,13 @@ def _neighbours(
     across: int,
     work: np.ndarray,
 ) -> tuple[complex, float, float]:
-    """The median of a sample's neighbours, their variance at a weight of 1, and their amplitude."""
-    real, imaginary, own, spare, count = work[0], work[1], work[2], work[3], 0
+    """The median of one's neighbours, their variance at a weight of 1, and their amplitude."""
+    real, imaginary, near_weights, spare, count = work[0], work[1], work[2], work[3], 0
     for r in range(max(row - down, 0), min(row + down + 1, len(weights))):
         for c in range(max(channel - across, 0), min(channel + across + 1, weights.shape[1])):
             if weights[r, c] > 0 and (r != row or c != channel):
                 real[count], imaginary[count] = values[r, c].real, values[r, c].imag
-                own[count] = weights[r, c]
+                near_weights[count] = weights[r, c]
                 count += 1
     if count < _FEWEST:
         return 0j, np.inf, 0.0
@@ -225,11 +227,11 @@ def _neighbours(
     spare[:count] = imaginary[:count]
     y = _median(spare, count)
     for n in range(count):
-        spare[n] = own[n] * ((real[n] - x) ** 2 + (imaginary[n] - y) ** 2)
+        spare[n] = near_weights[n] * ((real[n] - x) ** 2 + (imaginary[n] - y) ** 2)
     local = _median(spare, count) / _MEDIAN
     weight = weights[row, channel]
-    # A heavy sample among light ones is far from their median by that median's own error.
-    uncertain = 2 * local * weight / own[:count].sum()
+    # A heavy visibility among light ones is far from their median by that median's own error.
+    uncertain = 2 * local * weight / near_weights[:count].sum()
     rounding = weight * _ROUNDING**2 * (x**2 + y**2)
     for n in range(count):
         spare[n] = real[n] ** 2 + imaginary[n] ** 2
@@ -247,7 +249,7 @@ def _is_a_fringe(
     fits_coarse: bool,  # whether that is usual along the baseline's coarser axis
     both_axes: bool,  # whether it was judged among other channels too
 ) -> bool:
-    """Whether a sample that is far from its neighbours may be on a quickening fringe.
+    """Whether a visibility that is far from its neighbours may be on a quickening fringe.
 
     A near neighbour has then left `centre` the same way. At a scan's end all the neighbours lie on
     one side, so their median lags further behind.
@@ -266,16 +268,16 @@ def _is_a_fringe(
 def _is_a_slope(
     weights: np.ndarray, values: np.ndarray, row: int, channel: int, variance: float
 ) -> bool:
-    """Whether a sample's amplitude is steady in time, with sky in the channels on both sides.
+    """Whether a visibility's amplitude is steady in time, with sky in the channels on both sides.
 
     That is a steep spectrum, whatever its phases do. Interference stands on noise, or far higher.
     """
     first, last = max(row - _TIMES, 0), min(row + _TIMES + 1, len(weights))
     height = abs(values[row, channel])
     usable = steady = 0
-    for own in range(first, last):
-        usable += weights[own, channel] > 0
-        steady += abs(values[own, channel]) > _STEADY * height
+    for r in range(first, last):
+        usable += weights[r, channel] > 0
+        steady += abs(values[r, channel]) > _STEADY * height
     lowest, highest = np.inf, 0.0
     for way in (-1, 1):
         for step in (1, 2):  # past a channel that is flagged
@@ -301,7 +303,7 @@ def _follows(
 
 @njit(cache=True, nogil=True)
 def _scatter(weights: np.ndarray, values: np.ndarray, powers: np.ndarray) -> tuple[float, float]:
-    """A baseline's variance at a weight of 1, from adjacent samples; or 0.
+    """A baseline's variance at a weight of 1, from adjacent visibilities; or 0.
 
     The first is along its quieter axis, and the second along the other.
     """

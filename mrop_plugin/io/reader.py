@@ -38,8 +38,8 @@ class _Judged:
 class Reader:
     """Turns a range of time into one block for each band. It holds no open file, so it can travel.
 
-    Placeholders are unflagged samples whose value or UVW is exactly zero. With `clip`, outliers
-    from that many standard deviations are left out wherever the data are read.
+    Placeholders are unflagged visibilities whose value or UVW is exactly zero. With `clip`,
+    outliers from that many standard deviations are left out wherever the data are read.
     """
 
     bands: list[Band]
@@ -66,7 +66,7 @@ class Reader:
             blocks, outliers = zip(
                 *map(self._block, parts, coverages, repeat(with_data)), strict=True
             )
-            lost = (own.count if self.clip else 0 for own in outliers)
+            lost = (outlier.count if self.clip else 0 for outlier in outliers)
             usable = tuple(map(operator.sub, tally.usable, lost))
             read.append((list(blocks), replace(tally, usable=usable, outliers=outliers)))
         return read
@@ -75,11 +75,11 @@ class Reader:
         self, rows: list[Rows], earlier: list[_Judged], with_data: bool
     ) -> tuple[Block | None, Outliers]:
         """One band of a plane. If its coverage is none of the `earlier` planes', it joins those."""
-        weights = [own.weights for own in rows]
-        if first := next((own for own in earlier if _equal(own.weights, weights)), None):
+        weights = [row.weights for row in rows]
+        if first := next((other for other in earlier if _equal(other.weights, weights)), None):
             if with_data and first.block and (block := first.clipped(assemble(rows))):
-                own = replace(first.block, visibilities=block.visibilities, differences=None)
-                return own, first.outliers
+                shared = replace(first.block, visibilities=block.visibilities, differences=None)
+                return shared, first.outliers
             return first.block, first.outliers
         first = _Judged(weights, assemble(rows))
         if first.block and with_data and (self.clip or self.count_outliers):

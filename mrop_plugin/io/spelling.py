@@ -52,7 +52,9 @@ class Term:
             return True
         if expression := _expression(self.text):
             return bool(expression.fullmatch(name))
-        return any(fnmatchcase(name, own.replace("[", "[[]")) for own in _alternatives(self.text))
+        return any(
+            fnmatchcase(name, pattern.replace("[", "[[]")) for pattern in _alternatives(self.text)
+        )
 
 
 def parse_fields(text: str) -> list[Term]:
@@ -124,7 +126,9 @@ def _alternatives(pattern: str) -> list[str]:
     if not (match := re.fullmatch(r"([^{]*)\{([^{}]*)\}(.*)", pattern)):
         return [pattern]
     return [
-        match[1] + own + rest for own in match[2].split(",") for rest in _alternatives(match[3])
+        match[1] + choice + rest
+        for choice in match[2].split(",")
+        for rest in _alternatives(match[3])
     ]
 
 

@@ -1,1 +1,1 @@
-"""From an image to a band's measurements: windows, chunks, the engine, and the stages."""
+"""From an image to a band's measurements: bins, chunks, the engine, and the stages."""

@@ -36,7 +36,7 @@ def decoded_blocks(coverage: Coverage, workers: Workers) -> Iterator[Block]:
     places = [(part, n) for part in coverage.partitions for n in range(len(part.blocks))]
     shapes = (part.blocks[n].shape for part, n in places)
     largest = max(rows * (_ROW_BYTES + _VISIBILITY_BYTES * channels) for rows, channels in shapes)
-    threads = min(workers.own_threads, workers.width(largest), len(places))
+    threads = min(workers.local_threads, workers.width(largest), len(places))
     return threaded_map(lambda place: place[0].load(place[1]), places, threads)
 
 

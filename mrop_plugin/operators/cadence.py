@@ -1,4 +1,4 @@
-"""When a band was observed, and how finely in time its windows can tell the antennas' gains."""
+"""When a band was observed, and how finely in time its bins can tell the antennas' gains."""
 
 import math
 from collections.abc import Sequence

@@ -1,9 +1,9 @@
-"""A few interpolation nodes that stand in for all the samples of a window.
+"""A few interpolation nodes that stand in for all the visibilities of a bin.
 
-Within a window the sky's visibilities are smooth, so ΣaV over its samples is ΣbV over a few nodes,
-where b comes from Lagrange interpolation. The operator then grids only the nodes. Only the sky
-is interpolated: weights, spectra and gains are all in a, and need not be smooth. The data are never
-compressed this way, so this is no part of the archive format.
+Within a bin the sky's visibilities are smooth, so ΣaV over its visibilities is ΣbV over a few
+nodes, where b comes from Lagrange interpolation. The operator then grids only the nodes. Only the
+sky is interpolated: weights, spectra and gains are all in a, and need not be smooth. The data are
+never compressed this way, so this is no part of the archive format.
 
 In frequency a row is a straight line in UVW, and a bound gives the number of Chebyshev nodes. In
 time the nodes are some of the rows themselves. Real tracks curve, jitter and have gaps, so each
@@ -106,10 +106,10 @@ def _find(
 
             first = 0
             while first < len(owner):
-                last = _window_end(owner, first)
+                last = _bin_end(owner, first)
                 if owner[first] >= 0:
-                    own = frequencies[first:last]
-                    nf = _frequency_nodes(own, slope, tolerance, places, across)
+                    within = frequencies[first:last]
+                    nf = _frequency_nodes(within, slope, tolerance, places, across)
                     for term in range(len(spectra)):
                         sums[term, :nt, :nf] = 0
                         for r, row in enumerate(rows):
@@ -140,7 +140,7 @@ def _find(
 def _find_owners(
     rows: np.ndarray, uvw: np.ndarray, reach: np.ndarray, labels: np.ndarray, owner: np.ndarray
 ) -> float:
-    """Fill in `owner` (channel,) with windows, or -1. Returns a corner's most radians a hertz."""
+    """Fill in `owner` (channel,) with bins, or -1. Returns a corner's most radians a hertz."""
     owner[:] = -1
     slope = 0.0
     for row in rows:
@@ -152,8 +152,8 @@ def _find_owners(
 
 
 @njit(cache=True, nogil=True)
-def _window_end(owner: np.ndarray, first: int) -> int:
-    """One past the last channel of the window that starts at `first`."""
+def _bin_end(owner: np.ndarray, first: int) -> int:
+    """One past the last channel of the bin that starts at `first`."""
     last = first + 1
     for channel in range(first + 1, len(owner) if owner[first] >= 0 else 0):
         if owner[channel] == owner[first]:

@@ -145,7 +145,7 @@ def _check(
     stated = [partition.bins for partition in record.partitions]
     same = model.stores != "bins" or np.diff([*starts, model.layout.windows]).tolist() == stated
     if record.probe:
-        found = probe(sampling, model, workers.own_threads)
+        found = probe(sampling, model, workers.local_threads)
         # Older formats have more numbers for `averaged`, whose bins need no random ones.
         count = 2 if sampling.imaging.reweighting else 4 if model.keeps_bins() else None
         same &= same_probe(found[:count], record.probe[:count])

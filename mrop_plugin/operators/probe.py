@@ -1,7 +1,7 @@
 """A few numbers that tell whether an operator built from an archive is the one that wrote it.
 
 Checksums show that the bytes are whole. The probe shows that this machine, this release and this
-plugin make the same weights, windows and random numbers of them.
+plugin make the same weights, bins and random numbers of them.
 """
 
 import numpy as np

@@ -3,9 +3,9 @@
 The operator models this exactly, so a model's fluxes are right. A dirty or residual image has true
 fluxes when divided by the response, and even noise when divided by its square root.
 
-A window whose phase towards some pixel has variance x responds as about 1 − x + 0.4x² − …, the
+A bin whose phase towards some pixel has variance x responds as about 1 − x + 0.4x² − …, the
 series of sinc²(√(3x)). x is a quadratic form in (l, m, n − 1), so the weighted means of x and x²
-over the windows follow from the windows' second moments.
+over the bins follow from the bins' second moments.
 """
 
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ _PAIRS = np.triu_indices(3)
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    mean: np.ndarray  # (6,) the windows' mean covariance of (u, v, w), as its upper triangle
+    mean: np.ndarray  # (6,) the bins' mean covariance of (u, v, w), as its upper triangle
     products: np.ndarray  # (6, 6) the mean products of those entries
 
     @classmethod
@@ -101,9 +101,9 @@ class Moments:
 
 @njit(cache=True, nogil=True)
 def _add(
-    sums: np.ndarray,  # (chosen window, 10), added to
-    labels: np.ndarray,  # (row, channel) windows, or -1
-    places: np.ndarray,  # (window,) rows of `sums`, or -1
+    sums: np.ndarray,  # (chosen bin, 10), added to
+    labels: np.ndarray,  # (row, channel) bins, or -1
+    places: np.ndarray,  # (bin,) rows of `sums`, or -1
     uvw: np.ndarray,  # (row, 3)
     per_metre: np.ndarray,  # (channel,) wavelengths
     weights: np.ndarray,  # (row, channel)

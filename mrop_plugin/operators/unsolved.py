@@ -34,31 +34,31 @@ def require_calibratable(contents: Contents) -> None:
 
 
 def find_unsolved(
-    contents: Contents, gains: Gains | None, late: Reweighting | None = None
+    contents: Contents, gains: Gains | None, asked: Reweighting | None = None
 ) -> Unsolved:
     """For one Stokes plane. It refuses gains that are not for these data.
 
-    Samples that the `late` weights leave out anyway do not count.
+    Visibilities that the `asked` weights leave out anyway do not count.
     """
     if gains is None:
         return Unsolved()
     require_calibratable(contents)
     observation = contents.metadata.observation
     names = np.array(observation.antennas)
-    own = gains.of(observation.antennas, observation.positions)
+    ordered = gains.of(observation.antennas, observation.positions)
     # Whether each antenna has data under each flag, at a time that the gains cover.
     seen, lost, total = np.zeros((3, len(names)), bool), 0, 0
     times: dict[float, bool] = {}
     blocks = contents.loaded_blocks()
-    if late:
-        blocks = filter(None, (block.keeping(late.selected(block)[0] > 0) for block in blocks))
+    if asked:
+        blocks = filter(None, (block.keeping(asked.selected(block)[0] > 0) for block in blocks))
     for block in blocks:
-        flags, missed = own.flags_at(block.times), own.misses(block.times)
+        flags, missed = ordered.flags_at(block.times), ordered.misses(block.times)
         times.update(zip(block.times.tolist(), missed.tolist(), strict=True))
         for antenna in (block.antenna1, block.antenna2):
             seen[flags[block.layer, antenna] * ~missed[block.layer], antenna] = True
         counts = np.count_nonzero(block.weights, axis=1)
-        lost, total = lost + int(counts[block.unsolved(own)].sum()), total + int(counts.sum())
+        lost, total = lost + int(counts[block.unsolved(ordered)].sum()), total + int(counts.sum())
 
     can_flag, present = contents.model.keeps_bins(), seen.any(axis=0)
     unknown = present & np.less(gains.places_of(observation.antennas, observation.positions), 0)
@@ -81,7 +81,7 @@ def find_unsolved(
         fate += " They get a guess from other times: run selfcal on these data." * bool(
             seen[NO_DATA].any()
         )
-    return Unsolved(own, (Message("{}. " + fate, causes[0].upper() + causes[1:], count),))
+    return Unsolved(ordered, (Message("{}. " + fate, causes[0].upper() + causes[1:], count),))
 
 
 def _causes(silent: np.ndarray, absent: np.ndarray, times: int) -> Iterator[str]:

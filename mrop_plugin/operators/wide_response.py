@@ -50,9 +50,9 @@ def _of_a_chunk(cut: Cut, shared: tuple[Sampling, np.ndarray, int]) -> np.ndarra
 
 @njit(cache=True, nogil=True)
 def _add_fringes(
-    sums: np.ndarray,  # (chosen window, direction), added to
-    labels: np.ndarray,  # (row, channel) windows, or -1
-    places: np.ndarray,  # (window,) rows of `sums`, or -1
+    sums: np.ndarray,  # (chosen bin, direction), added to
+    labels: np.ndarray,  # (row, channel) bins, or -1
+    places: np.ndarray,  # (bin,) rows of `sums`, or -1
     uvw: np.ndarray,  # (row, 3)
     scales: np.ndarray,  # (channel,) radians to a metre
     weights: np.ndarray,  # (row, channel)

@@ -61,7 +61,7 @@ class SensingOptions(Group):
     ] = None
     max_interval: Annotated[
         Measure | None,
-        "No window lasts longer, such as 60s, so that selfcal can solve for gains that often. "
+        "No bin lasts longer, such as 60s, so that selfcal can solve for gains that often. "
         "Default: no limit.",
     ] = None
     normalise_batches: Annotated[

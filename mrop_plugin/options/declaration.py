@@ -54,8 +54,15 @@ class Option:
     @classmethod
     def of(cls, declared: inspect.Parameter) -> "Option":
         hint, meaning, accepts, *_ = *get_args(declared.annotation), Accepts()
-        kind = next((kind for own, kind in _KINDS.items() if hint in (own, own | None)), "text")
-        many = any(get_origin(own) in (Sequence, list) for own in get_args(hint))
+        kind = next(
+            (
+                kind
+                for annotation, kind in _KINDS.items()
+                if hint in (annotation, annotation | None)
+            ),
+            "text",
+        )
+        many = any(get_origin(argument) in (Sequence, list) for argument in get_args(hint))
         required = declared.default is declared.empty
         default = None if required else declared.default
         kind = "text" if accepts.names else kind
@@ -83,8 +90,8 @@ class Group:
         """The options that are set, here and in the groups within."""
         return [
             name
-            for own, value in vars(self).items()
-            for name in (value.given() if isinstance(value, Group) else [own])
+            for key, value in vars(self).items()
+            for name in (value.given() if isinstance(value, Group) else [key])
             if value is not None and value is not False
         ]
 
@@ -96,7 +103,7 @@ def flag(name: str) -> str:
 def options(declarer: Callable[..., Any]) -> list[Option]:
     """Those of a command or of a group, but for those in the groups that it holds."""
     declared = inspect.signature(declarer).parameters.values()
-    return [Option.of(own) for own in declared if not _is_group(own)]
+    return [Option.of(parameter) for parameter in declared if not _is_group(parameter)]
 
 
 def description(function: Callable[..., Any]) -> str:
@@ -170,7 +177,7 @@ def _gathered(declarer: Callable[..., Any], given: Mapping[str, Any]) -> dict[st
 
 
 def _check_given(declarer: Callable[..., Any], given: Mapping[str, Any]) -> None:
-    for option in (own for own in options(declarer) if own.name in given):
+    for option in (candidate for candidate in options(declarer) if candidate.name in given):
         value = given[option.name]
         if value is None and option.default is None and not option.required:
             continue

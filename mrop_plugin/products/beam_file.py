@@ -161,7 +161,7 @@ def _locator(
     cosines = np.array([(0, 0, 1), (0.6, 0, 0.8), (0, 0.6, 0.8)])
     places = [centre.offset(east, north) for east, north, _ in cosines]
     sky = SkyCoord(
-        [(own.ra, own.dec) for own in places], unit="rad", frame=ASTROPY_FRAMES[centre.frame]
+        [(place.ra, place.dec) for place in places], unit="rad", frame=ASTROPY_FRAMES[centre.frame]
     )
     try:
         coordinates = WCS(header, naxis=2)
@@ -198,11 +198,11 @@ def _through_sky(
 
 def _check_power(path: Path, planes: list[np.ndarray], central: np.ndarray) -> list[str]:
     """Refuse what is not a beam of this field, and warn of one that points a little aside."""
-    for plane, own in zip(planes, central, strict=True):
+    for plane, power in zip(planes, central, strict=True):
         # A beam is smooth, so a few of its pixels show its peak.
         step = math.ceil(min(plane.shape) / 128)
         peak = np.fmax.reduce(plane[::step, ::step], axis=None, initial=0)
-        if not 0.9 <= (peak := max(float(peak), own)) <= 1.1:
+        if not 0.9 <= (peak := max(float(peak), power)) <= 1.1:
             raise DataError(
                 f"The beam {path} peaks at {peak:.3g}: give the Stokes I power, scaled to 1 at "
                 "the pointing, in an image that holds the pointing."

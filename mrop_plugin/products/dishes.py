@@ -54,7 +54,7 @@ class DishBeam:
 
     def at(self, east: np.ndarray, north: np.ndarray, frequency: float) -> np.ndarray:
         windows = [*self.windows] or [(self.low, self.high)]
-        low, high = min(windows, key=lambda own: _beyond(frequency, *own))
+        low, high = min(windows, key=lambda window: _beyond(frequency, *window))
 
         def misfit(receiver: Receiver) -> tuple[float, float]:
             """Where two receivers reach a frequency, the one that holds more of its window wins."""
@@ -71,7 +71,7 @@ class DishBeam:
         (x, y, z), along = self.pointing, np.sqrt(np.maximum(1 - east**2 - north**2, 0))
         parts = y * along - z * north, z * east - x * along, x * north - y * east
         return np.where(
-            x * east + y * north + z * along > 0, np.sqrt(sum(own**2 for own in parts)), 1
+            x * east + y * north + z * along > 0, np.sqrt(sum(part**2 for part in parts)), 1
         )
 
 
@@ -85,11 +85,13 @@ class MeanBeam:
     shares: tuple[float, ...]  # of the weight of all the data
 
     def at(self, east: np.ndarray, north: np.ndarray, frequency: float) -> np.ndarray:
-        distances = np.array([_beyond(frequency, own.low, own.high) for own in self.beams])
-        weights = np.divide(self.shares, [max(own.high - own.low, 1) for own in self.beams])
+        distances = np.array([_beyond(frequency, beam.low, beam.high) for beam in self.beams])
+        weights = np.divide(self.shares, [max(beam.high - beam.low, 1) for beam in self.beams])
         weights *= distances == distances.min()
         pairs = zip(self.beams, weights / weights.sum(), strict=True)
-        return np.asarray(sum(part * own.at(east, north, frequency) for own, part in pairs if part))
+        return np.asarray(
+            sum(part * beam.at(east, north, frequency) for beam, part in pairs if part)
+        )
 
 
 def _beyond(frequency: float, low: float, high: float) -> float:
@@ -144,12 +146,16 @@ MEERKAT = (
 # The 15 m dishes that were added to it, as if they were lit as the first ones are.
 _SCALED = "MeerKAT's 15 m dishes are given the beam of its 13.5 m ones, narrowed in proportion."
 MEERKAT_15_M = tuple(
-    replace(own, table=[(at, width * 13.5 / 15) for at, width in own.table], warning=_SCALED)
-    for own in MEERKAT
+    replace(
+        receiver, table=[(at, width * 13.5 / 15) for at, width in receiver.table], warning=_SCALED
+    )
+    for receiver in MEERKAT
 )
 
 # The evenly lit discs that CASA takes for ALMA's dishes, with their holes, in metres.
-ALMA_12_M, ALMA_7_M = ((Receiver(30e9, 1e12, airy, [(0, own, 0.75)]),) for own in (10.7, 6.25))
+ALMA_12_M, ALMA_7_M = (
+    (Receiver(30e9, 1e12, airy, [(0, diameter, 0.75)]),) for diameter in (10.7, 6.25)
+)
 
 # Perley's fits to the VLA before its upgrade, one for each band, as AIPS lists them for PBPARM.
 _ROUGH = "The VLA's beam near 74 MHz is poorly known: fluxes away from the centre are rough."

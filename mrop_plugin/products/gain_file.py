@@ -43,7 +43,10 @@ class GainFile:
         `nights` (night, 2) are the first and last times of the data that it was solved on.
         """
         ours, theirs = self.gains, given.gains.about(self.gains.frequency)
-        antennas = [*ours.antennas, *(own for own in theirs.antennas if own not in ours.antennas)]
+        antennas = [
+            *ours.antennas,
+            *(antenna for antenna in theirs.antennas if antenna not in ours.antennas),
+        ]
 
         def beyond(times: np.ndarray) -> np.ndarray:
             return ~(
@@ -61,10 +64,11 @@ class GainFile:
 
         times = np.unique([*ours.times, *nights.ravel(), *their_times[wanted]])
         outer, pairs = beyond(times), ((theirs, given.errors), (ours, self.errors))
-        intervals = np.where(outer, *(own.intervals[own.nearest(times)] for own, _ in pairs))
-        old, new = (own.of(antennas).resampled(times, intervals) for own, _ in pairs)
+        intervals = np.where(outer, *(gains.intervals[gains.nearest(times)] for gains, _ in pairs))
+        old, new = (gains.of(antennas).resampled(times, intervals) for gains, _ in pairs)
         errors = [
-            own.interpolated(replace(own, logs=e).of(antennas).logs, times) for own, e in pairs
+            gains.interpolated(replace(gains, logs=e).of(antennas).logs, times)
+            for gains, e in pairs
         ]
         kept = outer[:, None] | (new.flags == NO_DATA) & (old.flags != NO_DATA)
         merged = replace(

@@ -59,7 +59,7 @@ class Mask:
                     header.get(f"{key}{axis}", 1) for key in ("CRVAL", "CDELT", "CRPIX")
                 )
                 codes = first + step * (np.arange(pixels.shape[-axis]) + 1 - pixel)
-                wanted = np.isin(codes, [1 + PLANES.index(own) for own in planes])
+                wanted = np.isin(codes, [1 + PLANES.index(plane) for plane in planes])
                 pixels = pixels.compress(wanted | ~wanted.any(), axis=-axis)
         return pixels.any(axis=tuple(range(pixels.ndim - 2)))
 
@@ -81,5 +81,7 @@ class Mask:
             raise DataError(f"The coordinates of {self.path} are not valid: {_REMEDY}.") from error
         if not np.isfinite(theirs).all():
             return math.inf
-        slips = (own.separation(Direction(*other)) for own, other in zip(ours, theirs, strict=True))
+        slips = (
+            corner.separation(Direction(*other)) for corner, other in zip(ours, theirs, strict=True)
+        )
         return max(slips) / geometry.cell

@@ -90,14 +90,16 @@ class SkyModel:
             channels = channels[np.argsort(frequencies[channels])]
             if len(channels):
                 gridder = WGridder(model.pixels.shape, model.cell, _ACCURACY)
-                own = gridder.degrid(model.pixels, uvw, frequencies[channels], threads=threads)
-                values[:, channels] += own * factors[channels]
+                degridded = gridder.degrid(
+                    model.pixels, uvw, frequencies[channels], threads=threads
+                )
+                values[:, channels] += degridded * factors[channels]
         return values
 
     def _spectra(self, frequencies: np.ndarray) -> list[tuple[BandModel, np.ndarray]]:
         """Each image, with its factor in each channel."""
         if self.terms:
-            return [(own, _logs(own, frequencies) ** n) for n, own in enumerate(self.terms)]
+            return [(term, _logs(term, frequencies) ** n) for n, term in enumerate(self.terms)]
         owners = self.band_of(frequencies)
         return [(band, owners == number) for number, band in enumerate(self.bands)]
 
@@ -113,7 +115,11 @@ def read_model(sources: Sequence[Path]) -> dict[str, SkyModel]:
             text = f"{path} has {blank:,} blank pixels, which are taken as zero."
             warnings.setdefault(band.stokes, []).append(text)
     warnings.setdefault(next(filter(bands.get, PLANES)), []).extend(unused)
-    return {plane: _plane_of(own, warnings.get(plane, [])) for plane, own in bands.items() if own}
+    return {
+        plane: _plane_of(planes, warnings.get(plane, []))
+        for plane, planes in bands.items()
+        if planes
+    }
 
 
 def _plane_of(bands: list[BandModel], warnings: list[str]) -> SkyModel:
@@ -157,11 +163,11 @@ def _terms(bands: Sequence[BandModel]) -> tuple[tuple[BandModel, ...], list[str]
 
 
 def _agrees(band: BandModel, terms: Sequence[BandModel]) -> bool:
-    grids = {(own.pixels.shape, own.cell, own.centre) for own in (band, *terms)}
+    grids = {(image.pixels.shape, image.cell, image.centre) for image in (band, *terms)}
     if len(grids) > 1 or not terms[0].frequency > 0:
         return False
     log = float(_logs(terms[0], np.array(band.frequency)))
-    expected = sum(own.pixels * np.float32(log**power) for power, own in enumerate(terms))
+    expected = sum(term.pixels * np.float32(log**power) for power, term in enumerate(terms))
     close = abs(band.pixels - expected).max() <= _SAME_MODEL * abs(band.pixels).max()
     # A wholly flagged band is blank, and says nothing.
     return bool(close or band.flagged)

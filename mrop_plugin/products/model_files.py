@@ -33,7 +33,7 @@ def model_files(sources: Sequence[Path]) -> tuple[list[Path], list[str]]:
         "used: remove them."
         for path in stale[:1]
     ]
-    for source in (own for own in sources if not own.is_file()):
+    for source in (source for source in sources if not source.is_file()):
         if (other := _lettered(source)) and other[0] not in paths:
             said += [
                 f"{other[0]} and its like are not used: to use them, give --model those files."
@@ -65,10 +65,10 @@ def left_over(paths: Sequence[Path]) -> list[Path]:
     stale = []
     for (prefix, plane), first in firsts.items():
         bands, count = planes[prefix, plane], first.get(BANDS_CARD)
-        together = (firsts.get((prefix, own), first) for own in first.get(PLANES_CARD, ""))
+        together = (firsts.get((prefix, letter), first) for letter in first.get(PLANES_CARD, ""))
         if any(
-            own.get(BANDS_CARD) != count and plane not in own.get(PLANES_CARD, plane)
-            for own in together
+            header.get(BANDS_CARD) != count and plane not in header.get(PLANES_CARD, plane)
+            for header in together
         ):
             count = 0
         count = count if isinstance(count, int) else _rising([bands[n] for n in sorted(bands)])
@@ -110,7 +110,7 @@ def _named_by(source: Path) -> list[Path]:
     alone = [path for path in found if not re.match(r"-\d", path.name[len(source.name) :])]
     rivals = alone[:1] + [path for path in found if path not in alone][:1]
     if plain and lettered and lettered[0].stat().st_mtime > plain[0].stat().st_mtime:
-        counts = [_header(own[0]).get(BANDS_CARD, len(own)) for own in (plain, lettered)]
+        counts = [_header(files[0]).get(BANDS_CARD, len(files)) for files in (plain, lettered)]
         rivals = rivals if counts[0] == counts[1] else [plain[0], lettered[0]]
     if len(rivals) > 1:
         raise DataError(

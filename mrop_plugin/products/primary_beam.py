@@ -77,7 +77,7 @@ def dish_beams(
         )
     kinds = Counter[float]()
     for size in sorted(size for size in diameters if 0 < size < math.inf) or [0.0]:
-        kinds[next((own for own in kinds if size < _SAME_DISH * own), size)] += 1
+        kinds[next((kind for kind in kinds if size < _SAME_DISH * kind), size)] += 1
     return [
         (
             replace(_dish_beam(label, size, low, high, start_time), windows=windows),
@@ -92,14 +92,14 @@ def mean_beam(parts: Sequence[tuple[dishes.DishBeam, float]]) -> PrimaryBeam:
     beams, shares = zip(*parts, strict=True)
     if len(beams) == 1:
         return beams[0]
-    warnings = [*dict.fromkeys(text for own in beams for text in own.warnings)]
+    warnings = [*dict.fromkeys(text for beam in beams for text in beam.warnings)]
     rough = "The mean of their beams serves for all, so fluxes away from the centre are rough."
-    sizes = sorted({own.diameter for own in beams} - {0})
+    sizes = sorted({beam.diameter for beam in beams} - {0})
     if sizes and sizes[-1] > _SAME_DISH * sizes[0]:
         warnings.append(f"The dishes are {sizes[0]:g} to {sizes[-1]:g} m wide. {rough}")
-    if any(math.dist(own.pointing, beams[0].pointing) > _SAME_POINTING for own in beams):
+    if any(math.dist(beam.pointing, beams[0].pointing) > _SAME_POINTING for beam in beams):
         warnings.append(f"The data are from more than one pointing. {rough}")
-    name = named(sorted({own.name for own in beams}))
+    name = named(sorted({beam.name for beam in beams}))
     return dishes.MeanBeam(name, tuple(warnings), beams, shares)
 
 
@@ -107,9 +107,12 @@ def _dish_beam(
     telescope: str, diameter: float, low: float, high: float, start_time: float
 ) -> dishes.DishBeam:
     name, receivers = _measured(telescope.upper(), diameter, start_time)
-    used = [[own for own in receivers if own.low <= edge <= own.high] for edge in (low, high)]
+    used = [
+        [receiver for receiver in receivers if receiver.low <= edge <= receiver.high]
+        for edge in (low, high)
+    ]
     if all(used):
-        warnings = tuple(dict.fromkeys(own[0].warning for own in used if own[0].warning))
+        warnings = tuple(dict.fromkeys(pair[0].warning for pair in used if pair[0].warning))
         return dishes.DishBeam(name, warnings, receivers, low, high, diameter)
     unknown = f"No measured beam is known for {telescope} at {low / 1e6:g} to {high / 1e6:g} MHz"
     if not diameter:

@@ -42,7 +42,9 @@ def _in_j2000(places: list[Direction]) -> list[Direction]:
         return places
     from astropy.coordinates import SkyCoord
 
-    old = SkyCoord([(own.ra, own.dec) for own in places], unit="rad", frame=ASTROPY_FRAMES["B1950"])
+    old = SkyCoord(
+        [(place.ra, place.dec) for place in places], unit="rad", frame=ASTROPY_FRAMES["B1950"]
+    )
     return list(map(Direction, old.fk5.ra.rad.tolist(), old.fk5.dec.rad.tolist()))
 
 

@@ -104,7 +104,9 @@ def gains_figure(gains: Gains, field: str) -> Figure:
         "Amplitude less 1, %": 100 * np.expm1(values["log_amplitude"]),
         "Delay, ns": 1e9 * values["delay"],
     }
-    shown = {label: own for label, own in shown.items() if own.any() or label.startswith("Phase")}
+    shown = {
+        label: array for label, array in shown.items() if array.any() or label.startswith("Phase")
+    }
     day = MS_EPOCH + timedelta(seconds=float(np.clip(gains.times[0], 0, _LATEST)))
     figure = _figure(len(shown), f"Gains of {field or 'the field'}, from {day:%Y-%m-%d}")
     ticks = np.unique(np.linspace(0, count - 1, 4).round().astype(int))

@@ -27,7 +27,7 @@ _FILE_BYTES = 2**28
 class DiskCache:
     """Its arrays are ordinary ones, mapped from files with no name in the folder of `beside`.
 
-    They outlive the disk_cache, and a file goes with the last of its arrays. Without `beside`, all
+    They outlive the disk cache, and a file goes with the last of its arrays. Without `beside`, all
     stay in memory; and with it, the first `free` bytes.
     """
 
@@ -68,7 +68,9 @@ class DiskCache:
     def keep_fields(self, record: Record, names: Iterable[str]) -> Record:
         """A dataclass with those of its arrays kept."""
         arrays = {name: getattr(record, name) for name in names}
-        kept: dict[str, Any] = {k: self.keep(own) for k, own in arrays.items() if own is not None}
+        kept: dict[str, Any] = {
+            k: self.keep(array) for k, array in arrays.items() if array is not None
+        }
         return replace(record, **kept)
 
     def copy(self, array: np.ndarray, seldom_read: bool = False) -> np.ndarray:

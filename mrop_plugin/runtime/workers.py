@@ -19,7 +19,7 @@ class Workers:
 
     threads: int
     memory: float
-    own_threads: int  # for work that stays in this process
+    local_threads: int  # for work that stays in this process
     machines: int = 1  # how many times over the budget is there
     local: ClassVar[bool] = True
 

@@ -51,7 +51,7 @@ class Bda(SampleModel):
         )
 
     def _bins(self, block: Block) -> np.ndarray:
-        """(row, channel): the average that each sample joins."""
+        """(row, channel): the average that each visibility joins."""
         from africanus.averaging.bda_mapping import bda_mapper
 
         # africanus refuses repeated times, so it gets the layers' numbers: only order matters.

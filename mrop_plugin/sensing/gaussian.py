@@ -1,6 +1,6 @@
 """Random Gaussian compression: y = A·v, with independent entries of variance 1/D.
 
-A is never held. A sample's column is drawn from its batch and baseline when it is needed: each
+A is never held. A visibility's column is drawn from its batch and baseline when it is needed: each
 entry is one of 256 phases times one of 256 equally likely Rayleigh moduli.
 """
 
@@ -44,7 +44,7 @@ class Gaussian(SensingModel):
 def _multiply(
     keys: np.ndarray, phases: np.ndarray, moduli: np.ndarray, values: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add A·`values` to `out` (D,). `keys` and `values` are (window,), and the tables (256,)."""
+    """Add A·`values` to `out` (D,). `keys` and `values` are (bin,), and the tables (256,)."""
     for k, key in enumerate(keys):
         turned = phases * values[k]
         for start in range(0, len(out), 4):
@@ -58,7 +58,7 @@ def _multiply(
 def _multiply_adjoint(
     keys: np.ndarray, phases: np.ndarray, moduli: np.ndarray, measurements: np.ndarray
 ) -> np.ndarray:
-    """The adjoint of `_multiply`, from (D,) to (window,)."""
+    """The adjoint of `_multiply`, from (D,) to (bin,)."""
     values = np.zeros(len(keys), np.complex128)
     for k, key in enumerate(keys):
         total = 0j

@@ -1,4 +1,4 @@
-"""IROP: D projections of every batch, summed over the batches. It costs D for every sample."""
+"""IROP: D projections of every batch, summed over the batches. It costs D for every visibility."""
 
 from dataclasses import replace
 

@@ -1,8 +1,8 @@
 """What a sensing model is given: some windows at a time, and the band in sum.
 
-By the time a model sees them, the samples have been weighted and gathered into windows, each with
-the value ΣWv / √ΣW, where the imaging weights W sum to 1. Without averaging, every usable sample
-is a window of its own.
+By the time a model sees them, the visibilities have been weighted and gathered into windows, each
+with the value ΣWv / √ΣW, where the imaging weights W sum to 1. Without averaging, every usable
+visibility is a window of its own.
 """
 
 from dataclasses import dataclass
@@ -48,5 +48,5 @@ class Layout:
 
     @property
     def batches(self) -> int:
-        """B: the integrations of one channel that hold a usable sample; 0 with averaging."""
+        """B: the integrations of one channel that hold a usable visibility; 0 with averaging."""
         return len(self.batch_weights)

@@ -42,9 +42,10 @@ class Model:
     bytes_each: ClassVar[int] = 8
     #: Whether the result depends on where blocks end, so that `--memory` must not move them.
     fixed_blocks: ClassVar[bool] = False
-    #: A model that keeps the same windows with no projection, for `plan` and `auto` to compare.
+    #: A model that keeps the same bins with no projection, for `plan` and `auto` to compare.
     unprojected_twin: ClassVar[str | None] = None
-    #: Whether the operator knows each sample's frequency, and so can follow a spectrum in a band.
+    #: Whether the operator knows each visibility's frequency, and so can follow a spectrum in a
+    #: band.
     keeps_frequencies: ClassVar[bool] = True
 
     def __init__(self, layout: Layout, settings: SensingSettings) -> None:
@@ -81,7 +82,7 @@ class Model:
     def folded_power(self) -> float:
         """The noise power that the model adds to `Layout.image_power`.
 
-        A random projection spreads the noise of every window over D values, and the adjoint
+        A random projection spreads the noise of every bin over D values, and the adjoint
         returns it to the image on top of the noise that was there anyway.
         """
         return self.layout.window_power / self.measurements
@@ -108,7 +109,7 @@ class Model:
 
 
 class SensingModel(Model, ABC):
-    """A real-linear map from the values of all windows to D complex measurements.
+    """A real-linear map from the values of all bins to D complex measurements.
 
     It must be scaled so that, on average over its random numbers, adjoint(forward(x)) = x.
     """
@@ -119,7 +120,7 @@ class SensingModel(Model, ABC):
         return layout.window_power / self.measurements
 
     def batch_offsets(self, antenna1: np.ndarray, antenna2: np.ndarray) -> np.ndarray | int:
-        """What to add to the batch of each baseline's windows."""
+        """What to add to the batch of each baseline's bins."""
         return 0
 
     @abstractmethod

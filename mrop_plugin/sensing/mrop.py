@@ -13,8 +13,8 @@ from mrop_plugin.sensing.model import SensingSettings
 from mrop_plugin.sensing.rank_one import RankOneModel, add_rows, shared_out
 from mrop_plugin.sensing.streams import Purpose, Streams
 
-# Every sample pays for P without averaging. With it only windows do, so P can be larger, and a
-# window's noise folds back on itself as 1/P.
+# Every visibility pays for P without averaging. With it only bins do, so P can be larger, and a
+# bin's noise folds back on itself as 1/P.
 _PROJECTIONS, _AVERAGED_PROJECTIONS = 16, 32
 _FEWEST_WINDOWS_IN_SLOT = 8
 
@@ -29,7 +29,7 @@ class Mrop(RankOneModel):
         return shaped(settings, layout.geometry.pixels, layout.batches, layout.windows)
 
     def batch_offsets(self, antenna1: np.ndarray, antenna2: np.ndarray) -> np.ndarray | int:
-        # Without these, every baseline's first window would share one slot, and the last slots
+        # Without these, every baseline's first bin would share one slot, and the last slots
         # would hold only the longest baselines.
         if not self.settings.average:
             return 0
@@ -51,12 +51,12 @@ class Mrop(RankOneModel):
             if not self._dense:
                 return self.sparse_folded_power()
             return spread + float(layout.batch_weights @ layout.batch_powers) * per_projection
-        # A window always shares a slot with itself, which the even spread leaves out.
-        own = layout.image_power * per_projection
+        # A bin always shares a slot with itself, which the even spread leaves out.
+        with_itself = layout.image_power * per_projection
         if not self._dense:
-            return spread + own * (1 - 1 / slots)
+            return spread + with_itself * (1 - 1 / slots)
         batches = slots + layout.windows / layout.baselines
-        return spread + own + layout.window_power * per_projection / batches
+        return spread + with_itself + layout.window_power * per_projection / batches
 
     @property
     def _dense(self) -> bool:

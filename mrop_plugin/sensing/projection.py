@@ -1,8 +1,8 @@
 """Rank-one projections: y[p] = α[p]* C β[p] for each batch.
 
-C is Hermitian with an empty diagonal, and holds a window's value at (antenna1, antenna2). α and β
+C is Hermitian with an empty diagonal, and holds a bin's value at (antenna1, antenna2). α and β
 have modulus 1. They are drawn for an antenna when a batch first needs it, a tile of projections at
-a time, so the cost follows the windows and not the size of the matrix.
+a time, so the cost follows the bins and not the size of the matrix.
 """
 
 from collections.abc import Iterator
@@ -23,14 +23,14 @@ _ALPHA, _BETA, _SUM = 0, 2, 4
 
 @dataclass(frozen=True, eq=False)
 class Batches:
-    """Consecutive batches of some windows. Batch i has windows starts[i] to starts[i + 1]."""
+    """Consecutive batches of some bins. Batch i has bins starts[i] to starts[i + 1]."""
 
     windows: Windows
     numbers: np.ndarray
     starts: np.ndarray
 
     def project(self, streams: Streams, values: np.ndarray, projections: int) -> np.ndarray:
-        """(batch, projection), from the complex64 `values` of all the windows."""
+        """(batch, projection), from the complex64 `values` of all the bins."""
         out = np.empty((len(self.numbers), projections), np.complex64)
         _project(*self._arguments(streams), values, out)
         return out
@@ -51,8 +51,8 @@ def in_batches(windows: Windows, values_each: int) -> Iterator[Batches]:
     starts = np.flatnonzero(np.r_[True, windows.batch[1:] != windows.batch[:-1], True])
     step = max(1, _VALUES_AT_ONCE // values_each)
     for first in range(0, len(starts) - 1 if len(windows) else 0, step):
-        own = starts[first : first + step + 1]
-        yield Batches(windows, windows.batch[own[:-1]], own)
+        edges = starts[first : first + step + 1]
+        yield Batches(windows, windows.batch[edges[:-1]], edges)
 
 
 @njit(cache=True, nogil=True, inline="always")
@@ -75,10 +75,10 @@ def _project(
     antennas: np.ndarray,  # (antenna,) keys
     phases: np.ndarray,  # (256,)
     batches: np.ndarray,  # (batch,) numbers
-    starts: np.ndarray,  # (batch + 1,) windows
-    antenna1: np.ndarray,  # (window,)
-    antenna2: np.ndarray,  # (window,)
-    values: np.ndarray,  # (window,)
+    starts: np.ndarray,  # (batch + 1,) bins
+    antenna1: np.ndarray,  # (bin,)
+    antenna2: np.ndarray,  # (bin,)
+    values: np.ndarray,  # (bin,)
     out: np.ndarray,  # (batch, P), filled in
 ) -> None:
     s = np.zeros((len(antennas), 6, _TILE), np.float32)
@@ -120,11 +120,11 @@ def _back_project(
     antennas: np.ndarray,  # (antenna,) keys
     phases: np.ndarray,  # (256,)
     batches: np.ndarray,  # (batch,) numbers
-    starts: np.ndarray,  # (batch + 1,) windows
-    antenna1: np.ndarray,  # (window,)
-    antenna2: np.ndarray,  # (window,)
+    starts: np.ndarray,  # (batch + 1,) bins
+    antenna1: np.ndarray,  # (bin,)
+    antenna2: np.ndarray,  # (bin,)
     projected: np.ndarray,  # (batch, P)
-    values: np.ndarray,  # (window,), added to
+    values: np.ndarray,  # (bin,), added to
 ) -> None:
     s = np.zeros((len(antennas), 6, _TILE), np.float32)
     drawn_at = np.full(len(antennas), -1, np.int64)

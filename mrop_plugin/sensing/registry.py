@@ -12,7 +12,7 @@ DEFAULT = "mrop"
 
 
 def lossless(average: float | None) -> str:
-    """The model that keeps all the windows, and so adds no noise."""
+    """The model that keeps all the bins, and so adds no noise."""
     return "averaged" if average else "classical"
 
 

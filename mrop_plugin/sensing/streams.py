@@ -95,9 +95,9 @@ def _sketches(
     alpha = np.empty((projections, len(antennas)), np.complex64)
     beta = np.empty((projections, len(antennas)), np.complex64)
     for q, antenna in enumerate(antennas):
-        own = word(word(key, batch), antenna)
+        stream = word(word(key, batch), antenna)
         for p in range(projections):
-            a, b = phase_bytes(word(own, p >> 2), p)
+            a, b = phase_bytes(word(stream, p >> 2), p)
             alpha[p, q], beta[p, q] = phases[a], phases[b]
     return alpha, beta
 
@@ -106,9 +106,9 @@ def _sketches(
 def _signs(key: np.uint64, batches: np.ndarray, count: int) -> np.ndarray:
     signs = np.empty((len(batches), count), np.float32)
     for b, batch in enumerate(batches):
-        own = word(key, batch)
+        stream = word(key, batch)
         for start in range(0, count, 64):
-            bits = word(own, start >> 6)
+            bits = word(stream, start >> 6)
             for m in range(min(64, count - start)):
                 signs[b, start + m] = 1 - 2 * np.int32((bits >> np.uint64(m)) & np.uint64(1))
     return signs

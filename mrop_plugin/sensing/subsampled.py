@@ -19,12 +19,12 @@ class Subsampled(SampleModel):
         return block.keeping(self._kept[batches] & (block.weights > 0))
 
     def folded_power(self) -> float:
-        # A forecast, exact for equal weights. `compress` reports what the kept samples give.
+        # A forecast, exact for equal weights. `compress` reports what the kept visibilities give.
         return self.layout.image_power * (self.layout.samples / self.measurements - 1)
 
     @cached_property
     def _kept(self) -> np.ndarray:
-        """The batches in the middles of equal stretches, as many as hold about D samples."""
+        """The batches in the middles of equal stretches, as many as hold about D visibilities."""
         batches = self.layout.batches
         count = max(1, round(batches * self.measurements / self.layout.samples))
         kept = np.zeros(batches, bool)

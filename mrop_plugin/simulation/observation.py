@@ -83,7 +83,7 @@ def observe(
     thermal = Noise.draw(noise, weight_spread, array.antennas, len(frequencies), rng)
     interference = Interference.draw(flagged, len(observation.times), len(frequencies), rng)
     scenes = scene.planes
-    fluxes = {p: np.array([own.fluxes_at(f) for f in frequencies]) for p, own in scenes.items()}
+    fluxes = {p: np.array([lit.fluxes_at(f) for f in frequencies]) for p, lit in scenes.items()}
     first, second = array.baselines
     starts = observation.block_starts
     for block, start in enumerate(starts, 1):
@@ -99,10 +99,12 @@ def observe(
         pairs = np.hsplit(np.stack([antenna1, antenna2]), np.flatnonzero(np.diff(slot)) + 1)
         rng, weights = np.random.default_rng([seed, block]), thermal.weights(antenna1, antenna2)
         data = thermal.drawn(weights, len(observation.hands), rng)
-        for plane, own in scenes.items():
-            visibilities = _of_image(own, uvw, frequencies, threads)
+        for plane, plane_scene in scenes.items():
+            visibilities = _of_image(plane_scene, uvw, frequencies, threads)
             if scene.points:
-                visibilities += _of_points(own, fluxes[plane], tracks, pairs, frequencies, threads)
+                visibilities += _of_points(
+                    plane_scene, fluxes[plane], tracks, pairs, frequencies, threads
+                )
             if gains is not None:
                 factors = gains[integration, antenna1] * gains[integration, antenna2].conj()
                 visibilities *= factors[:, None]

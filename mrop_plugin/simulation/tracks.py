@@ -45,7 +45,7 @@ def elevations(array: Array, times: np.ndarray, direction: Direction) -> np.ndar
 
 
 def finest_fringe(array: Array, times: np.ndarray, direction: Direction, frequency: float) -> float:
-    """One over the largest |u| or |v| in wavelengths: twice the cell that just samples it."""
+    """One over the largest |u| or |v| in wavelengths: twice the cell that just visibilities it."""
     step = max(1, 2**20 // array.antennas)
     longest = max(
         np.ptp(antenna_uvw(array, times[start : start + step], direction)[..., :2], axis=1).max()

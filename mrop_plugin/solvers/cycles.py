@@ -68,7 +68,7 @@ def solve(
         raise DataError(f"The mask's shape is {allowed.shape}: give the image's, {dirty.shape}.")
     stack = (-1, *dirty.shape)
     state = blank_state(dirty.astype(float)[None]) if state is None else state._shaped(stack)
-    each_cycle = callback and (lambda own: callback(own._shaped(dirty.shape)))
+    each_cycle = callback and (lambda reached: callback(reached._shaped(dirty.shape)))
     solution = Solution(state.model, state.residual, True, state.history)
     if peak := highest(dirty, allowed, settings):
         psf_norm = psf_norm or spectral_norm(psf, dirty.shape, settings.threads)
@@ -120,7 +120,7 @@ def cycles(
         if converged or len(states[0].history) >= settings.max_cycles:
             return [Solution(s.model, s.residual, converged, s.history, s.points) for s in states]
         proposals = kind.propose(methods, states, restart)
-        # Popped, so that each proposal's images are freed once they are on the disk_cache.
+        # Popped, so that each proposal's images are freed once they are in the disk cache.
         states = [
             advance(state, proposals.pop(0), hessian, problem)
             for state, hessian, problem in zip(states, hessians, problems, strict=True)

@@ -51,11 +51,11 @@ def advance(
         height = max(height, _largest(step) * problem.convolution.peak)
         response = _checked(hessian(step, height, slack), step)
 
-    # Where the objective curves more than the PSF foretold, the step overshoots by their ratio.
+    # Where the objective curves more than the PSF predicted, the step overshoots by their ratio.
     found = dot(step, response)
     most = problem.norm * spread * step[0].size
-    foretold = by_psf + state.stiffness * most
-    damping = foretold / found if found > foretold > 0 else 1.0
+    predicted = by_psf + state.stiffness * most
+    damping = predicted / found if found > predicted > 0 else 1.0
     # Damping alone cannot turn the next step away from what the PSF is blind to; stiffness does.
     stiff = damping < TRUSTED and most > 0
     stiffness = (found - by_psf) / max(most, by_psf) if stiff else state.stiffness / 2

@@ -87,7 +87,9 @@ class SolverState:
 
     def _reopened(self, model: np.ndarray, residual: np.ndarray) -> "SolverState":
         """To search again, with no specks, where another operator leaves `residual` of `model`."""
-        last = (replace(own, cycle=1, searching=True, restarted=False) for own in self.history[-1:])
+        last = (
+            replace(cycle, cycle=1, searching=True, restarted=False) for cycle in self.history[-1:]
+        )
         return replace(
             self, model=model, residual=residual, history=tuple(last), specks=_no_points()
         )
@@ -113,7 +115,7 @@ class SolverState:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "SolverState":
-        kinds: list[Any] = [own.type for own in fields(Cycle)]
+        kinds: list[Any] = [column.type for column in fields(Cycle)]
         history = tuple(
             Cycle(*(kind(value) for kind, value in zip(kinds, row, strict=False)))
             for row in arrays["history"].tolist()

@@ -27,9 +27,9 @@ class Team:
 
     def each(self, function: Callable[[Any], None], items: Sequence[Any]) -> None:
         """Call `function` on all `items` at once."""
-        own = 1 if self.size > 1 else len(items)
-        jobs = [self._pool.submit(function, item) for item in items[own:]]
-        for item in items[:own]:
+        kept = 1 if self.size > 1 else len(items)
+        jobs = [self._pool.submit(function, item) for item in items[kept:]]
+        for item in items[:kept]:
             function(item)
         for job in jobs:
             job.result()

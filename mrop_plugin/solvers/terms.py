@@ -98,7 +98,7 @@ class TermConvolution:
         def convolve(number: int, target: np.ndarray, team: Team) -> None:
             half, transfers = mean.halves[number], self._transfers[number]
             work = half.transform(stack, mean.falloff, team)
-            # In slabs, so that only one slab of the transforms is off the disk_cache at a time.
+            # In slabs, so that only one slab of the transforms is out of the disk cache at a time.
             count = -(-_SLAB_BYTES // transfers[0].nbytes)
             for first in range(0, len(transfers), count):
                 slab = transfers[first : first + count]

@@ -41,9 +41,9 @@ def curves_figure(design: Design, records: Sequence[Record]) -> Figure:
     grid = figure.subplots(len(plots), columns, sharex="col", squeeze=False)
     for column, telescope in zip(grid.T, design.telescopes, strict=True):
         for axes, (label, points, measure) in zip(column, plots, strict=True):
-            own = [point for point in points if point.array == telescope.name]
-            _plot(axes, own, measure)
-            count = own[0].problems if own else 0
+            chosen = [point for point in points if point.array == telescope.name]
+            _plot(axes, chosen, measure)
+            count = chosen[0].problems if chosen else 0
             title = f"{ascii_only(telescope.name)}: {count} problem{'s' * (count != 1)}"
             axes.set_title(title, fontsize="medium")
             axes.set_ylabel(label)
@@ -61,11 +61,11 @@ def _plot(axes: Axes, points: list[Point], measure: Measure) -> None:
     axes.set_xscale("log")
     axes.grid(alpha=0.3)
     for model, (colour, marker) in _STYLES.items():
-        own = [point for point in points if point.model == model]
-        if not own:
+        shown = [point for point in points if point.model == model]
+        if not shown:
             continue
-        ratios = [point.data_to_image for point in own]
-        mean, spread = np.transpose([measure(point) for point in own])
+        ratios = [point.data_to_image for point in shown]
+        mean, spread = np.transpose([measure(point) for point in shown])
         if model in _FIXED_SIZE:
             axes.axhline(mean[0], color=colour, linestyle="--", linewidth=1)
         axes.plot(ratios, mean, color=colour, marker=marker, label=model)

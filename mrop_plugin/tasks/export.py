@@ -26,7 +26,7 @@ def export(
     """Write an archive as a Measurement Set that other imagers read.
 
     It has the original times, channels, flags and weights, and the archive's Stokes planes as
-    correlations. Each sample is the model's visibility plus its window's share of what the model
+    correlations. Each visibility is the model's visibility plus its bin's share of what the model
     leaves.
     """
     from mrop_plugin.archive.contents import read_contents

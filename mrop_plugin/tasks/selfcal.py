@@ -40,11 +40,11 @@ def selfcal(
     seconds = parse_interval(interval, "--interval")
     # First of all, so that Matplotlib loads there while numba loads here.
     with painter(machine.threads or usable_cores()) as paint:
-        from mrop_plugin.calibration.run import own_files, self_calibrate
+        from mrop_plugin.calibration.run import self_calibrate, selfcal_files
         from mrop_plugin.calibration.solver import Wanted
         from mrop_plugin.imaging.run import prepared
 
         wanted = Wanted(seconds, bool(amplitude), int(rounds))
-        further = own_files(as_path(asked.out))
+        further = selfcal_files(as_path(asked.out))
         with prepared(as_paths(inputs), asked, solver.settings(), choices, machine, further) as run:
             return self_calibrate(run, wanted, asked.resume, paint)

@@ -100,8 +100,6 @@ ABSURD = [
     ("weighting.robust", -1e300),
     ("observation.centre.frame", ""),
     ("observation.centre.dec", 3.0),
-    ("observation.positions", []),
-    ("observation.positions.0", [1.0]),
     ("observation.windows.0", []),
     ("origin.paths", []),
     ("origin.data_bytes", 10**400),

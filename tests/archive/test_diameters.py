@@ -1,19 +1,16 @@
 """An archive records its dishes' diameters, for the primary beam."""
 
-import json
-import zipfile
 from pathlib import Path
 
 import numpy as np
 
 import mrop_plugin
-from mrop_plugin.archive.metadata import Observation, parse
+from mrop_plugin.archive.contents import read_contents
 from tests.sets import IMAGE, edit, write
 
 
 def recorded(archive):
-    with zipfile.ZipFile(archive) as entries:
-        return parse(Observation, json.loads(entries.read("meta.json"))["observation"]).diameters
+    return read_contents(archive).metadata.observation.diameters
 
 
 def with_diameters(path, seen, diameters):

@@ -26,12 +26,12 @@ def posed(sensing, folder):
     made = mrop_plugin.compress(ms, out=folder / "a.mrop", sensing=sensing, **sets.IMAGE)
     contents = read_contents(made.path)
     band = open_band(contents, 0, workers)
-    members = [ArchiveBand(band, contents.metadata.geometry, workers, DiskCache())]
+    bands = [ArchiveBand(band, contents.metadata.geometry, workers, DiskCache())]
     sky, gains = np.zeros((1, 32, 32)), Gains.unit(TRUTH.clean.names, 1.5e9).every(960, TRUTH.times)
     for x, y, flux in sets.SOURCES:
         sky[0, y, x] = flux
     gains = replace(gains, logs=0.1 * drawn(gains, 0))
-    return Misfit(JointBands(members, [1], DiskCache()), members, sky, gains, DiskCache()), gains
+    return Misfit(JointBands(bands, [1], DiskCache()), bands, sky, gains, DiskCache()), gains
 
 
 def drawn(gains, seed):

@@ -1,4 +1,4 @@
-"""Bands as members of one problem: on any grid, stacked, and as precise as their range needs."""
+"""Bands as bands of one problem: on any grid, stacked, and as precise as their range needs."""
 
 from dataclasses import replace
 
@@ -36,8 +36,8 @@ def band_of(seen, path, **options):
 @pytest.mark.parametrize(("size", "cell"), [(48, 10.0), (20, 25.0)])
 def test_an_archive_gives_the_dirty_image_on_another_grid(size, cell, observed, tmp_path):
     band = band_of(observed, tmp_path / "x.mrop", sensing="classical")
-    member = ArchiveBand(band, Geometry(size, cell * ARCSEC), WORKERS, DiskCache())
-    assert difference(member.dirty, observed.dirty(size, cell)) < 1e-4
+    gridded = ArchiveBand(band, Geometry(size, cell * ARCSEC), WORKERS, DiskCache())
+    assert difference(gridded.dirty, observed.dirty(size, cell)) < 1e-4
 
 
 @pytest.mark.parametrize("sensing", ["averaged", "mrop"])
@@ -91,12 +91,12 @@ def test_the_hessian_of_terms_and_its_psfs_are_the_direct_sums(bands, psf_error,
     )
     grid, records = contents.metadata.geometry, contents.metadata.bands
     whole = Passband.of([seen.frequencies], [np.ones(32)]).polynomials(3)
-    members = [
+    gridded = [
         ArchiveBand(open_band(contents, n, WORKERS), grid, WORKERS, DiskCache(), whole)
         for n in range(bands)
     ]
     total = sum(record.weight for record in records)
-    problem = JointBands(members, [record.weight / total for record in records], DiskCache(), 3)
+    problem = JointBands(gridded, [record.weight / total for record in records], DiskCache(), 3)
 
     weights = np.where(seen.flag, 0, seen.weight) / seen.weight[~seen.flag].sum()
     colours, fourier = problem.spectrum.at(seen.frequencies), seen.matrix(size, wide.CELL)

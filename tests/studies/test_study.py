@@ -13,10 +13,10 @@ from mrop_plugin import (
     OptionError,
     OutputError,
     open_archive,
-    progress,
     snr,
     study,
 )
+from mrop_plugin.core import progress
 from mrop_plugin.simulation.skies import load_sky
 from mrop_plugin.studies.cases import MODELS, rounds_of_cases
 from mrop_plugin.studies.design import PRESETS, Design, Sky, Telescope

@@ -1,8 +1,8 @@
 """Natural weights as whole numbers: a product of factors, and what that misses.
 
-A weight of level n is 2^(n/16), so a product of weights is a sum of levels. A sample's level is the
-sum of its two antennas' and its channel's in that layer, its row's, and 8 times its own. Real
-weights are near such a product, so most rows and samples need no level of their own.
+A weight of level n is 2^(n/16), so a product of weights is a sum of levels. A visibility's level is
+the sum of its two antennas' and its channel's in that layer, its row's, and 8 times its own. Real
+weights are near such a product, so most rows and visibilities need no level of their own.
 
 Each layer is fitted alone, so the weights are the same however the observation is cut into blocks.
 Powers of √2 come back exactly, and no weight moves by more than a factor of 2^(1/4).
@@ -16,7 +16,7 @@ import numpy as np
 from mrop_plugin.archive.codecs.packing import least_cost
 from mrop_plugin.core.jit import njit
 
-# Levels to an octave, and to one step of a sample's own.
+# Levels to an octave, and to one step of a visibility's own.
 _OCTAVE, _STEP = 16, 8
 # These levels span float32.
 _TOP = 125 * _OCTAVE
@@ -174,7 +174,7 @@ def _row_levels(
         if by_antenna[at] and abs(miss) <= _NEAR:
             continue
         if by_channel[at]:
-            # A row that is centred well spares all its samples a level of their own.
+            # A row that is centred well spares all its visibilities a level of their own.
             levels[row] = 2 * np.rint(miss / 2)
         else:
             # Unlike the mean, the highest stays the same when flags come and go.
@@ -197,7 +197,7 @@ def _sample_levels(
 
 @njit(cache=True, nogil=True)
 def _carried_down(steps: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """(row, channel) `steps`, where a flagged sample repeats the one above and breaks no run."""
+    """(row, channel) `steps`, where a flagged one repeats the one above, and breaks no run."""
     carried = steps.copy()
     for row in range(1, len(steps)):
         for c in range(steps.shape[1]):

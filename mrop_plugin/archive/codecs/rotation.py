@@ -1,4 +1,4 @@
-"""The Earth's rotation, which foretells nearly all of the antennas' positions in a block.
+"""The Earth's rotation, which predicts nearly all of the antennas' positions in a block.
 
 It only saves bytes: what it misses is stored.
 """
@@ -37,8 +37,10 @@ class Rotation:
             raise ValueError("a block has an impossible time")
         units = np.ldexp(1.0, self.exponents.astype(np.int32))
         terms = _terms(times - times[0] + self.delays * units[3])[None, :, :, None]
-        own = (self.coefficients * units[:3, None])[:, None]
-        fitted = own[:, :, 0] + own[:, :, 1] * terms[:, :, 1] + own[:, :, 2] * terms[:, :, 2]
+        scaled = (self.coefficients * units[:3, None])[:, None]
+        fitted = (
+            scaled[:, :, 0] + scaled[:, :, 1] * terms[:, :, 1] + scaled[:, :, 2] * terms[:, :, 2]
+        )
         return _whole(fitted - fitted[roots, np.arange(len(times))])
 
 
@@ -75,7 +77,9 @@ def fit_rotation(tracks: Tracks, times: np.ndarray) -> Rotation:
 
 def _weighted_medians(misses: np.ndarray, speeds: np.ndarray) -> np.ndarray:
     """(layer,) of `misses` over `speeds`, which are (antenna, layer, 3). Quick ones count most."""
-    misses, speeds = (own.swapaxes(0, 1).reshape(own.shape[1], -1) for own in (misses, speeds))
+    misses, speeds = (
+        array.swapaxes(0, 1).reshape(array.shape[1], -1) for array in (misses, speeds)
+    )
     ratios = np.divide(misses, speeds, out=np.zeros(speeds.shape), where=speeds != 0)
     order = np.argsort(ratios, axis=1)
     below = np.cumsum(np.take_along_axis(abs(speeds), order, 1), axis=1)

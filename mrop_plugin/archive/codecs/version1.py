@@ -96,7 +96,7 @@ _BYTE_VALUES = _unzigzag(np.arange(256, dtype=np.uint64))
 def _weights(
     flagged: np.ndarray, top_levels: np.ndarray, drops: np.ndarray, table: np.ndarray
 ) -> np.ndarray:
-    """(row, channel), from each row's highest level and each usable sample's drop from it."""
+    """(row, channel), from each row's highest level and each usable visibility's drop from it."""
     weights = np.zeros(flagged.shape, np.float32)
     count = 0
     for row in range(len(flagged)):

@@ -109,11 +109,11 @@ class Accumulator:
         telescope: str = "",
         overwrite: bool = False,
     ) -> None:
-        own = AcquisitionOptions(
+        asked = AcquisitionOptions(
             out=out, phase_centre=phase_centre, cell=cell, weighting=weighting, rank=rank,
             noise=noise, field=field, telescope=telescope, overwrite=overwrite,
         )  # fmt: skip
-        # There is no averaging: a window's weight is not known until its last sample has come.
+        # There is no averaging: a bin's weight is not known until its last sample has come.
         sensing = SensingOptions(
             sensing="mrop", measurements=measurements, projections=projections,
             modulations=modulations, modulation=modulation, average=0, seed=seed,
@@ -122,7 +122,7 @@ class Accumulator:
         grid = GridOptions(size=size, cell=cell)
         weights = WeightOptions(weighting=weighting, robust=robust, weight_grid=weight_grid)
         choices = ArchiveOptions(grid=grid, sensing=sensing, weights=weights)
-        self._settings = settings = Settings(own, choices)
+        self._settings = settings = Settings(asked, choices)
         instrument = Instrument.of(settings.geometry.fov, antennas, frequencies, channel_width)
         self._instrument = instrument
         track, shape = None, ("integration", len(instrument.names), 3)

@@ -61,8 +61,8 @@ def _fit(weights: np.ndarray, rank: int | None) -> Decomposition:
 
 def _separable_diagonal(weights: np.ndarray) -> np.ndarray:
     """g², where weights[i, j] = g[i]·g[j]: the least-squares answer of each antenna's triangles."""
-    own = np.sum(weights**2, axis=1)
-    opposite = own.sum() - 2 * own
+    powers = np.sum(weights**2, axis=1)
+    opposite = powers.sum() - 2 * powers
     triangles = np.sum((weights @ weights) * weights, axis=1)
     closed = (triangles > 0) & (opposite > 0)
     return np.divide(triangles, opposite, out=weights.max(axis=1), where=closed)

@@ -29,15 +29,15 @@ class AcquisitionOptions(Group):
 
 
 class Settings:
-    def __init__(self, own: AcquisitionOptions, choices: ArchiveOptions) -> None:
-        self.path, self.overwrite = as_path(own.out).absolute(), bool(own.overwrite)
+    def __init__(self, asked: AcquisitionOptions, choices: ArchiveOptions) -> None:
+        self.path, self.overwrite = as_path(asked.out).absolute(), bool(asked.overwrite)
         self.recipe = Recipe.of(choices)
         assert self.recipe.cell is not None
         self.geometry = Geometry(self.recipe.size, self.recipe.cell)
-        self.centre = _direction(own.phase_centre)
-        self.field, self.telescope = str(own.field), str(own.telescope)
-        self.rank = None if own.rank is None else int(own.rank)
-        self.noise = None if own.noise is None else float(own.noise)
+        self.centre = _direction(asked.phase_centre)
+        self.field, self.telescope = str(asked.field), str(asked.telescope)
+        self.rank = None if asked.rank is None else int(asked.rank)
+        self.noise = None if asked.noise is None else float(asked.noise)
 
 
 def _direction(given: tuple[units.Measure, units.Measure]) -> Direction:

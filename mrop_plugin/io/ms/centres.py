@@ -62,7 +62,7 @@ def read_pointing(path: Path, field: int, name: str) -> Pointing:
     for longitude, latitude, own_frame in others:
         with suppress(DataError):
             aims.append(image_centre(longitude, latitude, own_frame, centre.frame, time))
-    aim = next((own for own in aims if separation(centre, own) > _SAME_CENTRE), centre)
+    aim = next((aim for aim in aims if separation(centre, aim) > _SAME_CENTRE), centre)
     return Pointing(path, field, name, centre, motion, aim)
 
 
@@ -77,10 +77,13 @@ def _other_directions(table: Table, field: int) -> Iterator[tuple[float, float, 
 
 def require_one_centre(pointings: Sequence[Pointing]) -> None:
     first = pointings[0]
-    if any((own.centre.frame == "B1950") != (first.centre.frame == "B1950") for own in pointings):
+    if any(
+        (pointing.centre.frame == "B1950") != (first.centre.frame == "B1950")
+        for pointing in pointings
+    ):
         raise DataError("The sets mix B1950 with J2000 coordinates: rephase them all to J2000.")
-    for own in pointings:
-        if not same_centre(first.centre, own.centre) or own.motion != first.motion:
+    for other in pointings:
+        if not same_centre(first.centre, other.centre) or other.motion != first.motion:
             raise DataError(
                 f"The phase centres differ ({'; '.join(map(str, pointings))}): choose one with "
                 "--field, compress the sets apart, or rephase them to one centre."

@@ -45,12 +45,12 @@ def check_column(target: Target, column: str, overwrite: bool) -> bool:
         )
     # A reference table shows only the columns that its parent had when it was made.
     holders = [path, *(part.path for part in target.parts)]
-    for own in holders:
-        if not all(os.access(part, os.W_OK) for part in (own, *own.glob("table.*"))):
-            raise OutputError(f"{own} is read-only: make it writable, or predict into a copy.")
-    for own in holders:
-        if description := _description(own, column):
-            _check_existing(own, column, description, overwrite)
+    for holder in holders:
+        if not all(os.access(part, os.W_OK) for part in (holder, *holder.glob("table.*"))):
+            raise OutputError(f"{holder} is read-only: make it writable, or predict into a copy.")
+    for holder in holders:
+        if description := _description(holder, column):
+            _check_existing(holder, column, description, overwrite)
             return False
     _check_space(target, column)
     return True

@@ -90,7 +90,9 @@ _SELDOM_CHANGED = ("DATA_DESC_ID", "SCAN_NUMBER", "EXPOSURE", "INTERVAL")
 
 
 def _empty_set(path: Path, header: Header, weight_spectrum: bool) -> tables.table:
-    channels, *narrower = sorted({len(own.frequencies) for own in header.windows}, reverse=True)
+    channels, *narrower = sorted(
+        {len(window.frequencies) for window in header.windows}, reverse=True
+    )
     hands = len(header.hands)
     tiled = {
         "DATA": ("complex", [channels, hands]),
@@ -139,10 +141,10 @@ def _append(main: tables.table, rows: Rows, header: Header, weight_spectrum: boo
         for name, value in (*_CONSTANTS.items(), *zip(_SELDOM_CHANGED, values, strict=True)):
             main.putcell(name, start + int(row), value)
     flags, weights = (
-        np.ascontiguousarray(np.broadcast_to(np.atleast_3d(own), rows.data.shape))
-        for own in (rows.flags, rows.weights)
+        np.ascontiguousarray(np.broadcast_to(np.atleast_3d(array), rows.data.shape))
+        for array in (rows.flags, rows.weights)
     )
-    # A flagged sample may have no weight, and then does not count towards its row's.
+    # A flagged visibility may have no weight, and then does not count towards its row's.
     counts = np.count_nonzero(weights, axis=1).astype(np.float32)
     weight = weights.sum(axis=1) / np.maximum(counts, 1)
     columns = {

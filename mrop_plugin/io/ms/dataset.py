@@ -59,7 +59,6 @@ class Dataset:
     telescope: str
     antennas: list[str]
     positions: np.ndarray
-    diameters: list[float]
     warnings: list[str]
 
     @property
@@ -81,7 +80,7 @@ class Dataset:
 
     @property
     def data_bytes(self) -> int:
-        """What the selected samples take in the data column, with all their correlations."""
+        """What the selected visibilities take in the data column, with all their correlations."""
         sizes = (8 * len(source.setup.correlations) for source in self.sources)
         return sum(n * size for n, size in zip(self._samples(), sizes, strict=True))
 
@@ -89,17 +88,17 @@ class Dataset:
         return split_bands(*_channels_of(self.sources), count)
 
     def used(self, tally: Tally, band: int | None = None) -> list[StoredWindow]:
-        """The sources that gave a usable sample, to that `band` or to any."""
+        """The sources that gave a usable visibility, to that `band` or to any."""
         numbers = {window for taker, window in tally.windows if band in (None, taker)}
         return [self.sources[number] for number in sorted(numbers)]
 
     def as_used(self, band: Band, number: int, tally: Tally) -> Band:
-        """`band` with the edges of the windows that gave it a sample. A blank one keeps its own."""
+        """`band` with the edges of the windows that gave it data. A blank one keeps its own."""
         if not (sources := self.used(tally, number)):
             return band
         frequencies, widths = _channels_of(sources)
-        own = np.isin(frequencies, band.frequencies)
-        (used,) = split_bands(frequencies[own], widths[own], 1)
+        inside = np.isin(frequencies, band.frequencies)
+        (used,) = split_bands(frequencies[inside], widths[inside], 1)
         return replace(band, low=used.low, high=used.high)
 
     def _samples(self) -> list[int]:
@@ -145,10 +144,10 @@ def open_dataset(
         column = _data_column(file.path, selection.data_column, row)
         weights = _weight_column(file.path, column, int(runs.start[0]), warnings)
         for description in np.unique(runs.description):
-            setup, own = file.setups[description], runs[runs.description == description]
+            setup, pointing = file.setups[description], runs[runs.description == description]
             where, channels = (file.path, file.path.absolute()), _channels(spw, setup)
             sources.append(StoredWindow(*where, column, weights, setup, channels, renumbering))
-            source_runs.append(own[np.argsort(own.time, kind="stable")])
+            source_runs.append(pointing[np.argsort(pointing.time, kind="stable")])
     usable = _with_planes(sources, stokes, warnings)
     return Dataset(
         [sources[i] for i in usable],
@@ -158,11 +157,10 @@ def open_dataset(
         pointings[0].centre,
         pointings[0].name,
         pointings[0].motion,
-        list(dict.fromkeys(own.aim for own in pointings)),
+        list(dict.fromkeys(pointing.aim for pointing in pointings)),
         metadata.read_telescope(used[0].path),
         antennas,
         positions,
-        _common_diameters([file.path for file in used], numbers, len(antennas)),
         warnings,
     )
 
@@ -185,10 +183,10 @@ def _with_baselines(
     kept, notes = [], []
     for file, runs in chosen:
         for description in np.unique(runs.description):
-            if not _has_baselines(file.path, runs[own := runs.description == description]):
+            if not _has_baselines(file.path, runs[described := runs.description == description]):
                 where = f"Window {file.setups[description].window} of {file.path}"
                 notes.append(f"{where} holds only autocorrelations: it is left out.")
-                runs = runs[~own]
+                runs = runs[~described]
         kept += [(file, runs)] * bool(len(runs))
     warnings.extend(notes)
     return kept or chosen
@@ -198,7 +196,8 @@ def _has_baselines(path: Path, runs: Runs) -> bool:
     with open_table(path) as main:
         batches = chain([runs[:1].rows()[0]], runs.row_batches())
         return any(
-            (main.take("ANTENNA1", own) != main.take("ANTENNA2", own)).any() for own in batches
+            (main.take("ANTENNA1", batche) != main.take("ANTENNA2", batche)).any()
+            for batche in batches
         )
 
 
@@ -230,14 +229,6 @@ def _common_antennas(paths: list[Path]) -> tuple[list[str], np.ndarray, list[np.
     number = {name: i for i, name in enumerate(sorted(positions))}
     numbers = [np.array([number[name] for name in names], np.int32) for names, _ in tables]
     return list(number), np.array([positions[name] for name in number]), numbers
-
-
-def _common_diameters(paths: list[Path], numbers: list[np.ndarray], count: int) -> list[float]:
-    """By the observation's antennas. One set may know a diameter that another lacks."""
-    diameters = np.zeros(count)
-    for path, own in zip(paths, numbers, strict=True):
-        diameters[own] = np.maximum(diameters[own], metadata.read_diameters(path))
-    return diameters.tolist()
 
 
 def _data_column(path: Path, wanted: str, row: int | None) -> str:
@@ -285,12 +276,12 @@ _CASA_COLUMNS = {
 def _with_planes(sources: list[StoredWindow], stokes: str, warnings: list[str]) -> list[int]:
     """The places of the sources that give any of the planes."""
     usable = [i for i, source in enumerate(sources) if any(map(source.setup.hands, stokes))]
-    absent, notes = [p for p in stokes if not any(own.setup.hands(p) for own in sources)], []
+    absent, notes = [p for p in stokes if not any(source.setup.hands(p) for source in sources)], []
     for number, source in enumerate(sources):
         setup, where = source.setup, f"Window {source.setup.window} of {source.path}"
         holds = f"{where} holds only {' '.join(setup.correlations)}, so no Stokes"
         if absent:
-            given = "".join(p for p in PLANES if any(own.setup.hands(p) for own in sources))
+            given = "".join(p for p in PLANES if any(source.setup.hands(p) for source in sources))
             needed = "parallel hands (XX, YY, RR, LL) or I" if stokes == "I" else "all four hands"
             remedy = f"use a set with {needed}"
             raise DataError(
@@ -300,7 +291,10 @@ def _with_planes(sources: list[StoredWindow], stokes: str, warnings: list[str]) 
             notes.append(
                 f"{holds} {named(lacking)}: it is left out{' there' * (number in usable)}."
             )
-        if number in usable and not (np.isfinite(own := source.frequencies) & (own > 0)).all():
+        if (
+            number in usable
+            and not (np.isfinite(chosen := source.frequencies) & (chosen > 0)).all()
+        ):
             raise DataError(f"{where} has no valid CHAN_FREQ: leave it out with --spw.")
         hands = [setup.correlations[hand] for hand in setup.hands("I")]
         if "I" in stokes and len(hands) == 1 and hands != ["I"]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mrop_plugin.core.errors import DataError
-from mrop_plugin.io.details import Channels, Details, Period, Subtables, packed_column
+from mrop_plugin.io.details import MOST_ROWS, Channels, Details, Period, Subtables, packed_column
 from mrop_plugin.io.ms.dataset import Dataset
 from mrop_plugin.io.ms.table import Table, open_table
 
@@ -57,6 +57,8 @@ def read_subtables(dataset: Dataset) -> tuple[Subtables, ...]:
         tables = {}
         for name in _SUBTABLES:
             with suppress(DataError), open_table(path, name) as table:
+                if table.rows > MOST_ROWS:
+                    continue
                 columns = {column: _column(table, column) for column in table.columns}
                 tables[name] = {"rows": table.rows, "columns": dict(filter(all, columns.items()))}
         return Subtables(tuple(sources[0].antennas.tolist()), fields, descriptions, tables)
@@ -80,13 +82,15 @@ def _column(table: Table, name: str) -> dict[str, Any] | None:
 
 def _channels(dataset: Dataset) -> tuple[tuple[str, ...], tuple[Channels, ...]]:
     """A frequency that is in several windows goes to the first of them."""
-    sources = sorted(dataset.sources, key=lambda own: own.setup.window)
+    sources = sorted(dataset.sources, key=lambda source: source.setup.window)
     owners: dict[float, tuple[float, int]] = {}
     names: list[str] = []
     for source in sources:
         pairs = zip(source.frequencies, source.setup.widths[source.channels], strict=True)
         new = {
-            own: (float(f"{width:.9g}"), len(names)) for own, width in pairs if own not in owners
+            frequency: (float(f"{width:.9g}"), len(names))
+            for frequency, width in pairs
+            if frequency not in owners
         }
         owners |= new
         names += [source.setup.name] * bool(new)

@@ -23,12 +23,13 @@ def check_feeds(path: Path, runs: Runs, setups: dict[int, Setup]) -> None:
             if not {"FEED1", "FEED2"} <= set(main.columns):
                 return
             feeds = _feeds_in_use(main, runs[runs.description == description])
-        for antenna, own in feeds.items():
-            if len(own) > 1:
+        for antenna, numbers in feeds.items():
+            if len(numbers) > 1:
                 raise DataError(
                     f"Antenna {antenna} of {path} has rows from feeds "
-                    f"{', '.join(map(str, sorted(own)))} (FEED1 and FEED2), which are different "
-                    "pointings: split out one feed, as CASA's mstransform does with `feed`."
+                    f"{', '.join(map(str, sorted(numbers)))} (FEED1 and FEED2), which are "
+                    "different pointings: split out one feed, as CASA's mstransform does with "
+                    "`feed`."
                 )
         for antenna, feed, window, offset in offsets:
             used = feed in feeds.get(antenna, feeds.get(None, ()))
@@ -67,4 +68,6 @@ def _offsets(path: Path) -> list[tuple[int, int, int, float]]:
             if (offsets := table.cell("BEAM_OFFSET", row)) is not None and offsets.size:
                 # A squint offsets the two hands in opposite directions, and leaves I centred.
                 found.append((antenna, feed, window, float(np.linalg.norm(offsets.mean(axis=0)))))
-    return sorted((own for own in found if own[3] > _CENTRED), key=lambda own: -own[3])
+    return sorted(
+        (offset for offset in found if offset[3] > _CENTRED), key=lambda offset: -offset[3]
+    )

@@ -20,7 +20,7 @@ LEFT_OVER = "MROP_UNFINISHED"
 def clear_leftovers(target: Target) -> list[str]:
     """Remove them where nothing can be using them. Returns warnings of those that stay."""
     warnings = []
-    for part in (own.path for own in target.parts):
+    for part in (part.path for part in target.parts):
         with open_table(part) as main:
             names = [name for name in (UNFINISHED, LEFT_OVER) if name in main.columns]
         if LEFT_OVER in names and (user := _user(target.path, part)):

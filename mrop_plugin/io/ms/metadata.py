@@ -101,13 +101,6 @@ def read_antennas(path: Path) -> tuple[list[str], np.ndarray]:
     return labels, positions
 
 
-def read_diameters(path: Path) -> list[float]:
-    """The dishes' diameters in metres, by row. Those that are missing or make no sense are 0."""
-    with open_table(path, "ANTENNA") as table:
-        sizes = [table.cell("DISH_DIAMETER", row) or 0.0 for row in range(table.rows)]
-    return [float(size) if 0 < size < np.inf else 0.0 for size in sizes]
-
-
 def read_telescope(path: Path) -> str:
     with open_table(path) as main:
         if "OBSERVATION" not in main.keywords:

@@ -33,13 +33,13 @@ def read_parts(path: Path) -> list[Part]:
             f"{path} joins reference tables or other multi-MSs: predict into each of its members."
         )
     if numbers is None:
-        return [Part(own) for own in paths]
+        return [Part(path) for path in paths]
     parts, start = [], 0
-    for own in paths:
-        with open_table(own) as main:
+    for member in paths:
+        with open_table(member) as main:
             rows = np.zeros(main.rows, bool)
         rows[numbers[(numbers >= start) & (numbers < start + len(rows))] - start] = True
-        parts.append(Part(own, rows))
+        parts.append(Part(member, rows))
         start += len(rows)
     return parts
 
@@ -65,4 +65,7 @@ def last_changes(path: Path) -> list[int]:
     """When the cells of each table that holds the set's rows were last written."""
     with open_table(path) as main:
         folders = main.parts
-    return [max((f.stat().st_mtime_ns for f in own.glob("table.f*")), default=0) for own in folders]
+    return [
+        max((f.stat().st_mtime_ns for f in folder.glob("table.f*")), default=0)
+        for folder in folders
+    ]

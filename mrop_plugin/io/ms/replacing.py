@@ -28,12 +28,14 @@ def require_only_a_set(path: Path) -> None:
             f"{path} exists and is not a Measurement Set, so it is never replaced: choose "
             "another --out."
         )
-    others = [own for own in path.iterdir() if own.is_dir() and own.name not in _SUBTABLES.split()]
+    others = [
+        entry for entry in path.iterdir() if entry.is_dir() and entry.name not in _SUBTABLES.split()
+    ]
     if others:
         with open_table(path) as main:
-            others = [own for own in others if own.name not in main.keywords]
-    files = (own for own in path.rglob("*") if own.is_file())
-    others += [own for own in files if not _OF_A_TABLE.fullmatch(own.name)]
+            others = [other for other in others if other.name not in main.keywords]
+    files = (entry for entry in path.rglob("*") if entry.is_file())
+    others += [file for file in files if not _OF_A_TABLE.fullmatch(file.name)]
     if others:
         raise OutputError(
             f"{path} holds {others[0].relative_to(path)}, which is no part of a Measurement Set "

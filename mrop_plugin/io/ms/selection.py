@@ -93,7 +93,7 @@ def _within(part: Interval, window: Window) -> np.ndarray:
         return inside[:: part.step]
     # A channel is kept if it is the nearest to the step that is nearest to it.
     inside = inside[np.argsort(places[inside])]
-    own = places[inside]
-    steps = part.low + part.step_hz * np.rint((own - part.low) / part.step_hz)
-    nearest = np.unique(np.searchsorted((own[1:] + own[:-1]) / 2, steps[steps <= part.high]))
+    chosen = places[inside]
+    steps = part.low + part.step_hz * np.rint((chosen - part.low) / part.step_hz)
+    nearest = np.unique(np.searchsorted((chosen[1:] + chosen[:-1]) / 2, steps[steps <= part.high]))
     return inside[nearest]

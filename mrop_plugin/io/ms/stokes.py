@@ -54,7 +54,7 @@ def form_plane(
     by the smaller of their weights, and dropped if either is flagged, not finite or a placeholder.
     `weights` may have one channel, and `data` and `differences_out` may have no rows. Half the
     hands' difference has the noise of Stokes I, and none of the unpolarised sky.
-    Returns how many unflagged samples were not finite, and how many were placeholders.
+    Returns how many unflagged visibilities were not finite, and how many were placeholders.
     """
     a, b = hands[0], hands[-1]
     # One hand has twice the variance of the mean of two.
@@ -62,8 +62,8 @@ def form_plane(
     invalid, zeros = 0, 0
     for row in range(len(flags)):
         for place, channel in enumerate(channels):
-            own = channel if weights.shape[1] > 1 else 0
-            weight_a, weight_b = weights[row, own, a], weights[row, own, b]
+            column = channel if weights.shape[1] > 1 else 0
+            weight_a, weight_b = weights[row, column, a], weights[row, column, b]
             weight, value = share * min(weight_a, weight_b), np.complex64(0)
             if flags[row, channel, a] or flags[row, channel, b] or weight <= 0:
                 weight = np.float32(0)
@@ -90,7 +90,7 @@ def form_plane(
 def _is_placeholder(data: np.ndarray, row: int, channel: int, a: int, b: int) -> bool:
     """Whether both hands are exactly zero, or one is and so is the next channel's, if there is one.
 
-    A correlator's integers are zero by chance in one hand of about one sample in a thousand.
+    A correlator's integers are zero by chance in one hand of about one visibility in a thousand.
     """
     first, second = data[row, channel, a] == 0, data[row, channel, b] == 0
     if first == second:

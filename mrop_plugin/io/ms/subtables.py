@@ -50,8 +50,11 @@ def write_subtables(path: Path, header: Header, ends: np.ndarray) -> None:
     dishes = header.dishes or [Antenna(number) for number in range(len(header.antennas))]
     rows = zip(header.antennas, header.positions, header.diameters, dishes, strict=True)
     _fill(path / "ANTENNA", [_antenna(*row) for row in rows])
-    _fill(path / "FEED", [_feed(number, own, header, ends) for number, own in enumerate(dishes)])
-    _fill(path / "SPECTRAL_WINDOW", [_window(own, header.spectral_frame) for own in header.windows])
+    _fill(path / "FEED", [_feed(number, dish, header, ends) for number, dish in enumerate(dishes)])
+    _fill(
+        path / "SPECTRAL_WINDOW",
+        [_window(window, header.spectral_frame) for window in header.windows],
+    )
     hands = {
         "NUM_CORR": len(header.hands),
         "CORR_TYPE": np.array([CORRELATIONS.index(hand) + 1 for hand in header.hands], np.int32),

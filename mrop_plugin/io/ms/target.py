@@ -47,7 +47,7 @@ def open_target(path: Path, field: str, stokes: str) -> Target:
     chosen = runs[np.isin(runs.field, fields)]
     counts = np.bincount(chosen.description, chosen.length)
     used = {int(d): setups[d] for d in np.unique(chosen.description)}
-    used = {d: own for d, own in used.items() if {*held_by(own.correlations)} & {*stokes}}
+    used = {d: setup for d, setup in used.items() if {*held_by(setup.correlations)} & {*stokes}}
     if not used:
         held = " ".join(setups[chosen.description[0]].correlations)
         remedy = "use a set with parallel hands (XX, YY, RR, LL) or I"
@@ -66,9 +66,9 @@ def open_target(path: Path, field: str, stokes: str) -> Target:
 
     parts, rows = read_parts(path), Counter[int]()
     # A reference table's parent has more rows, and perhaps more windows.
-    for own in [runs] if parts[0].rows is None else (read_runs(part.path) for part in parts):
-        for d in map(int, np.unique(own.description)):
-            rows[d] += int(own.length[own.description == d].sum())
+    for stored in [runs] if parts[0].rows is None else (read_runs(part.path) for part in parts):
+        for d in map(int, np.unique(stored.description)):
+            rows[d] += int(stored.length[stored.description == d].sum())
     setups |= {d: metadata.read_setup(path, d) for d in rows if d not in setups}
     return Target(
         path,
@@ -76,7 +76,7 @@ def open_target(path: Path, field: str, stokes: str) -> Target:
         setups,
         rows,
         used,
-        {own.field: own.centre for own in pointings},
+        {pointing.field: pointing.centre for pointing in pointings},
         present[fields[0]],
         sum(int(counts[d]) * len(setup.frequencies) for d, setup in used.items()),
     )

@@ -99,12 +99,12 @@ def _read(
         flags[~wanted[rows]] = True
         dropped = dropped or any(holds_data(data, flags, hand) for hand in unkept)
         for plane, how in formulas.items():
-            own = (array[rows] for array in outputs[plane])
-            counts[plane] += form_plane(data, flags, given, *how, channels, keep_zeros, *own)
+            filled = (array[rows] for array in outputs[plane])
+            counts[plane] += form_plane(data, flags, given, *how, channels, keep_zeros, *filled)
     where = time, source.antennas[first], source.antennas[second], uvw, source.frequencies
     return {
         plane: PlaneRows(
-            Rows(*where, weights, *(own if len(own) else None for own in read)),
+            Rows(*where, weights, *(array if len(array) else None for array in read)),
             wanted,
             int(counts[plane][0]),
             int(counts[plane][1]),

@@ -45,7 +45,7 @@ class Descent:
         cls, methods: Sequence["Descent"], states: Sequence[SolverState], restart: bool
     ) -> list[Proposal]:
         """Several skies share their tiles and the places of their points, and have no specks."""
-        skies = [Search(own.tools, state) for own, state in zip(methods, states, strict=True)]
+        skies = [Search(method.tools, state) for method, state in zip(methods, states, strict=True)]
         first, shared = skies[0], len(skies) > 1
         provisional, settings = first.tools.problem.provisional, first.tools.problem.settings
         tiles = np.any(

@@ -1,4 +1,4 @@
-"""The sky while a cycle works on it, with the residual that the PSF foretells."""
+"""The sky while a cycle works on it, with the residual that the PSF predicts."""
 
 import numpy as np
 

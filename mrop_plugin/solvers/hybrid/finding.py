@@ -50,7 +50,7 @@ class Finder:
         self, problem: Problem, stamps: Stamps, peaks: Peaks, tiling: Tiling, thresholds: Thresholds
     ) -> None:
         self._problem, self._stamps, self._peaks = problem, stamps, peaks
-        self._tiling, self._gauge = tiling, thresholds
+        self._tiling, self._thresholds = tiling, thresholds
         self._widening = problem.joint.widening()
 
     def sort(
@@ -61,9 +61,9 @@ class Finder:
         found = peaks.find(draft.heights(), least, MOST_AT_ONCE)
         if not problem.signed:
             # Errors are worst around bright sources, and the holes there tell how high they stand.
-            deepest = self._gauge.deepest(level, peaks.highest(draft.points))
+            deepest = self._thresholds.deepest(level, peaks.highest(draft.points))
             holes = np.minimum(tiling.holes(draft.even), deepest)
-            found = found[found[:, 2] > self._gauge.lopsided * holes[tiling.holding(found)]]
+            found = found[found[:, 2] > self._thresholds.lopsided * holes[tiling.holding(found)]]
         significance = found[:, 2] / level
         found = peaks.centred(draft.even, found)
         falloff = problem.falloff[tuple(np.rint(found[:, :2]).astype(int).T)]
@@ -74,9 +74,9 @@ class Finder:
         point &= ~inside[tiling.holding(found)] & (peaks.nearest(found, draft.points) > APART)
         point[point] = ~peaks.crowded(found[point], APART)
         extended, found, falloff = found[~point], found[point], falloff[point]
-        own = peaks.distinct(found)
+        distinct = peaks.distinct(found)
         found[:, 2] /= falloff * peaks.psf_peak
-        return found[own], extended
+        return found[distinct], extended
 
     def review(self, draft: Draft, inside: np.ndarray, level: float) -> None:
         """In the tiles `inside`, what is bright and sharp is a point, and nothing else is.
@@ -84,15 +84,15 @@ class Finder:
         It is judged with the pixels restored, and so does not depend on who holds the flux now.
         """
         peaks, tiling, points = self._peaks, self._tiling, draft.points
-        view = self._view(draft, inside)
-        bright, heights = _BRIGHT * self._gauge.noise, points[:, 2] * peaks.psf_peak
-        stays = (peaks.sharpness(view, points, heights) > _BLUNT) & (abs(heights) > bright / 2)
+        restored = self._restored(draft, inside)
+        bright, heights = _BRIGHT * self._thresholds.noise, points[:, 2] * peaks.psf_peak
+        stays = (peaks.sharpness(restored, points, heights) > _BLUNT) & (abs(heights) > bright / 2)
         points = points[stays | ~inside[tiling.holding(points)]]
 
         least = max(bright, 2 * SIGNIFICANT * level)
-        found = peaks.find(abs(view) if self._problem.signed else view, least, MOST_AT_ONCE)
-        found = peaks.centred(view, found[inside[tiling.holding(found)]])
-        found = found[peaks.sharpness(view, found, np.zeros(len(found))) > _SHARP]
+        found = peaks.find(abs(restored) if self._problem.signed else restored, least, MOST_AT_ONCE)
+        found = peaks.centred(restored, found[inside[tiling.holding(found)]])
+        found = found[peaks.sharpness(restored, found, np.zeros(len(found))) > _SHARP]
         found = found[peaks.nearest(found, points) > _OWN]
         for point in found:
             y, x = peaks.around(point, _OWN)
@@ -114,9 +114,9 @@ class Finder:
         peaks, signed = self._peaks, (draft.pixels[0] < 0) | self._problem.signed
         if self._problem.signed or self._problem.provisional or not inside.any():
             return signed
-        view, deep = self._view(draft, inside), SIGNIFICANT * level
-        found = peaks.centred(view, peaks.find(view, deep / _MISSED, MOST_AT_ONCE))
-        found = found[peaks.sharpness(view, found, np.zeros(len(found))) > _KNOT]
+        restored, deep = self._restored(draft, inside), SIGNIFICANT * level
+        found = peaks.centred(restored, peaks.find(restored, deep / _MISSED, MOST_AT_ONCE))
+        found = found[peaks.sharpness(restored, found, np.zeros(len(found))) > _KNOT]
         knots = np.concatenate([found, draft.points[:, :3]])
         for knot in knots[inside[self._tiling.holding(knots)]]:
             near = peaks.around(knot, APART)
@@ -132,8 +132,8 @@ class Finder:
             point = draft.points[number].copy()
             draft.points[number, 2] = 0
             draft.update_mean()
-            image, own = np.sign(point[2]) * draft.even, abs(point[2]) * peaks.psf_peak
-            found = peaks.find(image * self._problem.allowed, _GRATING * own, MOST_AT_ONCE)
+            image, height = np.sign(point[2]) * draft.even, abs(point[2]) * peaks.psf_peak
+            found = peaks.find(image * self._problem.allowed, _GRATING * height, MOST_AT_ONCE)
             found = peaks.centred(image, found[peaks.likeness(found, point) > _GRATING])
             if len(found) > 1:
                 best = found[found[:, 2].argmax()]
@@ -158,7 +158,7 @@ class Finder:
 
     def refit(self, draft: Draft, level: float) -> None:
         """Gauss-Newton steps on all the points, until the next would be lost in `level`."""
-        problem, peaks, thresholds = self._problem, self._peaks, self._gauge
+        problem, peaks, thresholds = self._problem, self._peaks, self._thresholds
         for _ in range(MOST_STEPS):
             if not len(draft.points):
                 return
@@ -180,9 +180,9 @@ class Finder:
         slopes = draft.residual[1][places] / draft.mean[places]
         return np.clip(1 + self._widening[1] * slopes, _STEEPEST, 1)
 
-    def _view(self, draft: Draft, inside: np.ndarray) -> np.ndarray:
+    def _restored(self, draft: Draft, inside: np.ndarray) -> np.ndarray:
         """The residual, with the pixels of the tiles `inside` restored."""
-        view = draft.even / self._problem.falloff
+        restored = draft.even / self._problem.falloff
         for box in self._tiling.boxes(inside):
-            view[box] += self._peaks.restored(draft.pixels[0][box])
-        return view
+            restored[box] += self._peaks.restored(draft.pixels[0][box])
+        return restored

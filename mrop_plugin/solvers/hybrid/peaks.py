@@ -109,8 +109,8 @@ class Peaks:
         beam = self.psf_peak * np.exp(-(self.distances(self._offsets(5.0)) ** 2) / 2)
         shape = [fft.good_size(a + b, True) for a, b in zip(pixels.shape, beam.shape, strict=True)]
         spectra = (
-            fft.r2c(np.pad(own, [(0, n - m) for n, m in zip(shape, own.shape, strict=True)]))
-            for own in (pixels, beam)
+            fft.r2c(np.pad(image, [(0, n - m) for n, m in zip(shape, image.shape, strict=True)]))
+            for image in (pixels, beam)
         )
         whole = fft.c2r(next(spectra) * next(spectra), lastsize=shape[1], forward=False, inorm=2)
         return whole[len(beam) // 2 :, beam.shape[1] // 2 :][: len(pixels), : pixels.shape[1]]

@@ -65,9 +65,9 @@ class Normal:
     def solve(self, slopes: np.ndarray) -> np.ndarray:
         amounts = np.zeros_like(slopes)
         for group in self.groups:
-            own = (slopes[group.members] / group.falloff).ravel()
-            own = cho_solve(group.factor, own, check_finite=False)
-            amounts[group.members] = own.reshape(-1, 3) / group.falloff
+            scaled = (slopes[group.members] / group.falloff).ravel()
+            scaled = cho_solve(group.factor, scaled, check_finite=False)
+            amounts[group.members] = scaled.reshape(-1, 3) / group.falloff
         return amounts
 
     def solve_fluxes(self, slopes: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
@@ -76,8 +76,8 @@ class Normal:
         for group in self.groups:
             members, falloff = group.members, group.falloff[:, 0]
             factor = _factored(group.fluxes + np.diag(stiffness[members] / falloff**2))
-            own = cho_solve(factor, slopes[members] / falloff, check_finite=False)
-            fluxes[members] = own / falloff
+            solved = cho_solve(factor, slopes[members] / falloff, check_finite=False)
+            fluxes[members] = solved / falloff
         return fluxes
 
     def fit(

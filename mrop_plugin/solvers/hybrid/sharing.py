@@ -28,8 +28,8 @@ def refit_shared(skies: Sequence[Search]) -> None:
         points = _placed(np.stack([s.tools.finder.step(s.draft, s.level) for s in skies]), skies)
         heights = _significance(points, skies)
         keep = (total := np.linalg.norm(heights, axis=0)) > FAINTEST * tools.thresholds.scale
-        for own in points:
-            keep[keep] = ~tools.peaks.crowded(np.c_[own[:, :2], total][keep], MERGED)
+        for point in points:
+            keep[keep] = ~tools.peaks.crowded(np.c_[point[:, :2], total][keep], MERGED)
         moves = tools.peaks.distances(points[..., :2] - before[..., :2])
         _put(skies, points := points[:, keep])
         if not keep.any() or (heights * np.where(keep, moves**2 / 2, 1)).max() < 1:
@@ -54,12 +54,12 @@ def add_faint(skies: Sequence[Search], tiles: np.ndarray) -> None:
 def _united(skies: Sequence[Search]) -> np.ndarray:
     """(sky, point, 3): all their points, with a flux of 0 where a sky lacks one."""
     whiten, united = skies[0].tools.peaks.whiten, np.zeros((len(skies), 0, 3))
-    for number, own in enumerate(sky.draft.points for sky in skies):
-        distances, places = KDTree(united[0, :, :2] @ whiten).query(own[:, :2] @ whiten)
+    for number, found in enumerate(sky.draft.points for sky in skies):
+        distances, places = KDTree(united[0, :, :2] @ whiten).query(found[:, :2] @ whiten)
         known = np.argsort(distances)[: np.count_nonzero(distances < _SAME)]
         known = known[np.unique(places[known], return_index=True)[1]]
-        united[number, places[known]] = own[known]
-        new = np.delete(own, known, axis=0)
+        united[number, places[known]] = found[known]
+        new = np.delete(found, known, axis=0)
         added = np.repeat(new[None] * (1, 1, 0), len(united), axis=0)
         added[number] = new
         united = np.concatenate([united, added], axis=1)
@@ -67,8 +67,8 @@ def _united(skies: Sequence[Search]) -> np.ndarray:
 
 
 def _put(skies: Sequence[Search], points: np.ndarray) -> None:
-    for sky, own in zip(skies, points, strict=True):
-        sky.draft.points = own.copy()
+    for sky, found in zip(skies, points, strict=True):
+        sky.draft.points = found.copy()
         sky.draft.update()
 
 

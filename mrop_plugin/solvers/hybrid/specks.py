@@ -31,11 +31,16 @@ class Specks:
     def __init__(
         self, problem: Problem, peaks: Peaks, tiling: Tiling, thresholds: Thresholds
     ) -> None:
-        self._problem, self._peaks, self._tiling, self._gauge = problem, peaks, tiling, thresholds
+        self._problem, self._peaks, self._tiling, self._thresholds = (
+            problem,
+            peaks,
+            tiling,
+            thresholds,
+        )
 
     def add(self, draft: Draft, tiles: np.ndarray, level: float) -> None:
         """Make specks of the residual's peaks and holes. In `tiles`, the pixels take the peaks."""
-        thresholds, peaks = self._gauge, self._peaks
+        thresholds, peaks = self._thresholds, self._peaks
         if not limited_by_errors(level, thresholds.noise):
             return
         inside = self._tiling.widened(tiles)
@@ -55,7 +60,7 @@ class Specks:
 
     def revise(self, draft: Draft, level: float) -> None:
         """`refit`, with new specks for peaks that the pixels' prior has let rise above the gate."""
-        thresholds, peaks = self._gauge, self._peaks
+        thresholds, peaks = self._thresholds, self._peaks
         if limited_by_errors(level, thresholds.noise):
             heights = np.where(self._problem.allowed, draft.even, 0)
             found = peaks.find(
@@ -73,7 +78,7 @@ class Specks:
         falloff = self._problem.falloff[tuple(places.T)]
         # Fluxes times the falloff, and the residual over it, leave the bare PSF between the two.
         flux, slopes = draft.specks[:, 2] * falloff, draft.even[tuple(places.T)]
-        left = self._gauge.scale * _LEFT * level
+        left = self._thresholds.scale * _LEFT * level
         _descend(places, self._problem.convolution.kernel, left, flux, slopes)
         draft.specks = np.column_stack([places, flux / falloff])[flux != 0]
         draft.update_mean()

@@ -113,8 +113,8 @@ class Stamps:
         powers = (points[:, :2] - middles)[..., None] ** np.arange(_DEGREE + 1)
         taps = np.zeros((len(points), 2, 3, SIDE))
         for reach in np.unique(reaches):
-            own = reaches == reach
-            taps[own] = np.einsum("pak,adkt->padt", powers[own], self._tables[:, reach])
+            alike = reaches == reach
+            taps[alike] = np.einsum("pak,adkt->padt", powers[alike], self._tables[:, reach])
         return Basis(middles, reaches, taps)
 
 
@@ -164,8 +164,8 @@ def _design(cut: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         taps[reach] += 1 - taps.sum(axis=0)
         series = polynomial.polyfit(shifts, taps.T, _DEGREE)
         for order in range(3):
-            own = polynomial.polyder(series, order)
-            table[reach, order, : len(own), REACH - reach : REACH + reach + 1] = own
+            derivative = polynomial.polyder(series, order)
+            table[reach, order, : len(derivative), REACH - reach : REACH + reach + 1] = derivative
     return table, errors
 
 
@@ -225,9 +225,9 @@ def _gram(
                     for lag in range(most - span, most + span + 1):
                         lags[axis, pair, lag] = 0
                     for i in range(REACH - reaches[p], REACH + reaches[p] + 1):
-                        own = taps[p, axis, pair // 2, i]
+                        tap = taps[p, axis, pair // 2, i]
                         for j in range(REACH - reaches[q], REACH + reaches[q] + 1):
-                            lags[axis, pair, most + i - j] += own * taps[q, axis, pair % 2, j]
+                            lags[axis, pair, most + i - j] += tap * taps[q, axis, pair % 2, j]
             y = kernel.shape[0] // 2 + middles[p, 0] - middles[q, 0]
             x = kernel.shape[1] // 2 + middles[p, 1] - middles[q, 1]
             for i in range(max(-span, -y), min(span + 1, kernel.shape[0] - y)):

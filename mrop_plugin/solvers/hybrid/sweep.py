@@ -37,7 +37,12 @@ class Sweep:
     def __init__(
         self, problem: Problem, stamps: Stamps, tiling: Tiling, thresholds: Thresholds
     ) -> None:
-        self._problem, self._stamps, self._tiling, self._gauge = problem, stamps, tiling, thresholds
+        self._problem, self._stamps, self._tiling, self._thresholds = (
+            problem,
+            stamps,
+            tiling,
+            thresholds,
+        )
         self._solvers: dict[tuple[int, ...], tuple[TermConvolution, float]] = {}
 
     def run(
@@ -56,7 +61,9 @@ class Sweep:
         """
         problem, boxes = self._problem, self._tiling.boxes(tiles)
         shapes = {problem.allowed[box].shape for box in boxes}
-        self._solvers = {shape: own for shape, own in self._solvers.items() if shape in shapes}
+        self._solvers = {
+            shape: solver for shape, solver in self._solvers.items() if shape in shapes
+        }
         if searching:
             boxes = [box for box in boxes if not _explained(draft, box, level)]
 
@@ -72,7 +79,7 @@ class Sweep:
                 pixels, residual, momentum, allowed, signed[box], convolution, level, normal
             )
             peak = float(abs(residual[0] + convolution.mean(pixels[0])).max())
-            schedule = Schedule.for_noise(self._gauge.prior_noise(level), peak / problem.norm)
+            schedule = Schedule.for_noise(self._thresholds.prior_noise(level), peak / problem.norm)
             schedule = replace(schedule, softness=max(1, _FAINT * level / max(peak, level)) ** 2)
             if iterations is None:
                 found = minor.afresh(region, schedule)

@@ -86,14 +86,14 @@ class MinorCycle:
         settings, spectra = problem.settings, self._spectra
         # Working in units of the peak keeps any flux scale within the range of float32.
         unit = schedule.peak
-        own = self._norm / (1 - POINTS_SHARE if region.points else 1)
-        curvature = own + stiffness * problem.norm
+        of_pixels = self._norm / (1 - POINTS_SHARE if region.points else 1)
+        curvature = of_pixels + stiffness * problem.norm
         paces = region.convolution.paces / curvature
         start, target, model, step, point, new, total = (self._stack() for _ in range(7))
         self._pixels(start)[:] = self._pixels(model)[:] = region.pixels / unit
         self._pixels(target)[:] = (region.pixels + paces[:, None, None] * region.residual) / unit
         self._pixels(step)[:1] = region.momentum / unit
-        kept = np.float32(own / curvature)
+        kept = np.float32(of_pixels / curvature)
         point[:] = target + kept * step
         averaged = max(1, min(AVERAGED, len(iterations) // 6))
         amounts = np.zeros((len(region.points.basis) if region.points else 0, 3))

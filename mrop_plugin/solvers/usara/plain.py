@@ -52,8 +52,10 @@ class Plain:
 
     def _propose(self, state: SolverState, restart: bool) -> Proposal:
         problem = self._problem
-        own = state.model, state.residual, state.momentum
-        region = Region(*own, problem.allowed, problem.signed, problem.joint, problem.least_level)
+        images = state.model, state.residual, state.momentum
+        region = Region(
+            *images, problem.allowed, problem.signed, problem.joint, problem.least_level
+        )
         if restart:
             found = self._minor.afresh(region, self._schedule)
         else:

@@ -33,7 +33,7 @@ class SaraProx:
         turns = _deal(dictionary.bases, _TURNS)
         self._step = np.float32(1 / (1 + len(turns[0])))
         hands = [_deal(bases, min(team.size, len(bases))) for bases in turns]
-        self._shares = [_Share(dictionary, own) for own in zip(*hands, strict=True)]
+        self._shares = [_Share(dictionary, hand) for hand in zip(*hands, strict=True)]
         self._dual, self._weights = dictionary.plane(), dictionary.plane()
         self._allowed, self._least = dictionary.plane(), dictionary.plane()
         self.reset()

@@ -85,7 +85,7 @@ class Schedule:
 
         In k iterations the prior moves a pixel by about k² thresholds, so √(dynamic range) of them
         span the image's values. A longer memory only rings. Point sources stand up to L times
-        higher in the model than that range foretells, and would sharpen slowly.
+        higher in the model than that range predicts, and would sharpen slowly.
         """
         needed = 4 * math.sqrt(self.dynamic_range), 2 * math.sqrt(self.brightest / self.level)
         age = min(iteration, max(20, *needed))
