@@ -10,6 +10,7 @@ from benchmarks.large import large, large_threads
 from benchmarks.polarised import polarised
 from benchmarks.real import real
 from benchmarks.selfcal import selfcal
+from benchmarks.track import track
 from benchmarks.wide import wide
 
 PARTS = {
@@ -24,9 +25,10 @@ PARTS = {
     "polarised": polarised,
     "large": large,
     "large-threads": large_threads,
+    "track": track,
 }
 # These take about ten minutes each, or more, and run only when they are named.
-SLOW = ("wide", "selfcal", "polarised", "large", "large-threads")
+SLOW = ("wide", "selfcal", "polarised", "large", "large-threads", "track")
 
 
 def main() -> None:

@@ -12,10 +12,6 @@ settings.load_profile("seeded")
 # The files of tests that are about pictures, or that give them odd or real images.
 DRAWING_ALL = ("test_picture", "test_summary", "test_bad_input", "test_bands", "test_real_defaults")
 
-# Two processes that compile one kernel at once can spoil numba's index of it.
-if worker := os.environ.get("PYTEST_XDIST_WORKER"):
-    os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parent / "__pycache__" / f"numba-{worker}")
-
 
 @pytest.fixture(scope="module", autouse=True)
 def one_picture_a_file(request):

@@ -31,14 +31,14 @@ PLANNING = """
 COMPRESSING = f"out {PLANNING} projections modulations normalise_batches overwrite"
 IMAGING = f"""
     {COMPRESSING} against resume reg_scale tolerance max_cycles minor_iterations prox_tolerance
-    prox_iterations mask signed plain taper terms primary_beam gains
+    prox_iterations mask signed plain taper terms primary_beam gains skip_damaged
 """
 # The positional parameters, and the keywords.
 PARAMETERS = {
-    "compress": ("ms", COMPRESSING),
+    "compress": ("ms", f"{COMPRESSING} resume"),
     "image": ("inputs", f"{IMAGING} dirty_only"),
     "selfcal": ("inputs", f"{IMAGING} interval amplitude rounds"),
-    "export": ("archive", "out model gains threads memory overwrite"),
+    "export": ("archive", "out model gains threads memory overwrite skip_damaged"),
     "info": ("archive", ""),
     "plan": ("ms", PLANNING),
     "predict": ("ms", "model column field threads overwrite"),
@@ -62,7 +62,7 @@ ARCHIVE_KEYS = """
     visibilities not_finite beyond_grid noise_factor corner_noise_factor bytes measurement_bytes
     coverage_bytes data_bytes compression size cell_arcsec weighting field telescope phase_centre
     sources columns selection bands zeros zero_uvw outliers clip quantise max_interval_s
-    shortest_interval_s stokes planes
+    shortest_interval_s stokes planes partitions resumed_partitions
 """
 BAND_IMAGE_KEYS = """
     warnings paths frequency_hz flux_jy peak_jy residual_rms_jy expected_rms_jy against_rms_jy

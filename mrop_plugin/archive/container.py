@@ -127,7 +127,8 @@ class Writer:
         return entry
 
     def finish(self, meta: dict[str, Any]) -> None:
-        self._write(_META, json.dumps(self.sealed(meta), allow_nan=False).encode(), deflate=True)
+        text = json.dumps(self.sealed(meta), allow_nan=False, separators=(",", ":"))
+        self._write(_META, text.encode(), deflate=True)
         self._zip.close()
         self._file.close()
 
@@ -145,7 +146,8 @@ class Writer:
         # With ZipInfo's fixed date, the same data and options give the same bytes.
         info = zipfile.ZipInfo(name)
         info.external_attr = 0o644 << 16
-        self._zip.writestr(info, content, zipfile.ZIP_DEFLATED if deflate else zipfile.ZIP_STORED)
+        kind = zipfile.ZIP_DEFLATED if deflate else zipfile.ZIP_STORED
+        self._zip.writestr(info, content, kind, compresslevel=9 if name == _META else None)
         self._file.flush()
         return info
 

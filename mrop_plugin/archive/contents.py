@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -22,13 +22,11 @@ from mrop_plugin.core.errors import ArchiveError
 from mrop_plugin.core.progress import track
 from mrop_plugin.core.stokes import in_order
 from mrop_plugin.core.text import printable
+from mrop_plugin.core.units import MS_EPOCH
 from mrop_plugin.io.details import dishes_in
 from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.registry import load_model, model_names
 from mrop_plugin.sensing.streams import Streams
-
-# A Measurement Set counts its seconds from here.
-_EPOCH = datetime(1858, 11, 17)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +85,7 @@ class Contents:
         name += f" of Stokes {self.metadata.stokes}" * self.lettered
         if record.start is not None and record.end is not None:
             with suppress(OverflowError):
-                start, end = (_EPOCH + timedelta(seconds=t) for t in (record.start, record.end))
+                start, end = (MS_EPOCH + timedelta(seconds=t) for t in (record.start, record.end))
                 name += f", {start:%Y/%m/%d/%H:%M:%S} to {end:%H:%M:%S}"
         return name
 

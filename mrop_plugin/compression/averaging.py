@@ -174,7 +174,8 @@ class _Partition:
         if read.packed is None:
             ExactBlock.write(self._writer, name, block, self._antennas)
             return
-        self._writer.add(name, read.packed)
+        # A short block's fields and its header repeat each other enough to gain a few percent.
+        self._writer.add(name, read.packed, deflate=len(read.packed) < 2**15)
         if block.visibilities is not None:
             self._sums.append(list(map(self._disk_cache.keep, self._sums_of(block))))
 
@@ -208,8 +209,9 @@ class _Partition:
         sums, weights = (
             self._joined() if self._rule else map(np.concatenate, zip(*self._sums, strict=True))
         )
+        sums = np.divide(sums, weights, out=sums, where=weights > 0).astype(np.complex64)
         sums, weights = sums[weights > 0], weights[weights > 0]
-        writer.add(f"{self._folder}/measurements", (sums / weights).astype(np.complex64))
+        writer.add(f"{self._folder}/measurements", sums)
         writer.add(f"{self._folder}/deviations", (weights**-0.5).astype(np.float32))
         return replace(record, bins=len(sums))
 

@@ -4,7 +4,7 @@ import json
 import math
 import tempfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -30,7 +30,7 @@ from mrop_plugin.operators.cadence import shortest_interval
 from mrop_plugin.operators.sampling import Summary
 from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.workers import Workers
-from mrop_plugin.sensing.model import SensingSettings
+from mrop_plugin.sensing.model import Model, SensingSettings
 from mrop_plugin.sensing.registry import load_model
 
 _SHARES_OF_PIXELS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
@@ -85,16 +85,18 @@ def _middle(scope: Scope, found: list[Survey], workers: Workers) -> Scope:
     return replace(scope, reader=reader, stretches=[ranges[max(place - count // 2, 0) :][:count]])
 
 
-def _overhead(scope: Scope, found: list[Survey]) -> int:
-    """An archive's bytes without its measurements."""
+def _overhead(scope: Scope, found: list[Survey]) -> Callable[[type[Model]], int]:
+    """Gives the bytes of an archive of a sensing model, without its measurements."""
     dataset, bands = scope.dataset, all_bands(found)
     records: list[Any] = [observation_record(dataset, found[0].tally), read_details(dataset)]
     described = json.dumps([asdict(record) for record in (*records, *read_subtables(dataset))])
     partitions = [partition for band in bands if band for partition in band.partitions]
     entries = {entry for partition in partitions for entry in partition.coverage}
     coverage = sum(entry.stored_bytes + _ENTRY_BYTES for entry in entries)
-    listed = _ENTRY_BYTES * (len(partitions) - len(bands)) + _BAND_BYTES * len(bands)
-    return _FIXED_BYTES + len(zlib.compress(described.encode())) + coverage + listed
+    fixed = _FIXED_BYTES + len(zlib.compress(described.encode())) + _BAND_BYTES * len(bands)
+    # Bins have an entry in each partition, where a projection has one for the band.
+    further = _ENTRY_BYTES * (len(partitions) - len(bands))
+    return lambda kind: fixed + coverage + further * kind.keeps_bins()
 
 
 def _unbounded(band: SurveyedBand | None, workers: Workers) -> SurveyedBand | None:
@@ -106,7 +108,11 @@ def _unbounded(band: SurveyedBand | None, workers: Workers) -> SurveyedBand | No
 
 
 def _plan(
-    scope: Scope, found: list[Survey], recipe: Recipe, overhead: int, trial: Forecast
+    scope: Scope,
+    found: list[Survey],
+    recipe: Recipe,
+    overhead: Callable[[type[Model]], int],
+    trial: Forecast,
 ) -> PlanResult:
     dataset, name, kind = scope.dataset, recipe.model_name, recipe.model
     bands = [band.summary if band else None for band in all_bands(found)]
@@ -164,7 +170,7 @@ def _offer(
     quantise: float,
     bands: Sequence[Summary | None],
     sizer: Sizer,
-    overhead: int,
+    overhead: Callable[[type[Model]], int],
     data_bytes: int,
 ) -> PlanRow | None:
     """None if the model refuses that size."""
@@ -174,7 +180,9 @@ def _offer(
             band: kind(summary.layout, settings) for band, summary in enumerate(bands) if summary
         }
         cadences = (summary.cadence for summary in summaries)
-        stored = overhead + sum(sizer(band, model, quantise) for band, model in models.items())
+        stored = overhead(kind) + sum(
+            sizer(band, model, quantise) for band, model in models.items()
+        )
         return PlanRow(
             name,
             max(model.measurements for model in models.values()),

@@ -1,12 +1,14 @@
 """numba's compiler, with a place for its cache that can be written. Take `njit` from here."""
 
 import atexit
+import fcntl
 import os
 import shutil
 import stat
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -23,9 +25,21 @@ def njit(**options: Any) -> Callable[[_Kernel], _Kernel]:
         if cache := getattr(kernel, "_cache", None):
             # numba has no public switch. It loads and saves within this.
             cache._guard_against_spurious_io_errors = lambda: suppress(OSError)
+            cache._cache_file.save = partial(_save_alone, cache._cache_file.save, cache.cache_path)
         return kernel
 
     return decorate
+
+
+def _save_alone(save: Callable[..., None], folder: str, *arguments: Any) -> None:
+    """Two processes that saved one kernel at once could each give its file to other types."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # some shared file systems have no locks
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        save(*arguments)
+    finally:
+        os.close(descriptor)
 
 
 def _private_folder() -> Path:

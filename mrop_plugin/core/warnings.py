@@ -52,7 +52,9 @@ class Message(str):
 def _pieces(value: Any, spec: str) -> tuple[str | Figure, ...]:
     if isinstance(value, Message):
         return value.pieces
-    return (value if isinstance(value, str | Figure) else Figure(value, value, spec),)
+    if isinstance(value, Figure):
+        return (value,)
+    return (Figure(value, value, spec) if hasattr(value, "__float__") else str(value),)
 
 
 def across_bands(warnings: Sequence[Iterable[str]]) -> list[str]:

@@ -63,7 +63,7 @@ def export_archive(
     with (
         outputs,
         outputs.new(out) as hidden,
-        closing(DiskCache(out)) as disk_cache,
+        closing(DiskCache(out, workers.cache_bytes)) as disk_cache,
     ):
         unsolved = {plane: find_unsolved(contents.plane(plane), gains) for plane in stokes}
         planes = {

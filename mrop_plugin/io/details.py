@@ -84,6 +84,8 @@ class Subtables:
         else:
             values = np.array(column["values"])
         values = values.astype(float).view(complex) if column.get("complex") else values
+        if column.get("alike"):
+            return [values.reshape(column.get("shape", []))[()]] * stored["rows"]
         shapes = column.get("shapes") or [column.get("shape", [])] * stored["rows"]
         ends = np.cumsum([0 if shape is None else np.prod(shape, dtype=int) for shape in shapes])
         cells = zip(np.split(values, ends[:-1]), shapes, strict=True)
@@ -120,6 +122,10 @@ def packed_column(cells: list[Any]) -> dict[str, Any] | None:
         column["shapes"] = shapes
     elif shapes[0]:
         column["shape"] = shapes[0]
+    if len(cells) > 8 and "shapes" not in column:
+        rows = values.reshape(len(cells), -1)
+        if (rows == rows[0]).all():
+            column["alike"], values = True, rows[0]
     if values.dtype.kind == "c":
         column["complex"], values = True, values.astype(complex).view(float)
     if values.dtype.kind == "f":

@@ -53,21 +53,21 @@ def cut_band(
     sampling: Sampling, pixels: int, workers: Workers, visibility_bytes: int = VISIBILITY_BYTES
 ) -> Cuts:
     """For an image of so many `pixels`, or with 0 for work that grids nothing."""
-    counts = [part.rows * float(len(part.frequencies)) for part in sampling.baselines]
-    pairs = zip(sampling.baselines, counts, strict=True)
-    call_bytes = [_ROW_BYTES * part.rows + visibility_bytes * count for part, count in pairs]
-    bin_bytes = [_BIN_BYTES * part.ranks.astype(float) for part in sampling.baselines]
-    sizes = np.array([count.sum() for count in counts])
-    total = sizes.sum()
-    each = sum(part.sum() for part in (*call_bytes, *bin_bytes)) / total
 
-    wanted = max(_VISIBILITIES_PER_PIXEL * pixels, _FEWEST_VISIBILITIES)
-    wanted = wanted if workers.local else min(wanted, math.ceil(total / workers.threads))
-    at_once, large = (
-        workers.width(each * wanted) if workers.local else 1,
-        pixels >= _THREADED_PIXELS,
-    )
-    if large and total < at_once * wanted:
+    def costs(number: int) -> np.ndarray:
+        """(2, baseline) the bytes that a partition takes in calls of the gridder, and in bins."""
+        part = sampling.baselines[number]
+        each_row = _ROW_BYTES + float(visibility_bytes) * len(part.frequencies)
+        return np.stack([each_row * part.rows, float(_BIN_BYTES) * part.ranks])
+
+    sizes = np.array([int(part.rows.sum()) * len(part.frequencies) for part in sampling.baselines])
+    needs = np.array([costs(number).sum(axis=1) for number in range(len(sizes))])
+    total, large = int(sizes.sum()), pixels >= _THREADED_PIXELS
+    each, wanted = needs.sum() / total, max(_VISIBILITIES_PER_PIXEL * pixels, _FEWEST_VISIBILITIES)
+    at_once = workers.width(each * wanted)
+    if not workers.local:
+        at_once, wanted = 1, min(wanted, math.ceil(total / workers.threads))
+    elif large and total < at_once * wanted:
         at_once = 1
     room = workers.memory / 2 / at_once
     # The weights of a normalised batch depend on all its baselines.
@@ -75,20 +75,20 @@ def cut_band(
     if by_w := large and divisible and each * min(wanted, total) > room:
         room, wanted = _UNCACHED_SHARE * workers.memory, _LONGEST_STRETCH * wanted
     # Equal calls, and the same number for each thread.
-    share = total / (at_once * math.ceil(total / wanted / at_once))
+    count = at_once * math.ceil(total / wanted / at_once)
+    # A partition is decoded for each chunk that draws on it, so bins are first cut in time.
+    stretches = count if by_w else max(count, math.ceil(2 * needs[:, 1].sum() / room))
 
     cuts = []
-    for stretch in evenly(sizes, round(total / share)):
-        for_calls, for_bins = (
-            sum(part[n].sum() for n in stretch) for part in (call_bytes, bin_bytes)
-        )
-        calls = max(round(sizes[stretch].sum() / share), 1)
+    for stretch in evenly(sizes, stretches):
+        for_calls, for_bins = needs[stretch].sum(axis=0)
+        calls = max(round(sizes[stretch].sum() * count / total), 1)
         slabs = math.ceil((for_calls + for_bins) / room if by_w else for_bins / (0.75 * room))
         slabs = max(slabs, 1 if workers.local else calls) if divisible else 1
         spare = max(slabs * room - for_bins, room / 4)
         calls = 1 if by_w else math.ceil(max(calls / slabs, for_calls / spare))
-        costs = [call_bytes[n] * by_w + bin_bytes[n] for n in stretch]
-        cuts += [Cut(chosen, calls) for chosen in _by_w(sampling, stretch, costs, slabs)]
+        shared_out = [np.dot((by_w, 1), costs(number)) for number in stretch]
+        cuts += [Cut(chosen, calls) for chosen in _by_w(sampling, stretch, shared_out, slabs)]
 
     if not workers.local:
         return Cuts(cuts, workers.threads, 1, 1, room, by_w)

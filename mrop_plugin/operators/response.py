@@ -91,12 +91,16 @@ class Moments:
         _add(self._sums, labels, self._places, uvw, frequencies / LIGHT_SPEED, weights)
 
     def total(self, weights: np.ndarray) -> np.ndarray:
-        """(7, 7) sums under the bins' `weights` of the products of 1 and their 6 covariances."""
-        live = self._sums[:, 0] > 0
-        means = self._sums[live, 1:] / self._sums[live, :1]
-        covariance = means[:, 3:] - means[:, _PAIRS[0]] * means[:, _PAIRS[1]]
-        terms = np.column_stack([np.ones(len(means)), covariance])
-        return (terms.T * weights[self._chosen][live]) @ terms
+        """(7, 7) sums under the bins' `weights` of the products of 1 and their 6 covariances.
+
+        It works in place, so it can be called only once.
+        """
+        terms = self._sums
+        terms /= np.maximum(terms[:, :1], 1e-300)
+        for pair, (first, second) in enumerate(np.transpose(_PAIRS)):
+            terms[:, 4 + pair] -= terms[:, 1 + first] * terms[:, 1 + second]
+        terms *= np.sqrt(weights[self._chosen])[:, None]
+        return np.delete(np.delete(terms.T @ terms, (1, 2, 3), 0), (1, 2, 3), 1)
 
 
 @njit(cache=True, nogil=True)

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +33,7 @@ def spoilt(source, target, *names):
     """A copy with one byte changed in each of those entries."""
     content, entries = bytearray(source.read_bytes()), read_contents(source).entries
     for entry in (entries[name] for name in names):
-        content[entry.offset + 30 + len(entry.name) + entry.stored_bytes - 1] ^= 1
+        content[entry.offset + 30 + len(entry.name) + entry.stored_bytes * 3 // 4] ^= 1
     target.write_bytes(content)
     return target
 
@@ -87,9 +88,10 @@ def test_image_refuses_damage_and_then_goes_on_without_it(entry, ms, tmp_path):
     found = mrop_plugin.image(copy, out=tmp_path / "x", skip_damaged=True)
     assert "25.0% of the data are damaged and left out: partition 3" in " ".join(found.warnings)
     assert found.flux_jy == pytest.approx(3.5, rel=0.01)
-    rest = sets.write(tmp_path / "b.ms", SEEN.rows(~partitioned.in_partition(3)))
-    expected = mrop_plugin.image(rest, out=tmp_path / "b", sensing="averaged", **sets.IMAGE)
-    assert difference(found.psf, expected.psf) < 0.01
+    flagged = replace(SEEN, flag=SEEN.flag | partitioned.in_partition(3)[:, None])
+    rest = partitioned.compress(sets.write(tmp_path / "b.ms", flagged), tmp_path / "b.mrop")
+    expected = mrop_plugin.image(rest.path, out=tmp_path / "b")
+    assert difference(found.psf, expected.psf) < 1e-5
     assert found.expected_rms_jy == pytest.approx(expected.expected_rms_jy, rel=0.05)
     assert found.reduced_chi2 == pytest.approx(1, abs=0.3)
 
@@ -112,7 +114,7 @@ def test_a_projection_cannot_go_on_and_is_not_told_to(ms, tmp_path):
 
 
 def test_an_older_archive_goes_on_without_a_damaged_band(tmp_path):
-    sound = Path(__file__).with_name("version2") / "averaged.mrop"
+    sound = Path(__file__).with_name("version2") / "stokes-averaged.mrop"
     copy = spoilt(sound, tmp_path / "x.mrop", "band0/partition0/block0")
     found = mrop_plugin.image(copy, out=tmp_path / "x", dirty_only=True, skip_damaged=True)
     expected = mrop_plugin.image(sound, out=tmp_path / "y", dirty_only=True)

@@ -46,6 +46,8 @@ def test_a_real_sets_are_whole(name, real_set, tmp_path):
     "cells",
     [
         [1.5, np.nan, -np.inf],
+        [np.array([1.5, 2j])] * 9,
+        ["ALT-AZ"] * 9,
         [None, np.arange(6).reshape(2, 3), np.zeros((0, 2), int)],
         [np.eye(2) * (1 + 2j), np.full((2, 2), np.nan * 1j)],
         [1e9 + 208984.375 * np.arange(100)],

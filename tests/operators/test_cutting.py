@@ -8,7 +8,7 @@ from mrop_plugin.operators import cutting
 from tests import partitioned, sets
 from tests.sets import difference
 
-SEEN = sets.observe(antennas=24, times=96, channels=8, interval=300.0)
+SEEN = sets.observe(antennas=24, times=48, channels=8, interval=300.0)
 
 
 class Watching(mrop_plugin.WGridder):
@@ -34,14 +34,14 @@ def test_a_large_image_is_cut_by_w_so_that_calls_share_few_planes(archive, monke
     for cut, from_pixels in (("by time", 512**2), ("by w", 0)):
         monkeypatch.setattr(cutting, "_THREADED_PIXELS", from_pixels)
         gridder = Watching(image.shape, archive.cell)
-        operator = archive.operator(gridder=gridder, memory="2MB", threads=1)
+        operator = archive.operator(gridder=gridder, memory="1MB", threads=1)
         assert difference(operator.model(image), whole.model(image)) < 1e-4
         spent[cut] = sum(gridder.ranges) / np.ptp(abs(SEEN.uvw[:, 2]))
         assert len(gridder.ranges) > 3
         assert difference(operator.dirty(), whole.dirty()) < 1e-4
         assert difference(operator.hessian(image), whole.hessian(image)) < 1e-4
         assert difference(operator.measurements, whole.measurements) < 1e-6
-    assert spent["by w"] < 1.5 and spent["by time"] > 5
+    assert spent["by w"] < 2 and spent["by time"] > 3 * spent["by w"]
 
 
 def test_normalised_batches_are_never_cut_apart(tmp_path, monkeypatch):

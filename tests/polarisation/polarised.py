@@ -49,7 +49,9 @@ class Polarised:
         flag[..., 1:3] |= rng.random(flag[..., 1:3].shape) < 0.2
         flag[self.seen.antenna1 == 0, :, 1:3] = True
         weight[..., 1:3] *= 2.0 ** rng.integers(-2, 1, weight[..., 1:3].shape)
-        return replace(self, flag=flag, weight=weight, data=np.where(flag, 1e4, self.data))
+        sky = correlations(self.planes, self.feed)
+        data = sky + (self.data - sky) * np.sqrt(self.weight / weight)
+        return replace(self, flag=flag, weight=weight, data=np.where(flag, 1e4, data))
 
 
 def correlations(planes, feed):

@@ -171,7 +171,7 @@ def test_a_slip_in_stokes_is_refused_at_once(stokes, tmp_path):
         lambda meta: meta.update(stokes="VUQI"),
         lambda meta: meta.update(stokes=""),
         lambda meta: meta["planes"][1].clear(),
-        lambda meta: meta["planes"][2][0].update(blocks=[[10**9, 4]]),
+        lambda meta: meta["planes"][2][0]["partitions"][0].update(blocks=[[10**9, 4]]),
         lambda meta: meta["entries"].pop("U/band0/partition0/block0"),
         lambda meta: meta["entries"]["U/band0/partition0/block0"].update(sha256="0"),
         lambda meta: meta["entries"].update(

@@ -236,8 +236,8 @@ def test_an_interrupted_run_goes_on_with_q_and_u_together(archive, tmp_path):
 
 def test_gains_that_are_solved_on_stokes_i_calibrate_every_plane(tmp_path):
     errors = drifting()
-    truth = observe(seen=errors.clean)
-    truth = replace(truth, data=truth.data * errors.of_samples()[..., None]).uneven()
+    truth = observe(seen=errors.clean).uneven()
+    truth = replace(truth, data=truth.data * errors.of_samples()[..., None])
     archive = archived(tmp_path, truth, max_interval=240)
     found = mrop_plugin.selfcal(archive, out=tmp_path / "a")
     again = mrop_plugin.image(archive, out=tmp_path / "b", gains=found.paths["gains"])

@@ -179,7 +179,7 @@ def test_bad_input_is_refused():
 
 
 def test_settings_import_without_numba():
-    code = "import sys, mrop_plugin.usara; sys.exit('numba' in sys.modules)"
+    code = "import sys, mrop_plugin.solvers.settings; sys.exit('numba' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

@@ -51,9 +51,10 @@ def unrounded(
     parts = values.view(np.float32).reshape(count, -1)
     for piece in _pieces(count):
         whole = fields.take(*parts[piece].shape, kind=np.int32)
+        offsets = _offsets(streams, first, piece, parts.shape[1])
         with np.errstate(over="ignore"):
-            offsets = _offsets(streams, first, piece, parts.shape[1])
-            parts[piece] = (whole - offsets) * steps[piece, None]
+            np.subtract(whole, offsets, out=parts[piece], dtype=float, casting="same_kind")
+            np.multiply(parts[piece], steps[piece, None], out=parts[piece], casting="same_kind")
     fields.finish()
     if not np.isfinite(parts).all():
         raise ValueError("its measurements are not finite")
@@ -69,4 +70,6 @@ def _offsets(streams: Streams, first: int, piece: slice, parts: int) -> np.ndarr
     start, stop = (first + piece.start) * parts, (first + piece.stop) * parts
     words = streams.draw(Purpose.DITHER, np.arange(start // 8, -(-stop // 8)))
     octets = words.astype("<u8", copy=False).view(np.uint8)[start % 8 :][: stop - start]
-    return (octets.reshape(-1, parts) - 127.5) / 256
+    offsets = octets.reshape(-1, parts).astype(np.float32)  # which holds them exactly
+    offsets -= 127.5
+    return np.divide(offsets, 256, out=offsets)
