@@ -118,7 +118,9 @@ class JointBands:
 
     def seen_by(self, band: GriddedBand, sky: np.ndarray) -> np.ndarray:
         """`sky` in that band's own terms."""
-        return self._mixes[band].forward(sky)
+        seen = self._mixes[band].forward(sky)
+        self._disk_cache.release()
+        return seen
 
     def from_bands(self, terms: Callable[[Any], np.ndarray]) -> np.ndarray:
         """(term, y, x), from what `terms` gives in each band's own."""
@@ -176,8 +178,10 @@ class JointBands:
         return self._disk_cache.in_turn(threaded_map(function, items, self.width))
 
     def _noise_norm(self, shape: tuple[int, ...], threads: int) -> float:
-        psf = self._sum(lambda band: band.wide_psf(True), power=2)
-        return spectral_norm(psf, shape, threads, _NOISE_NORM_TOLERANCE)
+        # The PSF is given no name here, so that it is freed once it has been scaled.
+        return spectral_norm(
+            self._sum(lambda band: band.wide_psf(True), 2), shape, threads, _NOISE_NORM_TOLERANCE
+        )
 
     def _sum(self, function: Callable[[GriddedBand], Any], power: float = 1) -> Any:
         return weighted_sum(self.shares, self.each(function, self._bands), power)

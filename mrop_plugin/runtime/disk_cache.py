@@ -52,7 +52,8 @@ class DiskCache:
             file, mapped = self._room(array.nbytes, beside)
             # Written and not assigned, so that a full disk is an error and not a crash.
             file.seek(start := self._used)
-            file.write(np.ascontiguousarray(array).data)
+            for rows in np.array_split(array, 1 if array.flags.c_contiguous else 16):
+                file.write(np.ascontiguousarray(rows).data)
             file.flush()
             self._used += -(-array.nbytes // mmap.PAGESIZE) * mmap.PAGESIZE
         return np.frombuffer(mapped, array.dtype, array.size, start).reshape(array.shape)

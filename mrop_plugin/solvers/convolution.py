@@ -105,7 +105,7 @@ class PsfConvolution:
         self.shape, self.team = shape, team
         self.falloff = np.full(shape, np.sqrt(response), np.float32)
         #: The part of the PSF that the image can reach, with odd sides.
-        self.kernel = np.ascontiguousarray(reached(psf, shape))
+        self.kernel = reached(psf, shape)
         self.halves = [Half.of(self.kernel, shape, sign, team.size) for sign in SIGNS]
 
     def part(self, shape: tuple[int, ...], team: Team) -> "PsfConvolution":
@@ -204,8 +204,11 @@ def spectral_norm(
 ) -> float:
     """L: the norm of convolution by `psf` on an image of `shape`, to a few times `tolerance`."""
     peak = max(float(psf.max()), -float(psf.min()))
+    if not peak:
+        return 0.0
+    psf = psf / peak
     with closing(Team(threads)) as team:
-        return peak * PsfConvolution(psf / peak, shape, team).norm(tolerance) if peak else 0.0
+        return peak * PsfConvolution(psf, shape, team).norm(tolerance)
 
 
 def reached(psf: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

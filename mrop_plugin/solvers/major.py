@@ -46,7 +46,7 @@ def advance(
     if _negligible(slack, state.history):
         response = convolved.astype(step.dtype, copy=False)
     else:
-        convolved = convolved[:1].copy()
+        convolved, step = convolved[:1].copy(), disk_cache.keep_large(step)
         # Applied to the step, the operator's rounding is a part of the step and not of the model.
         height = max(height, _largest(step) * problem.convolution.peak)
         response = _checked(hessian(step, height, slack), step)

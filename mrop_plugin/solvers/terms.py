@@ -58,7 +58,7 @@ class TermConvolution:
         self, mean: PsfConvolution, terms: Terms, disk_cache: DiskCache | None = None
     ) -> None:
         self.mean, self.terms, self.disk_cache = mean, terms, disk_cache or DiskCache()
-        mean.kernel = self.disk_cache.keep_large(mean.kernel)
+        mean.kernel = np.ascontiguousarray(self.disk_cache.keep_large(mean.kernel))
         self.shape = (len(terms), *mean.shape)
         self.paces = np.where(np.arange(len(terms)), _PACE, 1.0)
         self._values = terms.values.astype(np.float32)
