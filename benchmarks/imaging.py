@@ -97,10 +97,8 @@ def operator_pair(folder: Path) -> None:
 def against_reading(folder: Path) -> None:
     for name in SETTINGS:
         case = build(folder, name)
-        reading, ours = (
-            timed(sys.executable, "-c", _READ_ONLY, case.ms)[0],
-            compress(case, "mrop")[0],
-        )
+        reading = timed(sys.executable, "-c", _READ_ONLY, case.ms)[0]
+        ours = compress(case, "mrop")[0]
         print(
             f"{name} compress: {ours} = {ours.seconds / reading.seconds:.2f} × dask-ms's {reading}"
         )

@@ -138,13 +138,9 @@ class Partition:
 
     def verify(self) -> None:
         with self._named():
-            for block in self.blocks:
-                for entry in (
-                    block.entries.values() if isinstance(block, ExactBlock) else block.coverage
-                ):
-                    entry.verify()
-            if self.means:
-                self.means.verify()
+            exact = (b.entries["visibilities"] for b in self.blocks if isinstance(b, ExactBlock))
+            for entry in filter(None, (*self.coverage, *exact, self.means)):
+                entry.verify()
 
     def copy_blocks(self, writer: Writer, band: int) -> None:
         for number, block in enumerate(self.blocks):

@@ -75,10 +75,8 @@ def look_outside(group: Group, sky: np.ndarray) -> Outside | None:
     images, found, searched = _residual(group, sky, Patch({0: _Surroundings(grids)})), [], 0.0
     for surroundings, image in zip(grids, images, strict=True):
         inside = _open(group.job, *_directions(surroundings))
-        high, others = (
-            image[~inside].max(initial=0),
-            max(-image.min(), abs(image[inside]).max(initial=0)),
-        )
+        high = image[~inside].max(initial=0)
+        others = max(-image.min(), abs(image[inside]).max(initial=0))
         if high > max(_SIGNIFICANT * robust_rms(image), _LOPSIDED * others):
             east, north = (cosines.flat[image.argmax()] for cosines in _directions(surroundings))
             # A coarse surroundings has only the short baselines, so all are now used around its

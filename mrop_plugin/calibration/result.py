@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from mrop_plugin.core.text import named
 from mrop_plugin.core.units import format_interval
 from mrop_plugin.imaging.result import ImageResult
-from mrop_plugin.options.result import Table
+from mrop_plugin.options.result import TextTable
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,7 @@ class SelfcalResult(ImageResult):
         lines = [("Selfcal", f"{kept} round(s) kept. {self.stopped}")]
         if self.interval_s and self.signal_to_noise:
             snr = f"an antenna's signal to noise is {self.signal_to_noise:,.0f}"
-            each = dict.fromkeys(
-                format_interval(intervals_) for intervals_ in self.intervals_s if intervals_
-            )
+            each = dict.fromkeys(format_interval(each) for each in self.intervals_s if each)
             lines += [("Interval", f"{named([*each])}, in which {snr}")]
         return [
             *super()._lines(),
@@ -59,7 +57,7 @@ class SelfcalResult(ImageResult):
             ("Gains", f"{self.paths['gains']}, drawn in {self.paths['gains_picture']}"),
         ]
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         header = ("Round", "Solved for", "Held-out misfit", "Residual rms", "Dynamic range", "")
         rows = tuple(
             (
@@ -72,4 +70,4 @@ class SelfcalResult(ImageResult):
             )
             for done in self.rounds
         )
-        return [*super()._tables(), *[Table("Rounds", header, rows)] * bool(rows)]
+        return [*super()._tables(), *[TextTable("Rounds", header, rows)] * bool(rows)]

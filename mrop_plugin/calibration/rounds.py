@@ -15,7 +15,7 @@ from mrop_plugin.calibration.doubts import Doubts
 from mrop_plugin.calibration.imager import Imager, Solved
 from mrop_plugin.calibration.interval import Night, Stop, TooFaint, nights_of
 from mrop_plugin.calibration.result import Round
-from mrop_plugin.calibration.solver import GainSolver, Proposal, Wanted
+from mrop_plugin.calibration.solver import GainSolver, ProposedGains, Wanted
 from mrop_plugin.core import progress
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.noise import limited_by_errors
@@ -140,7 +140,7 @@ class Rounds:
         last = len(self.rounds) == self._wanted.rounds
         return self._wanted.amplitude and not (self._amplitude or last)
 
-    def _propose(self, image: Solved) -> Proposal:
+    def _propose(self, image: Solved) -> ProposedGains:
         assert self.solver is not None
         progress.report(_LABEL, len(self.rounds) - 1, None)
         proposal = self.solver.propose(image, self._wanted.amplitude and not self._phases_first)
@@ -148,12 +148,12 @@ class Rounds:
         self._amplitude = True
         return proposal
 
-    def _imaged(self, before: Solved, proposal: Proposal, rough: bool) -> Solved:
+    def _imaged(self, before: Solved, proposal: ProposedGains, rough: bool) -> Solved:
         if proposal.misled:
             return self._imager.afresh(proposal.gains, rough)
         return self._imager.after(before, proposal.gains, rough)
 
-    def _keep(self, image: Solved, proposal: Proposal) -> bool:
+    def _keep(self, image: Solved, proposal: ProposedGains) -> bool:
         if better := image.dynamic_range > self.best.dynamic_range:
             self.best, self.errors = image, proposal.errors
             assert self.solver is not None

@@ -42,7 +42,7 @@ class Wanted:
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class ProposedGains:
     gains: Gains
     errors: np.ndarray  # shaped as `Gains.logs`
     solved: str  # what for, in words
@@ -78,7 +78,7 @@ class GainSolver:
         self._anchor = Anchor(self._coverage, self._start)
         self.weak: list[str] = []
 
-    def propose(self, image: Solved, amplitude: bool) -> Proposal:
+    def propose(self, image: Solved, amplitude: bool) -> ProposedGains:
         """Gains for that image's sky, from the gains that it was made with."""
         misfit, slopes = self._misfit(image), bool(self._coverage.has_slopes.any())
         kinds = [
@@ -94,7 +94,7 @@ class GainSolver:
         support = (start.held_out - found.trial.held_out) / found.noise
         if supported := support > _SUPPORT:
             self._made = None  # its room is needed for imaging
-        return Proposal(
+        return ProposedGains(
             self._anchor.levelled(found.trial.gains, found.weights),
             found.errors,
             "phase" + ", delay" * slopes + ", amplitude" * amplitude,

@@ -9,7 +9,7 @@ from mrop_plugin.core.faraday import faraday_warnings
 from mrop_plugin.core.stokes import PLANES
 from mrop_plugin.core.text import named
 from mrop_plugin.core.units import ARCSEC, format_angle, format_bytes, format_interval
-from mrop_plugin.options.result import NOT_JSON, Result, Table
+from mrop_plugin.options.result import NOT_JSON, Result, TextTable
 
 if TYPE_CHECKING:
     from mrop_plugin.archive.contents import Contents
@@ -151,7 +151,7 @@ class ArchiveInfo(Result):
             words[-1] += f" and at most {format_interval(self.max_interval_s)}"
         return ", ".join(words) + (f" ({self.reason})" if self.reason else "")
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         header = ("Band", "MHz", "Visibilities", "Measurements", "Noise factor", "Noise, Jy/beam")
         rows = tuple(
             (
@@ -164,7 +164,7 @@ class ArchiveInfo(Result):
             )
             for number, band in enumerate(self.bands)
         )
-        return [Table("Bands", header, rows)] if len(rows) > 1 else []
+        return [TextTable("Bands", header, rows)] if len(rows) > 1 else []
 
 
 def describe(contents: "Contents") -> ArchiveInfo:

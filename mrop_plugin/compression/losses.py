@@ -116,8 +116,8 @@ def _too_wide(used: np.ndarray) -> list[str]:
             "none for dirty or bda. Splitting it, with D shared out between the parts, keeps more "
             "and is no noisier: use at least {} times the --bands.",
             WIDE_BAND,
-            low / 1000000.0,
-            high / 1000000.0,
+            low / 1e6,
+            high / 1e6,
             needed,
         )
     ]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from mrop_plugin.core.units import ARCSEC, format_angle, format_bytes, format_interval
-from mrop_plugin.options.result import NOT_JSON, Result, Table
+from mrop_plugin.options.result import NOT_JSON, Result, TextTable
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class PlanResult(Result):
             lines += [("Price", f"{limit} makes the archive {sizes}")]
         return lines
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         rows = tuple(
             (
                 row.sensing,
@@ -76,4 +76,4 @@ class PlanResult(Result):
             for row in self.rows
         )
         header = ("Sensing", "D", "D/N", "Archive", "Compression", "Noise factor", "")
-        return [Table("Size against noise", header, rows)]
+        return [TextTable("Size against noise", header, rows)]

@@ -36,11 +36,9 @@ class Scatter:
     def of(cls, block: Block) -> "Scatter":
         scatter = cls()
         where = block.baseline, block.times[block.layer], block.frequencies, block.weights
-        for counts, values in zip(
-            scatter.counts, (block.visibilities, block.differences), strict=True
-        ):
+        for number, values in enumerate((block.visibilities, block.differences)):
             if values is not None:
-                _count(counts, *where, values)
+                _count(scatter.counts[number], *where, values)
         return scatter
 
     def __add__(self, other: "Scatter") -> "Scatter":

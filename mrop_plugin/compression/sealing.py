@@ -66,9 +66,8 @@ def seal(
 ) -> None:
     """`planes` has the `bands` of each Stokes plane. Each is written before the next is taken."""
     records, warnings, cadences = [], {}, list[tuple[Cadence, Model]]()
-    for within, stokes, plane in zip(
-        plane_writers(writer, recipe.stokes), recipe.stokes, planes, strict=True
-    ):
+    writers = plane_writers(writer, recipe.stokes)
+    for within, stokes, plane in zip(writers, recipe.stokes, planes, strict=True):
         written, each_band = [], []
         for number, (band, found) in enumerate(zip(bands, plane, strict=True)):
             within.add(f"band{number}/frequencies", band.frequencies, deflate=True)

@@ -76,10 +76,8 @@ class Arrangement:
             values, columns = block.visibilities[cells], block.frequencies[channels]
             values.imag *= signs[source == index, None]
             target = np.ix_(places[source == index], np.searchsorted(frequencies, columns))
-            weights[planes[index]][target], data[planes[index]][target] = (
-                block.weights[cells],
-                values,
-            )
+            weights[planes[index]][target] = block.weights[cells]
+            data[planes[index]][target] = values
         correlations, least = self._as_hands(data, weights, shape)
         where = time[last], first[last], second[last], uvw[last]
         return Rows(*where, correlations, least == 0, least, number)

@@ -177,14 +177,12 @@ def _kept_in_corners(bands: Sequence[OpenBand]) -> float:
 def _losses(bands: Sequence[OpenBand], kept: float | None) -> Iterator[str]:
     metadata = bands[0].contents.metadata
     if kept is not None and kept < 0.9995:
-        yield (
-            Message(
-                "With no --model, all the samples of a bin get its mean, which smears the "
-                "field's edges: a source in a corner loses {:.1%} of its peak, and one half as "
-                "far out about {:.1%}. To restore them, give --model the prefix of `image`.",
-                1 - kept,
-                (1 - kept) / 4,
-            )
+        yield Message(
+            "With no --model, all the samples of a bin get its mean, which smears the "
+            "field's edges: a source in a corner loses {:.1%} of its peak, and one half as "
+            "far out about {:.1%}. To restore them, give --model the prefix of `image`.",
+            1 - kept,
+            (1 - kept) / 4,
         )
     if kept is not None and any(
         band.sampling.gains and band.sampling.coverage.average for band in bands
@@ -194,15 +192,13 @@ def _losses(bands: Sequence[OpenBand], kept: float | None) -> Iterator[str]:
             "--model the prefix of `selfcal`."
         )
     if any(band.model.folded_power() for band in bands):
-        yield (
-            Message(
-                "The archive is projected, so each sample holds a share of all the others' "
-                "residuals. Image the set with the archive's own weights ({}), which give a noise "
-                "factor of {:.2f}; others give more. Its WEIGHT is the original's, and "
-                "understates the noise. Do not flag or calibrate it.",
-                metadata.weighting,
-                metadata.noise_factor,
-            )
+        yield Message(
+            "The archive is projected, so each sample holds a share of all the others' "
+            "residuals. Image the set with the archive's own weights ({}), which give a noise "
+            "factor of {:.2f}; others give more. Its WEIGHT is the original's, and "
+            "understates the noise. Do not flag or calibrate it.",
+            metadata.weighting,
+            metadata.noise_factor,
         )
         if kept is not None:
             yield (

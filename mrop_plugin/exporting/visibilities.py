@@ -10,7 +10,7 @@ from mrop_plugin.core.block import Block
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.linear import summed
 from mrop_plugin.core.progress import track
-from mrop_plugin.operators.bins import BinnedBlock, Selection, binned_blocks
+from mrop_plugin.operators.bins import BaselineSubset, BinnedBlock, binned_blocks
 from mrop_plugin.operators.chunk import Chunk, ChunkMaker
 from mrop_plugin.operators.cutting import Cut
 from mrop_plugin.operators.opening import OpenBand
@@ -47,7 +47,7 @@ def restored_blocks(
     def cut(number: int) -> Cut:
         shapes = band.partitions[number].record.blocks
         size = sum(rows * (_ROW_BYTES + _VISIBILITY_BYTES * channels) for rows, channels in shapes)
-        return Cut([Selection.whole(sampling, number)], math.ceil(2 * size / workers.memory))
+        return Cut([BaselineSubset.whole(sampling, number)], math.ceil(2 * size / workers.memory))
 
     def modelled(chunk: Chunk) -> np.ndarray:
         """The model's (bin,) measurements."""

@@ -139,10 +139,8 @@ class ArchiveBand(GriddedBand):
         band, grid, (dynamic_range, whole) = self.opened, self._grid, self._chunked_for
         double = dynamic_range > _SINGLE_PRECISION_RANGE
         accuracy = _DOUBLE_ACCURACY if double else SINGLE_PRECISION_LIMIT
-        spectrum, self._flat = (
-            band_terms(self.passband, whole, dynamic_range),
-            self._patch({0: accuracy}),
-        )
+        spectrum = band_terms(self.passband, whole, dynamic_range)
+        self._flat = self._patch({0: accuracy})
         self.operator: BandOperator = band_operator(
             band, grid, self._workers, accuracy, spectrum, self._share
         )

@@ -50,10 +50,8 @@ def check_alike(archives: Sequence[Contents]) -> list[str]:
             "same times and frequencies. Unless they are simulations, those data count twice, and "
             "the image is noisier than it says: give only one of them."
         )
-    if (
-        len(columns := {name for archive in archives for name in archive.metadata.origin.columns})
-        > 1
-    ):
+    columns = {name for archive in archives for name in archive.metadata.origin.columns}
+    if len(columns) > 1:
         warnings.append(f"The archives were made from different columns: {named(sorted(columns))}.")
     return warnings
 

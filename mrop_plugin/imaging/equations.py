@@ -112,7 +112,7 @@ class JointBands:
         return self.from_bands(lambda band: band.dirty_terms())
 
     def hessian(self, sky: np.ndarray, height: float, slack: float = 0.0) -> np.ndarray:
-        """Φ*Φ·`sky`, which is (term, y, x): a `usara.major.Hessian`."""
+        """Φ*Φ·`sky`, which is (term, y, x): a `solvers.major.Hessian`."""
         dynamic_range = self._range(height)
         return self.from_bands(lambda m: m.hessian(self.seen_by(m, sky), dynamic_range, slack))
 
@@ -168,10 +168,9 @@ class JointBands:
             try:
                 yield equations
             finally:
-                equations.problem, equations.dirty = (
-                    None,
-                    equations.dirty[:0].copy(),
-                )  # it may outlive the block
+                # It may outlive the block, and must then hold no images.
+                equations.problem = None
+                equations.dirty = equations.dirty[:0].copy()
 
     def each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         """For an item of each band."""

@@ -21,63 +21,55 @@ def of_the_frequencies(bands: Sequence[BandProduct], mfs: BandProduct, one_sky: 
     centres = [band.record.frequency for band in bands if band.record.partitions]
     warnings = [*_of_a_gap(mfs), *(_of_one_sky(mfs) if one_sky else ())]
 
-    def of_a_band(band_product: BandProduct, span: float) -> list[str]:
-        return [*_of_a_gap(band_product)] or (
-            [] if one_sky else [*_of_a_flat_band(band_product, span)]
-        )
+    def of_a_band(product: BandProduct, span: float) -> list[str]:
+        return [*_of_a_gap(product)] or ([] if one_sky else [*_of_a_flat_band(product, span)])
 
     if len(bands) == 1:
         return warnings or of_a_band(mfs, 0)
     return [*warnings, *across_bands([of_a_band(band, np.ptp(centres)) for band in bands])]
 
 
-def _of_a_gap(band_product: BandProduct) -> Iterator[str]:
-    record, frequencies = band_product.record, band_product.images.channels.frequencies
+def _of_a_gap(product: BandProduct) -> Iterator[str]:
+    record, frequencies = product.record, product.images.channels.frequencies
     centre = record.frequency
     below, above = frequencies[frequencies <= centre], frequencies[frequencies >= centre]
     if not (len(below) and len(above)) or len(frequencies) == 1:
         return
     half_width = min(frequencies[0] - record.low, np.diff(frequencies).min() / 2)
     if min(centre - below[-1], above[0] - centre) - half_width > _GAP * centre:
-        yield (
-            Message(
-                "The image is for {:.0f} MHz, in a gap of the data from {:.0f} to {:.0f} MHz. Its "
-                "fluxes may be far out, for bright sources too: measure them in bands that hold "
-                "data, or image each side alone.",
-                centre / 1000000.0,
-                below[-1] / 1000000.0,
-                above[0] / 1000000.0,
-            )
+        yield Message(
+            "The image is for {:.0f} MHz, in a gap of the data from {:.0f} to {:.0f} MHz. Its "
+            "fluxes may be far out, for bright sources too: measure them in bands that hold "
+            "data, or image each side alone.",
+            centre / 1e6,
+            below[-1] / 1e6,
+            above[0] / 1e6,
         )
 
 
 def _of_one_sky(mfs: BandProduct) -> Iterator[str]:
     mean, centre = mfs.images.channels.mean, mfs.record.frequency
     if abs(mean / centre - 1) > _LOPSIDED:
-        yield (
-            Message(
-                "The data's weight is centred on {:.0f} MHz, and the image is for {:.0f} MHz. "
-                "Faint sources keep the flux that they have at the first, which also biases their "
-                "correction for the primary beam: measure them in the bands' images, or leave "
-                "out flagged channels with --spw.",
-                mean / 1000000.0,
-                centre / 1000000.0,
-            )
+        yield Message(
+            "The data's weight is centred on {:.0f} MHz, and the image is for {:.0f} MHz. "
+            "Faint sources keep the flux that they have at the first, which also biases their "
+            "correction for the primary beam: measure them in the bands' images, or leave "
+            "out flagged channels with --spw.",
+            mean / 1e6,
+            centre / 1e6,
         )
 
 
-def _of_a_flat_band(band_product: BandProduct, span: float) -> Iterator[str]:
-    mean, centre = band_product.weighted_frequency, band_product.record.frequency
+def _of_a_flat_band(product: BandProduct, span: float) -> Iterator[str]:
+    mean, centre = product.weighted_frequency, product.record.frequency
     limit = _LOPSIDED * centre
     if span:
         limit = min(limit, max(_OF_SPAN * span, _LEAST * centre))
     if abs(mean - centre) > limit:
-        yield (
-            Message(
-                "The data's weight is centred on {:.1f} MHz, and the image's frequency axis says "
-                "{:.1f} MHz. For a spectrum or a rotation measure, use the first, which is the "
-                "card WTFREQ.",
-                mean / 1000000.0,
-                centre / 1000000.0,
-            )
+        yield Message(
+            "The data's weight is centred on {:.1f} MHz, and the image's frequency axis says "
+            "{:.1f} MHz. For a spectrum or a rotation measure, use the first, which is the "
+            "card WTFREQ.",
+            mean / 1e6,
+            centre / 1e6,
         )

@@ -50,12 +50,10 @@ class Group:
         like: "Group | None" = None,
     ) -> None:
         self.sources, self.like = sources, like
-        self.job, self._disk_cache, self.label, self._threads = (
-            job,
-            disk_cache,
-            label,
-            workers.local_threads,
-        )
+        self.job = job
+        self._disk_cache = disk_cache
+        self.label = label
+        self._threads = workers.local_threads
         self.width = width = bands_at_once(len(sources), job, workers)
         grid, shares, for_each = job.joined.grid, _shares(sources), workers.divided(width)
         held = sum(

@@ -133,10 +133,8 @@ def merged(sources: Sequence[InputBand]) -> BandRecord:
     """The record of their weighted mean."""
     if len(sources) == 1:
         return sources[0].record
-    records, shares = (
-        [source.record for source in sources],
-        np.array([source.share for source in sources]),
-    )
+    records = [source.record for source in sources]
+    shares = np.array([source.share for source in sources])
     noises = shares / shares.sum() * [record.image_noise for record in records]
     noise = float(np.linalg.norm(noises))
     uncompressed = float(np.linalg.norm(noises / [record.noise_factor for record in records]))

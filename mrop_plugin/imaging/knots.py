@@ -26,7 +26,7 @@ def knot_psfs(
     disk_cache: DiskCache,
     width: int,
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The mean's PSF, and `usara.terms.Terms.psfs`. `width` are made at once."""
+    """The mean's PSF, and `solvers.terms.Terms.psfs`. `width` are made at once."""
     jobs = [
         (band, weight, share * factors)
         for band, share in zip(bands, shares, strict=True)

@@ -19,7 +19,7 @@ _MOST_TICKS = 56
 
 
 @dataclass(frozen=True, eq=False)
-class Linear:
+class LinearPolarisation:
     intensity: np.ndarray  # Jy/beam
     angle: np.ndarray  # degrees from north through east, −90 to 90; NaN where it means nothing
     errors: float  # Jy/beam: the rms that the intensity was debiased for
@@ -27,7 +27,7 @@ class Linear:
     @classmethod
     def of(
         cls, restored: list[np.ndarray], residuals: list[np.ndarray], known: bool = True
-    ) -> "Linear":
+    ) -> "LinearPolarisation":
         """Each list holds Q's and U's. Unless both are `known`, all is blank.
 
         The bias is taken off as by Wardle and Kronberg (1974).

@@ -75,8 +75,8 @@ def mfs_product(
     """The bands' weighted mean. A model with a spectrum is taken at the whole band's centre."""
     if len(band_products) == 1:
         return band_products[0]
-    live = [band_product for band_product in band_products if band_product.record.partitions]
-    record, images = joined.record, [band_product.images for band_product in live]
+    live = [product for product in band_products if product.record.partitions]
+    record, images = joined.record, [product.images for product in live]
     shares = [band.share for band in joined.bands if band.sources]
 
     def mean(kind: str) -> Any:
@@ -107,13 +107,11 @@ def mfs_product(
             points=sky.points_at(record.frequency),
             level=max(sky.level, record.image_noise) if levels else None,
         )
-    checks = [band_product.check for band_product in live if band_product.check]
+    checks = [product.check for product in live if product.check]
     check = None
     if checks:
         expected = in_quadrature([check.expected_rms for check in checks])
-        usable = sum(
-            band_product.check.visibilities for band_product in band_products if band_product.check
-        )
+        usable = sum(product.check.visibilities for product in band_products if product.check)
         check = Check(weighted_sum(shares, [check.residual for check in checks]), expected, usable)
     return BandProduct(record, combined, check)
 
@@ -141,13 +139,11 @@ class Products:
     def stem(self, prefix: str) -> str:
         return prefix + f"-{self.metadata.stokes}" * self.lettered
 
-    def finish(self, band_product: BandProduct, beam: Beam | None = None) -> Finished:
+    def finish(self, product: BandProduct, beam: Beam | None = None) -> Finished:
         """Without a `beam`, it fits one to the PSF."""
-        images, grid = band_product.images, self.metadata.geometry
-        beam, arrays = (
-            beam or fit_beam(images.psf, grid.cell),
-            {"dirty": images.dirty, "psf": images.psf},
-        )
+        images, grid = product.images, self.metadata.geometry
+        beam = beam or fit_beam(images.psf, grid.cell)
+        arrays = {"dirty": images.dirty, "psf": images.psf}
         if (
             images.model is not None
             and images.residual is not None
@@ -157,8 +153,8 @@ class Products:
                 restore(images.model, images.unmodelled, beam, grid.cell).astype(np.float32)
             )
             arrays |= {"model": images.model, "residual": images.residual, "image": restored}
-        if band_product.check:
-            arrays["against"] = band_product.check.residual
+        if product.check:
+            arrays["against"] = product.check.residual
         if self.primary:
             passband = images.passband.binned(_BEAM_CHANNELS)
             power = beam_image(
@@ -171,22 +167,20 @@ class Products:
         return Finished(arrays, beam)
 
     def write(
-        self, prefix: str, band_product: BandProduct, finished: Finished, first: BandResult | None
+        self, prefix: str, product: BandProduct, finished: Finished, first: BandResult | None
     ) -> dict[str, Path]:
         """`first` is the same band in the first plane, whose PSF has no letter, as in WSClean.
 
         Another plane's PSF is written only if it differs.
         """
-        header, paths = self.header(band_product), {}
+        header, paths = self.header(product), {}
         for kind, array in finished.arrays.items():
             if kind == "psf" and first and abs(array - first.psf).max() < _SAME_PSF:
                 paths[kind] = first.paths[kind]
                 continue
             stem = prefix if kind == "psf" and not first else self.stem(prefix)
-            paths[kind], beam = (
-                Path(f"{stem}-{kind}.fits"),
-                None if kind in _UNITS else finished.beam,
-            )
+            paths[kind] = Path(f"{stem}-{kind}.fits")
+            beam = None if kind in _UNITS else finished.beam
             self.save(paths[kind], array, header, _UNITS.get(kind, "JY/BEAM"), beam)
         self.disk_cache.release()
         return paths
@@ -202,21 +196,21 @@ class Products:
         with self.outputs.new(path) as hidden:
             write_image(hidden, image, header, unit, beam)
 
-    def write_points(self, prefix: str, band_product: BandProduct) -> dict[str, Path]:
-        if band_product.images.model is None or self.metadata.stokes != "I":
+    def write_points(self, prefix: str, product: BandProduct) -> dict[str, Path]:
+        if product.images.model is None or self.metadata.stokes != "I":
             return {}
         path = Path(f"{prefix}-sources.txt")
         with self.outputs.new(path) as hidden:
             write_sources(
                 hidden,
-                band_product.images.points,
-                band_product.images.model.shape,
-                self.header(band_product),
+                product.images.points,
+                product.images.model.shape,
+                self.header(product),
             )
         return {"sources": path}
 
-    def header(self, band_product: BandProduct) -> ImageHeader:
-        record, images, metadata = band_product.record, band_product.images, self.metadata
+    def header(self, product: BandProduct) -> ImageHeader:
+        record, images, metadata = product.record, product.images, self.metadata
         observation = metadata.observation
         cards: tuple[Card, ...] = (
             ("SENSING", metadata.sensing, "sensing model"),
@@ -230,7 +224,7 @@ class Products:
             ("ERRLEVEL", images.level, "[Jy/beam] rms at which the threshold stopped"),
             ("CHI2RED", images.reduced_chi2, "reduced chi-square of the model"),
             (TERMS_CARD, self.terms or None, "terms of the model's spectrum"),
-            ("WTFREQ", band_product.weighted_frequency, "[Hz] where the data's weight is centred"),
+            ("WTFREQ", product.weighted_frequency, "[Hz] where the data's weight is centred"),
             (BANDS_CARD, len(metadata.bands), "bands of this run"),
             (PLANES_CARD, self.planes, "Stokes planes of this run"),
             ("PRIMBEAM", self.primary.name if self.primary else None, "primary beam"),

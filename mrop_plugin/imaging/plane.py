@@ -60,16 +60,15 @@ class Plane:
             paths |= products.write_points(str(self.prefix), mfs)
         overall = _band_result(mfs, self.finished, paths)
         bands = [] if several else [overall]
-        for number, band_product in enumerate(self.band_products if several else ()):
+        for number, product in enumerate(self.band_products if several else ()):
             stem, other = self.stem(number), first and first.bands[number]
-            beam = (
-                None if band_product.record.partitions else self.finished.beam
-            )  # a blank band has no PSF
-            finished = products.finish(band_product, beam_of(other) if other else beam)
-            written = products.write(stem, band_product, finished, other) | products.write_points(
-                stem, band_product
+            # A blank band has no PSF to fit a beam to.
+            beam = None if product.record.partitions else self.finished.beam
+            finished = products.finish(product, beam_of(other) if other else beam)
+            written = products.write(stem, product, finished, other) | products.write_points(
+                stem, product
             )
-            bands.append(_band_result(band_product, finished, written))
+            bands.append(_band_result(product, finished, written))
             products.disk_cache.release()
 
         index = error = None
@@ -115,27 +114,25 @@ def beam_of(band: BandResult) -> Beam:
     return Beam(*widths, math.radians(band.beam_angle_deg))
 
 
-def _band_result(
-    band_product: BandProduct, written: Finished, paths: dict[str, Path]
-) -> BandResult:
-    images, check, beam = band_product.images, band_product.check, written.beam
+def _band_result(product: BandProduct, written: Finished, paths: dict[str, Path]) -> BandResult:
+    images, check, beam = product.images, product.check, written.beam
     model, residual, restored = images.model, images.residual, written.arrays.get("image")
     limited = None
     if images.level is not None and residual is not None:
         level = min(images.level, robust_rms(residual))
-        limited = limited_by_errors(level, band_product.record.image_noise)
+        limited = limited_by_errors(level, product.record.image_noise)
     return BandResult(
         paths=paths,
-        frequency_hz=band_product.record.frequency,
-        weighted_frequency_hz=band_product.weighted_frequency,
+        frequency_hz=product.record.frequency,
+        weighted_frequency_hz=product.weighted_frequency,
         flux_jy=None if model is None else float(model.sum(dtype=float)),
         peak_jy=float((images.dirty if restored is None else restored).max()),
         residual_rms_jy=None if residual is None else rms(residual),
-        expected_rms_jy=band_product.record.image_noise,
+        expected_rms_jy=product.record.image_noise,
         against_rms_jy=rms(check.residual) if check else None,
         against_expected_rms_jy=check.expected_rms if check else None,
         reduced_chi2=None if model is None else images.reduced_chi2,
-        noise_factor=band_product.record.noise_factor,
+        noise_factor=product.record.noise_factor,
         converged=None if model is None else images.converged,
         cycles=len(images.history),
         points=None if model is None else len(images.points),

@@ -14,7 +14,7 @@ from mrop_plugin.core.stokes import PLANES
 from mrop_plugin.core.text import named
 from mrop_plugin.core.units import ARCSEC
 from mrop_plugin.core.warnings import WIDE_BAND, across_planes
-from mrop_plugin.imaging.linear import Linear
+from mrop_plugin.imaging.linear import LinearPolarisation
 from mrop_plugin.imaging.plane import Plane, beam_of
 from mrop_plugin.imaging.result import BandResult, ImageResult, PlaneResult
 from mrop_plugin.products.picture import Painter, Picture
@@ -37,7 +37,7 @@ def write_products(
     pair = [plane.finished.arrays for plane in planes if plane.job.stokes in "QU"]
     linear = None
     if len(pair) == 2 and first.job.solver:
-        linear = Linear.of(
+        linear = LinearPolarisation.of(
             [arrays["image"] for arrays in pair], [arrays["residual"] for arrays in pair]
         )
     picture = _picture(first, linear)
@@ -88,11 +88,13 @@ def write_products(
     )
 
 
-def _with_linear(first: Plane, results: dict[str, PlaneResult], mfs: Linear) -> PlaneResult:
+def _with_linear(
+    first: Plane, results: dict[str, PlaneResult], mfs: LinearPolarisation
+) -> PlaneResult:
     """Write the polarised intensity and the angle, and add them to the first plane's results."""
     products, overall = first.products, results[first.job.stokes]
 
-    def written(result: _Result, linear: Linear, band: int | None) -> _Result:
+    def written(result: _Result, linear: LinearPolarisation, band: int | None) -> _Result:
         header = products.header(first.mfs if band is None else first.band_products[band])
         paths = result.paths | linear.write(products, first.stem(band), header, beam_of(result))
         intensity, angle = map(products.disk_cache.keep, (linear.intensity, linear.angle))
@@ -102,7 +104,9 @@ def _with_linear(first: Plane, results: dict[str, PlaneResult], mfs: Linear) -> 
     def of_band(number: int) -> BandResult:
         pair = [vars(results[stokes].bands[number]) for stokes in "QU"]
         images, residuals = ([arrays[kind] for arrays in pair] for kind in ("image", "residual"))
-        linear = Linear.of(images, residuals, known=all(arrays["psf"].any() for arrays in pair))
+        linear = LinearPolarisation.of(
+            images, residuals, known=all(arrays["psf"].any() for arrays in pair)
+        )
         return written(overall.bands[number], linear, number)
 
     if len(overall.bands) == 1:
@@ -113,7 +117,7 @@ def _with_linear(first: Plane, results: dict[str, PlaneResult], mfs: Linear) -> 
     return replace(written(overall, mfs, None), bands=bands)
 
 
-def _picture(plane: Plane, linear: Linear | None) -> Picture:
+def _picture(plane: Plane, linear: LinearPolarisation | None) -> Picture:
     metadata, arrays = plane.job.joined.metadata, plane.finished.arrays
     method = f"{metadata.sensing}, noise factor {metadata.noise_factor:.2f}"
     field = metadata.observation.field + f", Stokes {metadata.stokes}" * plane.products.lettered
@@ -121,8 +125,7 @@ def _picture(plane: Plane, linear: Linear | None) -> Picture:
     if "image" not in arrays:
         return Picture("dirty_figure", (arrays["dirty"], arrays["psf"], cell, title))
     histories = [
-        band_product.images.history
-        for band_product in ([plane.mfs] if plane.sky else plane.band_products)
+        product.images.history for product in ([plane.mfs] if plane.sky else plane.band_products)
     ]
     shown = arrays["image"], arrays["residual"], cell, histories, title
     if not linear:

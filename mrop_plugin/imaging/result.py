@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from mrop_plugin.compression.description import ArchiveInfo
 from mrop_plugin.core.text import named
 from mrop_plugin.core.units import ARCSEC, format_angle, format_bytes
-from mrop_plugin.options.result import NOT_JSON, Result, Table, html_picture
+from mrop_plugin.options.result import NOT_JSON, Result, TextTable, html_picture
 from mrop_plugin.products.picture import Picture
 
 if TYPE_CHECKING:
@@ -172,7 +172,7 @@ class ImageResult(PlaneResult):
             ("Picture", str(self.paths["summary"])),
         ]
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         header = ("Flux, Jy", "Residual rms", "Expected", "Reduced χ²")
         bands = tuple(
             (str(number), f"{band.frequency_hz / 1e6:.2f}", *_figures(band))
@@ -180,8 +180,8 @@ class ImageResult(PlaneResult):
         )
         planes = tuple((stokes, *_figures(plane)) for stokes, plane in self.planes.items())
         tables = (
-            Table("Bands", ("Band", "MHz", *header), bands),
-            Table("Planes", ("Stokes", *header), planes),
+            TextTable("Bands", ("Band", "MHz", *header), bands),
+            TextTable("Planes", ("Stokes", *header), planes),
         )
         return [table for table in tables if len(table.rows) > 1]
 

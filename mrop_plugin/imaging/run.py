@@ -150,10 +150,8 @@ def prepared(
         doubts = check_alike(archives)
         if against and len(archives) > 1:
             raise OptionError("--against checks one archive: image each alone with its own set.")
-        overrides, (stokes, warnings) = (
-            Overrides.of(unmet, asked.taper),
-            chosen_planes(archives, stokes),
-        )
+        overrides = Overrides.of(unmet, asked.taper)
+        (stokes, warnings) = chosen_planes(archives, stokes)
         grid = image_grid(archives, overrides.grid)
 
         def with_gains(gains: Gains | None) -> Run:

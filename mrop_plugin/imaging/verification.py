@@ -59,9 +59,8 @@ class Original:
         models = [sky or band.model for band in images if band.model is not None]
         densities = [Density(choice.fov, choice.weighting) for _ in models]
         for time_range in track(ranges, "Weighting the original", len(ranges)):
-            for density, block in zip(
-                densities, scope.reader.read(time_range, True)[0], strict=True
-            ):
+            blocks, _ = scope.reader.read(time_range, True)
+            for density, block in zip(densities, blocks, strict=True):
                 if block:
                     density.add(block.uvw, block.frequencies, choice.selected(block)[0])
 

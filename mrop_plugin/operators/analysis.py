@@ -182,9 +182,8 @@ def _sum_bins(sampling: Sampling, batches: int, workers: Workers) -> tuple[_Sums
     shared = workers.share((sampling, batches, stride, cuts.calls_at_once * cuts.threads))
     results = workers.each(_sums_of, cuts.cuts, shared, width=cuts.chunks_at_once)
     counts, total = [np.zeros(len(part.numbers), np.int64) for part in sampling.baselines], None
-    for (sums, found), cut in zip(
-        track(results, "Weighting", len(cuts.cuts)), cuts.cuts, strict=True
-    ):
+    results = track(results, "Weighting", len(cuts.cuts))
+    for (sums, found), cut in zip(results, cuts.cuts, strict=True):
         total = sums if total is None else total + sums
         for selection in cut.selections if sampling.coverage.average else ():
             counts[selection.partition] += found[: len(selection.chosen)]

@@ -93,10 +93,8 @@ class BandOperator:
         other, sampling = copy(self), self._maker.sampling
         sampling = sampling if with_gains else replace(sampling, gains=None)
         other._maker = replace(self._maker, sampling=sampling, interpolation=None)
-        other._shared_maker, other._chunks = (
-            self._workers.share(other._maker),
-            list(self._cuts.cuts),
-        )
+        other._shared_maker = self._workers.share(other._maker)
+        other._chunks = list(self._cuts.cuts)
         return other
 
     def holding(self, make: Callable[[Chunk], Chunk]) -> Self:

@@ -21,7 +21,7 @@ from mrop_plugin.runtime.threads import threaded_map
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class BaselineSubset:
     """Some baselines of one partition. No bin crosses either, so these are whole bins."""
 
     partition: int
@@ -29,7 +29,7 @@ class Selection:
     chosen: np.ndarray  # (baseline,) bool
 
     @classmethod
-    def whole(cls, sampling: Sampling, partition: int) -> "Selection":
+    def whole(cls, sampling: Sampling, partition: int) -> "BaselineSubset":
         baselines = sampling.baselines[partition]
         return cls(partition, baselines, np.ones(len(baselines.numbers), bool))
 
@@ -58,7 +58,7 @@ class BinnedBlock:
 
 
 def binned_blocks(
-    sampling: Sampling, selections: Sequence[Selection], threads: int = 1
+    sampling: Sampling, selections: Sequence[BaselineSubset], threads: int = 1
 ) -> Iterator[BinnedBlock]:
     """One for each block of the `selections`, in the order of time. Some may have no rows."""
     partitions = [sampling.coverage.partitions[chosen.partition] for chosen in selections]
@@ -71,7 +71,7 @@ def binned_blocks(
 
 
 def _averaged(
-    sampling: Sampling, selection: Selection, blocks: Iterator[Block], start: int
+    sampling: Sampling, selection: BaselineSubset, blocks: Iterator[Block], start: int
 ) -> Iterator[BinnedBlock]:
     rule, first_bins = sampling.coverage.rule, start + np.cumsum(selection.ranks) - selection.ranks
     runs = Runs(rule, len(first_bins))
@@ -84,7 +84,7 @@ def _averaged(
 
 
 def _unaveraged(
-    sampling: Sampling, selection: Selection, blocks: Iterator[Block], start: int
+    sampling: Sampling, selection: BaselineSubset, blocks: Iterator[Block], start: int
 ) -> Iterator[BinnedBlock]:
     """Every visibility is a bin. The band lists them by batch, or as stored if they are exact."""
     first_batch, first_bin = selection.baselines.first_batch, selection.baselines.first_bins[0]
@@ -113,7 +113,7 @@ def _weights_within(sampling: Sampling, block: Block) -> np.ndarray:
 class Bins:
     """The arrays are (bin,), and 0 for an empty one. Variances are for a noise of 1 at w = 1."""
 
-    selections: Sequence[Selection]
+    selections: Sequence[BaselineSubset]
     totals: np.ndarray  # Σa
     weights: np.ndarray  # Ω, which sums to 1 over the band
     variances: np.ndarray  # of m
@@ -153,7 +153,7 @@ class Bins:
         return means
 
 
-def _exact_values(partition: Partition, selection: Selection) -> Iterator[np.ndarray]:
+def _exact_values(partition: Partition, selection: BaselineSubset) -> Iterator[np.ndarray]:
     for block in partition.loaded(with_data=True):
         assert block.visibilities is not None
         yield block.visibilities[selection.chosen[selection.places(block)]].ravel()
@@ -162,7 +162,7 @@ def _exact_values(partition: Partition, selection: Selection) -> Iterator[np.nda
 class BinSums:
     """Adds up the `binned_blocks` of some `selections`, to give their `bins`."""
 
-    def __init__(self, sampling: Sampling, selections: Sequence[Selection]) -> None:
+    def __init__(self, sampling: Sampling, selections: Sequence[BaselineSubset]) -> None:
         self._sampling, self._selections = sampling, selections
         self._ranks = np.concatenate([selection.ranks for selection in selections])
         self._sums = np.zeros((int(self._ranks.sum()), 3))  # Σa, Σa²/w and ΣW

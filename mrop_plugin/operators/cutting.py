@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrop_plugin.operators.bins import Selection
+from mrop_plugin.operators.bins import BaselineSubset
 from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.runtime.workers import Workers
 
@@ -33,7 +33,7 @@ _LONGEST_STRETCH = 2
 class Cut:
     """The bins of one chunk, whose visibilities go to the gridder in that many `calls`."""
 
-    selections: Sequence[Selection]
+    selections: Sequence[BaselineSubset]
     calls: int = 1
 
 
@@ -106,7 +106,7 @@ def evenly(sizes: np.ndarray, count: int) -> list[np.ndarray]:
 
 def _by_w(
     sampling: Sampling, partitions: np.ndarray, costs: list[np.ndarray], count: int
-) -> list[list[Selection]]:
+) -> list[list[BaselineSubset]]:
     """The baselines of those `partitions` by rising w, in `count` groups of equal `costs`."""
     tables = [sampling.baselines[number] for number in partitions]
     order = np.argsort(np.concatenate([table.w for table in tables]), kind="stable")
@@ -114,6 +114,6 @@ def _by_w(
     for places in evenly(np.concatenate(costs)[order], count):
         chosen = np.zeros(len(order), bool)
         chosen[order[places]] = True
-        each = map(Selection, partitions.tolist(), tables, np.split(chosen, edges))
+        each = map(BaselineSubset, partitions.tolist(), tables, np.split(chosen, edges))
         groups.append([selection for selection in each if selection.chosen.any()])
     return groups

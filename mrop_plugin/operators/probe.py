@@ -7,7 +7,7 @@ plugin make the same weights, bins and random numbers of them.
 import numpy as np
 
 from mrop_plugin.core.units import LIGHT_SPEED
-from mrop_plugin.operators.bins import BinSums, Selection, binned_blocks
+from mrop_plugin.operators.bins import BaselineSubset, BinSums, binned_blocks
 from mrop_plugin.operators.chunk import projection
 from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.operators.stages.average import Average
@@ -24,7 +24,7 @@ def probe(sampling: Sampling, model: Model, threads: int = 1) -> tuple[float, ..
     counts = float(layout.samples), float(layout.windows), layout.image_power, layout.window_power
     if not isinstance(model, SensingModel):
         return counts
-    last = [Selection.whole(sampling, len(sampling.baselines) - 1)]
+    last = [BaselineSubset.whole(sampling, len(sampling.baselines) - 1)]
     sums = BinSums(sampling, last)
     for binned in binned_blocks(sampling, last, threads):
         sums.add(binned)

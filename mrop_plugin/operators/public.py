@@ -60,9 +60,8 @@ class Operator:
         if measurements is None and self._measurements is None and not self._is_gridded:
             return self._operator.dirty(self._patch)[0]
         values = self.measurements if measurements is None else measurements
-        return self._operator.adjoint(self._patch, _checked(values, (self._size,), "measurements"))[
-            0
-        ]
+        values = _checked(values, (self._size,), "measurements")
+        return self._operator.adjoint(self._patch, values)[0]
 
     def residual(self, image: np.ndarray, measurements: np.ndarray | None = None) -> np.ndarray:
         """Re Φ*(measurements − Φ·image)."""

@@ -6,11 +6,11 @@ from typing import Annotated
 from mrop_plugin.core.limits import MAX_BANDS, MAX_MEASUREMENTS, MAX_SIZE, MAX_WEIGHT_GRID, MIN_SIZE
 from mrop_plugin.core.units import Measure
 from mrop_plugin.options import shared
-from mrop_plugin.options.declaration import Accepts, Group
+from mrop_plugin.options.declaration import Accepts, OptionGroup
 
 
 @dataclass(frozen=True, kw_only=True)
-class GridOptions(Group):
+class GridOptions(OptionGroup):
     size: Annotated[
         int | None, "Pixels a side; even. Default: 256.", Accepts(MIN_SIZE, MAX_SIZE)
     ] = None
@@ -18,7 +18,7 @@ class GridOptions(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SensingOptions(Group):
+class SensingOptions(OptionGroup):
     sensing: Annotated[
         str | None,
         "Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty, "
@@ -71,7 +71,7 @@ class SensingOptions(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class WeightOptions(Group):
+class WeightOptions(OptionGroup):
     weighting: Annotated[
         str | None,
         "Imaging weights. Default: briggs.",
@@ -87,7 +87,7 @@ class WeightOptions(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DataOptions(Group):
+class DataOptions(OptionGroup):
     data_column: Annotated[
         str | None, "Column to read. Default: CORRECTED_DATA if it is there, else DATA."
     ] = None
@@ -120,7 +120,7 @@ class DataOptions(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ArchiveOptions(Group):
+class ArchiveOptions(OptionGroup):
     grid: GridOptions = GridOptions()
     sensing: SensingOptions = SensingOptions()
     weights: WeightOptions = WeightOptions()

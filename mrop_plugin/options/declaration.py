@@ -1,6 +1,6 @@
 """How a command declares its options.
 
-A command is a function. Each parameter is either a `Group` of options, or one option:
+A command is a function. Each parameter is either a `OptionGroup` of options, or one option:
 
     size: Annotated[int | None, "Pixels a side.", Accepts(16, 65_536)] = None
 
@@ -80,7 +80,7 @@ class Option:
         return self.meaning if plain else f"{self.meaning} Default: {self.default}."
 
 
-class Group:
+class OptionGroup:
     """The base of a frozen, keyword-only dataclass of options. Making one checks them."""
 
     def __post_init__(self) -> None:
@@ -91,7 +91,7 @@ class Group:
         return [
             name
             for key, value in vars(self).items()
-            for name in (value.given() if isinstance(value, Group) else [key])
+            for name in (value.given() if isinstance(value, OptionGroup) else [key])
             if value is not None and value is not False
         ]
 
@@ -154,7 +154,7 @@ def command_with_groups(
 
 
 def _is_group(declared: inspect.Parameter) -> bool:
-    return isinstance(declared.annotation, type) and issubclass(declared.annotation, Group)
+    return isinstance(declared.annotation, type) and issubclass(declared.annotation, OptionGroup)
 
 
 def _opened(declarer: Callable[..., Any]) -> Iterator[inspect.Parameter]:

@@ -8,14 +8,14 @@ from mrop_plugin.core.files import PathLike, Paths
 from mrop_plugin.core.limits import MAX_TERMS
 from mrop_plugin.core.units import Measure
 from mrop_plugin.options import shared
-from mrop_plugin.options.declaration import Accepts, Group
+from mrop_plugin.options.declaration import Accepts, OptionGroup
 from mrop_plugin.solvers.settings import SolverSettings
 
 _SOLVER = SolverSettings()
 
 
 @dataclass(frozen=True, kw_only=True)
-class ImageOptions(Group):
+class ImageOptions(OptionGroup):
     out: Annotated[PathLike, "Prefix of the files: PREFIX-image.fits, and so on."]
     dirty_only: Annotated[bool, "Write only the dirty image and the PSF."] = False
     against: Annotated[
@@ -66,7 +66,7 @@ class ImageOptions(Group):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SolverOptions(Group):
+class SolverOptions(OptionGroup):
     signed: Annotated[bool, "Let the sky be negative too, as for absorption."] = _SOLVER.signed
     plain: Annotated[
         bool, "uSARA as the paper states it: pixels only, and the noise's threshold."

@@ -16,7 +16,7 @@ NOT_JSON = {"json": False}
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     title: str
     header: tuple[str, ...]
     rows: tuple[tuple[str, ...], ...]
@@ -42,7 +42,7 @@ class Result:
         """The closing lines, as (label, text)."""
         return []
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         return []
 
     def __str__(self) -> str:

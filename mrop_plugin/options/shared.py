@@ -5,7 +5,7 @@ from typing import Annotated
 
 from mrop_plugin.core.files import PathLike, Paths
 from mrop_plugin.core.units import Measure
-from mrop_plugin.options.declaration import Accepts, Group
+from mrop_plugin.options.declaration import Accepts, OptionGroup
 
 MeasurementSets = Annotated[Paths, "Measurement Sets that share one phase centre."]
 Cell = Annotated[
@@ -22,7 +22,7 @@ Overwrite = Annotated[bool, "Replace the output if it exists."]
 
 
 @dataclass(frozen=True, kw_only=True)
-class MachineOptions(Group):
+class MachineOptions(OptionGroup):
     threads: Threads = None
     memory: Annotated[Measure, "Budget for blocks and caches, such as 500MB."] = "2GB"
     scheduler: Annotated[str | None, "Address of a dask.distributed scheduler to run on."] = None

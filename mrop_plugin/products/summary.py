@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from mrop_plugin.core.gains import SOLVED, Gains
+from mrop_plugin.core.noise import robust_rms
 from mrop_plugin.core.text import ascii_only
 from mrop_plugin.core.units import ANGLE_UNITS, MS_EPOCH
 from mrop_plugin.products.gain_file import as_arrays
@@ -43,7 +44,7 @@ def summary_figure(
     """
     figure = _figure(3 + bool(linear), title)
     restored, residual = _finite(restored), _finite(residual)
-    noise = float(np.median(abs(_thinned(residual)))) / 0.6745
+    noise = robust_rms(residual)
     axes = _stretched(figure, 0, restored, noise, cell, "Restored image")
     if linear:
         _ticks(axes, linear[2], restored.shape)

@@ -27,7 +27,7 @@ _ACCURACY = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Observation:
+class SimulatedTrack:
     """Who looks where, when and at what frequencies; in seconds and Hz."""
 
     array: Array
@@ -67,7 +67,7 @@ class Observation:
 
 
 def observe(
-    observation: Observation,
+    observation: SimulatedTrack,
     scene: Scene,
     *,
     gains: np.ndarray | None = None,

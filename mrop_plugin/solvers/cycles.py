@@ -111,10 +111,8 @@ def cycles(
     kind: type[Method] = Plain if settings.plain or first.image_noise is None else Descent
     methods = kind.for_skies(problems)
     while True:
-        settled, pairs = (
-            all(map(_settled, states, methods, problems)),
-            zip(methods, states, strict=True),
-        )
+        settled = all(map(_settled, states, methods, problems))
+        pairs = zip(methods, states, strict=True)
         restart = any(method.restart_is_due(state, settled) for method, state in pairs)
         converged = settled and not restart
         if converged or len(states[0].history) >= settings.max_cycles:

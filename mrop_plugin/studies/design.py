@@ -82,7 +82,7 @@ class Sky:
 
 
 @dataclass(frozen=True)
-class Trial:
+class StudyTrial:
     """One sky at one dynamic range, seen by one array at one declination."""
 
     telescope: Telescope
@@ -128,7 +128,7 @@ class Design:
     def cases(self, telescope: Telescope) -> list[list[Case]]:
         return rounds_of_cases(self.models, self.size, telescope.integrations)[: self.rounds]
 
-    def problems(self) -> list[Trial]:
+    def problems(self) -> list[StudyTrial]:
         return [
             self._problem(array, sky, trial)
             for trial in range(self.trials)
@@ -136,7 +136,7 @@ class Design:
             for array in range(len(self.telescopes))
         ]
 
-    def schedule(self) -> Iterator[tuple[Trial, list[Case]]]:
+    def schedule(self) -> Iterator[tuple[StudyTrial, list[Case]]]:
         """Every problem's first round, and then the smaller sizes, one array at a time.
 
         A study that is stopped early then has whole points on its curves.
@@ -147,7 +147,7 @@ class Design:
             for problem in by_array if number else problems:
                 yield problem, self.cases(problem.telescope)[number]
 
-    def _problem(self, array: int, sky: int, trial: int) -> Trial:
+    def _problem(self, array: int, sky: int, trial: int) -> StudyTrial:
         # Raw bits, which NumPy keeps the same between versions, unlike its distributions.
         starts = np.random.PCG64(self.seed).random_raw(2) / 2.0**64
         seed = np.random.PCG64([self.seed, array, sky, trial]).random_raw() >> 33
@@ -157,7 +157,9 @@ class Design:
 
         telescope, (low, high) = self.telescopes[array], _DECLINATIONS_DEG
         declination = round(low + (high - low) * pointing, 1) * (-1 if telescope.southern else 1)
-        return Trial(telescope, self.skies[sky], trial, self.size, dynamic_range, declination, seed)
+        return StudyTrial(
+            telescope, self.skies[sky], trial, self.size, dynamic_range, declination, seed
+        )
 
 
 def _name(source: Source) -> str:

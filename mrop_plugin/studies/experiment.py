@@ -24,13 +24,13 @@ from mrop_plugin.options.shared import MachineOptions
 from mrop_plugin.runtime.threads import usable_cores
 from mrop_plugin.simulation import metrics, tracks
 from mrop_plugin.simulation.arrays import load_array
-from mrop_plugin.simulation.observation import Observation, observe
+from mrop_plugin.simulation.observation import SimulatedTrack, observe
 from mrop_plugin.simulation.scene import Scene
 from mrop_plugin.simulation.skies import load_sky
 from mrop_plugin.solvers.convolution import spectral_norm
 from mrop_plugin.solvers.settings import SolverSettings
 from mrop_plugin.studies.cases import Case
-from mrop_plugin.studies.design import Trial
+from mrop_plugin.studies.design import StudyTrial
 from mrop_plugin.studies.records import Record
 
 _FREQUENCY, _CHANNEL_WIDTH = 1.4e9, 1e6
@@ -49,7 +49,7 @@ class Observed:
 
 @dataclass(frozen=True)
 class Experiment:
-    problem: Trial
+    problem: StudyTrial
     scratch: Path
     threads: int | None
 
@@ -112,13 +112,13 @@ class Experiment:
 
     def _simulate(self, sky: np.ndarray, noise: float) -> Observed:
         problem, telescope, path = self.problem, self.problem.telescope, self.scratch / "sky.ms"
-        array, interval = (
-            load_array(telescope.source),
-            telescope.track_seconds / telescope.integrations,
-        )
+        array = load_array(telescope.source)
+        interval = telescope.track_seconds / telescope.integrations
         centre = Direction(math.pi, math.radians(problem.declination_deg))
         times = tracks.transit_times(array, centre, telescope.integrations, interval)
-        plan = Observation(array, centre, times, interval, np.array([_FREQUENCY]), _CHANNEL_WIDTH)
+        plan = SimulatedTrack(
+            array, centre, times, interval, np.array([_FREQUENCY]), _CHANNEL_WIDTH
+        )
         cell, threads = plan.coarsest_cell / SUPER_RESOLUTION, self.threads or usable_cores()
         scene = Scene(sky, cell, _FREQUENCY)
         rows = observe(plan, scene, noise=noise, seed=problem.seed, threads=threads)

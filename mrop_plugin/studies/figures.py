@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mrop_plugin.core.publishing import atomic
 from mrop_plugin.studies.cases import MODELS
 from mrop_plugin.studies.curves import curves_figure
-from mrop_plugin.studies.design import Design, Trial
+from mrop_plugin.studies.design import Design, StudyTrial
 from mrop_plugin.studies.folder import Folder
 from mrop_plugin.studies.panels import panels_figure
 from mrop_plugin.studies.records import Record
@@ -28,7 +28,7 @@ def write_figures(design: Design, folder: Folder, records: Sequence[Record]) -> 
 
 
 def _rows(
-    design: Design, folder: Folder, problem: Trial, records: Sequence[Record]
+    design: Design, folder: Folder, problem: StudyTrial, records: Sequence[Record]
 ) -> list[tuple[Record, dict[str, np.ndarray]]]:
     """Every model at full size, and the paper's MROP at the two smaller sizes that it shows."""
     first, *later = design.cases(problem.telescope)

@@ -6,7 +6,7 @@ from typing import Annotated
 from mrop_plugin.core.errors import OptionError
 from mrop_plugin.core.limits import MAX_MEASUREMENTS, MAX_SIZE
 from mrop_plugin.options.declaration import Accepts, command
-from mrop_plugin.options.result import Result, Table
+from mrop_plugin.options.result import Result, TextTable
 from mrop_plugin.simulation.costs import (
     NEIGHBOURS,
     PAPER,
@@ -38,16 +38,16 @@ class CostsResult(Result):
             ("Others", f"P_crop = {s.crop_projections:,}; P_irop = PM; P_gauss = N/2"),
         ]
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         slips = tuple(
             (d.table, d.model, f"{d.printed:.0e}", f"{d.formula:.1e}") for d in self.disagreements
         )
         return [
             _table("Acquisition, in complex operations and complex numbers", self.acquisition),
             _table("Imaging: one application, with 2N log2 N added for the FFT", self.imaging),
-            Table(
+            TextTable(
                 "The tables follow the formulas. At its own values, the paper prints other costs:",
-                ("Table", "Model", "Printed", "Formula"),
+                ("TextTable", "Model", "Printed", "Formula"),
                 slips,
             ),
         ]
@@ -99,9 +99,9 @@ def costs(
     )
 
 
-def _table(title: str, rows: tuple[Cost, ...]) -> Table:
+def _table(title: str, rows: tuple[Cost, ...]) -> TextTable:
     cells = tuple(
         (c.model, c.operations_formula, f"{c.operations:.1e}", c.memory_formula, f"{c.memory:.1e}")
         for c in rows
     )
-    return Table(title, ("Model", "Cost", "", "Memory", ""), cells)
+    return TextTable(title, ("Model", "Cost", "", "Memory", ""), cells)

@@ -90,10 +90,8 @@ def predict(
             f"{target.path} also has a virtual model of this field, which CASA uses in place of "
             "MODEL_DATA: remove it with CASA's delmod(otf=True, scr=False)."
         )
-    seen, cores = (
-        {plane: skies[plane] for plane in stokes if plane in held},
-        threads or usable_cores(),
-    )
+    seen = {plane: skies[plane] for plane in stokes if plane in held}
+    cores = threads or usable_cores()
     write_column(
         target,
         column,

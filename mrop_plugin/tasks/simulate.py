@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
     from mrop_plugin.products.primary_beam import PrimaryBeam
     from mrop_plugin.simulation.arrays import Array
-    from mrop_plugin.simulation.observation import Observation
+    from mrop_plugin.simulation.observation import SimulatedTrack
     from mrop_plugin.simulation.scene import Scene
 
 _BYTES_PER_PIXEL = 120
@@ -200,7 +200,7 @@ def simulate(
     from mrop_plugin.io.ms.replacing import require_only_a_set
     from mrop_plugin.runtime.threads import usable_cores
     from mrop_plugin.simulation import arrays, points, skies, tracks
-    from mrop_plugin.simulation.observation import Observation, observe
+    from mrop_plugin.simulation.observation import SimulatedTrack, observe
     from mrop_plugin.simulation.scene import Scene
 
     path = as_path(out)
@@ -219,7 +219,7 @@ def simulate(
     frequencies = _frequencies(frequency, channels, width)
     times = tracks.transit_times(dishes, centre, integrations, interval)
     hands = FEEDS[feeds] if polarised else FEEDS[feeds][::3]
-    observation = Observation(dishes, centre, times, interval, frequencies, width, hands)
+    observation = SimulatedTrack(dishes, centre, times, interval, frequencies, width, hands)
     warnings = _check_horizon(observation)
     spectrum = weight_spread > 0 and channels > 1
     needed = create.stored_bytes(observation.rows, channels, len(hands), spectrum)
@@ -326,14 +326,12 @@ def _listed(scene: "Scene", geometry: Geometry, centre: Direction) -> tuple[Sour
     return tuple(listed)
 
 
-def _beam(source: PathLike, observation: "Observation", geometry: Geometry) -> "PrimaryBeam":
+def _beam(source: PathLike, observation: "SimulatedTrack", geometry: Geometry) -> "PrimaryBeam":
     from mrop_plugin.products.primary_beam import read_beam, telescope_beam
 
-    array, frequencies, half = (
-        observation.array,
-        observation.frequencies,
-        observation.channel_width / 2,
-    )
+    array = observation.array
+    frequencies = observation.frequencies
+    half = observation.channel_width / 2
     band = frequencies[0] - half, frequencies[-1] + half
     if source != "auto":
         return read_beam(as_path(source), observation.centre, geometry, *band)
@@ -342,7 +340,7 @@ def _beam(source: PathLike, observation: "Observation", geometry: Geometry) -> "
 
 
 def _gains(
-    observation: "Observation", phase_error: Measure, amplitude_error: float, seed: int
+    observation: "SimulatedTrack", phase_error: Measure, amplitude_error: float, seed: int
 ) -> "np.ndarray | None":
     from mrop_plugin.simulation.gains import draw_gains
 
@@ -394,7 +392,7 @@ def _angle(value: Measure, option: str, colons: str) -> float:
     return math.radians(-degrees if sign == "-" else degrees)
 
 
-def _check_horizon(observation: "Observation") -> list[str]:
+def _check_horizon(observation: "SimulatedTrack") -> list[str]:
     from mrop_plugin.simulation.tracks import elevations
 
     array, centre = observation.array, observation.centre

@@ -11,7 +11,7 @@ from mrop_plugin.core.geometry import Geometry
 from mrop_plugin.core.limits import MAX_SIZE, MIN_SIZE
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import Accepts, command
-from mrop_plugin.options.result import Result, Table
+from mrop_plugin.options.result import Result, TextTable
 from mrop_plugin.studies.cases import MODELS
 
 if TYPE_CHECKING:
@@ -32,12 +32,12 @@ class StudyResult(Result):
         earlier = f", {self.resumed:,} of them from an earlier run" * bool(self.resumed)
         return [
             ("Reconstructions", f"{self.reconstructions:,}{earlier}"),
-            ("Table", str(self.table)),
+            ("TextTable", str(self.table)),
             ("Curves", str(self.figures[0])),
             ("Panels", str(self.table.with_name("panels-*.png"))),
         ]
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[TextTable]:
         header = ("Array", "Model", "D/N", "SNR, dB", "logSNR, dB", "Operator, CPU s", "Converged")
         rows = tuple(
             (
@@ -51,7 +51,7 @@ class StudyResult(Result):
             )
             for point in self.points
         )
-        return [Table("Means (and against classical)", header, rows)]
+        return [TextTable("Means (and against classical)", header, rows)]
 
 
 @command

@@ -16,7 +16,7 @@ import mrop_plugin
 from mrop_plugin import ArchiveError
 from mrop_plugin.archive.container import checksum
 from mrop_plugin.archive.contents import read_contents
-from tests import sets
+from tests import partitioned, sets
 
 
 @pytest.fixture(scope="module")
@@ -214,3 +214,28 @@ def test_the_probe_catches_another_operator(small_archive, copy):
 def test_the_same_command_writes_the_same_bytes(small_set, small_archive, tmp_path):
     again = mrop_plugin.compress(small_set, out=tmp_path / "x.mrop", sensing="mrop", **sets.IMAGE)
     assert again.path.read_bytes() == small_archive.read_bytes()
+
+
+@pytest.fixture(scope="module")
+def in_partitions(tmp_path_factory):
+    ms = sets.write(tmp_path_factory.mktemp("index") / "a.ms", partitioned.SEEN)
+    return partitioned.compress(ms, ms.with_suffix(".mrop")).path
+
+
+ODD = [None, True, 0, 1, -1, 7, 2**31, 2**62, -1e300, 1e300, 0.5, "", "x", [], [0], [[1, 1]], {}]
+
+
+@given(data=st.data(), value=st.sampled_from(ODD))
+def test_an_edited_index_of_partitions_and_subtables_is_used_or_refused(
+    data, value, in_partitions, copy
+):
+    def change(meta, _):
+        *path, last = data.draw(st.sampled_from(list(leaves(meta))))
+        functools.reduce(operator.getitem, path, meta)[last] = value
+
+    rewrite(in_partitions, copy, change, reseal=True)
+    try:
+        assert np.isfinite(mrop_plugin.open_archive(copy).operator(threads=1).dirty()).all()
+        assert mrop_plugin.export(copy, out=copy.with_name("again.ms"), overwrite=True).rows
+    except mrop_plugin.MropError as error:
+        assert "copy.mrop" in str(error)

@@ -6,7 +6,7 @@ import pytest
 import mrop_plugin
 from mrop_plugin.archive.contents import read_contents
 from mrop_plugin.core.gains import Gains
-from mrop_plugin.operators.bins import Selection
+from mrop_plugin.operators.bins import BaselineSubset
 from mrop_plugin.operators.chunk import ChunkMaker
 from mrop_plugin.operators.cutting import Cut
 from mrop_plugin.operators.nodes import Interpolation
@@ -68,7 +68,7 @@ def test_nodes_stand_in_for_the_visibilities_of_a_wide_field(change, tmp_path):
     mrop_plugin.compress(ms, out=out, sensing="averaged", size=32, cell=2000, memory="20MB")
 
     band = open_band(read_contents(out), 0, local_workers(1, "1GB")).calibrated(gains)
-    whole = Cut([Selection.whole(band.sampling, n) for n in range(len(band.partitions))])
+    whole = Cut([BaselineSubset.whole(band.sampling, n) for n in range(len(band.partitions))])
     exact = ChunkMaker(band.sampling, spectrum=band.passband.polynomials(3))
     quick = replace(exact, interpolation=Interpolation(band.sampling.coverage.fov, 1e-5))
     expected, found = exact.make(whole, room=1e9), quick.make(whole, room=1e9)

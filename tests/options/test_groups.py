@@ -5,17 +5,17 @@ from typing import Annotated
 import pytest
 
 from mrop_plugin import OptionError
-from mrop_plugin.options.declaration import Accepts, Group, command_with_groups, options
+from mrop_plugin.options.declaration import Accepts, OptionGroup, command_with_groups, options
 
 
 @dataclass(frozen=True, kw_only=True)
-class Inner(Group):
+class Inner(OptionGroup):
     width: Annotated[int | None, "Wide.", Accepts(1, 9)] = None
     hidden: Annotated[bool, "Hidden."] = False
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outer(Group):
+class Outer(OptionGroup):
     inner: Inner
     scale: Annotated[float, "Scaled."] = 1.5
 

@@ -131,7 +131,10 @@ def test_the_flux_unit_does_not_matter(scale):
 
 
 def test_threads_change_only_the_rounding():
-    assert error(Problem().solve(threads=3).model, Problem().solve().model) < 2e-3
+    """The prior is not convex, so each cycle magnifies the rounding about twenty times."""
+    for cycles, most in ((1, 1e-5), (40, SolverSettings().tolerance)):
+        one, three = (Problem().solve(threads=n, max_cycles=cycles).model for n in (1, 3))
+        assert error(three, one) < most
 
 
 def test_resuming_from_any_saved_cycle_gives_the_same_result():

@@ -11,11 +11,11 @@ from mrop_plugin.core.files import PathLike, as_path
 from mrop_plugin.core.geometry import Direction, Geometry
 from mrop_plugin.options import shared
 from mrop_plugin.options.archive import ArchiveOptions
-from mrop_plugin.options.declaration import Accepts, Group
+from mrop_plugin.options.declaration import Accepts, OptionGroup
 
 
 @dataclass(frozen=True, kw_only=True)
-class AcquisitionOptions(Group):
+class AcquisitionOptions(OptionGroup):
     out: Annotated[PathLike, "The archive to write."]
     phase_centre: Annotated[tuple[units.Measure, units.Measure], "RA and Dec."]
     # These two are here as well because None is refused: `compress`'s defaults do not apply.

@@ -7,7 +7,7 @@ import numpy as np
 
 from mrop_plugin.core.errors import DataError
 from mrop_plugin.io.ms import metadata
-from mrop_plugin.io.ms.index import Runs, read_runs
+from mrop_plugin.io.ms.index import RowRanges, read_runs
 from mrop_plugin.io.ms.selection import Selection, choose_channels, choose_fields
 from mrop_plugin.io.spelling import parse_scans, parse_spw
 
@@ -15,7 +15,7 @@ from mrop_plugin.io.spelling import parse_scans, parse_spw
 @dataclass(frozen=True, eq=False)
 class File:
     path: Path
-    runs: Runs
+    runs: RowRanges
     setups: dict[int, metadata.Setup]
     fields: dict[int, str]
 
@@ -43,7 +43,7 @@ def check_terms(files: list[File], selection: Selection) -> None:
         raise DataError(f"{empty[0]} selects nothing. {contents(files)} Choose among those.")
 
 
-def select(file: File, selection: Selection) -> Runs:
+def select(file: File, selection: Selection) -> RowRanges:
     runs, scans, spw = file.runs, parse_scans(selection.scan), parse_spw(selection.spw)
     keep = np.isin(runs.field, choose_fields(selection.field, file.fields))
     named = [d for d, setup in file.setups.items() if len(choose_channels(spw, setup.spectrum))]

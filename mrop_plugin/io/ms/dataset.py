@@ -22,7 +22,7 @@ from mrop_plugin.io.ms import metadata
 from mrop_plugin.io.ms.centres import Pointing, read_pointing, require_one_centre
 from mrop_plugin.io.ms.choice import File, check_terms, contents, open_file, select
 from mrop_plugin.io.ms.feeds import check_feeds
-from mrop_plugin.io.ms.index import Runs
+from mrop_plugin.io.ms.index import RowRanges
 from mrop_plugin.io.ms.selection import Selection, choose_channels
 from mrop_plugin.io.ms.table import open_table
 from mrop_plugin.io.spelling import Term, parse_spw
@@ -49,7 +49,7 @@ class StoredWindow:
 @dataclass(frozen=True, eq=False)
 class Dataset:
     sources: list[StoredWindow]
-    runs: list[Runs]  # for each source, by rising time
+    runs: list[RowRanges]  # for each source, by rising time
     selection: Selection
     stokes: str  # the planes to read
     centre: Direction
@@ -177,8 +177,8 @@ def _channels(spw: list[Term], setup: metadata.Setup) -> np.ndarray:
 
 
 def _with_baselines(
-    chosen: list[tuple[File, Runs]], warnings: list[str]
-) -> list[tuple[File, Runs]]:
+    chosen: list[tuple[File, RowRanges]], warnings: list[str]
+) -> list[tuple[File, RowRanges]]:
     """Without the windows that hold only autocorrelations, as a water-vapour radiometer's does."""
     kept, notes = [], []
     for file, runs in chosen:
@@ -192,7 +192,7 @@ def _with_baselines(
     return kept or chosen
 
 
-def _has_baselines(path: Path, runs: Runs) -> bool:
+def _has_baselines(path: Path, runs: RowRanges) -> bool:
     with open_table(path) as main:
         batches = chain([runs[:1].rows()[0]], runs.row_batches())
         return any(
@@ -201,7 +201,7 @@ def _has_baselines(path: Path, runs: Runs) -> bool:
         )
 
 
-def _pointings(chosen: list[tuple[File, Runs]], warnings: list[str]) -> list[Pointing]:
+def _pointings(chosen: list[tuple[File, RowRanges]], warnings: list[str]) -> list[Pointing]:
     pointings = [
         read_pointing(file.path, int(number), file.fields[number])
         for file, runs in chosen

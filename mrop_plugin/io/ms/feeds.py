@@ -7,7 +7,7 @@ import numpy as np
 
 from mrop_plugin.core.errors import DataError
 from mrop_plugin.core.units import ARCSEC, format_angle
-from mrop_plugin.io.ms.index import Runs
+from mrop_plugin.io.ms.index import RowRanges
 from mrop_plugin.io.ms.metadata import Setup
 from mrop_plugin.io.ms.table import Table, open_table
 
@@ -15,7 +15,7 @@ from mrop_plugin.io.ms.table import Table, open_table
 _CENTRED = 0.1 * ARCSEC
 
 
-def check_feeds(path: Path, runs: Runs, setups: dict[int, Setup]) -> None:
+def check_feeds(path: Path, runs: RowRanges, setups: dict[int, Setup]) -> None:
     """An antenna must use one feed in each window of `runs`, and that feed must not be offset."""
     offsets = _offsets(path)
     for description in np.unique(runs.description):
@@ -41,7 +41,7 @@ def check_feeds(path: Path, runs: Runs, setups: dict[int, Setup]) -> None:
                 )
 
 
-def _feeds_in_use(main: Table, runs: Runs) -> dict[int | None, set[int]]:
+def _feeds_in_use(main: Table, runs: RowRanges) -> dict[int | None, set[int]]:
     """The feeds of each antenna; of None, for all antennas, if there is only one."""
     numbers: set[int] = set()
     for rows in runs.row_batches():

@@ -12,7 +12,7 @@ _ROWS_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True, eq=False)
-class Runs:
+class RowRanges:
     """Stretches of consecutive rows that share a time, a setup, a field and a scan."""
 
     start: np.ndarray
@@ -22,8 +22,8 @@ class Runs:
     field: np.ndarray
     scan: np.ndarray
 
-    def __getitem__(self, chosen: np.ndarray | slice) -> "Runs":
-        return Runs(*(values[chosen] for values in vars(self).values()))
+    def __getitem__(self, chosen: np.ndarray | slice) -> "RowRanges":
+        return RowRanges(*(values[chosen] for values in vars(self).values()))
 
     def __len__(self) -> int:
         return len(self.start)
@@ -41,7 +41,7 @@ class Runs:
         return (self[batch == number].rows()[0] for number in np.unique(batch))
 
 
-def read_runs(path: Path) -> Runs:
+def read_runs(path: Path) -> RowRanges:
     parts = []
     with open_table(path) as main:
         for first in range(0, main.rows, _ROWS_AT_ONCE):
@@ -54,4 +54,4 @@ def read_runs(path: Path) -> Runs:
             starts = np.flatnonzero(np.r_[True, changes])
             lengths = np.diff(starts, append=count)
             parts.append([first + starts, lengths, *(key[starts] for key in keys)])
-    return Runs(*map(np.concatenate, zip(*parts, strict=True)))
+    return RowRanges(*map(np.concatenate, zip(*parts, strict=True)))

@@ -9,7 +9,7 @@ from mrop_plugin.core.block import Rows
 from mrop_plugin.core.errors import DataError
 from mrop_plugin.io.ms.cells import read_cells
 from mrop_plugin.io.ms.dataset import Dataset, StoredWindow
-from mrop_plugin.io.ms.index import Runs
+from mrop_plugin.io.ms.index import RowRanges
 from mrop_plugin.io.ms.stokes import form_plane, formula, holds_data, unkept_cross_hands
 from mrop_plugin.io.ms.table import open_table
 from mrop_plugin.io.protocol import PlaneRows
@@ -24,7 +24,7 @@ class MsWindow:
     """The `WindowReader` of the `runs` of one source."""
 
     source: StoredWindow
-    runs: Runs
+    runs: RowRanges
 
     @property
     def path(self) -> Path:
@@ -61,7 +61,7 @@ def windows_of(dataset: Dataset) -> list[MsWindow]:
 
 
 def _read(
-    source: StoredWindow, runs: Runs, stokes: str, with_data: bool, keep_zeros: bool
+    source: StoredWindow, runs: RowRanges, stokes: str, with_data: bool, keep_zeros: bool
 ) -> dict[str, PlaneRows]:
     """Those of the `stokes` that it can give."""
     numbers, time = runs.rows()

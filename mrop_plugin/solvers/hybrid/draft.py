@@ -18,10 +18,8 @@ class Draft:
         self._stamps, self._problem = stamps, problem
         pixels = state.model if state.pixels is None else state.pixels
         copy = problem.disk_cache.copy
-        self.model, self.pixels = (
-            copy(state.model, seldom_read=True),
-            copy(pixels, seldom_read=True),
-        )
+        self.model = copy(state.model, seldom_read=True)
+        self.pixels = copy(pixels, seldom_read=True)
         self.residual, self.momentum = copy(state.residual), copy(state.momentum)
         self.points, self.specks = state.points.copy(), state.specks
         # After a damped step, the model has not yet reached the points and the specks.

@@ -31,12 +31,10 @@ class Specks:
     def __init__(
         self, problem: Problem, peaks: Peaks, tiling: Tiling, thresholds: Thresholds
     ) -> None:
-        self._problem, self._peaks, self._tiling, self._thresholds = (
-            problem,
-            peaks,
-            tiling,
-            thresholds,
-        )
+        self._problem = problem
+        self._peaks = peaks
+        self._tiling = tiling
+        self._thresholds = thresholds
 
     def add(self, draft: Draft, tiles: np.ndarray, level: float) -> None:
         """Make specks of the residual's peaks and holes. In `tiles`, the pixels take the peaks."""

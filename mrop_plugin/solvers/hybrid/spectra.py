@@ -18,10 +18,8 @@ def fit_spectra(draft: Draft, problem: Problem, stamps: Stamps, level: float) ->
     draft.update()
     if not len(draft.points):
         return
-    normal, before = (
-        Normal.of(stamps, draft.points, problem.convolution),
-        draft.points[:, 3:].copy(),
-    )
+    normal = Normal.of(stamps, draft.points, problem.convolution)
+    before = draft.points[:, 3:].copy()
     scales = np.maximum(abs(draft.points[:, 2:3]) / level, 1e-6) * problem.joint.terms.spreads[1:]
     stiffness = 1 / (problem.convolution.peak * scales**2)
 

@@ -37,12 +37,10 @@ class Sweep:
     def __init__(
         self, problem: Problem, stamps: Stamps, tiling: Tiling, thresholds: Thresholds
     ) -> None:
-        self._problem, self._stamps, self._tiling, self._thresholds = (
-            problem,
-            stamps,
-            tiling,
-            thresholds,
-        )
+        self._problem = problem
+        self._stamps = stamps
+        self._tiling = tiling
+        self._thresholds = thresholds
         self._solvers: dict[tuple[int, ...], tuple[TermConvolution, float]] = {}
 
     def run(

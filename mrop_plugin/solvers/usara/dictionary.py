@@ -27,7 +27,7 @@ def _stride(width: int) -> int:
 
 
 @dataclass(frozen=True)
-class Basis:
+class WaveletBasis:
     """One wavelet's filters, and where its coefficients lie (see `wavelets`).
 
     The coefficients are the first `size` values of a buffer of `buffer_size`. The rest holds the
@@ -41,7 +41,7 @@ class Basis:
     buffer_size: int
 
     @classmethod
-    def plan(cls, name: str, shape: tuple[int, ...]) -> "Basis":
+    def plan(cls, name: str, shape: tuple[int, ...]) -> "WaveletBasis":
         low, high = (np.array(taps, np.float32) for taps in pywt.Wavelet(name).filter_bank[:2])
         levels = np.zeros((LEVELS + 1, 5), np.int64)
         height, width = shape
@@ -76,7 +76,7 @@ class SaraDictionary:
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
         self.pitch = _stride(shape[1])  # the stride of the image's rows
-        self.bases = tuple(Basis.plan(name, shape) for name in WAVELETS)
+        self.bases = tuple(WaveletBasis.plan(name, shape) for name in WAVELETS)
 
     def plane(self) -> np.ndarray:
         """A flat, blank image with padded rows, as the kernels take it."""

@@ -152,10 +152,8 @@ class MinorCycle:
 
     def _stack(self) -> np.ndarray:
         """(term, pixel): one of the dictionary's planes for each term."""
-        terms, size = (
-            len(self._problem.joint.terms),
-            self._dictionary.shape[0] * self._dictionary.pitch,
-        )
+        terms = len(self._problem.joint.terms)
+        size = self._dictionary.shape[0] * self._dictionary.pitch
         return aligned_zeros(terms * size).reshape(terms, size)
 
     def _rows(self, stack: np.ndarray) -> np.ndarray:

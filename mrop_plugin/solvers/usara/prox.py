@@ -20,7 +20,7 @@ import numpy as np
 from mrop_plugin.core.jit import njit
 from mrop_plugin.solvers.team import ALONE, Team
 from mrop_plugin.solvers.usara import wavelets
-from mrop_plugin.solvers.usara.dictionary import SCALE, Basis, SaraDictionary, aligned_zeros
+from mrop_plugin.solvers.usara.dictionary import SCALE, SaraDictionary, WaveletBasis, aligned_zeros
 
 _TURNS = 2
 
@@ -99,7 +99,7 @@ class _Share:
     A step adds its change in Θv to `synthesis`. The first share's holds the whole of Θv.
     """
 
-    def __init__(self, dictionary: SaraDictionary, turns: Sequence[list[Basis]]) -> None:
+    def __init__(self, dictionary: SaraDictionary, turns: Sequence[list[WaveletBasis]]) -> None:
         self._turns = [
             [(basis, aligned_zeros(basis.size), aligned_zeros(basis.size)) for basis in bases]
             for bases in turns
@@ -128,9 +128,9 @@ class _Share:
             wavelets.synthesise(buffer, *plan, self.synthesis, buffer, lines)
 
 
-def _deal(bases: Sequence[Basis], count: int) -> list[list[Basis]]:
+def _deal(bases: Sequence[WaveletBasis], count: int) -> list[list[WaveletBasis]]:
     """`count` hands that cost about the same."""
-    hands: list[list[Basis]] = [[] for _ in range(count)]
+    hands: list[list[WaveletBasis]] = [[] for _ in range(count)]
     for basis in sorted(bases, key=lambda basis: -len(basis.low)):
         min(hands, key=lambda hand: sum(len(held.low) for held in hand)).append(basis)
     return hands

@@ -9,7 +9,7 @@ from mrop_plugin import DataError, OptionError, OutputError, compress, info, ope
 from mrop_plugin.archive.container import Writer
 from mrop_plugin.core.units import ARCSEC, LIGHT_SPEED
 from mrop_plugin.io.ms.create import Rows, create_set
-from mrop_plugin.simulation.observation import Observation
+from mrop_plugin.simulation.observation import SimulatedTrack
 
 ONES = np.ones((9, 9))
 
@@ -56,7 +56,7 @@ def test_measurements_are_those_of_compress(telescope, options, rough):
     uvw = (track[:, first] - track[:, second]).reshape(-1, 3)
     pairs = np.tile(first, 270), np.tile(second, 270)
     rows = Rows(times.repeat(36), *pairs, uvw, np.stack([data, data], -1), flagged, weighted)
-    observation = Observation(telescope.array, telescope.centre, times, 100.0, frequencies, 1e6)
+    observation = SimulatedTrack(telescope.array, telescope.centre, times, 100.0, frequencies, 1e6)
     create_set(telescope.folder / "x.ms", observation.header("field"), [rows], weight_spectrum=True)
     options = {"size": 32, "cell": "12arcsec", "projections": None, "modulations": None} | options
     out, options = telescope.folder / "set.mrop", options | {"quantise": 0}
