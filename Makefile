@@ -15,8 +15,9 @@ help:
 demo: .venv/installed
 	$(BIN)/mrop demo
 
+# The tests already fill the cores, so BLAS's own threads would only spin.
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tarfile
@@ -8,6 +9,8 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+# As in the command line: else Python searches numba's many objects for garbage, again and again.
+gc.set_threshold(*gc.get_threshold()[:2], 1000)
 
 # The files of tests that are about pictures, or that give them odd or real images.
 DRAWING_ALL = ("test_picture", "test_summary", "test_bad_input", "test_bands", "test_real_defaults")

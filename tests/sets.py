@@ -62,11 +62,15 @@ class Observed:
         both = {n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in names}
         return replace(self, **both)
 
-    def fringes(self, x, y, size=SIZE, cell=CELL):
-        """(row, channel, source) visibilities of 1 Jy at pixels x, y."""
+    def metres(self, x, y, size, cell):
+        """(row, source) the path differences towards pixels x, y."""
         east, north = (size // 2 - np.ravel(x)), (np.ravel(y) - size // 2)
         east, north = east * cell * ARCSEC, north * cell * ARCSEC
-        metres = self.uvw @ np.stack([east, north, np.sqrt(1 - east**2 - north**2) - 1])
+        return self.uvw @ np.stack([east, north, np.sqrt(1 - east**2 - north**2) - 1])
+
+    def fringes(self, x, y, size=SIZE, cell=CELL):
+        """(row, channel, source) visibilities of 1 Jy at pixels x, y."""
+        metres = self.metres(x, y, size, cell)
         return np.exp(2j * np.pi * metres[:, None] * self.frequencies[:, None] / C)
 
     def matrix(self, size=SIZE, cell=CELL):
@@ -77,7 +81,12 @@ class Observed:
         """The naturally weighted dirty image, by direct sum."""
         weight = np.where(self.flag, 0, self.weight)
         weighted = np.where(self.flag, 0, weight * self.data)
-        image = np.einsum("rc,rcp->p", weighted, self.matrix(size, cell).conj()).real
+        metres, image = self.metres(*np.indices((size, size))[::-1], size, cell), 0
+        for values, frequency in zip(weighted.T, self.frequencies, strict=True):
+            turns = metres * (frequency / C)
+            # Within half a turn, single precision is good to 1e-7 and is many times quicker.
+            phases = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+            image += values.real @ np.cos(phases) + values.imag @ np.sin(phases)
         return image.reshape(size, size) / weight.sum()
 
 

@@ -27,7 +27,7 @@ FORMAT_VERSION = 3
 _META = "meta.json"
 _FOLDERS = "", *PLANES[1:]
 _LARGEST_META = 2**30
-_LARGEST_NPY_HEADER = 4096
+_NPY_PREAMBLE, _LARGEST_NPY_HEADER = 10, 4096
 _DTYPES = ("|u1", "<i4", "<i8", "<f4", "<f8", "<c8")
 # Deflate cannot shrink by more, so a file's size bounds what it can make a reader allocate.
 _BEST_DEFLATE_RATIO = 1032
@@ -55,10 +55,9 @@ class Entry:
         with _reading(self.path):
             content = bytearray(self._content())
             start = len(content) - self.array_bytes
-            header = io.BytesIO(content[: max(0, start)])
-            np.lib.format.read_magic(header)
-            declared = np.lib.format.read_array_header_1_0(header)
-            if declared != (self.shape, False, np.dtype(self.dtype)) or header.tell() != start:
+            # NumPy would parse the header with `ast`, which in Python 3.11 is not thread-safe.
+            stated = f"{{'descr': '{self.dtype}', 'fortran_order': False, 'shape': {self.shape}, }}"
+            if start < 0 or content[_NPY_PREAMBLE:start].rstrip() != stated.encode():
                 raise ValueError(f"{self.name} does not have the size that {_META} gives")
             return np.frombuffer(content, self.dtype, offset=start).reshape(self.shape)
 

@@ -1,6 +1,9 @@
 """Sensing models by name. Ours are found as anyone's are: through entry points."""
 
-from importlib.metadata import entry_points
+import os
+import sys
+from functools import cache
+from importlib.metadata import EntryPoints, entry_points
 
 from mrop_plugin.core.errors import OptionError
 from mrop_plugin.sensing.model import Model
@@ -17,12 +20,12 @@ def lossless(average: float | None) -> str:
 
 
 def model_names() -> list[str]:
-    return sorted(entry_points(group=GROUP).names)
+    return sorted(_registered().names)
 
 
 def provider(name: str) -> str:
     """The distribution that registers `name`."""
-    distribution = entry_points(group=GROUP)[name].dist
+    distribution = _registered()[name].dist
     return distribution.name if distribution else ""
 
 
@@ -31,7 +34,7 @@ def load_model(name: str) -> type[Model]:
         known = ", ".join(["auto", *model_names()])
         raise OptionError(f"There is no sensing model '{name}': choose --sensing from {known}.")
     try:
-        model = entry_points(group=GROUP)[name].load()
+        model = _registered()[name].load()
     except (ImportError, AttributeError) as error:
         raise OptionError(
             f"The sensing model '{name}' does not load ({error}): reinstall {provider(name)}."
@@ -42,3 +45,13 @@ def load_model(name: str) -> type[Model]:
             "mrop_plugin.SensingModel: correct its entry point."
         )
     return model
+
+
+def _registered() -> EntryPoints:
+    """Reading them is slow, so it is done again only if a package may have been installed."""
+    return _read(*((path, os.stat(path).st_mtime_ns) for path in filter(os.path.exists, sys.path)))
+
+
+@cache
+def _read(*folders: tuple[str, int]) -> EntryPoints:
+    return entry_points(group=GROUP)

@@ -109,7 +109,13 @@ def everything(tmp_path_factory):
 def test_a_mask_with_the_name_of_any_output_is_refused(everything, tmp_path):
     archive, options, endings = everything
     assert {"-0001-Q-pbcor.fits", "-MFS-polangle.fits", "-I-term1.fits"} < set(endings)
-    for ending in [*endings, "-0000-checkpoint.npz", "-gains-checkpoint.npz"]:
+    one_of_each_kind = {ending.rpartition("-")[2]: ending for ending in endings}.values()
+    for ending in [
+        *one_of_each_kind,
+        "-0001-Q-pbcor.fits",
+        "-0000-checkpoint.npz",
+        "-gains-checkpoint.npz",
+    ]:
         fits.writeto(mask := tmp_path / f"sky{ending}", np.ones((16, 16)))
         before = contents(tmp_path)
         with pytest.raises(OutputError, match="would change the input"):

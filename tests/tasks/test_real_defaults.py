@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from astropy.io import fits
 
 import mrop_plugin
 
@@ -16,8 +15,16 @@ CASES = {
     "vla-74mhz": (1024, 25, (75, 110)),
 }
 CALIBRATORS = "meerkat-j1939", "vla-3c286"
-CLEAN = """-weight briggs 0 -use-wgridder -multiscale -niter 1000000 -mgain 0.8 -auto-mask 4
-    -auto-threshold 1 -no-update-model-required -j 1"""
+# WSClean 3.1's restored peak, robust rms and deepest hole, and its worst residual, in Jy/beam. It
+# ran as in benchmarks/real.py.
+WSCLEAN = {
+    "meerkat-j1939": (14.88, 0.001982, -0.01875, 0.01708),
+    "vla-3c286": (13.19, 0.03943, -0.3212, 0.2523),
+    "alma-co65": (0.4667, 0.05297, -0.2824, 0.3353),
+    "vlba-3c279-pol": (7.806, 0.06292, -0.3827, 1.068),
+    "vla-3c273": (29.9, 0.001507, -0.02033, 0.01456),
+    "vla-74mhz": (6.343, 0.1273, -0.9225, 0.8848),
+}
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -48,14 +55,10 @@ def test_only_the_faint_source_is_limited_by_noise(name, result):
     assert ("limited by errors and not by noise" in " ".join(result.warnings)) == by_errors
 
 
-def test_the_restored_image_is_as_clean_as_wscleans(name, result, real_set, wsclean, tmp_path):
-    size, cell, _ = CASES[name]
-    grid = "-size", size, size, "-scale", f"{cell}asec", "-temp-dir", tmp_path
-    wsclean(*CLEAN.split(), *grid, "-name", tmp_path / "peer", real_set(name))
-    peer = fits.getdata(tmp_path / "peer-image.fits")[0, 0]
-    assert robust_rms(result.image) <= 1.15 * robust_rms(peer)
-    assert result.image.min() >= 1.3 * peer.min()
-    worst = abs(fits.getdata(tmp_path / "peer-residual.fits")).max()
+def test_the_restored_image_is_as_clean_as_wscleans(name, result):
+    peak, rms, hole, worst = WSCLEAN[name]
+    assert robust_rms(result.image) <= 1.15 * rms
+    assert result.image.min() >= 1.3 * hole
     assert abs(result.residual).max() <= 1.3 * worst
     if name in CALIBRATORS:
-        assert result.peak_jy == pytest.approx(peer.max(), rel=0.03)
+        assert result.peak_jy == pytest.approx(peak, rel=0.03)
