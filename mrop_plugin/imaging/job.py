@@ -14,8 +14,9 @@ from mrop_plugin.runtime.memory import require_memory
 from mrop_plugin.solvers.settings import SolverSettings
 from mrop_plugin.solvers.state import Cycle
 
-# For each pixel: the gridder and the products; the solver; each of its spectral terms.
-_GRIDDER_BYTES, _SOLVER_BYTES, _TERM_BYTES = 100, 30, 25
+# For each pixel: the gridder and the products; the solver; each of its spectral terms. They were
+# measured at 4096² and 10240², where extended emission covered little of the image.
+_GRIDDER_BYTES, _SOLVER_BYTES, _TERM_BYTES = 60, 25, 6
 _BYTES_PER_MEASUREMENT = 64
 
 
