@@ -1,7 +1,7 @@
 """Compress radio-interferometric visibilities with MROP, and image them with uSARA.
 
-The names in `__init__.pyi`, and those of `mrop_plugin.usara`, are the public interface. They are
-imported on first use, since Stimela imports this package only to find its cabs.
+The names in `__init__.pyi`, and those of `usara` and `progress`, are the public interface. The
+first are imported on first use, since Stimela imports this package only to find its cabs.
 """
 
 import lazy_loader

@@ -11,7 +11,7 @@ PACKAGE = Path(mrop_plugin.__file__).parent
 PAGE = (Path(__file__).parents[1] / "docs/architecture.md").read_text(encoding="utf-8")
 # The table's folders, from the top. The command line and the solver's public names are above.
 FOLDERS = re.findall(r"^\| `(\w+)/` \|", PAGE, re.M)
-TOP = ("__main__", "cli", "usara")
+TOP = ("__main__", "cli", "usara", "progress")
 
 
 def name_of(path):

@@ -236,3 +236,12 @@ def test_predict_can_write_to_a_set_that_this_process_has_just_read(results, tmp
     mrop_plugin.predict(ms, model=model, column="SKY")
     again = mrop_plugin.image(ms, out=tmp_path / "sky", data_column="SKY", dirty_only=True, **shape)
     assert again.peak_jy == pytest.approx(1, rel=0.05)
+
+
+def test_a_script_can_follow_the_progress(small_archive, tmp_path):
+    from mrop_plugin import progress
+
+    labels = set()
+    with progress.listening(lambda label, done, total: labels.add(label)):
+        mrop_plugin.image(small_archive, out=tmp_path / "x")
+    assert "uSARA cycles" in labels
