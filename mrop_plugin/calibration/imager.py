@@ -104,7 +104,7 @@ class Imager:
 
         def each_cycle(latest: SolverState) -> None:
             nonlocal state
-            state = latest
+            state = latest._gone_back()
             progress.report(label, len(latest.history), None)
 
         # The cycle that a state brings along is not this image's.

@@ -6,8 +6,10 @@ import numpy as np
 SIGNIFICANT = 5.0
 # Errors, and not noise, limit an image whose rms is this many times the noise.
 _LIMITED = 1.5
-# Errors dig no deeper than the larger of so many times their rms, and this part of the peak.
-_DEEPEST, _DEEPEST_PART = 7.0, 0.03
+#: Errors of calibration reach up to this part of the peak that they come from.
+ERRORS_OF_PEAK = 0.03
+# Errors have longer tails than noise, and dig up to so many times their rms.
+_DEEPEST = 7.0
 # Enough pixels for a median to 1%.
 _MOST_PIXELS = 2**17
 
@@ -29,4 +31,4 @@ def limited_by_errors(level: float, noise: float) -> bool:
 
 def deepest_error(level: float, noise: float, peak: float) -> float:
     """The depth from which a hole is negative emission. Calibration errors scale with `peak`."""
-    return max(_DEEPEST * level, _DEEPEST_PART * peak * limited_by_errors(level, noise))
+    return max(_DEEPEST * level, ERRORS_OF_PEAK * peak * limited_by_errors(level, noise))

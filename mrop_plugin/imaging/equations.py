@@ -19,7 +19,7 @@ from mrop_plugin.imaging.terms import chosen_terms
 from mrop_plugin.operators.stages.spectral import Mix
 from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.threads import threaded_map
-from mrop_plugin.solvers import cycles
+from mrop_plugin.solvers import cycles, smoothing
 from mrop_plugin.solvers.convolution import PsfConvolution, spectral_norm
 from mrop_plugin.solvers.major import Hessian
 from mrop_plugin.solvers.problem import Problem
@@ -150,19 +150,23 @@ class JointBands:
         allowed = np.ones(shape, bool) if mask is None else mask
         with closing(Team(settings.threads)) as team:
             if peak := cycles.highest(equations.dirty[0], allowed, settings):
+                folded = self._sum(lambda band: band.folded_power, power=2)
                 if like and (other := like.problem) and other.image_noise:
                     equations.noise_norm = (
                         like.noise_norm * (self.image_noise / other.image_noise) ** 2
                     )
-                    joint, norm = other.joint, other.norm
+                    joint, norm, smoothed = other.joint, other.norm, other.smoothed_noise
                 else:
-                    equations.noise_norm = self._noise_norm(shape, settings.threads)
+                    equations.noise_norm, powers = self._noise(shape, settings.threads)
                     joint = self._convolution(shape, team)
                     norm = joint.mean.norm(_NORM_TOLERANCE)
-                folded = self._sum(lambda band: band.folded_power, power=2)
+                    powers += folded * np.r_[joint.mean.peak, smoothing.powers(joint.mean.kernel)]
+                    smoothed = np.sqrt(powers[1:].clip(0) / powers[0]) if powers[0] else None
                 noise = noise_level(norm, equations.noise_norm, folded)
                 levels = norm, noise, self.image_noise, peak / norm
-                equations.problem = Problem(joint, *levels, allowed, settings, lenient)
+                equations.problem = Problem(
+                    joint, *levels, allowed, settings, lenient, False, smoothed
+                )
                 del joint
                 self._disk_cache.release()
             try:
@@ -176,11 +180,14 @@ class JointBands:
         """For an item of each band."""
         return self._disk_cache.in_turn(threaded_map(function, items, self.width))
 
-    def _noise_norm(self, shape: tuple[int, ...], threads: int) -> float:
-        # The PSF is given no name here, so that it is freed once it has been scaled.
-        return spectral_norm(
-            self._sum(lambda band: band.wide_psf(True), 2), shape, threads, _NOISE_NORM_TOLERANCE
-        )
+    def _noise(self, shape: tuple[int, ...], threads: int) -> tuple[float, np.ndarray]:
+        """L′; and the noise's PSF at its peak, and then in each of `smoothing.WIDTHS`."""
+        psf = self._sum(lambda band: band.wide_psf(True), power=2)
+        if not (peak := float(psf.max())):
+            return 0.0, np.zeros(1 + len(smoothing.WIDTHS))
+        psf /= peak
+        norm = spectral_norm(psf, shape, threads, _NOISE_NORM_TOLERANCE)
+        return peak * norm, peak * np.r_[1, smoothing.powers(psf)]
 
     def _sum(self, function: Callable[[GriddedBand], Any], power: float = 1) -> Any:
         return weighted_sum(self.shares, self.each(function, self._bands), power)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import closing
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from ducc0 import fft
@@ -125,6 +126,14 @@ class PsfConvolution:
     def peak(self) -> float:
         return float(self.kernel[len(self.kernel) // 2, self.kernel.shape[1] // 2])
 
+    @cached_property
+    def independent(self) -> float:
+        """About how many independent numbers a dirty image holds: (trace H)² / trace H²."""
+        sides = zip(self.kernel.shape, self.shape, strict=True)
+        down, across = (np.float32(1 - abs(_offsets(side)) / n) for side, n in sides)
+        squares = np.einsum("yx,yx,x->y", self.kernel, self.kernel, across) @ down
+        return self.falloff.size * self.peak**2 / float(squares)
+
     def __call__(self, image: np.ndarray) -> np.ndarray:
         result = np.zeros(self.shape, np.float32)
         self.add(np.ascontiguousarray(image, np.float32), 1.0, result)
@@ -206,7 +215,7 @@ def spectral_norm(
     peak = max(float(psf.max()), -float(psf.min()))
     if not peak:
         return 0.0
-    psf = psf / peak
+    psf = psf if peak == 1 else psf / peak
     with closing(Team(threads)) as team:
         return peak * PsfConvolution(psf, shape, team).norm(tolerance)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from mrop_plugin.core.errors import DataError
 from mrop_plugin.solvers.convolution import PsfConvolution, rms, spectral_norm
 from mrop_plugin.solvers.hybrid.descent import Descent
 from mrop_plugin.solvers.major import Hessian, advance
-from mrop_plugin.solvers.problem import Problem
+from mrop_plugin.solvers.problem import Problem, Proposal
 from mrop_plugin.solvers.protocol import Method
 from mrop_plugin.solvers.settings import SolverSettings
 from mrop_plugin.solvers.state import Solution, SolverState
@@ -24,8 +25,8 @@ NOISE_ALLOWANCE = 25
 # A residual under this part of the dirty peak may be the operator's own rounding.
 PRECISION = 1e-5
 
-# The residual is level if its rms has hardly changed over this many cycles.
-LEVEL_CYCLES = 4
+# So many cycles in a row may fail to lower the objective, before the solver goes back to its best.
+PATIENCE = 4
 
 _DEFAULTS = SolverSettings()
 
@@ -110,46 +111,75 @@ def cycles(
     first, settings = problems[0], problems[0].settings
     kind: type[Method] = Plain if settings.plain or first.image_noise is None else Descent
     methods = kind.for_skies(problems)
-    while True:
-        settled = all(map(_settled, states, methods, problems))
-        pairs = zip(methods, states, strict=True)
-        restart = any(method.restart_is_due(state, settled) for method, state in pairs)
-        converged = settled and not restart
-        if converged or len(states[0].history) >= settings.max_cycles:
-            return [Solution(s.model, s.residual, converged, s.history, s.points) for s in states]
-        proposals = kind.propose(methods, states, restart)
+
+    def proposed(settled: bool) -> list[Proposal]:
+        """None if the skies have `settled`, and are not to be found afresh."""
+        restart = any(map(kind.restart_is_due, methods, states, repeat(settled)))
+        return kind.propose(methods, states, restart) if restart or not settled else []
+
+    converged = False
+    # A search that has used up its cycles has not converged, whatever it would propose.
+    while not ((spent := states[0].cycles >= settings.max_cycles) and states[0].searching):
+        proposals = proposed(settled=False)
+        if states[0].history and all(map(_settled, states, proposals, methods, problems)):
+            levels = zip(states, (proposal.level for proposal in proposals), strict=True)
+            states = [state._noting(level=level, searching=False) for state, level in levels]
+            if not (proposals := proposed(settled=True)) and states[0].best:
+                states = [state._gone_back() for state in states]
+                continue
+        if (converged := not proposals) or spent:
+            break
+        last_chance = states[0].has_gone_back
         # Popped, so that each proposal's images are freed once they are in the disk cache.
-        states = [
+        reached = [
             advance(state, proposals.pop(0), hessian, problem)
             for state, hessian, problem in zip(states, hessians, problems, strict=True)
         ]
+        states = _judged(reached, states, methods)
+        best, failed = states[0].best, states[0].history[-1]
+        if best and (last_chance or failed.cycle - best.cycles >= PATIENCE):
+            states = [state._gone_back() for state in states]
         if callback is not None:
             callback(*states)
         first.disk_cache.release()
+        if best and last_chance:
+            # A small step that fails shows a minimum, and a large one a PSF that misleads.
+            converged = failed.residual_change < 1
+            break
+    kept = (state._gone_back() for state in states)
+    return [Solution(s.model, s.residual, converged, s.history, s.points) for s in kept]
 
 
-def _settled(state: SolverState, method: Method, problem: Problem) -> bool:
-    """Whether a whole cycle with the final prior left both the model and the residual alone."""
-    if not method.has_final_prior(state):
+def _judged(
+    reached: Sequence[SolverState], before: Sequence[SolverState], methods: Sequence[Method]
+) -> list[SolverState]:
+    """Accept the states if they lower the objective. If not, each keeps the best so far."""
+    skies = list(zip(methods, reached, (state.best or state for state in before), strict=True))
+    values = [
+        [method.objective(each, state.history[-1].level) for each in (state, rival)]
+        for method, state, rival in skies
+    ]
+    accepted = sum(new - old for new, old in values) <= 0
+    return [
+        replace(state, best=None if accepted else rival)._noting(objective=new, accepted=accepted)
+        for (_, state, rival), (new, _) in zip(skies, values, strict=True)
+    ]
+
+
+def _settled(state: SolverState, proposal: Proposal, method: Method, problem: Problem) -> bool:
+    """Whether the next step would leave both the model and the residual alone, by the PSF."""
+    if proposal.restarted or proposal.searching or not method.has_final_prior(state):
         return False
-    if problem.provisional:
-        return True
-    last, settings = state.history[-1], problem.settings
-    allowance = NOISE_ALLOWANCE * settings.tolerance
+    tolerance, residual = problem.settings.tolerance, state.history[-1].residual_rms
+    allowance = NOISE_ALLOWANCE * tolerance
     # Points and specks show fully in the residual, so here only the pixels count.
-    change = last.pixel_change
+    change = rms(proposal.pixels - (state.model if state.pixels is None else state.pixels))
     # A faint model is mostly noise, and never settles to a small part of itself.
-    within_noise = change * rms(state.model[0]) <= allowance * method.noise(state)
+    if change > max(tolerance * rms(state.model), allowance * method.noise(state)):
+        return False
     # A bright source makes up the model's norm, and would hide changes in all else.
-    scale = max(last.residual_rms, PRECISION * problem.peak * problem.norm)
-    stir = last.residual_change * last.residual_rms / scale
-    # Around compact sources the minor cycles ring for ever, stirring a residual that falls no more.
-    recent = [cycle.residual_rms for cycle in state.history[-LEVEL_CYCLES:]]
-    level = len(recent) == LEVEL_CYCLES and max(recent) - min(recent) <= allowance / 10 * scale
-    residual_settled = stir <= allowance * (2 if level else 1)
-    # Around points and negative pixels, flux drifts in a way that no baseline sees.
-    drifting = level and (last.points > 0 or state.model[0].min() < 0)
-    return (change <= settings.tolerance or within_noise or drifting) and residual_settled
+    stir = rms(problem.joint(proposal.model - state.model)) * residual / rms(state.residual)
+    return stir <= allowance * max(residual, PRECISION * problem.peak * problem.norm)
 
 
 def check_finite(*images: np.ndarray) -> None:

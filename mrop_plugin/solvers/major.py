@@ -17,13 +17,8 @@ Hessian = Callable[[np.ndarray, float, float], np.ndarray]
 # A step that has to be damped below this shows that the PSF misleads.
 TRUSTED = 0.6
 
-# Where the caller allows it, a step's dirty image may err by at most this part of the level. The
-# PSF is taken to err as much as it has yet, and by at least 15%. On the deep fields its worst pixel
-# then errs by under a tenth of the level.
-_SLACK, _LEAST_MISJUDGED = 0.5, 0.15
-
-# Those errors add up, so only this many steps go unchecked.
-_MOST_UNCHECKED = 4
+# Where the caller allows it, a step's dirty image may err by this part of the level.
+_SLACK = 0.5
 
 
 def advance(
@@ -43,13 +38,10 @@ def advance(
     # While the search goes on, the level may yet fall to the noise.
     level = problem.least_level if proposal.searching else proposal.level
     slack = _SLACK * level / height if problem.lenient and height else 0.0
-    if _negligible(slack, state.history):
-        response = convolved.astype(step.dtype, copy=False)
-    else:
-        convolved, step = convolved[:1].copy(), disk_cache.keep_large(step)
-        # Applied to the step, the operator's rounding is a part of the step and not of the model.
-        height = max(height, _largest(step) * problem.convolution.peak)
-        response = _checked(hessian(step, height, slack), step)
+    convolved, step = convolved[:1].copy(), disk_cache.keep_large(step)
+    # Applied to the step, the operator's rounding is a part of the step and not of the model.
+    height = max(height, _largest(step) * problem.convolution.peak)
+    response = _checked(hessian(step, height, slack), step)
 
     # Where the objective curves more than the PSF predicted, the step overshoots by their ratio.
     found = dot(step, response)
@@ -63,6 +55,7 @@ def advance(
         # A damped step would keep a part of what the restart is meant to be rid of.
         damping = 1.0
     moved, stirred, mismatch = rms(step), rms(response), rms(response[0] - convolved[0])
+    misfit = state.misfit + damping * (damping * found / 2 - dot(step, state.residual))
     del step, convolved
     residual = -damping * response
     del response
@@ -95,6 +88,8 @@ def advance(
         proposal.specks,
         None if plain else disk_cache.keep(_between(before, proposal.pixels, damping, disk_cache)),
         proposal.tiles,
+        proposal.halos,
+        misfit,
     )
 
 
@@ -102,12 +97,6 @@ def misjudged(cycle: Cycle) -> float:
     """The part of its step's dirty image that the PSF got wrong."""
     response = cycle.residual_change * cycle.residual_rms
     return cycle.mismatch / response if response else 0.0
-
-
-def _negligible(slack: float, history: tuple[Cycle, ...]) -> bool:
-    if not history or sum(cycle.mismatch == 0 for cycle in history) >= _MOST_UNCHECKED:
-        return False
-    return slack > max(*map(misjudged, history), _LEAST_MISJUDGED)
 
 
 def _largest(image: np.ndarray) -> float:

@@ -1,6 +1,6 @@
 """What stays the same from one cycle to the next, and the sky that a cycle works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,9 @@ class Problem:
     lenient: bool = False
     #: Whether to stop when the search ends, with a model that has taken in none of the errors.
     provisional: bool = False
+    #: The noise of the image once it is smoothed to each of `smoothing.WIDTHS`, over `image_noise`.
+    #: Without it, the weights are taken to be natural.
+    smoothed_noise: np.ndarray | None = None
 
     @property
     def convolution(self) -> PsfConvolution:
@@ -64,7 +67,7 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """The sky that a cycle found with the PSF: `model` is `pixels` with `points` and `specks`.
+    """The sky that a cycle found with the PSF: `model` is `pixels` with all the other parts.
 
     Images are (term, y, x). `tiles`, `level` and `searching` are as in `SolverState` and `Cycle`.
     """
@@ -78,3 +81,4 @@ class Proposal:
     level: float = 0.0
     searching: bool = False
     restarted: bool = False
+    halos: np.ndarray = field(default_factory=lambda: np.zeros((0, 5)))

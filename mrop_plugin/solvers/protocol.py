@@ -23,6 +23,9 @@ class Method(Protocol):
     def noise(self, state: SolverState) -> float:
         """In Jy/pixel: a change of the model that is far under this does not count."""
 
+    def objective(self, state: SolverState, level: float) -> float:
+        """What a cycle must not raise, under the prior for errors of that `level`."""
+
     def has_final_prior(self, state: SolverState) -> bool:
         """Whether the last cycle had the thresholds that all later ones will."""
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-_PARTS = "points", "specks", "pixels", "tiles"
+_PARTS = "points", "specks", "pixels", "tiles", "halos"
 
 
 def _no_points() -> np.ndarray:
@@ -34,6 +34,9 @@ class Cycle:
         points: How many points the model has.
         searching: Whether the next cycle may lower that level, and add points and regions.
         pixel_change: `change`, without the part of the step that points and specks made.
+        objective: What the default method minimises, under this cycle's level. It is 0 for a blank
+            model, and for the plain method.
+        accepted: Whether that is no higher than the best model so far has, under the same level.
     """
 
     cycle: int
@@ -51,6 +54,8 @@ class Cycle:
     points: int = 0
     searching: bool = False
     pixel_change: float = 0.0
+    objective: float = 0.0
+    accepted: bool = True
 
 
 @dataclass(frozen=True)
@@ -58,8 +63,10 @@ class SolverState:
     """Where the solver stands after a major cycle. Give it to `solve` to go on from there.
 
     `momentum` is the push, in Jy/pixel, that the next minor iteration starts with. Unless
-    the solver is plain, `points` and `specks` have rows of y, x and flux, `pixels` is the rest of
-    the model, and `tiles` says where extended emission was found.
+    the solver is plain, `points` and `specks` have rows of y, x and flux, `halos` have a slope and
+    a width besides, `pixels` is the rest of the model, and `tiles` says where those may lie.
+    `misfit` is the data's part of the objective. If the last cycle was not accepted, `best` is the
+    state to go back to.
 
     Within the solver images are (term, y, x), and a point has a flux for each spectral term.
     """
@@ -72,10 +79,34 @@ class SolverState:
     specks: np.ndarray = field(default_factory=_no_points)
     pixels: np.ndarray | None = None
     tiles: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), bool))
+    halos: np.ndarray = field(default_factory=lambda: np.zeros((0, 5)))
+    misfit: float = 0.0
+    best: "SolverState | None" = None
 
     @property
     def stiffness(self) -> float:
         return self.history[-1].stiffness if self.history else 0.0
+
+    @property
+    def cycles(self) -> int:
+        return len(self.history)
+
+    @property
+    def searching(self) -> bool:
+        return not self.history or self.history[-1].searching
+
+    @property
+    def has_gone_back(self) -> bool:
+        """Whether its last cycles were given up, and it is the best that came before them."""
+        return bool(self.history) and not (self.history[-1].accepted or self.best)
+
+    def _gone_back(self) -> "SolverState":
+        """The best state so far, with the record of every cycle."""
+        return replace(self.best, history=self.history) if self.best else self
+
+    def _noting(self, **changes: Any) -> "SolverState":
+        """With those changes to its last cycle's record."""
+        return replace(self, history=(*self.history[:-1], replace(self.history[-1], **changes)))
 
     def _without_specks(self) -> np.ndarray:
         """The model as far as it is sky."""
@@ -87,16 +118,15 @@ class SolverState:
 
     def _reopened(self, model: np.ndarray, residual: np.ndarray) -> "SolverState":
         """To search again, with no specks, where another operator leaves `residual` of `model`."""
-        last = (
-            replace(cycle, cycle=1, searching=True, restarted=False) for cycle in self.history[-1:]
-        )
-        return replace(
-            self, model=model, residual=residual, history=tuple(last), specks=_no_points()
-        )
+        again = {"cycle": 1, "searching": True, "restarted": False, "accepted": True}
+        last = self._noting(**again).history[-1:] if self.history else ()
+        sky = replace(self, model=model, residual=residual, specks=_no_points())
+        return replace(sky, history=last, best=None)
 
     def _shaped(self, shape: tuple[int, ...]) -> "SolverState":
         images = {name: getattr(self, name) for name in ("model", "residual", "momentum", "pixels")}
-        return replace(self, **{k: v.reshape(shape) for k, v in images.items() if v is not None})
+        shaped = {name: image.reshape(shape) for name, image in images.items() if image is not None}
+        return replace(self, best=self.best and self.best._shaped(shape), **shaped)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain arrays, as `numpy.savez` takes them."""
@@ -106,11 +136,14 @@ class SolverState:
             "residual": self.residual,
             "momentum": self.momentum,
             "history": history,
+            "misfit": np.array(self.misfit),
         }
         if self.points.shape[1] > 3:  # its width counts the terms, even with no points
             arrays["points"] = self.points
         if self.pixels is not None:
             arrays |= {name: getattr(self, name) for name in _PARTS}
+        if self.best:
+            arrays |= {f"best_{name}": array for name, array in self.best.to_arrays().items()}
         return arrays
 
     @classmethod
@@ -120,7 +153,10 @@ class SolverState:
             Cycle(*(kind(value) for kind, value in zip(kinds, row, strict=False)))
             for row in arrays["history"].tolist()
         )
-        parts = {name: arrays[name] for name in _PARTS if name in arrays}
+        parts: dict[str, Any] = {name: arrays[name] for name in _PARTS if name in arrays}
+        parts["misfit"] = float(arrays.get("misfit", 0))
+        if best := {name[5:]: arrays[name] for name in arrays if name.startswith("best_")}:
+            parts["best"] = cls.from_arrays(best)
         return cls(arrays["model"], arrays["residual"], arrays["momentum"], history, **parts)
 
 

@@ -6,12 +6,9 @@ import numpy as np
 
 from mrop_plugin.solvers.hybrid.search import Search, Tools
 from mrop_plugin.solvers.hybrid.sharing import add_faint, refit_shared
+from mrop_plugin.solvers.hybrid.thresholds import MOST_ROUNDS
 from mrop_plugin.solvers.problem import Problem, Proposal
 from mrop_plugin.solvers.state import SolverState
-from mrop_plugin.solvers.usara.threshold import CORRECTED, MISLED
-
-# This only bounds the work between two checkpoints.
-_MOST_PASSES = 6
 
 
 class Descent:
@@ -23,17 +20,19 @@ class Descent:
     def noise(self, state: SolverState) -> float:
         return self.tools.thresholds.prior_noise(state.history[-1].level)
 
+    def objective(self, state: SolverState, level: float) -> float:
+        tools = self.tools
+        # A point costs what the faintest that is kept gains.
+        points = len(state.points) * tools.thresholds.faintest(level) ** 2 / 2
+        priors = tools.specks.penalty(state.specks, level) + tools.sweep.penalty(state, level)
+        return state.misfit + points / tools.peaks.psf_peak + priors
+
     def has_final_prior(self, state: SolverState) -> bool:
-        return bool(state.history) and not state.history[-1].searching
+        return True
 
     def restart_is_due(self, state: SolverState, settled: bool) -> bool:
-        """The cycle that ends the search makes one. A second is due if the PSF misled in it."""
-        restarts = [cycle for cycle in state.history if cycle.restarted]
-        if len(restarts) != 1 or state.history[-1].restarted:
-            return False
-        noise = self.noise(state) * self.tools.problem.norm
-        misled = restarts[0].mismatch > MISLED * noise
-        return misled and (settled or state.history[-1].mismatch < CORRECTED * noise)
+        """The only one is in the cycle that ends the search."""
+        return False
 
     @classmethod
     def for_skies(cls, problems: Sequence[Problem]) -> list["Descent"]:
@@ -51,9 +50,11 @@ class Descent:
         tiles = np.any(
             [first.tools.tiling.blank(), *(s.tiles for s in states if s.tiles.size)], axis=0
         )
-        searching = not all(map(methods[0].has_final_prior, states))
-        for _ in range(_MOST_PASSES if searching else 0):
+        searching = not states[0].has_gone_back
+        searching = searching and (states[0].searching or any([sky.reopen() for sky in skies]))
+        for _ in range(MOST_ROUNDS if searching else 0):
             tiles, searching = _pass(skies, tiles)
+            searching = searching or any([sky.fit_halos(search=True) for sky in skies])
             if restart := not (searching or provisional):
                 tiles = np.any([sky.touched(tiles) for sky in skies], axis=0)
                 break
@@ -66,9 +67,9 @@ class Descent:
             if restart and shared:
                 add_faint(skies, tiles)
             elif restart:
-                first.tools.specks.add(first.draft, tiles, first.level)
-            elif not shared:
-                first.tools.specks.revise(first.draft, first.level)
+                first.tools.specks.add(first.draft, first.level)
+            else:
+                first.tools.specks.refit(first.draft, first.level)
             _improve(skies, tiles, None if restart else settings.minor_iterations, searching=False)
         return [sky.proposal(tiles, searching, restart and bool(tiles.any())) for sky in skies]
 

@@ -2,19 +2,20 @@
 
 import numpy as np
 
+from mrop_plugin.solvers.hybrid.halos import Halos
 from mrop_plugin.solvers.hybrid.stamps import Stamps
 from mrop_plugin.solvers.problem import Problem
 from mrop_plugin.solvers.state import SolverState
 
 
 class Draft:
-    """Change `pixels`, `points` and `specks`; then `update` the `model` and the `residual`.
+    """Change `pixels`, `points`, `halos` and `specks`; then `update` `model` and `residual`.
 
     Those images are (term, y, x). `mean` is term 0 of the residual, and `even` is that, scaled to
     have the same noise everywhere.
     """
 
-    def __init__(self, state: SolverState, stamps: Stamps, problem: Problem) -> None:
+    def __init__(self, state: SolverState, stamps: Stamps, problem: Problem, halos: Halos) -> None:
         self._stamps, self._problem = stamps, problem
         pixels = state.model if state.pixels is None else state.pixels
         copy = problem.disk_cache.copy
@@ -22,8 +23,20 @@ class Draft:
         self.pixels = copy(pixels, seldom_read=True)
         self.residual, self.momentum = copy(state.residual), copy(state.momentum)
         self.points, self.specks = state.points.copy(), state.specks
+        self._drawer = halos
+        self.halos = state.halos
         # After a damped step, the model has not yet reached the points and the specks.
         self.update()
+
+    @property
+    def halos(self) -> np.ndarray:
+        return self._halos
+
+    @halos.setter
+    def halos(self, halos: np.ndarray) -> None:
+        terms = range(min(len(self.model), 2) if len(halos) else 0)
+        keep = self._problem.disk_cache.keep_large
+        self._halos, self._diffuse = halos, [keep(self._drawer.draw(halos, term)) for term in terms]
 
     def update(self) -> None:
         self.mean = self.even = self.residual[0]  # which frees the old ones
@@ -52,6 +65,8 @@ class Draft:
     def _drawn(self, term: int) -> np.ndarray:
         image = self.pixels[term].copy()
         self._stamps.draw(self.points, image, term)
+        if term < len(self._diffuse):
+            image += self._diffuse[term]
         if term == 0:
             image[tuple(self.specks[:, :2].astype(int).T)] += self.specks[:, 2]
         return image

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mrop_plugin.core.noise import SIGNIFICANT, robust_rms
+from mrop_plugin.core.noise import ERRORS_OF_PEAK, SIGNIFICANT, robust_rms
 from mrop_plugin.solvers.hybrid.draft import Draft
 from mrop_plugin.solvers.hybrid.peaks import Peaks
 from mrop_plugin.solvers.hybrid.points import Normal, stepped
 from mrop_plugin.solvers.hybrid.stamps import Stamps
 from mrop_plugin.solvers.hybrid.support import Tiling
-from mrop_plugin.solvers.hybrid.thresholds import Thresholds
+from mrop_plugin.solvers.hybrid.thresholds import LOPSIDED, MOST_ROUNDS, Thresholds
 from mrop_plugin.solvers.problem import Problem
 
 # Among pixels, a peak becomes a point from the first sharpness and stays one down to the second.
@@ -25,13 +25,7 @@ _BRIGHT = 30
 
 # In the beam's standard deviations: a peak nearer than the first to a point shows that it is
 # resolved; pixels within the second are the point's own; two points within the third are one.
-APART, _OWN, MERGED = 4.0, 2.0, 1.0
-
-# A point is dropped under this many times the level: half the gate, so that it does not flicker.
-FAINTEST = 2.5
-
-# Positive pixels miss a peak of the first sharpness by up to the second part of its height.
-_KNOT, _MISSED = 0.5, 0.05
+APART, OWN, MERGED = 4.0, 2.0, 1.0
 
 # Other sources' sidelobes can lift a lobe of this height above the peak that it belongs to.
 _GRATING = 0.7
@@ -40,7 +34,7 @@ _GRATING = 0.7
 _WIDEST = 2.0
 
 # These only bound the work of one call.
-MOST_AT_ONCE, MOST_STEPS, _MOST_HOPS = 1000, 4, 8
+MOST_AT_ONCE, MOST_STEPS = 1000, 4
 
 
 class Finder:
@@ -63,7 +57,7 @@ class Finder:
             # Errors are worst around bright sources, and the holes there tell how high they stand.
             deepest = self._thresholds.deepest(level, peaks.highest(draft.points))
             holes = np.minimum(tiling.holes(draft.even), deepest)
-            found = found[found[:, 2] > self._thresholds.lopsided * holes[tiling.holding(found)]]
+            found = found[found[:, 2] > LOPSIDED * holes[tiling.holding(found)]]
         significance = found[:, 2] / level
         found = peaks.centred(draft.even, found)
         falloff = problem.falloff[tuple(np.rint(found[:, :2]).astype(int).T)]
@@ -72,11 +66,9 @@ class Finder:
         needed *= self._by_spectrum(draft, found)
         point = peaks.sharpness(draft.even, found, np.zeros(len(found))) > needed
         point &= ~inside[tiling.holding(found)] & (peaks.nearest(found, draft.points) > APART)
-        point[point] = ~peaks.crowded(found[point], APART)
         extended, found, falloff = found[~point], found[point], falloff[point]
-        distinct = peaks.distinct(found)
         found[:, 2] /= falloff * peaks.psf_peak
-        return found[distinct], extended
+        return found, extended
 
     def review(self, draft: Draft, inside: np.ndarray, level: float) -> None:
         """In the tiles `inside`, what is bright and sharp is a point, and nothing else is.
@@ -93,9 +85,9 @@ class Finder:
         found = peaks.find(abs(restored) if self._problem.signed else restored, least, MOST_AT_ONCE)
         found = peaks.centred(restored, found[inside[tiling.holding(found)]])
         found = found[peaks.sharpness(restored, found, np.zeros(len(found))) > _SHARP]
-        found = found[peaks.nearest(found, points) > _OWN]
+        found = found[peaks.nearest(found, points) > OWN]
         for point in found:
-            y, x = peaks.around(point, _OWN)
+            y, x = peaks.around(point, OWN)
             draft.pixels[:, y, x] = draft.momentum[:, y, x] = 0
         found[:, 2] /= peaks.psf_peak
         if len(found) or len(points) < len(draft.points):
@@ -106,8 +98,8 @@ class Finder:
     def signed(self, draft: Draft, inside: np.ndarray, level: float) -> np.ndarray:
         """The pixels that may be negative. Unless the sky is signed, they lie around knots.
 
-        A knot is a peak in the tiles `inside` that is too sharp for positive pixels to follow,
-        such as a close pair of points. It shows by the hole that they leave beside it. So do errors
+        A knot is a bright peak in the tiles `inside` that positive pixels cannot follow, such
+        as a close pair of points. It shows by the hole that they leave beside it. So do errors
         of the gains, which is why a provisional model has no knots.
         """
         # Taking the negative pixels out of a pattern would leave far more than it ever fitted.
@@ -115,8 +107,7 @@ class Finder:
         if self._problem.signed or self._problem.provisional or not inside.any():
             return signed
         restored, deep = self._restored(draft, inside), SIGNIFICANT * level
-        found = peaks.centred(restored, peaks.find(restored, deep / _MISSED, MOST_AT_ONCE))
-        found = found[peaks.sharpness(restored, found, np.zeros(len(found))) > _KNOT]
+        found = peaks.find(restored, deep / ERRORS_OF_PEAK, MOST_AT_ONCE)
         knots = np.concatenate([found, draft.points[:, :3]])
         for knot in knots[inside[self._tiling.holding(knots)]]:
             near = peaks.around(knot, APART)
@@ -128,7 +119,7 @@ class Finder:
         peaks = self._peaks
         if peaks.sidelobe < _GRATING:
             return
-        for number in np.argsort(-abs(draft.points[:, 2]), kind="stable")[:_MOST_HOPS]:
+        for number in np.argsort(-abs(draft.points[:, 2]), kind="stable")[:MOST_ROUNDS]:
             point = draft.points[number].copy()
             draft.points[number, 2] = 0
             draft.update_mean()
@@ -137,7 +128,7 @@ class Finder:
             found = peaks.centred(image, found[peaks.likeness(found, point) > _GRATING])
             if len(found) > 1:
                 best = found[found[:, 2].argmax()]
-                if peaks.distances(best[:2] - point[:2]) > _OWN:
+                if peaks.distances(best[:2] - point[:2]) > OWN:
                     point[:2] = best[:2]
             draft.points[number] = point
             draft.update_mean()
@@ -164,7 +155,7 @@ class Finder:
                 return
             points = self.step(draft, level)
             heights = peaks.psf_peak * (abs(points[:, 2]) if problem.signed else points[:, 2])
-            keep = heights > FAINTEST * thresholds.scale * level
+            keep = heights > thresholds.faintest(level)
             keep[keep] = ~peaks.crowded(points[keep], MERGED)
             moves = peaks.distances(points[:, :2] - draft.points[:, :2])
             draft.points = points[keep]

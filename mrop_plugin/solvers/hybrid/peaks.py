@@ -10,9 +10,6 @@ from mrop_plugin.solvers.hybrid.stamps import Stamps, bend
 # Distances are in standard deviations of the Gaussian that fits the PSF's peak. 2.35 make a beam.
 _MAIN_LOBE = 3.0
 
-# A point is distinct if the others cannot mimic this part of the power in its visibilities.
-_DISTINCT = 0.1
-
 
 class Peaks:
     """Peaks are rows of y, x and height, as points are of y, x and flux."""
@@ -22,11 +19,13 @@ class Peaks:
         #: Takes rows of y and x to where the beam is round, with a standard deviation of 1.
         self.whiten = np.linalg.cholesky(stamps.curvature)
         self.widths = np.linalg.eigvalsh(stamps.curvature)[::-1] ** -0.5
+        #: The beam's, in pixels.
+        self.area = 2 * np.pi * float(self.widths.prod())
         centre = np.array(kernel.shape) // 2
         self.psf_peak = float(kernel[tuple(centre)])
-        #: The highest sidelobe and the deepest, over the peak.
-        self.sidelobe, self.trough = 0.0, max(0.0, -float(kernel.min()) / self.psf_peak)
-        places = _maxima(kernel, 0.05 * self.psf_peak)
+        #: The highest sidelobe, over the peak.
+        self.sidelobe = 0.0
+        places = maxima(kernel, 0.05 * self.psf_peak)
         if len(outer := places[self.distances(places - centre) > _MAIN_LOBE]):
             self.sidelobe = float(kernel[tuple(outer.T)].max()) / self.psf_peak
 
@@ -39,7 +38,7 @@ class Peaks:
 
     def find(self, image: np.ndarray, least: float, most: int) -> np.ndarray:
         """The `most` highest maxima above `least`, highest first, between the pixels."""
-        places = _maxima(image, least)
+        places = maxima(image, least)
         places = places[np.argsort(-image[tuple(places.T)], kind="stable")[:most]]
         peaks = np.column_stack([places, image[tuple(places.T)]]).astype(float)
         return peaks[self._stamps.room(peaks) >= 0]
@@ -84,20 +83,6 @@ class Peaks:
         places = np.rint(peaks[:, :2] - point[:2]).astype(int) + shape // 2
         return self._kernel[tuple(places.clip(0, shape - 1).T)] / self.psf_peak
 
-    def distinct(self, peaks: np.ndarray) -> np.ndarray:
-        """Whether the baselines can tell a point at each from all those that come before it.
-
-        With few baselines, a point and its grating lobes would make the equations singular. This
-        is Cholesky's factoring, which skips the columns that have too little left.
-        """
-        factor, left = np.zeros((len(peaks), len(peaks))), np.ones(len(peaks))
-        for number, peak in enumerate(peaks):
-            if left[number] > _DISTINCT:
-                column = self.likeness(peaks, peak) - factor[:number, number] @ factor[:number]
-                factor[number] = column / left[number] ** 0.5
-                left -= factor[number] ** 2
-        return np.diag(factor) > 0
-
     def around(self, point: np.ndarray, distance: float) -> tuple[np.ndarray, ...]:
         """The index of the pixels within `distance` of `point`."""
         places = self._offsets(distance).reshape(-1, 2) + np.rint(point[:2]).astype(int)
@@ -123,7 +108,7 @@ class Peaks:
 
 
 @njit(cache=True, nogil=True)
-def _maxima(image: np.ndarray, least: float) -> np.ndarray:
+def maxima(image: np.ndarray, least: float) -> np.ndarray:
     """The pixels above `least` that no neighbour tops. Of equal neighbours, the first counts."""
     found = []
     ny, nx = image.shape

@@ -2,36 +2,32 @@
 
 import numpy as np
 
+from mrop_plugin.core.noise import robust_rms
 from mrop_plugin.solvers.convolution import rms
 from mrop_plugin.solvers.hybrid.draft import Draft
 from mrop_plugin.solvers.hybrid.finding import Finder
+from mrop_plugin.solvers.hybrid.halos import Halos
 from mrop_plugin.solvers.hybrid.peaks import Peaks
+from mrop_plugin.solvers.hybrid.scales import Scales
 from mrop_plugin.solvers.hybrid.specks import Specks
 from mrop_plugin.solvers.hybrid.spectra import fit_spectra
 from mrop_plugin.solvers.hybrid.stamps import Stamps
 from mrop_plugin.solvers.hybrid.support import Tiling
 from mrop_plugin.solvers.hybrid.sweep import Sweep
-from mrop_plugin.solvers.hybrid.thresholds import Thresholds
+from mrop_plugin.solvers.hybrid.thresholds import MOST_ROUNDS, Thresholds
 from mrop_plugin.solvers.major import misjudged
 from mrop_plugin.solvers.problem import Problem, Proposal
 from mrop_plugin.solvers.state import SolverState
 
 # A pass takes no peak under this part of its highest: the PSF's errors could have made it.
 # They are worst for the first and brightest sources: 12% of the peak in a MeerKAT snapshot.
-_DEPTH, _FIRST_DEPTH = 0.1, 0.2
+_DEPTH = 0.2
 
-# The search ends in a pass whose regions grow by less than this part, and whose new points are
-# under this many times the gate. Noise alone would keep it going at any less.
-_GROWTH, _MARGINAL = 0.1, 1.5
-
-# It also ends after a cycle that finds nothing, and leaves this part of the residual.
+# The search ends after a cycle that finds nothing, and leaves this part of the residual.
 _GAINED = 0.99
 
 # Passes share a major cycle until the PSF's errors may have reached this part of the level.
 _TOLERABLE = 0.1
-
-# This only bounds the work of a pass.
-_MOST_ROUNDS = 8
 
 
 class Tools:
@@ -42,12 +38,26 @@ class Tools:
         self.stamps = Stamps(kernel, problem.allowed, noise / float(kernel.max()))
         self.peaks = peaks = Peaks(self.stamps, kernel)
         self.tiling = tiling or Tiling(problem.allowed.shape, peaks.widths, kernel)
-        self.thresholds = Thresholds(problem, noise, peaks.trough)
+        self.thresholds = Thresholds(problem, noise)
         self.finder = Finder(problem, self.stamps, peaks, self.tiling, self.thresholds)
-        self.specks = Specks(problem, peaks, self.tiling, self.thresholds)
+        self.specks = Specks(problem, peaks, self.thresholds)
         self.sweep = Sweep(problem, self.stamps, self.tiling, self.thresholds)
+        self.scales = Scales(problem, peaks.widths.prod() ** 0.5)
+        self.halos = Halos(problem, self.scales, self.thresholds)
         #: A peak under this part of the highest may be its sidelobe.
-        self.share = float(np.clip(1.5 * peaks.sidelobe, 0.2, 0.8))
+        self.share = float(np.clip(1.5 * peaks.sidelobe, _DEPTH, 1 - _DEPTH))
+
+    def freedom(self, state: SolverState) -> float:
+        """About how many numbers the model has: one for each beam of its regions."""
+        pixels = self.tiling.widened(state.tiles).sum() * self.tiling.side**2
+        pixels = min(pixels, self.problem.allowed.sum())
+        return pixels / self.peaks.area + 3 * len(state.points) + 4 * len(state.halos)
+
+    def lacks_data(self, state: SolverState) -> bool:
+        """Whether the model could fit the errors too, so that the residual does not show them."""
+        independent = self.problem.convolution.independent
+        sparse = independent < self.problem.allowed.size / self.peaks.area
+        return sparse and independent < 2 * self.freedom(state)
 
 
 class Search:
@@ -55,13 +65,22 @@ class Search:
 
     def __init__(self, tools: Tools, state: SolverState) -> None:
         self.tools, self._state = tools, state
-        self.draft = Draft(state, tools.stamps, tools.problem)
+        self.draft = Draft(state, tools.stamps, tools.problem, tools.halos)
         self.level = state.history[-1].level if state.history else np.inf
+
+    def reopen(self) -> bool:
+        """Search again if the errors have fallen to half of the level at which the search ended."""
+        tools, draft, noise = self.tools, self.draft, self.tools.thresholds.noise
+        if self.level <= max(noise, 2 * robust_rms(draft.even)) or tools.lacks_data(self._state):
+            return False
+        self.level, draft.specks = max(noise, self.level / 2), draft.specks[:0]
+        draft.update()
+        return True
 
     def review(self, known: np.ndarray) -> None:
         """Begin a pass: measure the level, and sort the points among the `known` tiles anew."""
         tools, draft = self.tools, self.draft
-        self._floor = (_DEPTH if self._state.history else _FIRST_DEPTH) * draft.heights().max()
+        self._floor = _DEPTH * draft.heights().max()
         self._before, self.level = self.level, tools.thresholds.level(draft.even, self.level)
         if known.any():
             tools.finder.review(draft, tools.tiling.widened(known), self.level)
@@ -73,15 +92,13 @@ class Search:
         inside = tiling.widened(known)
         finder.hop(draft)
         finder.refit(draft, self.level)
-        highest = 0.0
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(MOST_ROUNDS):
             self.level = level = thresholds.level(draft.even, before)
             self._gate = gate = thresholds.gate(draft.even, level)
             least = max(gate, floor, tools.share * draft.heights().max())
             new, extended = finder.sort(draft, least, inside, level)
             count = len(draft.points)
             if len(new):
-                highest = max(highest, abs(new[:, 2]).max() * tools.peaks.psf_peak)
                 draft.add_points(new)
                 draft.update_mean()
                 finder.refit(draft, level)
@@ -96,9 +113,7 @@ class Search:
             for sign in (1, -1) if tools.problem.signed else (1,):
                 tiles = tiling.grown(tiles, sign * residual, tools.share)
         fell = thresholds.prior_noise(level) < thresholds.prior_noise(before)
-        grew = tiling.widened(tiles).sum() > (1 + _GROWTH) * inside.sum()
-        more = highest > _MARGINAL * gate or min(least, left) > gate
-        return tiles, bool(fell or grew or more)
+        return tiles, bool(fell or min(least, left) > gate)
 
     def touched(self, tiles: np.ndarray) -> np.ndarray:
         """`tiles`, and those of their margins where the restored pixels stand above the gate.
@@ -119,13 +134,26 @@ class Search:
         inside = tools.tiling.widened(tiles)
         fit_spectra(draft, tools.problem, tools.stamps, level)
         signed = tools.finder.signed(draft, inside, level)
-        tools.sweep.run(draft, inside, signed, level, self._state.stiffness, count, searching)
+        tools.sweep.run(draft, inside, signed, level, self._state.stiffness, count)
+        self.fit_halos(search=not searching)
+
+    def fit_halos(self, search: bool) -> bool:
+        """Refit them, and with `search` look for more. Returns whether that lowered the level."""
+        draft, halos = self.draft, self.tools.halos
+        if not (search or len(draft.halos)):
+            return False
+        draft.update()
+        points = draft.points if search else None
+        found = halos.improved(draft.halos, draft.residual, self.level, points)
+        if len(found) or len(draft.halos):
+            draft.halos = found
+            draft.update()
+        return self.tools.thresholds.level(draft.even, self.level) < self.level
 
     def misled(self) -> bool:
         """Whether the PSF's errors, as they were when last checked, may show by now."""
         state = self._state
-        checked = [cycle for cycle in state.history if cycle.mismatch] or state.history
-        part = misjudged(checked[-1]) if checked else 1.0
+        part = misjudged(state.history[-1]) if state.history else 1.0
         return part * rms(self.draft.mean - state.residual[0]) > _TOLERABLE * self.level
 
     def in_vain(self, tiles: np.ndarray) -> bool:
@@ -139,4 +167,4 @@ class Search:
     def proposal(self, tiles: np.ndarray, searching: bool, restarted: bool) -> Proposal:
         draft = self.draft
         sky = draft.model, draft.pixels, draft.momentum, draft.points, draft.specks
-        return Proposal(*sky, tiles, self.level, searching, restarted)
+        return Proposal(*sky, tiles, self.level, searching, restarted, draft.halos)

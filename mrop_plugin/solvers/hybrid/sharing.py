@@ -10,13 +10,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mrop_plugin.core.noise import SIGNIFICANT
-from mrop_plugin.solvers.hybrid.finding import APART, FAINTEST, MERGED, MOST_AT_ONCE, MOST_STEPS
+from mrop_plugin.solvers.hybrid.finding import APART, MERGED, MOST_AT_ONCE, MOST_STEPS, OWN
 from mrop_plugin.solvers.hybrid.search import Search
 
 # The amplitude of two planes' noise tops this many times the level as seldom as one plane's tops 5.
 _TOGETHER = 5.4
-# Points of two skies are one if they lie within so many of the beam's standard deviations.
-_SAME = 2.0
 
 
 def refit_shared(skies: Sequence[Search]) -> None:
@@ -27,7 +25,7 @@ def refit_shared(skies: Sequence[Search]) -> None:
         before = points
         points = _placed(np.stack([s.tools.finder.step(s.draft, s.level) for s in skies]), skies)
         heights = _significance(points, skies)
-        keep = (total := np.linalg.norm(heights, axis=0)) > FAINTEST * tools.thresholds.scale
+        keep = (total := np.linalg.norm(heights, axis=0)) > tools.thresholds.faintest(1)
         for point in points:
             keep[keep] = ~tools.peaks.crowded(np.c_[point[:, :2], total][keep], MERGED)
         moves = tools.peaks.distances(points[..., :2] - before[..., :2])
@@ -44,8 +42,7 @@ def add_faint(skies: Sequence[Search], tiles: np.ndarray) -> None:
     found = peaks.find(amplitude, _TOGETHER * tools.thresholds.scale * level, MOST_AT_ONCE)
     found = found[~tiling.widened(tiles)[tiling.holding(found)]]
     found = found[peaks.nearest(found, skies[0].draft.points) > APART]
-    found = found[~peaks.crowded(found, APART)]
-    if len(found := found[peaks.distinct(found)]):
+    if len(found := found[~peaks.crowded(found, APART)]):
         for sky in skies:
             sky.draft.add_points(found * (1, 1, 0))
         refit_shared(skies)
@@ -56,7 +53,7 @@ def _united(skies: Sequence[Search]) -> np.ndarray:
     whiten, united = skies[0].tools.peaks.whiten, np.zeros((len(skies), 0, 3))
     for number, found in enumerate(sky.draft.points for sky in skies):
         distances, places = KDTree(united[0, :, :2] @ whiten).query(found[:, :2] @ whiten)
-        known = np.argsort(distances)[: np.count_nonzero(distances < _SAME)]
+        known = np.argsort(distances)[: np.count_nonzero(distances < OWN)]
         known = known[np.unique(places[known], return_index=True)[1]]
         united[number, places[known]] = found[known]
         new = np.delete(found, known, axis=0)

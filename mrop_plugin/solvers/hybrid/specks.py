@@ -7,10 +7,9 @@ signs leaves the model's flux as it was. An image that is limited by noise has n
 import numpy as np
 
 from mrop_plugin.core.jit import njit
-from mrop_plugin.core.noise import SIGNIFICANT, limited_by_errors
+from mrop_plugin.core.noise import limited_by_errors
 from mrop_plugin.solvers.hybrid.draft import Draft
 from mrop_plugin.solvers.hybrid.peaks import Peaks
-from mrop_plugin.solvers.hybrid.support import Tiling
 from mrop_plugin.solvers.hybrid.thresholds import Thresholds
 from mrop_plugin.solvers.problem import Problem
 
@@ -28,20 +27,19 @@ _ROUNDS, _PASSES = 3, 20
 class Specks:
     """Works on a draft's `specks`, which are rows of y, x and flux."""
 
-    def __init__(
-        self, problem: Problem, peaks: Peaks, tiling: Tiling, thresholds: Thresholds
-    ) -> None:
-        self._problem = problem
-        self._peaks = peaks
-        self._tiling = tiling
-        self._thresholds = thresholds
+    def __init__(self, problem: Problem, peaks: Peaks, thresholds: Thresholds) -> None:
+        self._problem, self._peaks, self._thresholds = problem, peaks, thresholds
 
-    def add(self, draft: Draft, tiles: np.ndarray, level: float) -> None:
-        """Make specks of the residual's peaks and holes. In `tiles`, the pixels take the peaks."""
+    def penalty(self, specks: np.ndarray, level: float) -> float:
+        """Their part of the objective."""
+        falloff = self._problem.falloff[tuple(specks[:, :2].astype(int).T)]
+        return self._thresholds.scale * _LEFT * level * float(abs(specks[:, 2]) @ falloff)
+
+    def add(self, draft: Draft, level: float) -> None:
+        """Make specks of the residual's peaks and holes."""
         thresholds, peaks = self._thresholds, self._peaks
         if not limited_by_errors(level, thresholds.noise):
             return
-        inside = self._tiling.widened(tiles)
         deepest = thresholds.deepest(level, peaks.highest(draft.points))
         for _ in range(_ROUNDS):
             # A deeper hole is negative emission, which must stay in the residual to be seen.
@@ -50,23 +48,9 @@ class Specks:
                 found = peaks.find(
                     sizes, thresholds.scale * _GATE * level, _MOST - len(draft.specks)
                 )
-                holes = draft.even[tuple(found[:, :2].astype(int).T)] < 0
-                found = found[holes | ~inside[self._tiling.holding(found)]]
                 found = found[peaks.nearest(found, draft.specks) > 0] * (1, 1, 0)
                 draft.specks = np.concatenate([draft.specks, found])
             self.refit(draft, level)
-
-    def revise(self, draft: Draft, level: float) -> None:
-        """`refit`, with new specks for peaks that the pixels' prior has let rise above the gate."""
-        thresholds, peaks = self._thresholds, self._peaks
-        if limited_by_errors(level, thresholds.noise):
-            heights = np.where(self._problem.allowed, draft.even, 0)
-            found = peaks.find(
-                heights, thresholds.scale * SIGNIFICANT * level, _MOST - len(draft.specks)
-            )
-            found = found[peaks.nearest(found, draft.specks) > 0] * (1, 1, 0)
-            draft.specks = np.concatenate([draft.specks, found])
-        self.refit(draft, level)
 
     def refit(self, draft: Draft, level: float) -> None:
         """Give the specks the fluxes of the lasso, and drop those that get none."""

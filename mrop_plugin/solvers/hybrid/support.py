@@ -13,8 +13,8 @@ Box = tuple[slice, slice]
 # A tile is about this many of the beam's standard deviations wide, in an even number of pixels.
 _TILE_WIDTH = 3.0
 
-# In a smoothed residual, so many times its rms begins a region, and so many extends one.
-_BEGINS, _EXTENDS = SIGNIFICANT, 3.0
+# In a smoothed residual, so many times its rms extends a region.
+_EXTENDS = 3.0
 
 # Smoothed emission counts if it is this many times what the highest pixel nearby would give.
 _BEYOND_A_POINT = 1.5
@@ -24,9 +24,6 @@ _FEWEST_SIDE = 16
 
 # Holes within this many tiles tell how high errors stand there.
 _NEAR = 4
-
-# A margin is as wide as half the side of the widest square that tiles fill this part of.
-_MARGINS, _THICK = (2, 4, 8, 16), 0.55
 
 # A region grows into a smoothed residual only if it fills this part of the smoothing's width. In a
 # deep field, any blend of two points would otherwise spread over the confusion around it.
@@ -66,7 +63,7 @@ class Tiling:
             heights, errors = self._maxima(image, stride), robust_rms(image)
             span = 1 + 2 * -(-2 * stride // self.side)
             wide = heights > _BEYOND_A_POINT * part * ndimage.maximum_filter(peaks, span)
-            gate = max(_BEGINS * errors, share * abs(image).max())
+            gate = max(SIGNIFICANT * errors, share * abs(image).max())
             begun = wide & (heights > np.maximum(gate, LOPSIDED * self.holes(image, stride)))
             begun |= grown & (_filled(grown, span) > _SEEDS)
             faint = wide & (heights > min(_EXTENDS * errors, -image.min()))
@@ -79,15 +76,8 @@ class Tiling:
         return ndimage.maximum_filter(self._maxima(-residual, stride), 1 + 2 * reach)
 
     def widened(self, tiles: np.ndarray) -> np.ndarray:
-        """`tiles` with their margins, which is where pixels may hold flux.
-
-        A source fades on a scale like its size, so where the tiles lie thick the margin is wider.
-        """
-        wide = ndimage.maximum_filter(tiles, 3)
-        for margin in _MARGINS if tiles.any() else ():
-            side = 2 * margin + 1
-            wide |= ndimage.maximum_filter(tiles & (_filled(tiles, side) > _THICK), side)
-        return wide
+        """`tiles` with their neighbours, which is where pixels may hold flux."""
+        return ndimage.maximum_filter(tiles, 3)
 
     def pixels(self, tiles: np.ndarray, box: Box) -> np.ndarray:
         y, x = (np.arange(side.start, side.stop) // self.side for side in box)

@@ -4,6 +4,7 @@ The *level* is the errors' rms. The *gate* is the height from which a peak is em
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,35 +14,27 @@ from mrop_plugin.solvers.problem import Problem
 # Errors go down as far as up, and the sky does not. A peak is lopsided from this many times a hole.
 LOPSIDED = 1.3
 
-# With few baselines even a lone point is less lopsided than that. This part of it is enough then.
-_OF_A_POINT = 0.8
-
 # The level follows the residual only when that has fallen to this part of it.
 _FALL = 0.85
 
 # The prior's η is at most so many times the noise, and at least this part of the level.
 _OF_NOISE, _OF_LEVEL = 1.6, 0.3
 
+#: This only bounds the work of each loop that ends by itself.
+MOST_ROUNDS = 8
+
 
 @dataclass(frozen=True)
 class Thresholds:
-    """`noise` is the rms that noise alone would leave in the residual.
-
-    `trough` is the depth of the PSF's deepest sidelobe, over its peak.
-    """
+    """`noise` is the rms that noise alone would leave in the residual."""
 
     problem: Problem
     noise: float
-    trough: float
 
     @property
     def scale(self) -> float:
         """The user's factor on every threshold."""
         return self.problem.settings.reg_scale
-
-    @property
-    def lopsided(self) -> float:
-        return min(LOPSIDED, _OF_A_POINT / self.trough) if self.trough else LOPSIDED
 
     def level(self, residual: np.ndarray, before: float) -> float:
         """The errors' rms. It comes down from `before`, and stays there once it ceases to fall.
@@ -54,16 +47,19 @@ class Thresholds:
             return self.noise
         return measured if measured < _FALL * before else before
 
-    def gate(self, residual: np.ndarray, level: float) -> float:
+    def gate(self, residual: np.ndarray, level: float, noise: float | None = None) -> float:
         """The height from which a peak of `residual` is emission.
 
         Emission that fills the image raises the level to near its own peak, but is lopsided.
         """
-        high, low, signed = float(residual.max()), -float(residual.min()), self.problem.signed
-        lopsided = self.lopsided * (min(high, low) if signed else low)
-        gate = max(SIGNIFICANT * self.noise, min(SIGNIFICANT * level, lopsided))
-        # A hole that the model cannot take has sidelobes that stand up.
-        return self.scale * (gate if signed else max(gate, self.lopsided * self.trough * low))
+        high, low = float(residual.max()), -float(residual.min())
+        lopsided = LOPSIDED * (min(high, low) if self.problem.signed else low)
+        least = SIGNIFICANT * (noise or self.noise)
+        return self.scale * max(least, min(SIGNIFICANT * level, lopsided))
+
+    def faintest(self, error: Any) -> Any:
+        """Under this a point or a halo is dropped. It is half the gate, so that none flickers."""
+        return self.scale * SIGNIFICANT / 2 * error
 
     def deepest(self, level: float, points_peak: float) -> float:
         """`deepest_error`, for a sky whose brightest point has the height `points_peak`."""

@@ -112,3 +112,14 @@ class SaraDictionary:
                 band[:] = next(given)
             wavelets.synthesise(buffer, basis.low, basis.high, basis.levels, plane, buffer, lines)
         return SCALE * self.pixels(plane)
+
+    def log_sum(self, image: np.ndarray, theta: float) -> float:
+        """Σ log(1 + |Θ* `image`| / θ), with only one basis in memory at a time."""
+        plane, lines = self.plane(), wavelets.line_buffer(self.pitch)
+        self.pixels(plane)[:] = SCALE / theta * image
+        total = np.log1p(abs(plane)).sum(dtype=float)
+        for basis in self.bases:
+            buffer = aligned_zeros(basis.buffer_size)
+            wavelets.analyse(plane, basis.low, basis.high, basis.levels, buffer, lines)
+            total += np.log1p(abs(buffer[: basis.size])).sum(dtype=float)
+        return float(total)

@@ -25,6 +25,10 @@ class Plain:
     def noise(self, state: SolverState) -> float:
         return self._schedule.level
 
+    def objective(self, state: SolverState, level: float) -> float:
+        """Its prior changes along the schedule, so every cycle is accepted."""
+        return 0.0
+
     def has_final_prior(self, state: SolverState) -> bool:
         problem, schedule = self._problem, self._schedule
         if self._iterations(state) - problem.settings.minor_iterations < schedule.length:
