@@ -25,7 +25,7 @@ NOISE_ALLOWANCE = 25
 # A residual under this part of the dirty peak may be the operator's own rounding.
 PRECISION = 1e-5
 
-# So many cycles in a row may fail to lower the objective, before the solver goes back to its best.
+# So many cycles in a row may fail to lower the objective, or the residual, before that is given up.
 PATIENCE = 4
 
 _DEFAULTS = SolverSettings()
@@ -172,6 +172,11 @@ def _settled(state: SolverState, proposal: Proposal, method: Method, problem: Pr
         return False
     tolerance, residual = problem.settings.tolerance, state.history[-1].residual_rms
     allowance = NOISE_ALLOWANCE * tolerance
+    # Around points and negative pixels, flux drifts for ever in a way that no baseline sees.
+    recent = [cycle.residual_rms for cycle in state.history[-PATIENCE:]]
+    if len(recent) == PATIENCE and (len(state.points) or state.model[0].min() < 0):
+        if np.ptp(recent) <= allowance / 10 * residual:
+            return True
     # Points and specks show fully in the residual, so here only the pixels count.
     change = rms(proposal.pixels - (state.model if state.pixels is None else state.pixels))
     # A faint model is mostly noise, and never settles to a small part of itself.

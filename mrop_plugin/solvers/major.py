@@ -51,8 +51,8 @@ def advance(
     # Damping alone cannot turn the next step away from what the PSF is blind to; stiffness does.
     stiff = damping < TRUSTED and most > 0
     stiffness = (found - by_psf) / max(most, by_psf) if stiff else state.stiffness / 2
-    if proposal.restarted and damping >= TRUSTED:
-        # A damped step would keep a part of what the restart is meant to be rid of.
+    if (proposal.restarted or not plain) and damping >= TRUSTED:
+        # A damped step would keep a part of what a restart, or a moved point, is to be rid of.
         damping = 1.0
     moved, stirred, mismatch = rms(step), rms(response), rms(response[0] - convolved[0])
     misfit = state.misfit + damping * (damping * found / 2 - dot(step, state.residual))

@@ -61,7 +61,7 @@ class Descent:
             _improve(skies, tiles, -(-settings.minor_iterations // 2), searching=True)
             if not searching or any(sky.misled() for sky in skies):
                 break
-        if searching and all(sky.in_vain(tiles) for sky in skies):
+        if searching and all(sky.in_vain() for sky in skies):
             searching, restart = False, not provisional
         if not (searching or provisional):
             if restart and shared:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mrop_plugin.core.noise import ERRORS_OF_PEAK, SIGNIFICANT, robust_rms
+from mrop_plugin.core.noise import ERRORS_OF_PEAK, SIGNIFICANT, limited_by_errors, robust_rms
 from mrop_plugin.solvers.hybrid.draft import Draft
 from mrop_plugin.solvers.hybrid.peaks import Peaks
 from mrop_plugin.solvers.hybrid.points import Normal, stepped
@@ -95,17 +95,20 @@ class Finder:
             draft.add_points(found)
             draft.update_mean()
 
-    def signed(self, draft: Draft, inside: np.ndarray, level: float) -> np.ndarray:
+    def signed(self, draft: Draft, inside: np.ndarray, level: float, afresh: bool) -> np.ndarray:
         """The pixels that may be negative. Unless the sky is signed, they lie around knots.
 
         A knot is a bright peak in the tiles `inside` that positive pixels cannot follow, such
         as a close pair of points. It shows by the hole that they leave beside it. So do errors
-        of the gains, which is why a provisional model has no knots.
+        of the gains, which is why a provisional model has no knots. So too do pixels that have not
+        settled: if noise alone is left, those that start `afresh` first try without.
         """
         # Taking the negative pixels out of a pattern would leave far more than it ever fitted.
         peaks, signed = self._peaks, (draft.pixels[0] < 0) | self._problem.signed
         if self._problem.signed or self._problem.provisional or not inside.any():
             return signed
+        if afresh and not limited_by_errors(level, self._thresholds.noise):
+            return np.zeros_like(signed)
         restored, deep = self._restored(draft, inside), SIGNIFICANT * level
         found = peaks.find(restored, deep / ERRORS_OF_PEAK, MOST_AT_ONCE)
         knots = np.concatenate([found, draft.points[:, :3]])

@@ -23,7 +23,7 @@ from mrop_plugin.solvers.state import SolverState
 # They are worst for the first and brightest sources: 12% of the peak in a MeerKAT snapshot.
 _DEPTH = 0.2
 
-# The search ends after a cycle that finds nothing, and leaves this part of the residual.
+# The search ends after a cycle that leaves this part of both the residual and its peak.
 _GAINED = 0.99
 
 # Passes share a major cycle until the PSF's errors may have reached this part of the level.
@@ -133,7 +133,7 @@ class Search:
         tools, draft, level = self.tools, self.draft, self.level
         inside = tools.tiling.widened(tiles)
         fit_spectra(draft, tools.problem, tools.stamps, level)
-        signed = tools.finder.signed(draft, inside, level)
+        signed = tools.finder.signed(draft, inside, level, afresh=count is None)
         tools.sweep.run(draft, inside, signed, level, self._state.stiffness, count)
         self.fit_halos(search=not searching)
 
@@ -156,13 +156,13 @@ class Search:
         part = misjudged(state.history[-1]) if state.history else 1.0
         return part * rms(self.draft.mean - state.residual[0]) > _TOLERABLE * self.level
 
-    def in_vain(self, tiles: np.ndarray) -> bool:
+    def in_vain(self) -> bool:
         """Whether a cycle of passes gained nothing, as when points come and go at the gate."""
         state, draft = self._state, self.draft
         if not state.history or self.level < state.history[-1].level:
             return False
-        found = len(draft.points) > len(state.points) or tiles.sum() > state.tiles.sum()
-        return not found and rms(draft.mean) > _GAINED * rms(state.residual[0])
+        sizes = rms, (lambda image: abs(image).max()) if self.tools.problem.signed else np.max
+        return all(size(draft.mean) > _GAINED * size(state.residual[0]) for size in sizes)
 
     def proposal(self, tiles: np.ndarray, searching: bool, restarted: bool) -> Proposal:
         draft = self.draft
