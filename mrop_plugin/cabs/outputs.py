@@ -78,6 +78,7 @@ def _image_files(solved: Callable[[str], str]) -> dict[str, Schema]:
         "model": _file("The model; MFS for several bands.", solved(_fits("model"))),
         "residual": _file("The residual; MFS for several bands.", solved(_fits("residual"))),
         "image": _file("The restored image; MFS for several bands.", solved(_fits("image"))),
+        "noise": _file("The local noise; MFS for several bands.", solved(_fits("noise"))),
         "models": _file(
             "The model of each band and Stokes plane, for predict.",
             solved('GLOB("{current.band-stems}{current.letters}-model.fits")'),
@@ -88,6 +89,11 @@ def _image_files(solved: Callable[[str], str]) -> dict[str, Schema]:
             solved('GLOB("{current.band-stems}-sources.txt")'),
             dtype="List[File]",
             must_exist=False,  # only Stokes I has any
+        ),
+        "catalogue": _file(
+            "The points with their errors, as a table for astropy, unless bands are solved alone.",
+            solved('"{current.out}-sources.ecsv"'),
+            must_exist=False,
         ),
         "pbcor": _file(
             "The restored image over the primary beam; MFS for several bands.",

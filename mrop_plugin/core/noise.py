@@ -1,5 +1,7 @@
 """How high the errors stand in an image, and what stands out from them."""
 
+from typing import Any
+
 import numpy as np
 
 #: A peak is emission from this many times the errors' rms. Noise does that once in 3 million beams.
@@ -8,15 +10,16 @@ SIGNIFICANT = 5.0
 _LIMITED = 1.5
 #: Errors of calibration reach up to this part of the peak that they come from.
 ERRORS_OF_PEAK = 0.03
-# Errors have longer tails than noise, and dig up to so many times their rms.
-_DEEPEST = 7.0
+#: Errors have longer tails than noise, and reach up to so many times their rms.
+DEEPEST = 7.0
 # Enough pixels for a median to 1%.
 _MOST_PIXELS = 2**17
 
 
-def robust_scatter(errors: np.ndarray) -> float:
+def robust_scatter(errors: np.ndarray, axis: tuple[int, ...] | None = None) -> Any:
     """The rms of Gaussian errors with the same median size."""
-    return float(np.median(abs(errors))) / 0.6745
+    median = np.median(abs(errors), axis)
+    return (median if axis else float(median)) / 0.6745
 
 
 def robust_rms(image: np.ndarray) -> float:
@@ -31,4 +34,4 @@ def limited_by_errors(level: float, noise: float) -> bool:
 
 def deepest_error(level: float, noise: float, peak: float) -> float:
     """The depth from which a hole is negative emission. Calibration errors scale with `peak`."""
-    return max(_DEEPEST * level, ERRORS_OF_PEAK * peak * limited_by_errors(level, noise))
+    return max(DEEPEST * level, ERRORS_OF_PEAK * peak * limited_by_errors(level, noise))

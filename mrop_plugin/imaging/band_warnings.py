@@ -3,41 +3,38 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from mrop_plugin.core.noise import SIGNIFICANT, deepest_error, robust_rms
+from mrop_plugin.core.noise import SIGNIFICANT
 from mrop_plugin.core.warnings import Message, across_bands
-from mrop_plugin.imaging.outputs import BandProduct
+from mrop_plugin.imaging.outputs import BandProduct, Products
 from mrop_plugin.imaging.result import BandResult
+from mrop_plugin.imaging.solution_warnings import LACKING, POOR_FIT, of_the_solution
 from mrop_plugin.imaging.spectral_residuals import of_the_spectra
-from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.solvers.settings import SolverSettings
 
 PARTIAL_LIST = "The source list holds only the points"
-_POOR_FIT = 1.5
 _OVERFITTED = 10
-# A source list is told of if it lacks this part of the model's flux, and that is significant.
-_LACKING = 0.05
 
 
 def all_warnings(
     bands: Sequence[tuple[BandProduct, BandResult]],
-    overall: BandResult,
+    overall: tuple[BandProduct, BandResult],
     solver: SolverSettings,
     terms: int | None,
-    disk_cache: DiskCache,
+    products: Products,
 ) -> list[str]:
     """With spectral `terms` there was one solution, which shows best in the `overall` images.
 
     They are None for a plane that can have none.
     """
-    each = []
+    each, disk_cache, cell = [], products.disk_cache, products.metadata.geometry.cell
     for product, result in disk_cache.in_turn(bands):
-        said = [] if terms else [*_of_the_solution(result, solver)]
+        said = [] if terms else [*of_the_solution(product, result, solver, cell)]
         said += _of_the_fit(product, result, solver.plain, terms)
         each.append([*said, *_of_the_check(product, result)])
     if not terms:
         return across_bands(each)
-    spectra = of_the_spectra([result for _, result in bands], overall, terms, disk_cache)
-    return [*_of_the_solution(overall, solver), *across_bands(each), *spectra]
+    spectra = of_the_spectra([result for _, result in bands], overall[1], terms, disk_cache)
+    return [*of_the_solution(*overall, solver, cell), *across_bands(each), *spectra]
 
 
 def of_the_lists(results: Sequence[BandResult]) -> list[str]:
@@ -45,7 +42,7 @@ def of_the_lists(results: Sequence[BandResult]) -> list[str]:
 
     def of_one(result: BandResult) -> Iterator[str]:
         if "sources" in result.paths and result.flux_jy and result.points_flux_jy is not None:
-            least = max(_LACKING * abs(result.flux_jy), SIGNIFICANT * result.expected_rms_jy)
+            least = max(LACKING * abs(result.flux_jy), SIGNIFICANT * result.expected_rms_jy)
             if abs(result.flux_jy - result.points_flux_jy) > least:
                 yield Message(
                     "{}, with {:.3g} of the model's {:.3g} Jy. The rest is in the model's "
@@ -58,31 +55,11 @@ def of_the_lists(results: Sequence[BandResult]) -> list[str]:
     return across_bands([of_one(result) for result in results])
 
 
-def _of_the_solution(result: BandResult, solver: SolverSettings) -> Iterator[str]:
-    if result.converged is False:
-        yield Message(
-            "uSARA did not converge in {} major cycles: raise --max-cycles, and add --resume "
-            "to go on from here.",
-            result.cycles,
-        )
-    if result.limited_by_errors and result.error_level_jy:
-        times = result.error_level_jy / (result.expected_rms_jy or math.inf)
-        yield Message(
-            "The image is limited by errors and not by noise: the threshold stopped at an rms "
-            "of {:.3g} Jy/beam, {:,.1f} times the noise. Fainter sources need better "
-            "calibration (see selfcal) or flagging, or a wider field.",
-            result.error_level_jy,
-            times,
-        )
-    if not solver.signed:
-        yield from _of_negative_emission(result)
-
-
 def _of_the_fit(
     product: BandProduct, result: BandResult, plain: bool, terms: int | None
 ) -> Iterator[str]:
     record, noise = product.record, product.record.image_noise or math.inf
-    if (result.reduced_chi2 or 0) > _POOR_FIT:
+    if (result.reduced_chi2 or 0) > POOR_FIT:
         wide = record.high - record.low > 0.05 * record.frequency and (terms or 0) < 2
         remedy = "more --bands" if terms is None else "--terms 2 or more"
         spectrum = f" A spectrum that changes across the band needs {remedy}." * wide
@@ -100,27 +77,6 @@ def _of_the_fit(
             "The misfit is {:.0f} times the noise. Plain uSARA takes such errors for faint "
             "sources, which can inflate the model's flux many times over: leave out --plain.",
             excess,
-        )
-
-
-def _of_negative_emission(result: BandResult) -> Iterator[str]:
-    if (residual := result.residual) is None:
-        return
-    noise, depth = result.expected_rms_jy, -float(residual.min())
-    errors = deepest_error(max(robust_rms(residual), noise), noise, result.peak_jy)
-    # A source that the model lacks has negative sidelobes, but none as deep as it is high.
-    if depth > max(errors, residual.max()):
-        y, x = divmod(int(residual.argmin()), residual.shape[1])
-        doubt = "The fit is poor, so it may well be from interference or errors of calibration. "
-        doubt *= (result.reduced_chi2 or 0) > _POOR_FIT
-        yield Message(
-            "There is negative emission, down to {:.3g} Jy/beam at pixel x = {}, y = {} (from "
-            "0), which the model leaves out. {}If it is real, as absorption is, add "
-            "--signed.",
-            -depth,
-            x,
-            y,
-            doubt,
         )
 
 

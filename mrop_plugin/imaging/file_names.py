@@ -28,7 +28,10 @@ def planned_files(prefix: Path, jobs: Sequence[Job], beam: bool, against: bool) 
     if solving and "QU" in stokes:
         endings += ["-polint.fits", "-polangle.fits"]
     yield from (Path(stem + ending) for stem, ending in product(sorted(stems), endings))
+    for letter in letters if solving else ():
+        yield Path(f"{band_stem(prefix, None, count)}{letter}-noise.fits")
     if solving and "I" in stokes:
+        yield Path(f"{prefix}-sources.ecsv")
         yield from (Path(f"{stem}-sources.txt") for stem in sorted({*stems, str(prefix)}))
     if first.terms not in (0, 1):
         yield from (Path(f"{prefix}-{kind}.fits") for kind in ("alpha", "alpha-error"))

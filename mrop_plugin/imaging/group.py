@@ -147,6 +147,7 @@ class Group:
         residual = weighted_sum(shares, (image for image, _ in left)) / (peak * falloff)
         powers = [source.record.noise**2 or math.nan for source in band.sources]
         level = max(_level(solution) / peak, band.record.image_noise)
+        shortest = min(each.opened.summary.shortest for each in self.bands)
         return replace(
             images,
             model=_single(solution.model[0]),
@@ -157,6 +158,8 @@ class Group:
             reduced_chi2=float(np.dot(shares, np.divide([misfit for _, misfit in left], powers))),
             points=solution.points,
             level=None if self.job.solver.plain else level,
+            assessment=solution._assessment,
+            unmeasured=solution._assessment.unmeasured(shortest * self.job.joined.grid.cell),
         )
 
     def _scales(self, sources: Sequence[InputBand]) -> tuple[float, np.ndarray | float]:

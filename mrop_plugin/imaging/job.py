@@ -11,6 +11,7 @@ from mrop_plugin.imaging.checkpoint import Checkpoints
 from mrop_plugin.imaging.joining import Joined
 from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.memory import require_memory
+from mrop_plugin.solvers.assessment import Assessment
 from mrop_plugin.solvers.settings import SolverSettings
 from mrop_plugin.solvers.state import Cycle
 
@@ -58,6 +59,7 @@ class BandImages:
     `points` are the model's, as `SpectralSky.points_at` gives them. `level` is the rms of the
     errors at which the threshold stopped, unless the solver was plain. `passband` is what the model
     is the mean over: one frequency, if the sky has a spectrum. `channels` are the data's.
+    `unmeasured` is the flux that the model holds beyond what the shortest baseline sees.
     """
 
     dirty: np.ndarray
@@ -72,6 +74,8 @@ class BandImages:
     reduced_chi2: float = math.nan
     points: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
     level: float | None = None
+    assessment: Assessment = field(default_factory=Assessment)
+    unmeasured: float | None = None
 
     def cached(self, disk_cache: DiskCache) -> "BandImages":
         return disk_cache.keep_fields(self, ("dirty", "psf", "model", "residual", "unmodelled"))

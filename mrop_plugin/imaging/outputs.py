@@ -18,8 +18,9 @@ from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.products.beam import Beam, fit_beam, restore
 from mrop_plugin.products.fits import Card, ImageHeader, write_image
 from mrop_plugin.products.model_files import BANDS_CARD, PLANES_CARD, TERMS_CARD
+from mrop_plugin.products.noise_map import local_noise
 from mrop_plugin.products.primary_beam import CUT_OFF, PrimaryBeam, beam_image
-from mrop_plugin.products.sources import write_sources
+from mrop_plugin.products.sources import write_catalogue, write_sources
 from mrop_plugin.runtime.disk_cache import DiskCache
 
 # A primary beam is averaged over a band at so many frequencies.
@@ -98,12 +99,14 @@ def mfs_product(
         converged=all(band.converged for band in images),
         reduced_chi2=mean("reduced_chi2"),
         level=in_quadrature(levels) if levels else None,
+        unmeasured=mean("unmeasured"),
     )
     if sky:
         combined = replace(
             combined,
             passband=Passband.single(record.frequency),
             history=images[0].history,
+            assessment=images[0].assessment,
             points=sky.points_at(record.frequency),
             level=max(sky.level, record.image_noise) if levels else None,
         )
@@ -139,8 +142,8 @@ class Products:
     def stem(self, prefix: str) -> str:
         return prefix + f"-{self.metadata.stokes}" * self.lettered
 
-    def finish(self, product: BandProduct, beam: Beam | None = None) -> Finished:
-        """Without a `beam`, it fits one to the PSF."""
+    def finish(self, product: BandProduct, beam: Beam | None, mfs: bool = False) -> Finished:
+        """Without a `beam`, it fits one to the PSF. Only the `mfs` product has a map of noise."""
         images, grid = product.images, self.metadata.geometry
         beam = beam or fit_beam(images.psf, grid.cell)
         arrays = {"dirty": images.dirty, "psf": images.psf}
@@ -153,6 +156,10 @@ class Products:
                 restore(images.model, images.unmodelled, beam, grid.cell).astype(np.float32)
             )
             arrays |= {"model": images.model, "residual": images.residual, "image": restored}
+            if mfs:
+                width, expected = (beam.major * beam.minor) ** 0.5, product.record.image_noise
+                noise = local_noise(images.unmodelled, width / grid.cell, expected)
+                arrays["noise"] = self.disk_cache.keep(noise)
         if product.check:
             arrays["against"] = product.check.residual
         if self.primary:
@@ -208,6 +215,17 @@ class Products:
                 self.header(product),
             )
         return {"sources": path}
+
+    def write_catalogue(
+        self, prefix: str, product: BandProduct, finished: Finished
+    ) -> dict[str, Path]:
+        if "noise" not in finished.arrays or self.metadata.stokes != "I":
+            return {}
+        path, arrays = Path(f"{prefix}-sources.ecsv"), finished.arrays
+        seen = arrays["noise"], arrays.get("pb"), finished.beam, self.header(product)
+        with self.outputs.new(path) as hidden:
+            write_catalogue(hidden, product.images.points, *seen)
+        return {"catalogue": path}
 
     def header(self, product: BandProduct) -> ImageHeader:
         record, images, metadata = product.record, product.images, self.metadata

@@ -45,7 +45,8 @@ class Plane:
         )
         mfs = mfs_product(self.band_products, job.joined, sky, products.disk_cache)
         self.mfs = replace(mfs, images=mfs.images.cached(products.disk_cache))
-        self.finished: Finished = products.finish(self.mfs, first.finished.beam if first else None)
+        beam = first.finished.beam if first else None
+        self.finished: Finished = products.finish(self.mfs, beam, mfs=True)
 
     def stem(self, band: int | None = None) -> str:
         """How the files of that band start, or else the MFS ones."""
@@ -58,6 +59,7 @@ class Plane:
         # Bands that were solved alone have points of their own, which no one list could hold.
         if self.sky or not several:
             paths |= products.write_points(str(self.prefix), mfs)
+            paths |= products.write_catalogue(str(self.prefix), mfs, self.finished)
         overall = _band_result(mfs, self.finished, paths)
         bands = [] if several else [overall]
         for number, product in enumerate(self.band_products if several else ()):
@@ -84,9 +86,7 @@ class Plane:
             points=None if overall.points is None else max(band.points or 0 for band in bands),
             points_flux_jy=overall.points_flux_jy if self.sky or not several else None,
             warnings=(
-                *all_warnings(
-                    pairs, overall, solver or SolverSettings(), terms, products.disk_cache
-                ),
+                *all_warnings(pairs, (mfs, overall), solver or SolverSettings(), terms, products),
                 *of_the_frequencies(self.band_products, mfs, bool(self.sky)),
                 *of_the_lists([overall] if "sources" in paths else bands),
             ),
@@ -150,4 +150,6 @@ def _band_result(product: BandProduct, written: Finished, paths: dict[str, Path]
         against=check.residual if check else None,
         pb=written.arrays.get("pb"),
         pbcor=written.arrays.get("pbcor"),
+        noise=written.arrays.get("noise"),
+        unmeasured_flux_jy=images.unmeasured,
     )

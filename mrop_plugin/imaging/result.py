@@ -16,22 +16,24 @@ if TYPE_CHECKING:
     import numpy as np
     from matplotlib.figure import Figure
 
-_KINDS = "dirty", "psf", "model", "residual", "image", "against", "pb", "pbcor"
+_KINDS = "dirty", "psf", "model", "residual", "image", "noise", "against", "pb", "pbcor"
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class BandResult(Result):
     """The images of one band, as float32 arrays [y, x], and figures for them.
 
-    `paths` maps dirty, psf, model, residual, image, against, pb, pbcor and sources to their
-    files. With `dirty_only`, whatever needs a model is None.
+    `paths` maps dirty, psf, model, residual, image, noise, against, pb, pbcor, sources and
+    catalogue to their files. Of several bands, only the MFS result has the local `noise`.
+    With `dirty_only`, whatever needs a model is None.
     The beam's widths are FWHM. `frequency_hz` is the band's centre, and `weighted_frequency_hz`
     is where the weight of its data is centred.
 
     `points` counts the sources that were fitted as points, and `points_flux_jy` is their part of
     the flux. `error_level_jy` is the rms at which the threshold stopped falling, and
-    `limited_by_errors` says whether the residual is well above the noise. Both are None with
-    `plain`.
+    `limited_by_errors` says whether the residual is well above the noise. `unmeasured_flux_jy` is
+    the part of the flux that even the shortest baseline does not see, so that the model infers it.
+    All three are None with `plain`.
     """
 
     paths: dict[str, Path]
@@ -54,6 +56,7 @@ class BandResult(Result):
     beam_major_arcsec: float
     beam_minor_arcsec: float
     beam_angle_deg: float
+    unmeasured_flux_jy: float | None = None
     dirty: "np.ndarray" = field(metadata=NOT_JSON)
     psf: "np.ndarray" = field(metadata=NOT_JSON)
     model: "np.ndarray | None" = field(metadata=NOT_JSON)
@@ -62,6 +65,7 @@ class BandResult(Result):
     against: "np.ndarray | None" = field(metadata=NOT_JSON)
     pb: "np.ndarray | None" = field(metadata=NOT_JSON)
     pbcor: "np.ndarray | None" = field(metadata=NOT_JSON)
+    noise: "np.ndarray | None" = field(default=None, metadata=NOT_JSON)
     polint: "np.ndarray | None" = field(default=None, metadata=NOT_JSON)
     polangle: "np.ndarray | None" = field(default=None, metadata=NOT_JSON)
 
@@ -90,7 +94,12 @@ class BandResult(Result):
         limit = "errors, not by noise" if self.limited_by_errors else "noise"
         stop = f"stopped at an rms of {self.error_level_jy:.3g} Jy/beam"
         flux = "" if self.points_flux_jy is None else f", with {self.points_flux_jy:.4g} Jy"
-        return [("Points", f"{self.points:,}{flux}"), ("Threshold", f"{stop}; limited by {limit}")]
+        wide = f"{self.unmeasured_flux_jy or 0:.2g} Jy of it is too wide for the shortest baselines"
+        return [
+            *[("Unmeasured", wide)] * bool(self.unmeasured_flux_jy),
+            ("Points", f"{self.points:,}{flux}"),
+            ("Threshold", f"{stop}; limited by {limit}"),
+        ]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -169,6 +178,7 @@ class ImageResult(PlaneResult):
             *[("Polarisation", linear)] * ("polint" in self.paths),
             *([("Index", str(self.paths["alpha"]))] if "alpha" in self.paths else []),
             *([("Sources", str(self.paths["sources"]))] if "sources" in self.paths else []),
+            *([("Catalogue", str(self.paths["catalogue"]))] if "catalogue" in self.paths else []),
             ("Picture", str(self.paths["summary"])),
         ]
 

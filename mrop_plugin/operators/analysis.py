@@ -106,6 +106,7 @@ def analyse(
         (sums.w_power / sums.selected) ** 0.5,
         cadence,
         max(price, 1),
+        min(sums.shortest),
     )
     return replace(sampling, imaging_total=total), summary
 
@@ -168,6 +169,7 @@ class _Sums:
     unbinned_power: float  # ΣW²σ²
     w_power: float  # ΣWw², in wavelengths
     by_channel: list[tuple[np.ndarray, np.ndarray]]  # frequencies and their ΣW, for each block
+    shortest: list[float]  # wavelengths, for each block that has weight
 
     def __add__(self, other: "_Sums") -> "_Sums":
         return _Sums(
@@ -202,13 +204,16 @@ def _sums_of(cut: Cut, shared: tuple[Sampling, int, int, int]) -> tuple[_Sums, n
     sampling, batches, stride, threads = shared
     sums, averaging = BinSums(sampling, cut.selections), bool(sampling.coverage.average)
     moments = Moments((sums.baseline + sums.batch) % stride == 0) if averaging else None
-    by_channel, unbinned_power, w_power = [], 0.0, 0.0
+    by_channel, shortest, unbinned_power, w_power = [], [], 0.0, 0.0
     for binned in binned_blocks(sampling, cut.selections, threads):
         block, imaging = binned.block, sums.add(binned)
         imaging /= sampling.imaging_total
         by_channel.append((block.frequencies, np.einsum("rc->c", imaging)))
         by_row = np.einsum("rc,c->r", imaging, (block.frequencies / LIGHT_SPEED) ** 2)
         w_power += float(np.sum(by_row * block.uvw[:, 2] ** 2))
+        if by_row.any():
+            lowest = block.frequencies[by_channel[-1][1] > 0].min() / LIGHT_SPEED
+            shortest.append(float(np.hypot(*block.uvw[by_row > 0, :2].T).min() * lowest))
         unbinned_power += noise_power(imaging, block.weights)
         if moments:
             moments.add(binned.labels, block.uvw, block.frequencies, binned.weights)
@@ -228,5 +233,6 @@ def _sums_of(cut: Cut, shared: tuple[Sampling, int, int, int]) -> tuple[_Sums, n
         unbinned_power,
         w_power,
         by_channel,
+        shortest,
     )
     return found, sums.counts() if averaging else np.zeros(0)

@@ -88,6 +88,7 @@ class Summary:
     cadence: Cadence
     #: The image's noise, over what it would be if each visibility kept its own imaging weight
     binning_price: float
+    shortest: float  # wavelengths: the shortest baseline that has weight
 
 
 @dataclass(frozen=True, eq=False)

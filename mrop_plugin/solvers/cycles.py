@@ -14,7 +14,7 @@ from mrop_plugin.solvers.major import Hessian, advance
 from mrop_plugin.solvers.problem import Problem, Proposal
 from mrop_plugin.solvers.protocol import Method
 from mrop_plugin.solvers.settings import SolverSettings
-from mrop_plugin.solvers.state import Solution, SolverState
+from mrop_plugin.solvers.state import Cycle, Solution, SolverState
 from mrop_plugin.solvers.team import Team
 from mrop_plugin.solvers.terms import FLAT, TermConvolution
 from mrop_plugin.solvers.usara.plain import Plain
@@ -117,7 +117,7 @@ def cycles(
         restart = any(map(kind.restart_is_due, methods, states, repeat(settled)))
         return kind.propose(methods, states, restart) if restart or not settled else []
 
-    converged = False
+    converged = stalled = False
     # A search that has used up its cycles has not converged, whatever it would propose.
     while not ((spent := states[0].cycles >= settings.max_cycles) and states[0].searching):
         proposals = proposed(settled=False)
@@ -144,10 +144,21 @@ def cycles(
         first.disk_cache.release()
         if best and last_chance:
             # A small step that fails shows a minimum, and a large one a PSF that misleads.
-            converged = failed.residual_change < 1
+            converged = not (stalled := failed.residual_change >= 1)
             break
-    kept = (state._gone_back() for state in states)
-    return [Solution(s.model, s.residual, converged, s.history, s.points) for s in kept]
+    stalled |= _gave_up_search(states[0].history)
+
+    def solution(method: Method, state: SolverState) -> Solution:
+        assessment = replace(method.assess(state := state._gone_back()), stalled=stalled)
+        reached = converged and not stalled, state.history, state.points
+        return Solution(state.model, state.residual, *reached, assessment)
+
+    return list(map(solution, methods, states))
+
+
+def _gave_up_search(history: Sequence[Cycle]) -> bool:
+    failed = "".join("x" if cycle.searching and not cycle.accepted else " " for cycle in history)
+    return "x" * PATIENCE in failed
 
 
 def _judged(
@@ -174,9 +185,9 @@ def _settled(state: SolverState, proposal: Proposal, method: Method, problem: Pr
     allowance = NOISE_ALLOWANCE * tolerance
     # Around points and negative pixels, flux drifts for ever in a way that no baseline sees.
     recent = [cycle.residual_rms for cycle in state.history[-PATIENCE:]]
-    if len(recent) == PATIENCE and (len(state.points) or state.model[0].min() < 0):
-        if np.ptp(recent) <= allowance / 10 * residual:
-            return True
+    level = len(recent) == PATIENCE and np.ptp(recent) <= allowance / 10 * residual
+    if level and (len(state.points) or state.model[0].min() < 0):
+        return True
     # Points and specks show fully in the residual, so here only the pixels count.
     change = rms(proposal.pixels - (state.model if state.pixels is None else state.pixels))
     # A faint model is mostly noise, and never settles to a small part of itself.

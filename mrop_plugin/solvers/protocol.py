@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol, Self
 
+from mrop_plugin.solvers.assessment import Assessment
 from mrop_plugin.solvers.problem import Problem, Proposal
 from mrop_plugin.solvers.state import SolverState
 
@@ -25,6 +26,9 @@ class Method(Protocol):
 
     def objective(self, state: SolverState, level: float) -> float:
         """What a cycle must not raise, under the prior for errors of that `level`."""
+
+    def assess(self, state: SolverState) -> Assessment:
+        """What it can say against the model that it ends on."""
 
     def has_final_prior(self, state: SolverState) -> bool:
         """Whether the last cycle had the thresholds that all later ones will."""

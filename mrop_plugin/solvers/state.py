@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from mrop_plugin.solvers.assessment import Assessment
+
 _PARTS = "points", "specks", "pixels", "tiles", "halos"
 
 
@@ -172,6 +174,7 @@ class Solution:
     converged: bool
     history: tuple[Cycle, ...]
     points: np.ndarray = field(default_factory=_no_points)
+    _assessment: Assessment = field(default_factory=Assessment, repr=False)
 
     @property
     def cycles(self) -> int:

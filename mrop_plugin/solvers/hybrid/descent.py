@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mrop_plugin.solvers.assessment import Assessment
+from mrop_plugin.solvers.hybrid.assessing import assess
 from mrop_plugin.solvers.hybrid.search import Search, Tools
 from mrop_plugin.solvers.hybrid.sharing import add_faint, refit_shared
 from mrop_plugin.solvers.hybrid.thresholds import MOST_ROUNDS
@@ -26,6 +28,9 @@ class Descent:
         points = len(state.points) * tools.thresholds.faintest(level) ** 2 / 2
         priors = tools.specks.penalty(state.specks, level) + tools.sweep.penalty(state, level)
         return state.misfit + points / tools.peaks.psf_peak + priors
+
+    def assess(self, state: SolverState) -> Assessment:
+        return assess(self.tools, state)
 
     def has_final_prior(self, state: SolverState) -> bool:
         return True

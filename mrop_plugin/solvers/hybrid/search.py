@@ -90,11 +90,13 @@ class Search:
         tools, draft, before, floor = self.tools, self.draft, self._before, self._floor
         finder, thresholds, tiling = tools.finder, tools.thresholds, tools.tiling
         inside = tiling.widened(known)
+        blank = not (len(draft.points) or len(draft.halos) or known.any())
+        first = blank * thresholds.first_gate(tools.problem.allowed.sum() / tools.peaks.area)
         finder.hop(draft)
         finder.refit(draft, self.level)
         for _ in range(MOST_ROUNDS):
             self.level = level = thresholds.level(draft.even, before)
-            self._gate = gate = thresholds.gate(draft.even, level)
+            self._gate = gate = max(thresholds.gate(draft.even, level), first)
             least = max(gate, floor, tools.share * draft.heights().max())
             new, extended = finder.sort(draft, least, inside, level)
             count = len(draft.points)

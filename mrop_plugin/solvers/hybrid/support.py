@@ -64,10 +64,10 @@ class Tiling:
             span = 1 + 2 * -(-2 * stride // self.side)
             wide = heights > _BEYOND_A_POINT * part * ndimage.maximum_filter(peaks, span)
             gate = max(SIGNIFICANT * errors, share * abs(image).max())
-            wide &= heights > LOPSIDED * self.holes(image, stride)
-            begun = wide & (heights > gate)
+            holes = self.holes(image, stride)
+            begun = wide & (heights > np.maximum(gate, LOPSIDED * holes))
             begun |= grown & (_filled(grown, span) > _SEEDS)
-            faint = wide & (heights > min(_EXTENDS * errors, -image.min()))
+            faint = wide & (heights > np.maximum(holes, _EXTENDS * errors))
             grown |= ndimage.binary_propagation(begun, _AROUND, begun | faint)
         return grown
 

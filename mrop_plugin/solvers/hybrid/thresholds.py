@@ -57,6 +57,13 @@ class Thresholds:
         least = SIGNIFICANT * (noise or self.noise)
         return self.scale * max(least, min(SIGNIFICANT * level, lopsided))
 
+    def first_gate(self, beams: float) -> float:
+        """What a blank model's first source must top. Noise does so in one image of a thousand.
+
+        So many `beams` of noise have 0.4·beams·ν·exp(−ν²/2) peaks above ν times its rms.
+        """
+        return self.scale * self.noise * (2 * np.log(400 * SIGNIFICANT * max(beams, 1))) ** 0.5
+
     def faintest(self, error: Any) -> Any:
         """Under this a point or a halo is dropped. It is half the gate, so that none flickers."""
         return self.scale * SIGNIFICANT / 2 * error

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from mrop_plugin.solvers.assessment import Assessment
 from mrop_plugin.solvers.problem import Problem, Proposal
 from mrop_plugin.solvers.state import SolverState
 from mrop_plugin.solvers.usara.minor import MinorCycle, Region
@@ -28,6 +29,10 @@ class Plain:
     def objective(self, state: SolverState, level: float) -> float:
         """Its prior changes along the schedule, so every cycle is accepted."""
         return 0.0
+
+    def assess(self, state: SolverState) -> Assessment:
+        """It has no regions, and measures no errors."""
+        return Assessment()
 
     def has_final_prior(self, state: SolverState) -> bool:
         problem, schedule = self._problem, self._schedule

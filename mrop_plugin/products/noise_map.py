@@ -1,0 +1,37 @@
+"""The local noise of an image, measured on its residual."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mrop_plugin.core.noise import robust_rms, robust_scatter
+
+# A box is so many beams wide, which gives its rms to about 7%.
+_BOX_BEAMS = 15
+
+
+def local_noise(residual: np.ndarray, beam: float, expected: float) -> np.ndarray:
+    """The robust rms in overlapping boxes, between which it is interpolated.
+
+    `beam` is the FWHM in pixels. A model takes in some of the noise that lies under it, so the
+    result is never below both the `expected` noise and the whole residual's.
+    """
+    stride = max(1, int(beam / 2))
+    pixels = residual[::stride, ::stride]
+    side = min(round(_BOX_BEAMS * max(beam, 1) / stride), *pixels.shape)
+    down, across = (
+        np.unique(np.linspace(0, n - side, 2 * n // side).astype(int)) for n in pixels.shape
+    )
+    boxes = sliding_window_view(pixels, (side, side))
+    noise = np.array([robust_scatter(boxes[y, across], (1, 2)) for y in down])
+    noise = np.maximum(noise, min(expected, robust_rms(residual)))
+    rows, columns = (
+        _interpolation(stride * (starts + (side - 1) / 2), count)
+        for starts, count in zip((down, across), residual.shape, strict=True)
+    )
+    return rows @ noise.astype(np.float32) @ columns.T
+
+
+def _interpolation(centres: np.ndarray, count: int) -> np.ndarray:
+    """(pixel, box) weights, which are linear between the `centres` and constant beyond them."""
+    pixels = np.arange(count)
+    return np.array([np.interp(pixels, centres, box) for box in np.eye(len(centres))], np.float32).T

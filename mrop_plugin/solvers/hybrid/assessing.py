@@ -1,0 +1,44 @@
+"""The default method's assessment of the model that it ends on."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mrop_plugin.core.noise import DEEPEST
+from mrop_plugin.solvers.assessment import Assessment, Leftover
+from mrop_plugin.solvers.hybrid.search import Tools
+from mrop_plugin.solvers.hybrid.thresholds import LOPSIDED
+from mrop_plugin.solvers.state import SolverState
+
+
+def assess(tools: Tools, state: SolverState) -> Assessment:
+    extended = np.reshape([*_regions(tools, state), *state.halos[:, [2, 4]]], (-1, 2))
+    counts = tools.problem.convolution.independent, tools.freedom(state)
+    return Assessment(
+        extended, _leftover(tools, state), counts if tools.lacks_data(state) else None
+    )
+
+
+def _regions(tools: Tools, state: SolverState) -> Iterator[tuple[float, float]]:
+    """The flux of each, and the width of the round Gaussian that has its second moment."""
+    if state.pixels is None or not state.tiles.any():
+        return
+    for box in tools.tiling.boxes(tools.tiling.widened(state.tiles)):
+        if (pixels := state.pixels[0][box]).any():
+            profiles = (abs(pixels).sum(axis, float) for axis in (0, 1))
+            variances = [np.cov(np.arange(len(p)), aweights=p, bias=True) for p in profiles]
+            yield float(pixels.sum(dtype=float)), float(np.mean(variances)) ** 0.5
+
+
+def _leftover(tools: Tools, state: SolverState) -> Leftover | None:
+    """Of the patches that stand out from the level, that with the most flux."""
+    scales, found = tools.scales, []
+    level = state.history[-1].level * max(tools.thresholds.scale, 1)
+    for scale, image in scales.smoothed(scales.coarse(state.residual[:1])[0] * scales.allowed):
+        y, x = np.unravel_index(abs(image).argmax(), image.shape)
+        height, rival = float(image[y, x]), min(image.max(), -image.min())
+        if abs(height) > DEEPEST * scale.noise * level:
+            place = scale.places[0][y], scale.places[1][x], scale.width
+            sizes = height / scale.power, abs(height) / (scale.noise * state.history[-1].level)
+            found.append(Leftover(*place, *sizes, bool(abs(height) > LOPSIDED * rival)))
+    return max(found, key=lambda patch: abs(patch.flux), default=None)
