@@ -8,6 +8,7 @@ from benchmarks import imaging
 from benchmarks.cases import build
 from benchmarks.large import large, large_threads
 from benchmarks.polarised import polarised
+from benchmarks.random_fields import random_fields
 from benchmarks.real import real
 from benchmarks.selfcal import selfcal
 from benchmarks.track import track
@@ -15,6 +16,7 @@ from benchmarks.wide import wide
 
 PARTS = {
     "real": real,
+    "random": random_fields,
     "wsclean": imaging.against_wsclean,
     "operator": imaging.operator_pair,
     "reading": imaging.against_reading,

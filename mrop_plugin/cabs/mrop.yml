@@ -442,6 +442,11 @@ cabs:
         dtype: File
         implicit: =IF(current.dirty-only, UNSET, "{current.stem}{current.letter}-image.fits", UNSET)
         must_exist: true
+      noise:
+        info: The local noise; MFS for several bands.
+        dtype: File
+        implicit: =IF(current.dirty-only, UNSET, "{current.stem}{current.letter}-noise.fits", UNSET)
+        must_exist: true
       models:
         info: The model of each band and Stokes plane, for predict.
         dtype: List[File]
@@ -452,6 +457,11 @@ cabs:
         info: Each band's points, as a source list in WSClean's format.
         dtype: List[File]
         implicit: =IF(current.dirty-only, UNSET, GLOB("{current.band-stems}-sources.txt"), UNSET)
+        must_exist: false
+      catalogue:
+        info: The points with their errors, as a table for astropy, unless bands are solved alone.
+        dtype: File
+        implicit: =IF(current.dirty-only, UNSET, "{current.out}-sources.ecsv", UNSET)
         must_exist: false
       pbcor:
         info: The restored image over the primary beam; MFS for several bands.
@@ -911,6 +921,11 @@ cabs:
         dtype: File
         implicit: ="{current.stem}{current.letter}-image.fits"
         must_exist: true
+      noise:
+        info: The local noise; MFS for several bands.
+        dtype: File
+        implicit: ="{current.stem}{current.letter}-noise.fits"
+        must_exist: true
       models:
         info: The model of each band and Stokes plane, for predict.
         dtype: List[File]
@@ -920,6 +935,11 @@ cabs:
         info: Each band's points, as a source list in WSClean's format.
         dtype: List[File]
         implicit: =GLOB("{current.band-stems}-sources.txt")
+        must_exist: false
+      catalogue:
+        info: The points with their errors, as a table for astropy, unless bands are solved alone.
+        dtype: File
+        implicit: ="{current.out}-sources.ecsv"
         must_exist: false
       pbcor:
         info: The restored image over the primary beam; MFS for several bands.

@@ -10,8 +10,8 @@ SIGNIFICANT = 5.0
 _LIMITED = 1.5
 #: Errors of calibration reach up to this part of the peak that they come from.
 ERRORS_OF_PEAK = 0.03
-#: Errors have longer tails than noise, and reach up to so many times their rms.
-DEEPEST = 7.0
+# Errors have longer tails than noise, and dig up to so many times their rms.
+_DEEPEST = 7.0
 # Enough pixels for a median to 1%.
 _MOST_PIXELS = 2**17
 
@@ -34,4 +34,4 @@ def limited_by_errors(level: float, noise: float) -> bool:
 
 def deepest_error(level: float, noise: float, peak: float) -> float:
     """The depth from which a hole is negative emission. Calibration errors scale with `peak`."""
-    return max(DEEPEST * level, ERRORS_OF_PEAK * peak * limited_by_errors(level, noise))
+    return max(_DEEPEST * level, ERRORS_OF_PEAK * peak * limited_by_errors(level, noise))

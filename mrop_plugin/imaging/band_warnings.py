@@ -7,12 +7,14 @@ from mrop_plugin.core.noise import SIGNIFICANT
 from mrop_plugin.core.warnings import Message, across_bands
 from mrop_plugin.imaging.outputs import BandProduct, Products
 from mrop_plugin.imaging.result import BandResult
-from mrop_plugin.imaging.solution_warnings import LACKING, POOR_FIT, of_the_solution
+from mrop_plugin.imaging.solution_warnings import POOR_FIT, of_the_solution
 from mrop_plugin.imaging.spectral_residuals import of_the_spectra
 from mrop_plugin.solvers.settings import SolverSettings
 
 PARTIAL_LIST = "The source list holds only the points"
 _OVERFITTED = 10
+# A source list is told of if it lacks this part of the model's flux, and that is significant.
+_LACKING = 0.05
 
 
 def all_warnings(
@@ -42,7 +44,7 @@ def of_the_lists(results: Sequence[BandResult]) -> list[str]:
 
     def of_one(result: BandResult) -> Iterator[str]:
         if "sources" in result.paths and result.flux_jy and result.points_flux_jy is not None:
-            least = max(LACKING * abs(result.flux_jy), SIGNIFICANT * result.expected_rms_jy)
+            least = max(_LACKING * abs(result.flux_jy), SIGNIFICANT * result.expected_rms_jy)
             if abs(result.flux_jy - result.points_flux_jy) > least:
                 yield Message(
                     "{}, with {:.3g} of the model's {:.3g} Jy. The rest is in the model's "

@@ -158,7 +158,7 @@ class Products:
             arrays |= {"model": images.model, "residual": images.residual, "image": restored}
             if mfs:
                 width, expected = (beam.major * beam.minor) ** 0.5, product.record.image_noise
-                noise = local_noise(images.unmodelled, width / grid.cell, expected)
+                noise = local_noise(images.unmodelled, images.model, width / grid.cell, expected)
                 arrays["noise"] = self.disk_cache.keep(noise)
         if product.check:
             arrays["against"] = product.check.residual

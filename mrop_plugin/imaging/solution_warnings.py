@@ -13,8 +13,8 @@ from mrop_plugin.solvers.settings import SolverSettings
 
 #: A reduced χ² above this is more than noise.
 POOR_FIT = 1.5
-#: Flux that is missing is told of from this part of the whole.
-LACKING = 0.05
+# A patch of the residual is told of from this part of the model's extended flux.
+_LEFT_OVER = 0.02
 
 _FWHM = math.sqrt(8 * math.log(2))
 
@@ -63,7 +63,7 @@ def _of_leftover(
 ) -> Iterator[str]:
     if not (patch := assessment.leftover) or assessment.extended is None:
         return
-    if abs(patch.flux) < LACKING * abs(assessment.extended[:, 0]).sum():
+    if abs(patch.flux) < _LEFT_OVER * abs(assessment.extended[:, 0]).sum():
         return
     where = Message(
         "about {:.2g} Jy in a patch {:.3g} arcsec wide at pixel x = {:.0f}, y = {:.0f} (from 0)",

@@ -184,10 +184,11 @@ def _settled(state: SolverState, proposal: Proposal, method: Method, problem: Pr
     tolerance, residual = problem.settings.tolerance, state.history[-1].residual_rms
     allowance = NOISE_ALLOWANCE * tolerance
     # Around points and negative pixels, flux drifts for ever in a way that no baseline sees.
-    recent = [cycle.residual_rms for cycle in state.history[-PATIENCE:]]
-    level = len(recent) == PATIENCE and np.ptp(recent) <= allowance / 10 * residual
-    if level and (len(state.points) or state.model[0].min() < 0):
-        return True
+    recent = state.history[-PATIENCE:]
+    if len(recent) == PATIENCE and not any(cycle.searching or cycle.restarted for cycle in recent):
+        level = residual > (1 - allowance / 10) * recent[0].residual_rms
+        if level and (len(state.points) or state.model[0].min() < 0):
+            return True
     # Points and specks show fully in the residual, so here only the pixels count.
     change = rms(proposal.pixels - (state.model if state.pixels is None else state.pixels))
     # A faint model is mostly noise, and never settles to a small part of itself.

@@ -22,7 +22,7 @@ POINTS = np.array([(31.4, 33.7, 2.0), (46.5, 17.5, 1.0), (15.2, 44.9, 0.5)])
 
 
 def observe(points=POINTS):
-    seen = sets.observe(16, 24, 2, interval=1200.0, sources=())
+    seen = sets.observe(16, 24, 2, interval=1200.0, noise=0.03, sources=())
     sky = seen.fringes(points[:, 0], points[:, 1], **IMAGE) @ points[:, 2]
     return sets.replace(seen, data=seen.data + sky), sky
 

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mrop_plugin.core.noise import DEEPEST
 from mrop_plugin.solvers.assessment import Assessment, Leftover
 from mrop_plugin.solvers.hybrid.search import Tools
 from mrop_plugin.solvers.hybrid.thresholds import LOPSIDED
 from mrop_plugin.solvers.state import SolverState
+
+# A patch stands out from so many times its noise, which a good model leaves in 1 field of 100.
+_CLEAR = 6.0
 
 
 def assess(tools: Tools, state: SolverState) -> Assessment:
@@ -37,7 +39,7 @@ def _leftover(tools: Tools, state: SolverState) -> Leftover | None:
     for scale, image in scales.smoothed(scales.coarse(state.residual[:1])[0] * scales.allowed):
         y, x = np.unravel_index(abs(image).argmax(), image.shape)
         height, rival = float(image[y, x]), min(image.max(), -image.min())
-        if abs(height) > DEEPEST * scale.noise * level:
+        if abs(height) > _CLEAR * scale.noise * level:
             place = scale.places[0][y], scale.places[1][x], scale.width
             sizes = height / scale.power, abs(height) / (scale.noise * state.history[-1].level)
             found.append(Leftover(*place, *sizes, bool(abs(height) > LOPSIDED * rival)))

@@ -67,7 +67,7 @@ class Tiling:
             holes = self.holes(image, stride)
             begun = wide & (heights > np.maximum(gate, LOPSIDED * holes))
             begun |= grown & (_filled(grown, span) > _SEEDS)
-            faint = wide & (heights > np.maximum(holes, _EXTENDS * errors))
+            faint = wide & (heights > np.maximum(holes, min(_EXTENDS * errors, -image.min())))
             grown |= ndimage.binary_propagation(begun, _AROUND, begun | faint)
         return grown
 
