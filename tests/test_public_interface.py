@@ -67,7 +67,7 @@ ARCHIVE_KEYS = """
 BAND_IMAGE_KEYS = """
     warnings paths frequency_hz flux_jy peak_jy residual_rms_jy expected_rms_jy against_rms_jy
     against_expected_rms_jy reduced_chi2 noise_factor converged cycles beam_major_arcsec
-    beam_minor_arcsec beam_angle_deg points error_level_jy limited_by_errors
+    beam_minor_arcsec beam_angle_deg points error_level_jy limited_by_errors unmeasured_flux_jy
 """
 IMAGE_KEYS = f"""
     {BAND_IMAGE_KEYS} archive archives bands resumed_cycles size cell_arcsec weighting terms
@@ -88,7 +88,7 @@ KEYS = {
         bytes corner_amplitude stokes""",
     "image.archive": ARCHIVE_KEYS,
     "image.bands": BAND_IMAGE_KEYS,
-    "image.paths": "dirty psf model residual image against summary sources",
+    "image.paths": "dirty psf model residual image against summary sources noise catalogue",
     "plan": """warnings size cell_arcsec visibilities occupied_cells data_bytes rows recommended
         reason max_interval_s max_interval_bytes""",
     "plan.rows": "sensing measurements bytes compression noise_factor enough shortest_interval_s",

@@ -48,7 +48,7 @@ def of_the_solution(
         )
     if not solver.signed:
         yield from _of_negative_emission(result)
-    yield from _of_leftover(assessment, result, solver.signed, cell)
+    yield from _of_leftover(assessment, result, solver, cell)
     if assessment.shortage:
         yield Message(
             "The data are too few for the model: they hold about {:,.0f} independent numbers, and "
@@ -59,21 +59,23 @@ def of_the_solution(
 
 
 def _of_leftover(
-    assessment: Assessment, result: BandResult, signed: bool, cell: float
+    assessment: Assessment, result: BandResult, solver: SolverSettings, cell: float
 ) -> Iterator[str]:
     if not (patch := assessment.leftover) or assessment.extended is None:
         return
     if abs(patch.flux) < _LEFT_OVER * abs(assessment.extended[:, 0]).sum():
         return
     where = Message(
-        "about {:.2g} Jy in a patch {:.3g} arcsec wide at pixel x = {:.0f}, y = {:.0f} (from 0)",
+        "about {:.2g} Jy in a patch {:.3g} arcsec wide at pixel x = {}, y = {} (from 0)",
         *(patch.flux, _FWHM * patch.width * cell / ARCSEC, patch.x, patch.y),
     )
-    if patch.lopsided and (patch.flux > 0 or signed):
+    if patch.lopsided and (patch.flux > 0 or solver.signed):
+        remedy = "A lower --reg-scale" if solver.reg_scale > 1 else "A --taper of that width"
         yield Message(
             "The residual still holds extended emission: {}. The model lacks it, and the restored "
-            "image has only a part of its flux. A --taper of that width shows it better.",
+            "image has only a part of its flux. {} may bring it in.",
             where,
+            "A wider --mask" if patch.masked else remedy,
         )
     elif not result.limited_by_errors:
         yield Message(

@@ -12,12 +12,13 @@ class Leftover:
     It is `lopsided` if nothing of the other sign is nearly as strong, as errors would be.
     """
 
-    y: float
-    x: float
+    y: int
+    x: int
     width: float
     flux: float
     significance: float
     lopsided: bool
+    masked: bool
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
-from itertools import repeat
+from itertools import groupby, repeat
 
 import numpy as np
 
@@ -117,7 +117,7 @@ def cycles(
         restart = any(map(kind.restart_is_due, methods, states, repeat(settled)))
         return kind.propose(methods, states, restart) if restart or not settled else []
 
-    converged = stalled = False
+    converged = False
     # A search that has used up its cycles has not converged, whatever it would propose.
     while not ((spent := states[0].cycles >= settings.max_cycles) and states[0].searching):
         proposals = proposed(settled=False)
@@ -136,17 +136,15 @@ def cycles(
             for state, hessian, problem in zip(states, hessians, problems, strict=True)
         ]
         states = _judged(reached, states, methods)
-        best, failed = states[0].best, states[0].history[-1]
-        if best and (last_chance or failed.cycle - best.cycles >= PATIENCE):
+        best = states[0].best
+        if best and (last_chance or states[0].cycles - best.cycles >= PATIENCE):
             states = [state._gone_back() for state in states]
         if callback is not None:
             callback(*states)
         first.disk_cache.release()
-        if best and last_chance:
-            # A small step that fails shows a minimum, and a large one a PSF that misleads.
-            converged = not (stalled := failed.residual_change >= 1)
+        if converged := bool(best and last_chance):
             break
-    stalled |= _gave_up_search(states[0].history)
+    stalled = _stalled(states[0].history, converged)
 
     def solution(method: Method, state: SolverState) -> Solution:
         assessment = replace(method.assess(state := state._gone_back()), stalled=stalled)
@@ -156,9 +154,17 @@ def cycles(
     return list(map(solution, methods, states))
 
 
-def _gave_up_search(history: Sequence[Cycle]) -> bool:
-    failed = "".join("x" if cycle.searching and not cycle.accepted else " " for cycle in history)
-    return "x" * PATIENCE in failed
+def _stalled(history: Sequence[Cycle], ended: bool) -> bool:
+    """Whether cycles were given up that had doubled the residual. Near a minimum they would not."""
+    best = 0.0
+    for accepted, group in groupby(history, lambda cycle: cycle.accepted):
+        run = list(group)
+        if accepted:
+            best = run[-1].residual_rms
+        given_up = not accepted and (len(run) >= PATIENCE or (ended and run[-1] is history[-1]))
+        if given_up and np.median([cycle.residual_rms for cycle in run]) > 2 * best:
+            return True
+    return False
 
 
 def _judged(

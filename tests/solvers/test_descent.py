@@ -94,6 +94,14 @@ def test_noise_alone_gives_a_blank_model(signed):
     assert solution.converged and not solution.model.any()
 
 
+def test_a_peak_of_noise_just_over_five_sigma_is_no_first_source():
+    field = Field([(40, 50, 5e-4, 0)])
+    field.dirty *= 5.1 * field.noise / field.dirty.max()
+    assert not field.solve().model.any()
+    field.dirty *= 1.2
+    assert field.solve().model.any()
+
+
 def test_noise_free_data_are_fitted():
     solution = Field(POINTS, noise=0).solve()
     assert solution.converged

@@ -34,13 +34,15 @@ def _regions(tools: Tools, state: SolverState) -> Iterator[tuple[float, float]]:
 
 def _leftover(tools: Tools, state: SolverState) -> Leftover | None:
     """Of the patches that stand out from the level, that with the most flux."""
-    scales, found = tools.scales, []
-    level = state.history[-1].level * max(tools.thresholds.scale, 1)
-    for scale, image in scales.smoothed(scales.coarse(state.residual[:1])[0] * scales.allowed):
-        y, x = np.unravel_index(abs(image).argmax(), image.shape)
-        height, rival = float(image[y, x]), min(image.max(), -image.min())
-        if abs(height) > _CLEAR * scale.noise * level:
-            place = scale.places[0][y], scale.places[1][x], scale.width
-            sizes = height / scale.power, abs(height) / (scale.noise * state.history[-1].level)
-            found.append(Leftover(*place, *sizes, bool(abs(height) > LOPSIDED * rival)))
+    scales, level, found = tools.scales, state.history[-1].level, []
+    # A point that the model lacks passes for a patch of twice its flux.
+    of_a_point = 3 * float(abs(state.residual[0]).max()) / tools.peaks.psf_peak
+    for scale, image in scales.smoothed(scales.coarse(state.residual[:1])[0]):
+        row, column = np.unravel_index(abs(image).argmax(), image.shape)
+        height, rival = float(image[row, column]), min(image.max(), -image.min())
+        flux, significance = height / scale.power, abs(height) / (scale.noise * level)
+        if significance > _CLEAR and abs(flux) > of_a_point:
+            y, x = int(scale.places[0][row]), int(scale.places[1][column])
+            kind = bool(abs(height) > LOPSIDED * rival), not tools.problem.allowed[y, x]
+            found.append(Leftover(y, x, scale.width, flux, significance, *kind))
     return max(found, key=lambda patch: abs(patch.flux), default=None)

@@ -8,11 +8,11 @@ It is a row of y, x, flux, the first term of its spectrum, and width. Lengths ar
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
-from mrop_plugin.core.noise import ERRORS_OF_PEAK, limited_by_errors, robust_rms
+from mrop_plugin.core.noise import ERRORS_OF_PEAK, SIGNIFICANT, limited_by_errors, robust_rms
 from mrop_plugin.solvers import smoothing
 from mrop_plugin.solvers.hybrid.peaks import maxima
 from mrop_plugin.solvers.hybrid.scales import Scale, Scales
-from mrop_plugin.solvers.hybrid.thresholds import MOST_ROUNDS, Thresholds
+from mrop_plugin.solvers.hybrid.thresholds import EXTENDS, MOST_ROUNDS, Thresholds
 from mrop_plugin.solvers.problem import Problem
 
 
@@ -26,9 +26,16 @@ class Halos:
         return (down.T * halos[:, 2 + term].astype(np.float32)) @ across * allowed
 
     def improved(
-        self, halos: np.ndarray, residual: np.ndarray, level: float, points: np.ndarray | None
+        self,
+        halos: np.ndarray,
+        residual: np.ndarray,
+        level: float,
+        found: tuple[np.ndarray, np.ndarray] | None,
     ) -> np.ndarray:
-        """`halos`, fitted to a (term, y, x) `residual`. Given the `points`, it looks for more."""
+        """`halos`, fitted to a (term, y, x) `residual`.
+
+        Given the points and the pixels [y, x] that were `found`, it looks for more.
+        """
         if not self._scales.each:
             return halos
         fit = _Fit(self._problem, self._scales, self._thresholds, level)
@@ -37,7 +44,7 @@ class Halos:
             dirty = left + fit.response(halos)
             left = dirty - fit.response(halos := fit(halos, dirty))
         for _ in range(MOST_ROUNDS):
-            if points is None or not len(new := self._found(left[0], level, points)):
+            if found is None or not len(new := self._new(left[0], level, *found)):
                 break
             count, halos = len(halos), fit(np.vstack([halos, new]), dirty)
             if len(halos) <= count:
@@ -45,7 +52,9 @@ class Halos:
             left = dirty - fit.response(halos)
         return halos
 
-    def _found(self, left: np.ndarray, level: float, points: np.ndarray) -> np.ndarray:
+    def _new(
+        self, left: np.ndarray, level: float, points: np.ndarray, pixels: np.ndarray
+    ) -> np.ndarray:
         """New halos, of the width that explains most of the coarse residual that is `left`."""
         thresholds, best, halos = self._thresholds, 0.0, np.zeros((0, 5))
         for scale, image in self._scales.smoothed(left * self._scales.allowed):
@@ -53,10 +62,12 @@ class Halos:
             heights = abs(image) if self._problem.signed else image
             if limited_by_errors(level, thresholds.noise):
                 heights = heights * (heights > _errors_around(points, scale))
-            top = float(heights.max())
-            if top > gate and top**2 / scale.power > best:
+            # Where pixels hold flux there is a source, of which their prior has left a part.
+            known = pixels[np.ix_(*(along.astype(int) for along in scale.places))] != 0
+            heights = heights * (heights > np.where(known, EXTENDS / SIGNIFICANT, 1) * gate)
+            if (top := float(heights.max())) ** 2 / scale.power > best:
                 # Smoothed sidelobes can be nearly as high as their source.
-                best, (y, x) = top**2 / scale.power, maxima(heights, max(gate, 0.8 * top)).T
+                best, (y, x) = top**2 / scale.power, maxima(heights, 0.8 * top).T
                 places = scale.places[0][y], scale.places[1][x]
                 columns = *places, image[y, x] / scale.power, 0, scale.width
                 halos = np.column_stack(np.broadcast_arrays(*columns))

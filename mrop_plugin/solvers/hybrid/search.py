@@ -145,8 +145,8 @@ class Search:
         if not (search or len(draft.halos)):
             return False
         draft.update()
-        points = draft.points if search else None
-        found = halos.improved(draft.halos, draft.residual, self.level, points)
+        sky = (draft.points, draft.pixels[0]) if search else None
+        found = halos.improved(draft.halos, draft.residual, self.level, sky)
         if len(found) or len(draft.halos):
             draft.halos = found
             draft.update()

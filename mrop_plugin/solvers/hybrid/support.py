@@ -6,15 +6,12 @@ import numpy as np
 from scipy import ndimage
 
 from mrop_plugin.core.noise import SIGNIFICANT, robust_rms
-from mrop_plugin.solvers.hybrid.thresholds import LOPSIDED
+from mrop_plugin.solvers.hybrid.thresholds import EXTENDS, LOPSIDED
 
 Box = tuple[slice, slice]
 
 # A tile is about this many of the beam's standard deviations wide, in an even number of pixels.
 _TILE_WIDTH = 3.0
-
-# In a smoothed residual, so many times its rms extends a region.
-_EXTENDS = 3.0
 
 # Smoothed emission counts if it is this many times what the highest pixel nearby would give.
 _BEYOND_A_POINT = 1.5
@@ -67,7 +64,7 @@ class Tiling:
             holes = self.holes(image, stride)
             begun = wide & (heights > np.maximum(gate, LOPSIDED * holes))
             begun |= grown & (_filled(grown, span) > _SEEDS)
-            faint = wide & (heights > np.maximum(holes, min(_EXTENDS * errors, -image.min())))
+            faint = wide & (heights > np.maximum(holes, min(EXTENDS * errors, -image.min())))
             grown |= ndimage.binary_propagation(begun, _AROUND, begun | faint)
         return grown
 

@@ -14,6 +14,9 @@ from mrop_plugin.solvers.problem import Problem
 # Errors go down as far as up, and the sky does not. A peak is lopsided from this many times a hole.
 LOPSIDED = 1.3
 
+# Smoothed emission that adjoins a known source counts from so many times the errors' rms.
+EXTENDS = 3.0
+
 # The level follows the residual only when that has fallen to this part of it.
 _FALL = 0.85
 
