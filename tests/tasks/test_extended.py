@@ -38,6 +38,23 @@ def test_a_faint_halo_has_its_flux_under_any_weights(weights, archive, tmp_path)
     assert result.converged and "The residual" not in " ".join(result.warnings)
 
 
+@pytest.mark.parametrize("channels", [1, 6])
+def test_a_faint_ring_is_made_up_of_many_halos(channels, tmp_path):
+    radius = np.hypot(*(np.indices((192, 192)) - 96))
+    sky = np.exp(-(((radius - 50) / 6) ** 2) / 2)
+    fits.writeto(tmp_path / "ring.fits", 0.06 * sky / sky.sum())
+    band = {"channels": channels, "channel_width": "100MHz", "spectral_index": -1.0}
+    track = {"array": "vla-c", "integrations": 40, "integration_time": "6min", **band}
+    ms, noise = tmp_path / "x.ms", 0.012 * channels**0.5
+    mrop_plugin.simulate(out=ms, sky=tmp_path / "ring.fits", cell=CELL, noise=noise, **track)
+    result = mrop_plugin.image(ms, out=tmp_path / "a", size=192, cell=CELL, terms=min(channels, 2))
+    assert result.converged and result.flux_jy == pytest.approx(0.06, rel=0.2)
+    assert result.model[abs(radius - 50) < 20].sum() > 0.85 * result.flux_jy
+    if channels > 1:
+        slope = fits.getdata(result.paths["term1"]).sum() / result.flux_jy
+        assert slope == pytest.approx(-1, abs=0.4)
+
+
 def test_the_report_has_the_flux_that_no_baseline_sees(archive, tmp_path):
     result = mrop_plugin.image(archive, out=tmp_path / "a")
     with tables.table(str(archive.with_suffix(".ms")), ack=False) as main:
