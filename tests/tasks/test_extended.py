@@ -55,6 +55,17 @@ def test_a_faint_ring_is_made_up_of_many_halos(channels, tmp_path):
         assert slope == pytest.approx(-1, abs=0.4)
 
 
+def test_a_negative_ring_is_found_when_the_sky_is_signed(tmp_path):
+    sky = np.exp(-(((np.hypot(*(np.indices((192, 192)) - 96)) - 50) / 6) ** 2) / 2)
+    fits.writeto(tmp_path / "ring.fits", 0.06 * sky / sky.sum())
+    track = {"array": "vla-c", "integrations": 40, "integration_time": "6min", "noise": 0.012}
+    ms = mrop_plugin.simulate(out=tmp_path / "x.ms", sky=tmp_path / "ring.fits", cell=CELL, **track)
+    with tables.table(str(ms.path), readonly=False, ack=False) as main:
+        main.putcol("DATA", -main.getcol("DATA"))
+    result = mrop_plugin.image(ms.path, out=tmp_path / "a", size=192, cell=CELL, signed=True)
+    assert result.converged and result.flux_jy == pytest.approx(-0.06, rel=0.25)
+
+
 def test_the_report_has_the_flux_that_no_baseline_sees(archive, tmp_path):
     result = mrop_plugin.image(archive, out=tmp_path / "a")
     with tables.table(str(archive.with_suffix(".ms")), ack=False) as main:

@@ -18,7 +18,7 @@ class HaloFit:
     ) -> None:
         self._problem, self._scales, self._thresholds = problem, scales, thresholds
         self._level, self._terms = level, min(len(problem.joint.terms), 2)
-        self._products: dict[tuple, dict[tuple, float]] = {}
+        self._products: dict[tuple, dict[tuple, np.ndarray]] = {}
 
     def response(self, halos: np.ndarray) -> np.ndarray:
         """Their (term, y, x) dirty images."""
@@ -29,27 +29,26 @@ class HaloFit:
     def fluxes(self, start: np.ndarray, left: np.ndarray) -> np.ndarray:
         """`start`, with the fluxes and slopes that best explain what it has `left`, solved exactly.
 
-        Halos that get no flux are dropped.
+        Each keeps its sign, and leaves a little in the residual, as the lasso does: else so many
+        would gather flux from the noise. Those that get no flux are dropped.
         """
-        scales, (down, across) = self._scales, self._profiles(start)
-        gram = self._gram(start[:, [0, 1, 4]], down, across)
-        norms = np.sqrt(np.diag(gram))
-        values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
+        scales, count, heights = self._scales, len(start), self._heights(left, start)
+        signs = np.sign(np.where(start[:, 2], start[:, 2], heights[0]))
+        signs = signs if self._problem.signed else np.ones(count)
+        heights[0] -= signs * self._thresholds.faintest(self._level * scales.at(start[:, 4])[1])
+        gram, lowest = self._gram(start), np.full(heights.shape, -np.inf)
+        if self._terms > 1:
+            gram[count:, count:] += np.diag(stiffness := self._stiffness(start))
+            heights[1] -= stiffness * start[:, 3]
+        units = np.resize(signs, len(gram)) / np.sqrt(np.diag(gram))
+        lowest[0] = -abs(start[:, 2] / units[:count])
+        values, vectors = np.linalg.eigh(gram * np.outer(units, units))
         # Overlapping halos make the equations all but singular. This only shortens the step.
         roots = np.sqrt(values.clip(0) + RIDGE)
-        heights = np.einsum("thx,hx->th", down @ (left * scales.allowed), across, dtype=float)
-        lowest = -np.inf if self._problem.signed else -start[:, 2] * norms
-        system = (vectors * roots).T, vectors.T @ (heights[0] / norms) / roots
-        step = lsq_linear(*system, (lowest, np.inf), "bvls")
-        halos, kept = start.copy(), step.active_mask == 0
-        halos[:, 2] += step.x / norms
-        if self._terms > 1:
-            stiffness = self._stiffness(halos[kept])
-            equations = gram[np.ix_(kept, kept)] + np.diag(stiffness + RIDGE * norms[kept] ** 2)
-            halos[kept, 3] += np.linalg.solve(
-                equations, heights[1, kept] - stiffness * halos[kept, 3]
-            )
-        return halos[kept]
+        system = (vectors * roots).T, vectors.T @ (units * heights.ravel()) / roots
+        step, halos = lsq_linear(*system, (lowest.ravel(), np.inf), "bvls"), start.copy()
+        halos[:, 2 : 2 + self._terms] += (units * step.x).reshape(-1, count).T
+        return halos[step.active_mask[:count] == 0]
 
     def shapes(self, start: np.ndarray, left: np.ndarray) -> np.ndarray:
         """Likewise for all five numbers of each, by descent. Those near the noise are dropped."""
@@ -95,25 +94,22 @@ class HaloFit:
     def _stiffness(self, halos: np.ndarray) -> np.ndarray:
         """Of the slopes, under the prior that the spectra of points and pixels have."""
         power, noise = self._scales.at(halos[:, 4])
-        spread = self._problem.joint.terms.spreads[self._terms - 1] * halos[:, 2]
-        return (self._level * noise / spread) ** 2 / power
+        error = self._level * noise / power
+        spread = self._problem.joint.terms.spreads[self._terms - 1]
+        return power * (error / (spread * np.maximum(abs(halos[:, 2]), error))) ** 2
 
-    def _gram(self, shapes: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:
-        """(halo, halo) products through the PSF, for 1 Jy. Rows of known `shapes` are kept."""
-        keys, allowed = list(map(tuple, shapes)), self._scales.allowed
+    def _gram(self, halos: np.ndarray) -> np.ndarray:
+        """(term·halo, term·halo) products through the PSF. Those of known halos are kept."""
+        keys, terms = list(map(tuple, halos[:, [0, 1, 4]])), self._terms
         # One that was dropped and is back has not met those that came meanwhile.
-        self._products = {key: self._products[key] for key in keys if key in self._products}
-        for number, key in enumerate(keys):
-            if key not in self._products:
-                image = self._scales.convolution.mean(
-                    np.outer(down[number], across[number]) * allowed
-                )
-                row = np.einsum("hx,hx->h", down @ (image * allowed), across, dtype=float)
-                self._products[key] = dict(zip(keys, row, strict=True))
-        known = self._products
-        return np.array(
-            [[known[a][b] if b in known[a] else known[b][a] for b in keys] for a in keys]
-        )
+        known = self._products = {key: self._products[key] for key in keys if key in self._products}
+        for key in keys:
+            if key not in known:
+                units = (np.array([[*key[:2], *unit, key[2]]]) for unit in np.eye(2)[:terms])
+                blocks = np.array([self._heights(self.response(unit), halos) for unit in units])
+                known[key] = dict(zip(keys, np.moveaxis(blocks, 2, 0), strict=True))
+        gram = [[known[a][b] if b in known[a] else known[b][a].T for b in keys] for a in keys]
+        return np.transpose(gram, (2, 0, 3, 1)).reshape(terms * len(keys), -1)
 
     def _bounds(self, start: np.ndarray, units: np.ndarray) -> np.ndarray:
         """(number, 2) the limits of each step from `start`, in its unit."""
@@ -129,12 +125,14 @@ class HaloFit:
         widths, places = scales.coarse_widths(halos[:, 4]), halos[:, :2].T / scales.stride
         return list(map(smoothing.profiles, scales.allowed.shape, places, [widths] * 2))
 
-    def _product(self, images: np.ndarray, halos: np.ndarray) -> float:
-        """The inner product of (term, y, x) `images` with the halos' own."""
+    def _heights(self, images: np.ndarray, halos: np.ndarray) -> np.ndarray:
+        """(term, halo) the inner products of (term, y, x) `images` with halos of 1 Jy."""
         down, across = self._profiles(halos)
-        rows = down @ (images * self._scales.allowed)
-        heights = np.einsum("thx,hx->ht", rows, across, dtype=float)
-        return float(np.vdot(heights, halos[:, 2 : 2 + self._terms]))
+        return np.einsum("thx,hx->th", down @ (images * self._scales.allowed), across, dtype=float)
+
+    def _product(self, images: np.ndarray, halos: np.ndarray) -> float:
+        """Likewise with the sum of the halos as they are."""
+        return float(np.vdot(self._heights(images, halos).T, halos[:, 2 : 2 + self._terms]))
 
     def _slopes(self, images: np.ndarray, halos: np.ndarray) -> np.ndarray:
         """(halo, 5) the derivatives of `_product`."""

@@ -1,7 +1,7 @@
 """Halos: wide Gaussians, which take the emission that is too faint for any one pixel to show.
 
 The pixels' prior leaves about the noise of one beam in the residual, however many beams a source
-covers. A halo is found in the smoothed residual, and is then fitted by least squares with no prior.
+covers. A halo is found in the smoothed residual, and is then fitted by least squares.
 It is a row of y, x, flux, the first term of its spectrum, and width. Lengths are in pixels.
 """
 

@@ -7,9 +7,6 @@ from mrop_plugin.solvers.hybrid.points import Normal
 from mrop_plugin.solvers.hybrid.stamps import Stamps
 from mrop_plugin.solvers.problem import Problem
 
-# A step of the points' spectra is cut back if the best along its line is under this part of it.
-_OVERSHOT = 0.7
-
 
 def fit_spectra(draft: Draft, problem: Problem, stamps: Stamps, level: float) -> None:
     """One Newton step on the higher terms of all the points. It leaves `draft` up to date."""
@@ -34,6 +31,6 @@ def fit_spectra(draft: Draft, problem: Problem, stamps: Stamps, level: float) ->
     draft.update()
     # The equations leave out how one term's sidelobes reach another, which matters with few dishes.
     gain, curvature = np.vdot(step, first), np.vdot(step, first - slopes())
-    if gain < _OVERSHOT * curvature:
+    if gain < curvature:
         draft.points[:, 3:] = before + gain / curvature * step
         draft.update()
