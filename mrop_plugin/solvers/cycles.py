@@ -189,11 +189,11 @@ def _settled(state: SolverState, proposal: Proposal, method: Method, problem: Pr
         return False
     tolerance, residual = problem.settings.tolerance, state.history[-1].residual_rms
     allowance = NOISE_ALLOWANCE * tolerance
-    # Around points and negative pixels, flux drifts for ever in a way that no baseline sees.
+    # Around points, halos and negative pixels, flux drifts for ever in a way that no baseline sees.
     recent = state.history[-PATIENCE:]
     if len(recent) == PATIENCE and not any(cycle.searching or cycle.restarted for cycle in recent):
         level = residual > (1 - allowance / 10) * recent[0].residual_rms
-        if level and (len(state.points) or state.model[0].min() < 0):
+        if level and (len(state.points) or len(state.halos) or state.model[0].min() < 0):
             return True
     # Points and specks show fully in the residual, so here only the pixels count.
     change = rms(proposal.pixels - (state.model if state.pixels is None else state.pixels))
@@ -201,8 +201,10 @@ def _settled(state: SolverState, proposal: Proposal, method: Method, problem: Pr
     if change > max(tolerance * rms(state.model), allowance * method.noise(state)):
         return False
     # A bright source makes up the model's norm, and would hide changes in all else.
-    stir = rms(problem.joint(proposal.model - state.model)) * residual / rms(state.residual)
-    return stir <= allowance * max(residual, PRECISION * problem.peak * problem.norm)
+    stirred = problem.joint(proposal.model - state.model)
+    stir = rms(stirred) * residual / rms(state.residual)
+    little = stir <= allowance * max(residual, PRECISION * problem.peak * problem.norm)
+    return little and not method.shows_when_smoothed(state, stirred[0])
 
 
 def check_finite(*images: np.ndarray) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Protocol, Self
 
+import numpy as np
+
 from mrop_plugin.solvers.assessment import Assessment
 from mrop_plugin.solvers.problem import Problem, Proposal
 from mrop_plugin.solvers.state import SolverState
@@ -32,6 +34,9 @@ class Method(Protocol):
 
     def has_final_prior(self, state: SolverState) -> bool:
         """Whether the last cycle had the thresholds that all later ones will."""
+
+    def shows_when_smoothed(self, state: SolverState, change: np.ndarray) -> bool:
+        """Whether a `change` [y, x] of the residual, though faint, matters to wide emission."""
 
     def restart_is_due(self, state: SolverState, settled: bool) -> bool:
         """Whether the next cycle should find the model afresh."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mrop_plugin.core.noise import SIGNIFICANT
 from mrop_plugin.solvers.assessment import Assessment
 from mrop_plugin.solvers.hybrid.assessing import assess
 from mrop_plugin.solvers.hybrid.search import Search, Tools
@@ -25,7 +26,7 @@ class Descent:
     def objective(self, state: SolverState, level: float) -> float:
         tools = self.tools
         # A point costs what the faintest that is kept gains.
-        points = len(state.points) * tools.thresholds.faintest(level) ** 2 / 2
+        points = len(state.points) * tools.thresholds.faintest_point(level) ** 2 / 2
         priors = tools.specks.penalty(state.specks, level) + tools.sweep.penalty(state, level)
         return state.misfit + points / tools.peaks.psf_peak + priors
 
@@ -34,6 +35,14 @@ class Descent:
 
     def has_final_prior(self, state: SolverState) -> bool:
         return True
+
+    def shows_when_smoothed(self, state: SolverState, change: np.ndarray) -> bool:
+        """Halos that took in the PSF's errors go only once the exact operator has shown them."""
+        if not len(state.halos):
+            return False
+        scales, least = self.tools.scales, SIGNIFICANT * state.history[-1].level
+        smoothed = scales.smoothed(scales.coarse(change[None])[0])
+        return any(abs(image).max() > least * scale.noise for scale, image in smoothed)
 
     def restart_is_due(self, state: SolverState, settled: bool) -> bool:
         """The only one is in the cycle that ends the search."""

@@ -158,7 +158,7 @@ class Finder:
                 return
             points = self.step(draft, level)
             heights = peaks.psf_peak * (abs(points[:, 2]) if problem.signed else points[:, 2])
-            keep = heights > thresholds.faintest(level)
+            keep = heights > thresholds.faintest_point(level)
             keep[keep] = ~peaks.crowded(points[keep], MERGED)
             moves = peaks.distances(points[:, :2] - draft.points[:, :2])
             draft.points = points[keep]

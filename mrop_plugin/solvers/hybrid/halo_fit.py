@@ -1,10 +1,9 @@
 """Least squares for halos, which are rows as `halos` describes them."""
 
 import numpy as np
-from scipy.optimize import OptimizeResult, lsq_linear, minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from mrop_plugin.solvers import smoothing
-from mrop_plugin.solvers.hybrid.points import RIDGE
 from mrop_plugin.solvers.hybrid.scales import Scales
 from mrop_plugin.solvers.hybrid.thresholds import MOST_ROUNDS, Thresholds
 from mrop_plugin.solvers.problem import Problem
@@ -18,7 +17,6 @@ class HaloFit:
     ) -> None:
         self._problem, self._scales, self._thresholds = problem, scales, thresholds
         self._level, self._terms = level, min(len(problem.joint.terms), 2)
-        self._products: dict[tuple, dict[tuple, np.ndarray]] = {}
 
     def response(self, halos: np.ndarray) -> np.ndarray:
         """Their (term, y, x) dirty images."""
@@ -26,32 +24,8 @@ class HaloFit:
         fluxes = halos[:, 2 : 2 + self._terms].T[:, None].astype(np.float32)
         return self._scales.convolution((down.T * fluxes) @ across * self._scales.allowed)
 
-    def fluxes(self, start: np.ndarray, left: np.ndarray) -> np.ndarray:
-        """`start`, with the fluxes and slopes that best explain what it has `left`, solved exactly.
-
-        Each keeps its sign, and leaves a little in the residual, as the lasso does: else so many
-        would gather flux from the noise. Those that get no flux are dropped.
-        """
-        scales, count, heights = self._scales, len(start), self._heights(left, start)
-        signs = np.sign(np.where(start[:, 2], start[:, 2], heights[0]))
-        signs = signs if self._problem.signed else np.ones(count)
-        heights[0] -= signs * self._thresholds.faintest(self._level * scales.at(start[:, 4])[1])
-        gram, lowest = self._gram(start), np.full(heights.shape, -np.inf)
-        if self._terms > 1:
-            gram[count:, count:] += np.diag(stiffness := self._stiffness(start))
-            heights[1] -= stiffness * start[:, 3]
-        units = np.resize(signs, len(gram)) / np.sqrt(np.diag(gram))
-        lowest[0] = -abs(start[:, 2] / units[:count])
-        values, vectors = np.linalg.eigh(gram * np.outer(units, units))
-        # Overlapping halos make the equations all but singular. This only shortens the step.
-        roots = np.sqrt(values.clip(0) + RIDGE)
-        system = (vectors * roots).T, vectors.T @ (units * heights.ravel()) / roots
-        step, halos = lsq_linear(*system, (lowest.ravel(), np.inf), "bvls"), start.copy()
-        halos[:, 2 : 2 + self._terms] += (units * step.x).reshape(-1, count).T
-        return halos[step.active_mask[:count] == 0]
-
-    def shapes(self, start: np.ndarray, left: np.ndarray) -> np.ndarray:
-        """Likewise for all five numbers of each, by descent. Those near the noise are dropped."""
+    def __call__(self, start: np.ndarray, left: np.ndarray) -> np.ndarray:
+        """`start`, fitted to what it has `left`. Halos that end near the noise are dropped."""
         problem, level, flux = self._problem, self._level, abs(start[:, 2])
         power, noise = self._scales.at(start[:, 4])
         error, misfit_unit = level * noise / power, level**2 / problem.convolution.peak
@@ -98,19 +72,6 @@ class HaloFit:
         spread = self._problem.joint.terms.spreads[self._terms - 1]
         return power * (error / (spread * np.maximum(abs(halos[:, 2]), error))) ** 2
 
-    def _gram(self, halos: np.ndarray) -> np.ndarray:
-        """(term·halo, term·halo) products through the PSF. Those of known halos are kept."""
-        keys, terms = list(map(tuple, halos[:, [0, 1, 4]])), self._terms
-        # One that was dropped and is back has not met those that came meanwhile.
-        known = self._products = {key: self._products[key] for key in keys if key in self._products}
-        for key in keys:
-            if key not in known:
-                units = (np.array([[*key[:2], *unit, key[2]]]) for unit in np.eye(2)[:terms])
-                blocks = np.array([self._heights(self.response(unit), halos) for unit in units])
-                known[key] = dict(zip(keys, np.moveaxis(blocks, 2, 0), strict=True))
-        gram = [[known[a][b] if b in known[a] else known[b][a].T for b in keys] for a in keys]
-        return np.transpose(gram, (2, 0, 3, 1)).reshape(terms * len(keys), -1)
-
     def _bounds(self, start: np.ndarray, units: np.ndarray) -> np.ndarray:
         """(number, 2) the limits of each step from `start`, in its unit."""
         problem, scales = self._problem, self._scales.each
@@ -125,14 +86,12 @@ class HaloFit:
         widths, places = scales.coarse_widths(halos[:, 4]), halos[:, :2].T / scales.stride
         return list(map(smoothing.profiles, scales.allowed.shape, places, [widths] * 2))
 
-    def _heights(self, images: np.ndarray, halos: np.ndarray) -> np.ndarray:
-        """(term, halo) the inner products of (term, y, x) `images` with halos of 1 Jy."""
-        down, across = self._profiles(halos)
-        return np.einsum("thx,hx->th", down @ (images * self._scales.allowed), across, dtype=float)
-
     def _product(self, images: np.ndarray, halos: np.ndarray) -> float:
-        """Likewise with the sum of the halos as they are."""
-        return float(np.vdot(self._heights(images, halos).T, halos[:, 2 : 2 + self._terms]))
+        """The inner product of (term, y, x) `images` with the halos' own."""
+        down, across = self._profiles(halos)
+        rows = down @ (images * self._scales.allowed)
+        heights = np.einsum("thx,hx->ht", rows, across, dtype=float)
+        return float(np.vdot(heights, halos[:, 2 : 2 + self._terms]))
 
     def _slopes(self, images: np.ndarray, halos: np.ndarray) -> np.ndarray:
         """(halo, 5) the derivatives of `_product`."""

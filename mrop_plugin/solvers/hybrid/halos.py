@@ -17,10 +17,6 @@ from mrop_plugin.solvers.hybrid.scales import Scale, Scales
 from mrop_plugin.solvers.hybrid.thresholds import EXTENDS, MOST_ROUNDS, Thresholds
 from mrop_plugin.solvers.problem import Problem
 
-# So many halos each get a place and a width. More would not settle, and have no need to: they are
-# the parts of some richer source, which enough Gaussians of the standard widths can make up.
-_FEW = 6
-
 
 class Halos:
     def __init__(self, problem: Problem, scales: Scales, thresholds: Thresholds) -> None:
@@ -49,8 +45,7 @@ class Halos:
         dirty = left + fit.response(halos) if len(halos) else left
 
         def fitted(start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            method = fit.shapes if len(start) <= _FEW else fit.fluxes
-            halos = method(start, dirty - fit.response(start))
+            halos = fit(start, dirty - fit.response(start))
             return halos, dirty - fit.response(halos)
 
         if len(halos):
@@ -58,11 +53,9 @@ class Halos:
         for _ in range(MOST_ROUNDS):
             if found is None or not (each := list(self._new(left[0], level, *found))):
                 break
-            before, new = halos, max(each, key=lambda pair: pair[0])[1]
-            if len(halos) + len(new) > _FEW:
-                new = np.vstack([some for _, some in each]) * (1, 1, 0, 0, 1)
+            count, new = len(halos), max(each, key=lambda pair: pair[0])[1]
             halos, left = fitted(np.vstack([halos, new]))
-            if len(halos) <= len(before) <= _FEW:
+            if len(halos) <= count:
                 break
         return halos
 

@@ -12,7 +12,7 @@ from mrop_plugin.solvers.hybrid.stamps import Basis, Stamps
 GROUP = 300
 
 # Points that all but coincide make the equations singular, so each diagonal grows by this part.
-RIDGE = 1e-4
+_RIDGE = 1e-4
 
 # A linear step is trusted to move a point by this many of the beam's standard deviations.
 _LONGEST_MOVE = 0.7
@@ -56,7 +56,7 @@ class Normal:
             gram = stamps.basis(points[members], _ROUGH_REACH).gram(convolution.kernel)
             diagonal = np.diag_indices_from(gram)
             # A stamp of one pixel has no slopes.
-            gram[diagonal] += (RIDGE + ridge) * gram[diagonal] + 1e-9 * gram.max()
+            gram[diagonal] += (_RIDGE + ridge) * gram[diagonal] + 1e-9 * gram.max()
             falloff = convolution.falloff[tuple(basis.middles[members].T)].clip(LEAST_FALLOFF)
             fluxes = gram[::3, ::3].copy()
             groups.append(_Group(members, _factored(gram), fluxes, falloff[:, None].astype(float)))

@@ -68,8 +68,12 @@ class Thresholds:
         return self.scale * self.noise * (2 * np.log(400 * SIGNIFICANT * max(beams, 1))) ** 0.5
 
     def faintest(self, error: Any) -> Any:
-        """Under this a point or a halo is dropped. It is half the gate, so that none flickers."""
+        """Under this a source is dropped. It is half the gate, so that none flickers."""
         return self.scale * SIGNIFICANT / 2 * error
+
+    def faintest_point(self, level: float) -> float:
+        """A peak of noise may top the gate on a ripple, and must go once that has been fitted."""
+        return max(self.faintest(level), self.scale * (SIGNIFICANT - 1) * self.noise)
 
     def deepest(self, level: float, points_peak: float) -> float:
         """`deepest_error`, for a sky whose brightest point has the height `points_peak`."""

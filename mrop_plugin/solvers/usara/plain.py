@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from mrop_plugin.solvers.assessment import Assessment
 from mrop_plugin.solvers.problem import Problem, Proposal
 from mrop_plugin.solvers.state import SolverState
@@ -39,6 +41,9 @@ class Plain:
         if self._iterations(state) - problem.settings.minor_iterations < schedule.length:
             return False
         return schedule.after(state.history[-2].mismatch / problem.norm).floor <= schedule.level
+
+    def shows_when_smoothed(self, state: SolverState, change: np.ndarray) -> bool:
+        return False
 
     def restart_is_due(self, state: SolverState, settled: bool) -> bool:
         """Whether the PSF once misled by much more than the noise, and has ceased to."""
