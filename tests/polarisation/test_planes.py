@@ -58,6 +58,7 @@ def test_files_have_wscleans_names_and_the_right_axis(archive, tmp_path):
     kinds = [f"{p}-{k}" for p in "IQUV" for k in ("dirty", "model", "residual", "image")]
     kinds += ["psf", "polint", "polangle"]
     expected = {f"a-{band}-{kind}.fits" for band in ("0000", "0001", "MFS") for kind in kinds}
+    expected |= {f"a-MFS-{plane}-noise.fits" for plane in "IQUV"}
     assert {path.name for path in tmp_path.glob("*.fits")} == expected
     for code, own in enumerate(found.planes.values(), 1):
         header = fits.getheader(own.bands[1].paths["image"])

@@ -14,8 +14,12 @@ from mrop_plugin.solvers import smoothing
 from mrop_plugin.solvers.hybrid.halo_fit import HaloFit
 from mrop_plugin.solvers.hybrid.peaks import maxima
 from mrop_plugin.solvers.hybrid.scales import Scale, Scales
-from mrop_plugin.solvers.hybrid.thresholds import EXTENDS, MOST_ROUNDS, Thresholds
+from mrop_plugin.solvers.hybrid.thresholds import EXTENDS, LOPSIDED, MOST_ROUNDS, Thresholds
 from mrop_plugin.solvers.problem import Problem
+
+# The errors of an extended source make few wide patches, which are often lopsided by chance. So a
+# halo that lies apart from such a source must be this many times as high as the deepest hole.
+_APART = 2.0
 
 
 class Halos:
@@ -67,14 +71,14 @@ class Halos:
         pixels: np.ndarray,
     ) -> Iterator[tuple[float, np.ndarray]]:
         """For each width, how much of the residual that is `left` it explains, and new halos."""
-        thresholds = self._thresholds
+        thresholds, times = self._thresholds, _APART if pixels.any() else LOPSIDED
         for scale, image in self._scales.smoothed(left * self._scales.allowed):
             heights = abs(image) if self._problem.signed else image
             if limited_by_errors(level, thresholds.noise):
                 heights = heights * (heights > _errors_around(points, scale))
             # With a gate on noise alone, wide halos would add up to a pedestal that nothing sees.
             errors, noise = robust_rms(image), scale.noise * level
-            gate = np.full(image.shape, thresholds.gate(image, errors, noise))
+            gate = np.full(image.shape, thresholds.gate(image, errors, noise, times))
             # Where pixels hold flux there is a source, of which their prior has left a part.
             known = pixels[np.ix_(*(along.astype(int) for along in scale.places))] != 0
             gate[known] = thresholds.gate(image, errors, noise * EXTENDS / SIGNIFICANT)

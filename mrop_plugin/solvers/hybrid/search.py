@@ -23,7 +23,10 @@ from mrop_plugin.solvers.state import SolverState
 # They are worst for the first and brightest sources: 12% of the peak in a MeerKAT snapshot.
 _DEPTH = 0.2
 
-# The search ends after a cycle that leaves this part of both the residual and its peak.
+# The search goes on while regions grow by this part, or halos would take the rest of their source.
+_GROWTH = 0.1
+
+# It ends after a cycle that leaves this part of both the residual and its peak.
 _GAINED = 0.99
 
 # Passes share a major cycle until the PSF's errors may have reached this part of the level.
@@ -115,7 +118,8 @@ class Search:
             for sign in (1, -1) if tools.problem.signed else (1,):
                 tiles = tiling.grown(tiles, sign * residual, tools.share)
         fell = thresholds.prior_noise(level) < thresholds.prior_noise(before)
-        return tiles, bool(fell or min(least, left) > gate)
+        grew = tiling.widened(tiles).sum() > (1 + _GROWTH) * inside.sum()
+        return tiles, bool(fell or grew or min(least, left) > gate)
 
     def touched(self, tiles: np.ndarray) -> np.ndarray:
         """`tiles`, and those of their margins where the restored pixels stand above the gate.

@@ -50,13 +50,20 @@ class Thresholds:
             return self.noise
         return measured if measured < _FALL * before else before
 
-    def gate(self, residual: np.ndarray, level: float, noise: float | None = None) -> float:
+    def gate(
+        self,
+        residual: np.ndarray,
+        level: float,
+        noise: float | None = None,
+        times: float = LOPSIDED,
+    ) -> float:
         """The height from which a peak of `residual` is emission.
 
-        Emission that fills the image raises the level to near its own peak, but is lopsided.
+        Emission that fills the image raises the level to near its own peak, but is lopsided:
+        it is so many `times` as high as the deepest hole.
         """
         high, low = float(residual.max()), -float(residual.min())
-        lopsided = LOPSIDED * (min(high, low) if self.problem.signed else low)
+        lopsided = times * (min(high, low) if self.problem.signed else low)
         least = SIGNIFICANT * (noise or self.noise)
         return self.scale * max(least, min(SIGNIFICANT * level, lopsided))
 
