@@ -195,10 +195,14 @@ def _settled(state: SolverState, proposal: Proposal, method: Method, problem: Pr
         level = residual > (1 - allowance / 10) * recent[0].residual_rms
         if level and (len(state.points) or len(state.halos) or state.model[0].min() < 0):
             return True
-    # Points and specks show fully in the residual, so here only the pixels count.
+    # Points show fully in the residual, so here only the pixels count.
     change = rms(proposal.pixels - (state.model if state.pixels is None else state.pixels))
     # A faint model is mostly noise, and never settles to a small part of itself.
     if change > max(tolerance * rms(state.model), allowance * method.noise(state)):
+        return False
+    # Hundreds of specks can change the flux, though each changes the residual by little.
+    flux, gained = state.history[-1].flux, proposal.specks[:, 2].sum() - state.specks[:, 2].sum()
+    if abs(gained) > allowance / 10 * abs(flux):
         return False
     # A bright source makes up the model's norm, and would hide changes in all else.
     stirred = problem.joint(proposal.model - state.model)

@@ -37,7 +37,7 @@ def test_bands_that_are_solved_alone_give_back_the_spectral_index(l_band, tmp_pa
         for part in ("0000", "0001", "0002", "0003", "MFS")
         for kind in KINDS
     }
-    assert {path.name for path in tmp_path.glob("*.fits")} == names
+    assert {path.name for path in tmp_path.glob("*.fits")} == names | {"x-MFS-noise.fits"}
     models = [fits.getdata(tmp_path / f"x-{band:04d}-model.fits", header=True) for band in range(4)]
     frequency, flux = np.log(
         [(header["CRVAL3"], model[0, 0, 30:35, 30:35].sum()) for model, header in models]
