@@ -22,7 +22,7 @@ An option such as `--max-noise` is `max_noise` in [Python](python.md), and `max-
 | `--help` | Print the command's options. |
 
 Progress, warnings and errors go to stderr. The exit code is 0 on success, 2 for a bad option, and
-1 for any other failure.
+1 for any other failure. `check` exits with 3 if the sets are not safe to delete.
 """
 _KINDS = {"int": "integer", "float": "number", "flag": "", "text": "text", "path": "path"}
 
@@ -66,7 +66,7 @@ def _takes(option: Option) -> str:
     accepts = option.accepts
     if accepts.choices:
         return ", ".join(f"`{choice}`" for choice in accepts.choices)
-    words = [_KINDS[option.kind]]
+    words = [f"`{accepts.word}` or " * bool(accepts.word) + _KINDS[option.kind]]
     if accepts.minimum is not None and accepts.maximum is not None:
         words.append(f"{_number(accepts.minimum)} to {_number(accepts.maximum)}")
     elif accepts.minimum is not None:

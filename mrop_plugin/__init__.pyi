@@ -20,6 +20,7 @@ from .simulation.metrics import log_snr as log_snr
 from .simulation.metrics import relative_error as relative_error
 from .simulation.metrics import snr as snr
 from .simulation.voltages import simulate_voltages as simulate_voltages
+from .tasks.check import check as check
 from .tasks.compress import compress as compress
 from .tasks.costs import costs as costs
 from .tasks.demo import demo as demo

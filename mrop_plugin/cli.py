@@ -24,6 +24,17 @@ from mrop_plugin.tasks import COMMANDS
 _TYPES = {"int": click.INT, "float": click.FLOAT, "text": click.STRING, "path": click.Path()}
 
 
+class _NumberOr(click.ParamType):
+    def __init__(self, word: str) -> None:
+        self.name, self._word = f"integer|{word}", word
+
+    def get_metavar(self, *_: Any, **__: Any) -> str:
+        return f"INTEGER|{self._word}"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if value == self._word else click.INT.convert(value, param, ctx)
+
+
 def main() -> None:
     # Ending by an exception removes temporary files, when a batch system ends the job.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
@@ -65,6 +76,8 @@ def _command(name: str, function: Callable[..., Result]) -> click.Command:
             click.echo(str(result))
         for warning in result.warnings:
             click.echo(f"Warning: {printable(warning)}", err=True)
+        if status := result._exit_status():
+            sys.exit(status)
 
     shared = [
         click.Option(["--json", "as_json"], is_flag=True, help="Print the result as JSON."),
@@ -81,6 +94,7 @@ def _parameter(option: Option) -> click.Parameter:
         return click.Option([option.flag], is_flag=True, help=option.meaning)
     choices = option.accepts.choices
     kind = click.Choice(choices) if choices else _TYPES[option.kind]
+    kind = _NumberOr(option.accepts.word) if option.accepts.word else kind
     return click.Option(
         [option.flag], type=kind, required=option.required, multiple=option.many, help=option.help
     )

@@ -177,6 +177,11 @@ def plane_writers(writer: Writer, stokes: str) -> list[Writer]:
     return [writer, *map(writer.within, stokes[1:])]
 
 
+def is_archive(path: Path) -> bool:
+    """Whether it is meant for one. A Measurement Set is a folder."""
+    return not path.is_dir() and (path.exists() or path.suffix == ".mrop")
+
+
 def read_contents(path: Path, skip_damaged: bool = False) -> Contents:
     """Open an archive. Only its index is read, unless its damaged partitions are to be found."""
     meta, entries = open_container(path)

@@ -83,6 +83,7 @@ class Partition:
     streams: Streams | None = None  # for their rounding
     name: str = "a partition"  # as a message calls it
     remedy: str = ""  # for damage, besides copying the archive again
+    less: np.ndarray | None = None  # (bin,) a model's means, which are to be taken from its own
 
     @classmethod
     def of(

@@ -10,20 +10,27 @@ from mrop_plugin.cabs.outputs import outputs, wranglers
 from mrop_plugin.options.declaration import Option, description, options
 
 PATH = Path(__file__).with_name("mrop.yml")
-CABS = ("compress", "export", "image", "plan", "predict", "selfcal", "simulate")
+CABS = ("check", "compress", "export", "image", "plan", "predict", "selfcal", "simulate")
 
 _HEADING = "# Written by `make generate` from the commands' option declarations: do not edit.\n"
 # Stimela turns a number into text for `str`, so `cell: 4` and `field: 0` need no quotes.
 _DTYPES = {"int": "int", "float": "float", "flag": "bool", "text": "str"}
 # Stimela checks and mounts a path by its type. A URI may be a file or a folder.
 _PATHS: dict[str, dict[str, Any]] = {
+    "check.inputs": {"dtype": "URI"},
+    "check.model": {"dtype": "URI", "must_exist": False},
+    "check.gains": {"dtype": "File"},
+    "check.out": {"dtype": "str"},
     "compress.ms": {"dtype": "MS"},
     "compress.out": {"dtype": "File", "must_exist": True},
     "export.archive": {"dtype": "File"},
     "export.out": {"dtype": "MS", "must_exist": True},
     "export.model": {"dtype": "URI", "must_exist": False},
+    "export.subtract": {"dtype": "URI", "must_exist": False},
     "export.gains": {"dtype": "File"},
     "image.gains": {"dtype": "File"},
+    "image.model": {"dtype": "URI", "must_exist": False},  # selfcal's
+    "image.subtract": {"dtype": "URI", "must_exist": False},
     "image.inputs": {"dtype": "URI"},
     "image.out": {"dtype": "str"},
     "image.against": {"dtype": "MS"},
@@ -66,6 +73,8 @@ def _schema(command: str, option: Option) -> dict[str, Any]:
         schema |= _PATHS[f"{'image' if command == 'selfcal' else command}.{option.name}"]
     else:
         schema["dtype"] = _DTYPES[option.kind]
+    if option.accepts.word:
+        schema["dtype"] = f"Union[{schema['dtype']}, str]"
     if option.accepts.choices:
         schema["choices"] = list(option.accepts.choices)
     if option.required:

@@ -1,5 +1,70 @@
 # Written by `make generate` from the commands' option declarations: do not edit.
 cabs:
+  mrop.check:
+    name: mrop_check
+    info: Say whether it is safe to delete the sets, and if not, what the archives have lost.
+    command: mrop check
+    inputs:
+      inputs:
+        info: Archives, and the Measurement Sets that they are to replace.
+        dtype: List[URI]
+        required: true
+        policies:
+          positional: true
+          repeat: list
+      model:
+        info: 'The prefix of an imaging run, or FITS images in Jy/pixel, as for predict. Default:
+          it images each archive first.'
+        dtype: List[URI]
+        must_exist: false
+        policies:
+          repeat: repeat
+      gains:
+        info: The PREFIX-gains.npz of selfcal, to calibrate the data by.
+        dtype: File
+      out:
+        info: 'Prefix of the picture, PREFIX-check.png. Default: the first archive''s.'
+        dtype: str
+      spw:
+        info: Spectral windows and channels as in CASA, such as 0~3,5:10~50;60~63.
+        dtype: str
+      scan:
+        info: Scans as in CASA, such as 1,3~7.
+        dtype: str
+      antenna:
+        info: Antennas and baselines as in CASA, such as !A05 or ea01&ea02;ea03.
+        dtype: str
+      timerange:
+        info: Times in UTC as in CASA, such as 2024/03/01/09:14:00~09:54:00 or >22:00:00. A ! in front
+          leaves them out.
+        dtype: str
+      data-column:
+        info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
+        dtype: str
+      field:
+        info: Field, by name or number. Needed if there are several.
+        dtype: str
+      uvrange:
+        info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
+        dtype: str
+      stokes:
+        info: 'Stokes planes: I, IQUV, or any others of those, such as QU. Default: I; or to image
+          an archive, all that it keeps.'
+        dtype: str
+      threads:
+        info: 'Threads to use. Default: all usable cores.'
+        dtype: int
+      memory:
+        info: Budget for blocks and caches, such as 500MB.
+        dtype: str
+        default: 2GB
+    outputs: {}
+    management:
+      wranglers:
+        '^Warning: ':
+        - SEVERITY:WARNING
+        '^Error: (?P<cause>.*)':
+        - ERROR:{cause}
   mrop.compress:
     name: mrop_compress
     info: Compress Measurement Sets into one archive, which is enough to image them.
@@ -13,8 +78,9 @@ cabs:
           positional: true
           repeat: list
       size:
-        info: 'Pixels a side; even. Default: 256.'
-        dtype: int
+        info: 'Pixels a side; even. auto covers the primary beam to its first null, at the lowest
+          frequency. Default: 256.'
+        dtype: Union[int, str]
       cell:
         info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
           Default: a super-resolution of 1.5.'
@@ -76,17 +142,24 @@ cabs:
         info: 'Count the density of samples in cells this many times narrower than a uv cell. Default:
           1.'
         dtype: int
-      data-column:
-        info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
-        dtype: str
-      field:
-        info: Field, by name or number. Needed if there are several.
-        dtype: str
       spw:
         info: Spectral windows and channels as in CASA, such as 0~3,5:10~50;60~63.
         dtype: str
       scan:
         info: Scans as in CASA, such as 1,3~7.
+        dtype: str
+      antenna:
+        info: Antennas and baselines as in CASA, such as !A05 or ea01&ea02;ea03.
+        dtype: str
+      timerange:
+        info: Times in UTC as in CASA, such as 2024/03/01/09:14:00~09:54:00 or >22:00:00. A ! in front
+          leaves them out.
+        dtype: str
+      data-column:
+        info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
+        dtype: str
+      field:
+        info: Field, by name or number. Needed if there are several.
         dtype: str
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
@@ -157,9 +230,29 @@ cabs:
         must_exist: false
         policies:
           repeat: repeat
+      subtract:
+        info: 'A model to take out of the data first: the prefix of an imaging run, or FITS images
+          in Jy/pixel, as for predict.'
+        dtype: List[URI]
+        must_exist: false
+        policies:
+          repeat: repeat
       gains:
         info: The PREFIX-gains.npz of selfcal, to calibrate the data by.
         dtype: File
+      spw:
+        info: Spectral windows and channels as in CASA, such as 0~3,5:10~50;60~63.
+        dtype: str
+      scan:
+        info: Scans as in CASA, such as 1,3~7.
+        dtype: str
+      antenna:
+        info: Antennas and baselines as in CASA, such as !A05 or ea01&ea02;ea03.
+        dtype: str
+      timerange:
+        info: Times in UTC as in CASA, such as 2024/03/01/09:14:00~09:54:00 or >22:00:00. A ! in front
+          leaves them out.
+        dtype: str
       skip-damaged:
         info: Leave out the partitions of an archive that are damaged, and warn.
         dtype: bool
@@ -209,7 +302,7 @@ cabs:
         default: false
       against:
         info: The Measurement Set that the archive was made from (repeat for several). Writes the
-          model's residual against it as PREFIX-against.fits.
+          model's residual against it as PREFIX-against.fits, and warns of what `check` would find.
         dtype: List[MS]
         policies:
           repeat: repeat
@@ -236,6 +329,18 @@ cabs:
       gains:
         info: The PREFIX-gains.npz of selfcal, to calibrate the data by.
         dtype: File
+      subtract:
+        info: 'A model to take out of the data first: the prefix of an imaging run, or FITS images
+          in Jy/pixel, as for predict.'
+        dtype: List[URI]
+        must_exist: false
+        policies:
+          repeat: repeat
+      reweight:
+        info: Weight down the bins whose residuals show bad data, image again, and name the worst
+          antennas, times and frequencies.
+        dtype: bool
+        default: false
       skip-damaged:
         info: Leave out the partitions of an archive that are damaged, and warn.
         dtype: bool
@@ -273,8 +378,9 @@ cabs:
         dtype: int
         default: 1
       size:
-        info: 'Pixels a side; even. Default: 256.'
-        dtype: int
+        info: 'Pixels a side; even. auto covers the primary beam to its first null, at the lowest
+          frequency. Default: 256.'
+        dtype: Union[int, str]
       cell:
         info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
           Default: a super-resolution of 1.5.'
@@ -336,17 +442,24 @@ cabs:
         info: 'Count the density of samples in cells this many times narrower than a uv cell. Default:
           1.'
         dtype: int
-      data-column:
-        info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
-        dtype: str
-      field:
-        info: Field, by name or number. Needed if there are several.
-        dtype: str
       spw:
         info: Spectral windows and channels as in CASA, such as 0~3,5:10~50;60~63.
         dtype: str
       scan:
         info: Scans as in CASA, such as 1,3~7.
+        dtype: str
+      antenna:
+        info: Antennas and baselines as in CASA, such as !A05 or ea01&ea02;ea03.
+        dtype: str
+      timerange:
+        info: Times in UTC as in CASA, such as 2024/03/01/09:14:00~09:54:00 or >22:00:00. A ! in front
+          leaves them out.
+        dtype: str
+      data-column:
+        info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
+        dtype: str
+      field:
+        info: Field, by name or number. Needed if there are several.
         dtype: str
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
@@ -508,8 +621,9 @@ cabs:
           positional: true
           repeat: list
       size:
-        info: 'Pixels a side; even. Default: 256.'
-        dtype: int
+        info: 'Pixels a side; even. auto covers the primary beam to its first null, at the lowest
+          frequency. Default: 256.'
+        dtype: Union[int, str]
       cell:
         info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
           Default: a super-resolution of 1.5.'
@@ -561,17 +675,24 @@ cabs:
         info: 'Count the density of samples in cells this many times narrower than a uv cell. Default:
           1.'
         dtype: int
-      data-column:
-        info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
-        dtype: str
-      field:
-        info: Field, by name or number. Needed if there are several.
-        dtype: str
       spw:
         info: Spectral windows and channels as in CASA, such as 0~3,5:10~50;60~63.
         dtype: str
       scan:
         info: Scans as in CASA, such as 1,3~7.
+        dtype: str
+      antenna:
+        info: Antennas and baselines as in CASA, such as !A05 or ea01&ea02;ea03.
+        dtype: str
+      timerange:
+        info: Times in UTC as in CASA, such as 2024/03/01/09:14:00~09:54:00 or >22:00:00. A ! in front
+          leaves them out.
+        dtype: str
+      data-column:
+        info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
+        dtype: str
+      field:
+        info: Field, by name or number. Needed if there are several.
         dtype: str
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
@@ -676,7 +797,7 @@ cabs:
         required: true
       against:
         info: The Measurement Set that the archive was made from (repeat for several). Writes the
-          model's residual against it as PREFIX-against.fits.
+          model's residual against it as PREFIX-against.fits, and warns of what `check` would find.
         dtype: List[MS]
         policies:
           repeat: repeat
@@ -703,10 +824,22 @@ cabs:
       gains:
         info: The PREFIX-gains.npz of selfcal, to calibrate the data by.
         dtype: File
+      reweight:
+        info: Weight down the bins whose residuals show bad data, image again, and name the worst
+          antennas, times and frequencies.
+        dtype: bool
+        default: false
       skip-damaged:
         info: Leave out the partitions of an archive that are damaged, and warn.
         dtype: bool
         default: false
+      model:
+        info: 'The sky to solve the first phases on: the prefix of an imaging run, or FITS images
+          in Jy/pixel, as for predict. Default: the archive''s own first image.'
+        dtype: List[URI]
+        must_exist: false
+        policies:
+          repeat: repeat
       interval:
         info: 'Time between an antenna''s gains, such as 60s. Default: the shortest that the archive
           and the signal to noise allow.'
@@ -752,8 +885,9 @@ cabs:
         dtype: int
         default: 1
       size:
-        info: 'Pixels a side; even. Default: 256.'
-        dtype: int
+        info: 'Pixels a side; even. auto covers the primary beam to its first null, at the lowest
+          frequency. Default: 256.'
+        dtype: Union[int, str]
       cell:
         info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
           Default: a super-resolution of 1.5.'
@@ -815,17 +949,24 @@ cabs:
         info: 'Count the density of samples in cells this many times narrower than a uv cell. Default:
           1.'
         dtype: int
-      data-column:
-        info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
-        dtype: str
-      field:
-        info: Field, by name or number. Needed if there are several.
-        dtype: str
       spw:
         info: Spectral windows and channels as in CASA, such as 0~3,5:10~50;60~63.
         dtype: str
       scan:
         info: Scans as in CASA, such as 1,3~7.
+        dtype: str
+      antenna:
+        info: Antennas and baselines as in CASA, such as !A05 or ea01&ea02;ea03.
+        dtype: str
+      timerange:
+        info: Times in UTC as in CASA, such as 2024/03/01/09:14:00~09:54:00 or >22:00:00. A ! in front
+          leaves them out.
+        dtype: str
+      data-column:
+        info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
+        dtype: str
+      field:
+        info: Field, by name or number. Needed if there are several.
         dtype: str
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.

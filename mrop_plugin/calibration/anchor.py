@@ -24,11 +24,13 @@ class Anchor:
 
     coverage: AntennaCoverage
     start: Gains
+    holds_place: bool = True
 
     def held(self, gains: Gains) -> np.ndarray:
         """The `AntennaCoverage.effects` that a fit from those `gains` must not change."""
         effects = self.coverage.effects * (gains.flags == SOLVED)[..., None]
         effects[:2] *= self._ordinary(gains)[..., None]
+        effects[2:] *= self.holds_place
         return effects
 
     def levelled(self, gains: Gains, weights: np.ndarray) -> Gains:
@@ -46,7 +48,7 @@ class Anchor:
         roots = np.sqrt(weights)
         design, values = roots[..., None] * turns, roots * gained.imag
         shift = np.linalg.lstsq(design.reshape(-1, 2), values.ravel(), rcond=1e-3)[0]
-        logs = gains.logs - 1j * (turns @ shift)
+        logs = gains.logs - 1j * (turns @ shift) * self.holds_place
         ordinary = self.coverage.weights * self._ordinary(gains)
         logs[..., 0] -= np.average(gained[..., 0].real, weights=ordinary)
         return replace(gains, logs=logs)

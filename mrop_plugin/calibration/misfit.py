@@ -20,6 +20,8 @@ from mrop_plugin.imaging.archive_band import ArchiveBand
 from mrop_plugin.imaging.equations import JointBands
 from mrop_plugin.operators.band import BandOperator
 from mrop_plugin.operators.opening import OpenBand
+from mrop_plugin.operators.uv_points import Patch, UvPoints
+from mrop_plugin.products.model import SkyModel
 from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.threads import threaded_map
 from mrop_plugin.sensing.streams import word
@@ -74,7 +76,7 @@ class _Band:
 
 
 class Misfit:
-    """For the `sky` of a `problem`, and gains with the antennas of `like`.
+    """For the `sky` of a `problem` or one that was given, and gains with the antennas of `like`.
 
     The sky's visibilities wait on the `disk_cache`.
     """
@@ -83,7 +85,7 @@ class Misfit:
         self,
         problem: JointBands,
         bands: Sequence[ArchiveBand],
-        sky: np.ndarray,
+        sky: np.ndarray | SkyModel,
         like: Gains,
         disk_cache: DiskCache,
     ) -> None:
@@ -93,8 +95,9 @@ class Misfit:
         def predicted(band: ArchiveBand) -> _Band:
             make = partial(
                 PredictedChunk.of,
-                patch=band.exact,
-                sky=problem.seen_by(band, sky),
+                sky=partial(_of_a_model, sky, problem.image_noise)
+                if isinstance(sky, SkyModel)
+                else partial(_of_a_patch, band.exact, problem.seen_by(band, sky)),
                 partitions=band.opened.partitions,
                 antennas=antenna_places(band.opened, like),
                 disk_cache=disk_cache,
@@ -181,6 +184,14 @@ class Misfit:
             return result
 
         return released
+
+
+def _of_a_patch(patch: Patch, sky: np.ndarray, points: UvPoints, threads: int) -> np.ndarray:
+    return points.degridding(patch, threads).forward(sky)
+
+
+def _of_a_model(model: SkyModel, error: float, points: UvPoints, threads: int) -> np.ndarray:
+    return model.visibilities(points.uvw, points.frequencies, threads, error)
 
 
 def antenna_places(band: OpenBand, gains: Gains) -> np.ndarray:

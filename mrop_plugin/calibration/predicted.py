@@ -4,7 +4,7 @@ Arrays over the gains are (solution, antenna, 2), like `Gains.logs`. The real pa
 amplitudes, and the imaginary parts for the phases.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,7 @@ from mrop_plugin.core.jit import njit
 from mrop_plugin.operators.chunk import Chunk
 from mrop_plugin.operators.stages.average import Average
 from mrop_plugin.operators.stages.gains import ApplyGains
-from mrop_plugin.operators.uv_points import Patch, UvPoints
+from mrop_plugin.operators.uv_points import UvPoints
 from mrop_plugin.runtime.disk_cache import DiskCache
 
 
@@ -30,18 +30,20 @@ class PredictedChunk(Chunk):
     def of(
         cls,
         chunk: Chunk,
-        patch: Patch,
-        sky: np.ndarray,
+        sky: Callable[[UvPoints, int], np.ndarray],
         partitions: Sequence[Partition],
         antennas: np.ndarray,
         disk_cache: DiskCache,
     ) -> "PredictedChunk":
-        """`antennas` gives the place of each of the archive's among the gains'."""
+        """`sky` gives the (row, channel) visibilities at some points, on so many threads.
+
+        `antennas` gives the place of each of the archive's among the gains'.
+        """
         scales, threads = chunk.bins.scales, chunk.maker.threads
 
         def predicted(points: UvPoints) -> Predicted:
             assert points.times is not None and points.weights is not None
-            values = points.degridding(patch, threads).forward(sky).astype(np.complex64, copy=False)
+            values = sky(points, threads).astype(np.complex64, copy=False)
             values *= points.weights * scales[points.labels]
             keep, rows = disk_cache.keep, renumbered(points, antennas)
             arrays = keep(values), keep(points.labels), keep(rows)

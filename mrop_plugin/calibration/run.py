@@ -2,21 +2,22 @@
 
 from collections.abc import Iterator
 from contextlib import closing, suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 
 import numpy as np
 
 from mrop_plugin.calibration.imager import Imager
-from mrop_plugin.calibration.interval import Night, interval_warnings
+from mrop_plugin.calibration.interval import Night, Stop, interval_warnings, nights_of
 from mrop_plugin.calibration.result import Round, SelfcalResult
 from mrop_plugin.calibration.rounds import Rounds
-from mrop_plugin.calibration.solver import Wanted
+from mrop_plugin.calibration.solver import GainSolver, GivenSky, Wanted
 from mrop_plugin.core.errors import DataError, OptionError, OutputError
 from mrop_plugin.core.gains import NO_DATA, NO_SIGNAL, SOLVED, Gains
 from mrop_plugin.core.noise import robust_rms
 from mrop_plugin.core.publishing import atomic
 from mrop_plugin.core.text import named
+from mrop_plugin.exporting.models import models_for
 from mrop_plugin.imaging.bands import Imaged, image_planes, images_of
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.imaging.job import Job
@@ -24,6 +25,7 @@ from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.imaging.run import Run, default_terms
 from mrop_plugin.operators.unsolved import require_calibratable
 from mrop_plugin.products.gain_file import GainFile
+from mrop_plugin.products.model import SkyModel, read_model
 from mrop_plugin.products.picture import Painter, Picture
 
 # Flags and Doppler shifts move the edges of one band by less than this factor.
@@ -44,6 +46,15 @@ class _Outcome:
     images: Imaged | None  # of Stokes I, if the rounds' own will do
 
 
+@dataclass(frozen=True, eq=False)
+class _Start:
+    """Gains that were solved before the rounds begin, if any."""
+
+    found: GainFile | None
+    nights: list[Night] = field(default_factory=list)
+    warnings: tuple[str, ...] = ()
+
+
 def selfcal_files(prefix: Path) -> dict[str, Path]:
     """Those that `selfcal` writes beside `image`'s."""
     ends = {
@@ -62,17 +73,22 @@ def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> Se
             "selfcal solves on Stokes I: have it in the archive, and in any --stokes."
         )
     _require_nothing_lost(run)
+    given = read_model(wanted.model) if wanted.model else {}
+    sky = models_for(run.archives[0], given, "I", "--model").get("I")
     checkpoint = _Checkpoint(run, wanted)
     resumed = checkpoint.load() if resume else None
     for job in run.jobs:
         job.checkpoints.clear()
-    run = run.with_gains(resumed.gains) if resumed else run
+    first = _Start(resumed) if resumed or not sky else _on_a_given_sky(run, wanted, sky)
+    run = run.with_gains(first.found.gains) if first.found else run
 
     start = _with_guesses(run)
     outcome = _calibrate(start, wanted, checkpoint)
     outcome = outcome if start is run else replace(outcome, images=None)
-    if resumed and not outcome.solved:
-        outcome = replace(outcome, found=replace(resumed, job=""), solved=True)
+    if first.found and not outcome.solved:
+        found, nights = replace(first.found, job=""), outcome.nights or first.nights
+        outcome = replace(outcome, found=found, solved=True, nights=nights)
+    outcome = replace(outcome, warnings=(*first.warnings, *outcome.warnings))
     if outcome.solved:
         if run.given_gains:
             merged = outcome.found.with_the_rest_of(run.given_gains, outcome.ends)
@@ -100,6 +116,21 @@ def _require_nothing_lost(run: Run) -> None:
                 f"{high / 1e6:.1f} MHz, which these data do not cover, and writing it again would "
                 "lose them: choose another --out."
             )
+
+
+def _on_a_given_sky(run: Run, wanted: Wanted, sky: SkyModel) -> _Start:
+    """Only phases and delays: a model that lacks some flux would bias the amplitudes."""
+    run = _with_guesses(run)
+    job, given = _as_one_sky(run.jobs[0]), GivenSky(run.jobs[0].gains, sky)
+    group = Group(job.joined.sources, job, run.workers, run.disk_cache)
+    try:
+        solver = GainSolver(run, group, nights_of(group, wanted.interval), wanted, given)
+        if (proposal := solver.propose(given, amplitude=False)).supported:
+            return _Start(GainFile(proposal.gains, proposal.errors), solver.nights, sky.warnings)
+        why = "Gains that were solved on it fitted the data that were held out no better than none."
+    except Stop as stop:
+        why = str(stop)
+    return _Start(None, warnings=(*sky.warnings, f"--model gave no gains to start from. {why}"))
 
 
 def _with_guesses(run: Run) -> Run:
@@ -155,6 +186,7 @@ class _Checkpoint:
     def __init__(self, run: Run, wanted: Wanted) -> None:
         self.path, imaging = selfcal_files(run.prefix)["checkpoint"], run.jobs[0].checkpoints
         self._job = f"{imaging.job}{imaging.gains} {wanted.interval} {wanted.amplitude}"
+        self._job += f" {[*map(str, wanted.model)]}" * bool(wanted.model)
 
     def save(self, gains: Gains, errors: np.ndarray) -> None:
         with atomic(self.path) as hidden:
@@ -232,7 +264,7 @@ def _result(image: ImageResult, outcome: _Outcome, has_gains: bool) -> SelfcalRe
     assert image.residual is not None
     rms = robust_rms(image.residual)
     return SelfcalResult(
-        **{field.name: getattr(image, field.name) for field in fields(image)},
+        **{each.name: getattr(image, each.name) for each in fields(image)},
         calibrated=outcome.solved,
         stopped=outcome.stopped,
         interval_s=max(intervals.values(), default=None),

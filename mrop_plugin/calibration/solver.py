@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from mrop_plugin.calibration.misfit import Misfit, Trial
 from mrop_plugin.core.gains import NO_DATA, SOLVED, Gains
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.imaging.run import Run
+from mrop_plugin.products.model import SkyModel
 from mrop_plugin.runtime.disk_cache import DiskCache
 
 # Gains are supported if they make the held-out measurements e to this power likelier. By Markov's
@@ -39,6 +41,15 @@ class Wanted:
     interval: float | None  # seconds
     amplitude: bool
     rounds: int
+    model: Sequence[Path] = ()  # of the sky to start from
+
+
+@dataclass(frozen=True, eq=False)
+class GivenSky:
+    """A model that stands in for an image. The sky's place is its own, and is not held."""
+
+    gains: Gains | None
+    sky: SkyModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,25 +71,31 @@ class GainSolver:
     """
 
     def __init__(
-        self, run: Run, group: Group, nights: Sequence[Night], wanted: Wanted, first: Solved
+        self,
+        run: Run,
+        group: Group,
+        nights: Sequence[Night],
+        wanted: Wanted,
+        first: Solved | GivenSky,
     ) -> None:
         self._run, self._group, passband = run, group, group.problem.passband
-        self._made: tuple[Solved, Misfit] | None = None
+        self._made: tuple[Solved | GivenSky, Misfit] | None = None
         self._given, self._amplitudes = first.gains, wanted.amplitude
         given = first.gains or Gains.unit([*group.antennas], passband.mean)
         given = given.of([*group.antennas], [*group.antennas.values()]).about(passband.mean)
         given = replace(given, band=(group.job.joined.record.low, group.job.joined.record.high))
         self._reach = float(abs(given.offsets(passband.frequencies)).max())
         self._start = replace(given.every(np.inf, nights[0].times), flags=np.array(SOLVED))
-        snrs = self._signals_to_noise(first, nights) if first.state else [0.0] * len(nights)
+        blank = isinstance(first, Solved) and not first.state
+        snrs = [0.0] * len(nights) if blank else self._signals_to_noise(first, nights)
         self.nights = with_intervals(nights, snrs, wanted.interval)
         start, self._slices = at_solution_times(given, self.nights)
         self._coverage = AntennaCoverage.of(group.problem, group.bands, start, self._slices)
         self._start = replace(start, flags=np.where(self._coverage.weights > 0, SOLVED, NO_DATA))
-        self._anchor = Anchor(self._coverage, self._start)
+        self._anchor = Anchor(self._coverage, self._start, isinstance(first, Solved))
         self.weak: list[str] = []
 
-    def propose(self, image: Solved, amplitude: bool) -> ProposedGains:
+    def propose(self, image: Solved | GivenSky, amplitude: bool) -> ProposedGains:
         """Gains for that image's sky, from the gains that it was made with."""
         misfit, slopes = self._misfit(image), bool(self._coverage.has_slopes.any())
         kinds = [
@@ -138,12 +155,12 @@ class GainSolver:
         assert found is not None
         return found, faulty
 
-    def _signals_to_noise(self, image: Solved, nights: Sequence[Night]) -> list[float]:
+    def _signals_to_noise(self, image: Solved | GivenSky, nights: Sequence[Night]) -> list[float]:
         misfit = self._misfit(image)
         trial = misfit.of(self._start)
         return [signal_to_noise(misfit.curvature(trial, night.archives)) for night in nights]
 
-    def _misfit(self, image: Solved) -> Misfit:
+    def _misfit(self, image: Solved | GivenSky) -> Misfit:
         if self._made is None or self._made[0] is not image:
             self._made, run, group = None, self._run, self._group
             with closing(DiskCache(run.prefix, _SAMPLES_SHARE * run.workers.memory)) as disk_cache:

@@ -146,7 +146,7 @@ def _plan(
         rows=tuple(listed),
         recommended=best,
         reason=reason,
-        warnings=(*reading_warnings(scope, found), *[_GUESSED] * trial.guessed),
+        warnings=(*reading_warnings(scope, found), *scope.warnings, *[_GUESSED] * trial.guessed),
     )
 
 

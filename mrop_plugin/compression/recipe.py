@@ -28,7 +28,7 @@ _BYTES_PER_WEIGHT_CELL = 20
 
 @dataclass(frozen=True)
 class Recipe:
-    size: int
+    size: int  # unless it is to come from the primary beam
     cell: float | None  # radians; None for the default super-resolution
     bands: int
     selection: Selection
@@ -41,6 +41,7 @@ class Recipe:
     quantise: float
     max_interval: float | None  # seconds
     stokes: str
+    size_from: str = ""  # "auto" or "default", unless a number was given
 
     @classmethod
     def of(cls, choices: ArchiveOptions) -> "Recipe":
@@ -57,10 +58,10 @@ class Recipe:
             raise OptionError(f"--sensing {name} keeps exact visibilities: leave out --quantise.")
         quantise = DEFAULT_QUANTISE if sensing.quantise is None else float(sensing.quantise)
         recipe = cls(
-            int(grid.size or DEFAULT_SIZE),
+            DEFAULT_SIZE if grid.size in (None, "auto") else int(grid.size or 0),
             None if grid.cell is None else units.parse(grid.cell, units.ANGLE_UNITS, "--cell"),
             int(data.bands or 1),
-            Selection.of(data.data_column, data.field, data.spw, data.scan, data.uvrange),
+            Selection.of(data),
             Weighting(scheme, robust, int(weights.weight_grid or 1), normalise),
             name,
             SensingSettings(d, p, m, sensing.modulation, average),
@@ -70,10 +71,11 @@ class Recipe:
             0.0 if model.stores == "visibilities" else quantise * model.step_share,
             units.parse_interval(sensing.max_interval, "--max-interval"),
             parse_stokes(data.stokes) or "I",
+            "auto" if grid.size == "auto" else "default" * (grid.size is None),
         )
         Geometry(recipe.size, recipe.cell if recipe.cell is not None else 1e-9)
         recipe._check_sensing(model)
-        recipe._check_memory(model)
+        recipe.check_memory(recipe.size)
         return recipe
 
     @property
@@ -115,9 +117,9 @@ class Recipe:
             raise OptionError(f"--sensing {self.sensing} has a fixed size: leave out --max-noise.")
         model.check_settings(self.settings)
 
-    def _check_memory(self, model: type[Model]) -> None:
+    def check_memory(self, size: int) -> None:
         """Bands are weighted and projected one at a time, and their bins are never all held."""
-        settings, pixels = self.settings, self.size**2
+        model, settings, pixels = self.model, self.settings, size**2
         product = (settings.projections or 0) * (settings.modulations or 0)
         # For `auto` a huge D only means that nothing is projected.
         sized = model.stores == "projections" and (product or self.sensing != "auto")
@@ -125,8 +127,7 @@ class Recipe:
         cells = pixels * self.weighting.grid**2 / 2
         require_memory(
             measurements * _BYTES_PER_MEASUREMENT + cells * _BYTES_PER_WEIGHT_CELL,
-            f"Compressing for {self.size}² pixels"
-            + f" to {measurements:,} measurements" * bool(sized),
+            f"Compressing for {size}² pixels" + f" to {measurements:,} measurements" * bool(sized),
             "lower --size" + " or --measurements" * bool(sized),
         )
 

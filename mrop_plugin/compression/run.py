@@ -39,12 +39,12 @@ def compress_sets(
     with Outputs(sets) as outputs:
         outputs.claim(out, overwrite)
         with start_workers(**vars(machine)) as workers, outputs.new(out) as hidden:
-            resumed = write_archive(hidden, sets, recipe, workers, out, resume)
+            resumed, advice = write_archive(hidden, sets, recipe, workers, out, resume)
             # Read back from the disk: the archive gets its name only if all of it is sound.
             (contents := read_contents(hidden)).verify()
             result = describe(contents)
     afresh = ["There was nothing to resume from, so it started afresh."] * (resume and not resumed)
-    warnings = (*result.warnings, *afresh)
+    warnings = (*result.warnings, *advice, *afresh)
     return replace(result, path=out, resumed_partitions=resumed, warnings=warnings)
 
 
@@ -55,10 +55,11 @@ def write_archive(
     workers: Workers,
     out: Path | None = None,
     resume: bool = False,
-) -> int:
+) -> tuple[int, tuple[str, ...]]:
     """Write straight to `path`, which should be a temporary name.
 
-    A run that names its `out` can be resumed. Returns the partitions that an earlier run had made.
+    A run that names its `out` can be resumed. Returns the partitions that an earlier run had made,
+    and the warnings that the archive does not keep.
     """
     scope = make_scope(open_dataset(sets, recipe.selection, recipe.stokes), recipe, workers)
 
@@ -70,9 +71,10 @@ def write_archive(
             return _write(path, scope, recipe, opened, workers)
 
     try:
-        return attempt(scope)
+        return attempt(scope), scope.warnings
     except OnlyZeros:
-        return attempt(replace(scope, reader=replace(scope.reader, keep_placeholders=True)))
+        with_zeros = replace(scope, reader=replace(scope.reader, keep_placeholders=True))
+        return attempt(with_zeros), scope.warnings
 
 
 def _write(path: Path, scope: Scope, recipe: Recipe, workspace: Workspace, workers: Workers) -> int:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from mrop_plugin.core.geometry import SUPER_RESOLUTION, Geometry
 from mrop_plugin.core.text import named
 from mrop_plugin.core.units import format_angle
 from mrop_plugin.io.ms.dataset import Dataset
+from mrop_plugin.io.ms.describing import read_diameters
 from mrop_plugin.io.ms.window import windows_of
 from mrop_plugin.io.protocol import WindowReader
 from mrop_plugin.io.reader import Reader
@@ -19,6 +21,7 @@ from mrop_plugin.io.spelling import parse_uvrange
 from mrop_plugin.io.tally import Tally
 from mrop_plugin.io.time_ranges import FEW, TimeRange, distinct_times, time_ranges
 from mrop_plugin.operators.bin_rule import BinRule
+from mrop_plugin.products.main_lobe import covering, main_lobe, narrow_field
 from mrop_plugin.runtime.memory import require_memory
 from mrop_plugin.runtime.workers import Workers
 
@@ -46,6 +49,7 @@ class Scope:
     geometry: Geometry
     reader: Reader
     stretches: list[list[TimeRange]]
+    warnings: tuple[str, ...] = ()  # about the options, so the archive does not keep them
 
     def width(self, workers: Workers) -> int:
         """How many ranges of time may be read at once."""
@@ -70,14 +74,26 @@ def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers) -> Scope:
         if tally.reach == 0:
             raise _without_uvw(dataset)
         cell = 1 / (2 * SUPER_RESOLUTION * tally.reach)
-    geometry = Geometry(recipe.size, cell)
+    geometry, lobe = Geometry(recipe.size, cell), partial(_main_lobe, dataset, bands[0].low)
+    warnings = tuple(narrow_field(geometry, lobe)) if recipe.size_from == "default" else ()
+    if recipe.size_from == "auto":
+        geometry = covering(lobe(), cell)
+        recipe.check_memory(geometry.size)
     reader = Reader(bands, uvrange, geometry.fov.reach, clip=recipe.clip, stokes=stokes)
+    # An export has no scatter to judge outliers by.
+    reader = replace(reader, count_outliers=not dataset.exports)
     if not (average := recipe.settings.average):
-        return Scope(dataset, geometry, reader, [[part] for part in ranges])
+        return Scope(dataset, geometry, reader, [[part] for part in ranges], warnings)
     rule = BinRule.of(geometry.fov, np.zeros(0), average, recipe.max_interval)
     count = _partitions(windows, rule, recipe.bands)
     stretches = time_ranges(windows, len(dataset.antennas), len(stokes), largest, count)
-    return Scope(dataset, geometry, reader, stretches)
+    return Scope(dataset, geometry, reader, stretches, warnings)
+
+
+def _main_lobe(dataset: Dataset, frequency: float) -> float:
+    observation = dataset.telescope, read_diameters(dataset), frequency
+    start = min(float(runs.time[0]) for runs in dataset.runs)
+    return main_lobe(*observation, start, max(map(dataset.centre.separation, dataset.aims)))
 
 
 def _partitions(windows: Sequence[WindowReader], rule: BinRule, bands: int) -> int:
@@ -149,6 +165,7 @@ def _require_visibilities(dataset: Dataset, tally: Tally, geometry: Geometry | N
     planes = f" in Stokes {named(dataset.stokes)}" * (dataset.stokes != "I")
     causes = "flagged, of zero weight, an autocorrelation"
     causes += ", not finite" * bool(tally.not_finite)
+    causes += ", left out by --antenna" * bool(dataset.selection.antenna)
     causes += ", outside --uvrange" * bool(dataset.selection.uvrange)
     raise DataError(
         f"{dataset.label} has no usable visibilities{planes}: every selected one is "

@@ -12,6 +12,7 @@ from mrop_plugin.compression.floor import Floor
 from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.compression.scatter import Scatter
 from mrop_plugin.compression.scope import Scope, require_data
+from mrop_plugin.io.ms.exports import noise_at
 from mrop_plugin.io.tally import Tally
 from mrop_plugin.operators.analysis import analyse
 from mrop_plugin.operators.sampling import Sampling, Summary
@@ -88,6 +89,8 @@ def survey(
             analysed[key] = sampling.cached(disk_cache), summary
         zero = all(record.all_zero[plane][band] for record, _ in stretches)
         noises = scatter.noise(), floor.under(scatter)
+        if scope.dataset.states_noise:
+            noises = (noise_at(scope.dataset.exports, scope.reader.bands[band].frequencies),) * 2
         return SurveyedBand(*analysed[key], partitions, deviations, *noises, zero)
 
     return [

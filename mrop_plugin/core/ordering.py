@@ -1,4 +1,4 @@
-"""Sorting by small whole numbers, which NumPy does several times more slowly."""
+"""Sorting by small whole numbers, which NumPy does slowly; and searching what is sorted."""
 
 import numpy as np
 
@@ -10,6 +10,12 @@ def stable_order(keys: np.ndarray) -> np.ndarray:
     if len(keys) == 0 or int(keys.max()) - int(keys.min()) > 4 * len(keys) + 2**16:
         return np.argsort(keys, kind="stable")
     return _counting_order(keys.astype(np.int64, copy=False), int(keys.min()), int(keys.max()))
+
+
+def nearest(rising: np.ndarray, values: np.ndarray, within: float) -> np.ndarray:
+    """For each of the `values`, the place of the nearest in `rising`, or −1 if none is `within`."""
+    places = np.searchsorted((rising[1:] + rising[:-1]) / 2, values)
+    return np.where(abs(rising[places] - values) <= within, places, -1)
 
 
 @njit(cache=True, nogil=True)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from datetime import datetime
+from datetime import datetime, timedelta
 from numbers import Real
 from typing import Any, Protocol
 
@@ -38,6 +38,7 @@ BYTE_UNITS = {
     "GiB": 2.0**30,
     "TiB": 2.0**40,
 }
+_LATEST = 1e11  # MS seconds: a date that can still be printed
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 
@@ -84,6 +85,29 @@ def parse_interval(value: Measure | None, option: str) -> float | None:
 def format_interval(seconds: float) -> str:
     """Such as '16s', which an option takes as it stands."""
     return f"{seconds:.0f}s" if seconds >= 100 else f"{seconds:.3g}s"
+
+
+def format_times(first: float, last: float) -> str:
+    """MS seconds, such as '2024/03/01/09:14:00~09:54:00', which --timerange takes as they stand."""
+    start, end = (
+        MS_EPOCH + timedelta(seconds=round(min(max(t, 0), _LATEST))) for t in (first, last)
+    )
+    day = f"{end:%Y/%m/%d/}" * (start.date() != end.date())
+    return f"{start:%Y/%m/%d/%H:%M:%S}" + f"~{day}{end:%H:%M:%S}" * (end > start)
+
+
+def format_frequencies(low: float, high: float) -> str:
+    """Such as '1412.5~1413.25MHz', which --spw takes as they stand."""
+    return "~".join(dict.fromkeys(f"{hertz / 1e6:.9g}" for hertz in (low, high))) + "MHz"
+
+
+def format_flux(jansky: float) -> str:
+    """Such as '0.42 mJy'."""
+    for unit in ("Jy", "mJy", "µJy"):
+        if abs(jansky) >= 0.1 or unit == "µJy":
+            break
+        jansky *= 1000
+    return f"{float(f'{jansky:.2g}'):g} {unit}"
 
 
 def format_bytes(count: float) -> str:

@@ -11,9 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrop_plugin.core.block import Block
+from mrop_plugin.core.excess import Excess
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.geometry import FieldOfView
 from mrop_plugin.core.jit import njit
+from mrop_plugin.core.kept import Kept
 from mrop_plugin.core.units import LIGHT_SPEED
 from mrop_plugin.core.uv_ranges import drop_by_position
 
@@ -40,9 +42,10 @@ class Weighting:
 class Reweighting:
     """Weights that are chosen when imaging, with the density counted for the image's `fov`.
 
-    `ranges` and `limit` select visibilities first, as `drop_by_position` does, and so do the flags
-    of `gains`. `taper` is the full width at half maximum, in radians, of a Gaussian on the sky
-    whose transform multiplies the weights.
+    `ranges` and `limit` select visibilities first, as `drop_by_position` does, and so do `kept`
+    and the flags of `gains`. Their natural weights are divided by any `excess`. `taper` is the
+    full width at half maximum, in radians, of a Gaussian on the sky whose transform multiplies the
+    weights.
     """
 
     fov: FieldOfView
@@ -51,12 +54,23 @@ class Reweighting:
     ranges: tuple[tuple[float, float, bool], ...] = ()
     limit: float = math.inf
     gains: Gains | None = dataclasses.field(default=None, repr=False)  # of the blocks' antennas
+    kept: Kept | None = None
+    excess: Excess | None = None
+
+    @property
+    def drops(self) -> bool:
+        """Whether it leaves out visibilities that are to be absent, and so their whole bins."""
+        return bool(self.ranges or self.gains or self.kept)
 
     def selected(self, block: Block) -> tuple[np.ndarray, int]:
         """The natural weights that are left, and how many visibilities lay beyond the limit."""
         weights, ranges = block.weights.copy(), np.array(self.ranges, float).reshape(-1, 3)
         if self.gains:
             weights[block.unsolved(self.gains)] = 0
+        if self.kept:
+            weights *= self.kept.of(block)
+        if self.excess:
+            weights /= self.excess.of(block)
         places = np.ones(len(weights), bool), block.uvw, block.frequencies
         return weights, drop_by_position(weights, *places, ranges, self.limit)[1]
 

@@ -27,6 +27,7 @@ class ExportResult(Result):
     bytes: int
     corner_amplitude: float | None
     stokes: str
+    subtracted: tuple[Path, ...] = ()
 
     def _lines(self) -> list[tuple[str, str]]:
         channels = f"{self.channels:,} channel(s) in {self.windows} window(s)"
@@ -36,5 +37,6 @@ class ExportResult(Result):
             ("Data", f"{self.rows:,} rows; {channels}; {hands}"),
             ("Visibilities", f"{self.visibilities:,} unflagged in Stokes {self.stokes[0]}"),
             ("Model", ", ".join(map(str, self.models)) or "none"),
+            *[("Subtracted", ", ".join(map(str, self.subtracted)))] * bool(self.subtracted),
             *[("Gains", str(self.gains))] * bool(self.gains),
         ]

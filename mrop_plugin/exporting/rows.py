@@ -1,6 +1,6 @@
 """The bands' blocks side by side again, as the rows of each spectral window."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
@@ -8,23 +8,24 @@ from itertools import pairwise
 import numpy as np
 
 from mrop_plugin.core.block import Block, baseline_number
-from mrop_plugin.core.stokes import CONTENTS, as_correlations
+from mrop_plugin.core.stokes import CONTENTS, as_correlations, hands_of
+from mrop_plugin.io.details import places_of
 from mrop_plugin.io.ms.create import Rows
-from mrop_plugin.io.ms.subtables import SpectralWindow
+from mrop_plugin.io.ms.subtables import Header
 
 
 @dataclass(frozen=True, eq=False)
 class Arrangement:
-    """`numbers` (antenna,) are the antennas' in the new set.
+    """`numbers` (period, antenna) are the antennas' in the new set, in the header's periods.
 
     Each band has rounded its own UVW. Those of one row differ by under `slack` (3,) metres.
     """
 
-    windows: Sequence[SpectralWindow]
+    header: Header
     numbers: np.ndarray
     slack: np.ndarray
-    hands: Sequence[str]
     stokes: str  # the planes that there are
+    baselines: np.ndarray | None  # (2, baseline) in order, if every time is to have them all
 
     def rows(self, bands: Mapping[Iterator[Block], str]) -> Iterator[Rows]:
         """By rising time, with one block of each band in hand. Each maps to its Stokes plane."""
@@ -32,8 +33,8 @@ class Arrangement:
         while held:
             until = min(block.times[-1] for block in held.values())
             blocks = [(bands[band], block) for band, block in held.items()]
-            each = [self._window(n, blocks, done, until) for n in range(len(self.windows))]
-            yield from _by_time([rows for rows in each if rows])
+            each = [self._window(n, blocks, done, until) for n in range(len(self.header.windows))]
+            yield from _by_time([self._completed(rows) for rows in each if rows])
             for band, block in list(held.items()):
                 if block.times[-1] == until:
                     if following := next(band, None):
@@ -46,7 +47,7 @@ class Arrangement:
         self, number: int, blocks: list[tuple[str, Block]], after: float, until: float
     ) -> Rows | None:
         """The rows between those times that hold a usable visibility of that window."""
-        frequencies, pieces = self.windows[number].frequencies, []
+        frequencies, pieces = self.header.windows[number].frequencies, []
         planes = []
         for plane, block in blocks:
             inside, times = np.isin(block.frequencies, frequencies), block.times[block.layer]
@@ -59,8 +60,8 @@ class Arrangement:
             return None
 
         time = np.concatenate([block.times[block.layer[rows]] for block, rows, _ in pieces])
-        first = self.numbers[np.concatenate([block.antenna1[rows] for block, rows, _ in pieces])]
-        second = self.numbers[np.concatenate([block.antenna2[rows] for block, rows, _ in pieces])]
+        ends = np.hstack([[b.antenna1[rows], b.antenna2[rows]] for b, rows, _ in pieces])
+        first, second = self.numbers[places_of(self.header.periods, time), ends]
         signs = np.where(first > second, -1, 1)
         first, second = np.minimum(first, second), np.maximum(first, second)
         uvw = np.concatenate([block.uvw[rows] for block, rows, _ in pieces]) * signs[:, None]
@@ -85,15 +86,46 @@ class Arrangement:
     def _as_hands(
         self, data: dict[str, np.ndarray], weights: dict[str, np.ndarray], shape: tuple[int, int]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(row, channel, hand) values and weights. A hand has the least weight of its planes."""
-        values, least = (np.zeros((*shape, len(self.hands)), kind) for kind in ("c8", "f4"))
-        as_correlations(data, values, self.hands)
-        for place, name in enumerate(self.hands):
-            if of_planes := [
-                weights.get(p, np.float32(0)) for p in CONTENTS[name] if p in self.stokes
-            ]:
-                least[..., place] = reduce(np.minimum, of_planes)
-        return values, least
+        """(row, channel, hand) values and weights. A hand has the least weight of its planes.
+
+        One that holds none of them is zero and not flagged, or DP3 would flag the others too.
+        """
+        hands = self.header.hands
+        values, least = (np.zeros((*shape, len(hands)), kind) for kind in ("c8", "f4"))
+        as_correlations(data, values, hands)
+        every = {plane: weights.get(plane, np.float32(0)) for plane in self.stokes}
+        for place, name in enumerate(hands):
+            of_planes = [every[plane] for plane in CONTENTS[name] if plane in every]
+            least[..., place] = reduce(np.minimum, of_planes or every.values())
+        # A plane's weight is that of each of two hands, and half that of one alone.
+        return values, least * (3 - len(hands_of(self.stokes[0], hands)))
+
+    def _completed(self, rows: Rows) -> Rows:
+        """With a flagged row for each of the `baselines` that one of its times lacks."""
+        if self.baselines is None:
+            return rows
+        times, moment = np.unique(rows.time, return_inverse=True)
+        count, positions = len(self.header.antennas), self.header.positions
+        lacking = np.ones((len(times), self.baselines.shape[1]), bool)
+        keys = (first * count + second for first, second in (self.baselines, rows[1:3]))
+        lacking[moment, np.searchsorted(*keys)] = False
+        if not lacking.any():
+            return rows
+        # At each time, UVW are the baselines' vectors after one rotation.
+        vectors = positions[rows.antenna1] - positions[rows.antenna2]
+        starts = np.flatnonzero(np.diff(moment, prepend=-1))
+        left, _, right = np.linalg.svd(
+            np.add.reduceat(vectors[..., None] * rows.uvw[:, None], starts)
+        )
+        when, which = np.nonzero(lacking)
+        first, second = self.baselines[:, which]
+        uvw = np.einsum("ri,rij->rj", positions[first] - positions[second], (left @ right)[when])
+        shape = len(when), *rows.data.shape[1:]
+        blank = np.zeros(shape, "c8"), np.ones(shape, bool), np.zeros(shape, "f4")
+        added = times[when], first, second, uvw, *blank
+        whole = [np.concatenate(pair) for pair in zip(rows[:-1], added, strict=True)]
+        order = np.lexsort(whole[2::-1])
+        return Rows._make([*(column[order] for column in whole), rows.window])
 
     def _merged(
         self,

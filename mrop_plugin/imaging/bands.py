@@ -4,15 +4,18 @@ import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
+from mrop_plugin.archive.metadata import BandRecord
 from mrop_plugin.core import progress
 from mrop_plugin.core.spectrum import Passband
 from mrop_plugin.imaging.group import Group, bands_at_once, solve_groups
 from mrop_plugin.imaging.job import BandImages, Job
 from mrop_plugin.imaging.joining import ImageBand
 from mrop_plugin.imaging.sky import SpectralSky
+from mrop_plugin.products.model import BandModel, SkyModel
 from mrop_plugin.runtime.disk_cache import DiskCache, trim_heap
 from mrop_plugin.runtime.threads import threaded_map
 from mrop_plugin.runtime.workers import Workers
@@ -128,6 +131,21 @@ def images_of(group: Group, solution: Solution, disk_cache: DiskCache) -> Imaged
 
     finished = threaded_map(finish, bands, group.width)
     return list(progress.track(finished, "Residuals", len(bands))), sky
+
+
+def sky_model(job: Job, imaged: Imaged) -> SkyModel:
+    """The model, as it would be read back from its files."""
+    (images, sky), joined = imaged, job.joined
+
+    def as_model(pixels: np.ndarray | None, record: BandRecord) -> BandModel:
+        assert pixels is not None
+        where = joined.grid.cell, joined.metadata.observation.centre
+        return BandModel(Path(), pixels, *where, record.frequency, record.high - record.low)
+
+    bands = map(as_model, (band.model for band in images), joined.metadata.bands)
+    powers, whole = range(len(sky.spectrum) if sky else 0), joined.record
+    terms = (as_model(sky.coefficient(power, whole.frequency), whole) for power in powers if sky)
+    return SkyModel(tuple(bands), terms=tuple(terms))
 
 
 def _blank(band: ImageBand, job: Job) -> BandImages:

@@ -12,6 +12,7 @@ from mrop_plugin.core.files import raise_if_shortage
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.publishing import atomic
 from mrop_plugin.imaging.joining import Joined
+from mrop_plugin.products.model import SkyModel
 from mrop_plugin.solvers.settings import SolverSettings
 from mrop_plugin.solvers.state import SolverState
 
@@ -30,6 +31,7 @@ class Checkpoints:
         terms: int | None,
         mask: np.ndarray | None,
         gains: Gains | None,
+        subtract: SkyModel | None = None,
     ) -> None:
         stokes = joined.metadata.stokes
         self.prefix = f"{prefix.absolute()}{f'-{stokes}' * (stokes != 'I')}"
@@ -44,13 +46,19 @@ class Checkpoints:
             self.job += f" terms {terms}"
         if mask is not None:
             self.job += f" mask {zlib.crc32(mask.tobytes())}"
+        if subtract:
+            self.job += f" less {[zlib.crc32(band.pixels.tobytes()) for band in subtract.bands]}"
+        # The first image's checkpoints are left alone, since --resume must begin with that one.
+        self._reweighted = any(each.weights and each.weights.excess for each in joined.inputs)
 
     def save(self, band: int, state: SolverState) -> None:
+        if self._reweighted:
+            return
         with atomic(self._path(band)) as temporary, temporary.open("wb") as file:
             np.savez(file, job=self.job + self.gains, **state.to_arrays())  # type: ignore[arg-type]
 
     def load(self, band: int) -> SolverState | None:
-        if not (path := self._path(band)).exists():
+        if self._reweighted or not (path := self._path(band)).exists():
             return None
         try:
             with np.load(path) as arrays:

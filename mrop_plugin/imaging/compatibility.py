@@ -9,6 +9,7 @@ import numpy as np
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.core.block import Block
 from mrop_plugin.core.errors import DataError, OptionError
+from mrop_plugin.core.ordering import nearest
 from mrop_plugin.core.text import named
 from mrop_plugin.core.warnings import MOVING_CENTRE
 
@@ -131,8 +132,8 @@ def _share_a_sample(
     one: Block, other: Block, antennas: np.ndarray, seconds: float, hertz: float
 ) -> bool:
     """`antennas` has the place of each of the `other`'s among the first's, or −1."""
-    layers = _nearest(one.times, other.times, seconds)[other.layer]
-    channels = _nearest(one.frequencies, other.frequencies, hertz)
+    layers = nearest(one.times, other.times, seconds)[other.layer]
+    channels = nearest(one.frequencies, other.frequencies, hertz)
     # Both have their antennas in the order of their names, so a baseline keeps its direction.
     ends = antennas[other.antenna1], antennas[other.antenna2]
     known = np.flatnonzero((layers >= 0) & (ends[0] >= 0) & (ends[1] >= 0))
@@ -146,9 +147,3 @@ def _share_a_sample(
     )
     usable = one.weights[rows[near]][:, channels[channels >= 0]] > 0
     return bool((usable & (other.weights[matched[near]][:, channels >= 0] > 0)).any())
-
-
-def _nearest(rising: np.ndarray, values: np.ndarray, within: float) -> np.ndarray:
-    """For each of the `values`, the place of the nearest in `rising`, or −1 if none is `within`."""
-    places = np.searchsorted((rising[1:] + rising[:-1]) / 2, values)
-    return np.where(abs(rising[places] - values) <= within, places, -1)

@@ -65,8 +65,9 @@ class Group:
 
         def opened(source: InputBand) -> OpenBand:
             if source in twins:
-                return twins[source].opened.of_plane(source.weighted.contents, source.record)
-            return source.opened(grid, for_each).cached(disk_cache).calibrated(job.gains)
+                band = twins[source].opened.of_plane(source.weighted.contents, source.record)
+                return job.less_the_model(band, disk_cache, for_each)
+            return job.opened(source, disk_cache, for_each)
 
         bands = list(threaded_map(opened, sources, width))
         passband = Passband.joined([band.passband for band in bands], shares)

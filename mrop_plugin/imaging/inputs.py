@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from mrop_plugin.archive.contents import Contents, read_contents
+from mrop_plugin.archive.contents import Contents, is_archive, read_contents
+from mrop_plugin.archive.selecting import CHOOSERS
 from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.core import files
 from mrop_plugin.core.errors import OptionError
@@ -24,7 +25,7 @@ def as_archives(
     paths: Sequence[Path], asked: ImageOptions, choices: ArchiveOptions, workers: Workers
 ) -> Iterator[tuple[list[Contents], ArchiveOptions]]:
     """Also gives those of the `choices` that are still to be met."""
-    archives = [p for p in paths if not p.is_dir() and (p.exists() or p.suffix == ".mrop")]
+    archives = list(filter(is_archive, paths))
     if archives:
         if sets := [path for path in paths if path not in archives]:
             raise OptionError(
@@ -66,7 +67,7 @@ def _opened(path: Path, choices: ArchiveOptions, skip_damaged: bool) -> Contents
     contents = read_contents(path, skip_damaged)
     if given := [
         *choices.sensing.given(),
-        *replace(choices.data, uvrange=None, stokes=None).given(),
+        *(name for name in choices.data.given() if name not in (*CHOOSERS, "uvrange", "stokes")),
     ]:
         raise OptionError(
             f"{flag(given[0])} was fixed when {path} was made: leave it out, or compress the "

@@ -2,15 +2,20 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.spectrum import Passband
 from mrop_plugin.imaging.checkpoint import Checkpoints
-from mrop_plugin.imaging.joining import Joined
+from mrop_plugin.imaging.joining import InputBand, Joined
+from mrop_plugin.operators.opening import OpenBand
+from mrop_plugin.operators.restoring import subtracted
+from mrop_plugin.products.model import SkyModel
 from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.memory import require_memory
+from mrop_plugin.runtime.workers import Workers
 from mrop_plugin.solvers.assessment import Assessment
 from mrop_plugin.solvers.settings import SolverSettings
 from mrop_plugin.solvers.state import Cycle
@@ -34,6 +39,20 @@ class Job:
     mask: np.ndarray | None
     checkpoints: Checkpoints
     gains: Gains | None = None
+    subtract: SkyModel | None = None  # what is taken out of the data first
+
+    def opened(self, source: InputBand, disk_cache: DiskCache, workers: Workers) -> OpenBand:
+        """A band with its weights and the gains, and less any model."""
+        band = source.opened(self.joined.grid, workers).cached(disk_cache).calibrated(self.gains)
+        return self.less_the_model(band, disk_cache, workers)
+
+    def less_the_model(self, band: OpenBand, disk_cache: DiskCache, workers: Workers) -> OpenBand:
+        if not self.subtract:
+            return band
+        # Errors that are no more than an image's noise in each visibility cannot show in it.
+        error, workers = self.joined.record.image_noise, workers.here
+        predict = partial(self.subtract.visibilities, threads=workers.threads, error=error)
+        return subtracted(band, predict, disk_cache, workers)
 
     @property
     def stokes(self) -> str:

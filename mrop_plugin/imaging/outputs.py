@@ -17,7 +17,7 @@ from mrop_plugin.imaging.result import BandResult
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.products.beam import Beam, fit_beam, restore
 from mrop_plugin.products.fits import Card, ImageHeader, write_image
-from mrop_plugin.products.model_files import BANDS_CARD, PLANES_CARD, TERMS_CARD
+from mrop_plugin.products.model_files import BANDS_CARD, PLANES_CARD, SUBTRACTED_CARD, TERMS_CARD
 from mrop_plugin.products.noise_map import local_noise
 from mrop_plugin.products.primary_beam import CUT_OFF, PrimaryBeam, beam_image
 from mrop_plugin.products.sources import write_catalogue, write_sources
@@ -133,6 +133,7 @@ class Products:
     disk_cache: DiskCache
     planes: str
     outputs: Outputs
+    subtracted: bool = False  # whether another model was taken out first
 
     @property
     def lettered(self) -> bool:
@@ -245,6 +246,7 @@ class Products:
             ("WTFREQ", product.weighted_frequency, "[Hz] where the data's weight is centred"),
             (BANDS_CARD, len(metadata.bands), "bands of this run"),
             (PLANES_CARD, self.planes, "Stokes planes of this run"),
+            (SUBTRACTED_CARD, self.subtracted or None, "another model was taken out first"),
             ("PRIMBEAM", self.primary.name if self.primary else None, "primary beam"),
         )
         return ImageHeader(

@@ -19,6 +19,23 @@ if TYPE_CHECKING:
 _KINDS = "dirty", "psf", "model", "residual", "image", "noise", "against", "pb", "pbcor"
 
 
+@dataclass(frozen=True)
+class Culprit:
+    """Data that `reweight` weighted down, and the `share` of their archive's weight that it took.
+
+    `timerange` and `spw` are spelt as those options are. `antennas` is empty if many share it.
+    """
+
+    antennas: tuple[str, ...]
+    baselines: str  # in words
+    timerange: str
+    spw: str
+    share: float
+
+    def __str__(self) -> str:
+        return f"{self.baselines}, at {self.timerange} and {self.spw} ({self.share:.2%})"
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class BandResult(Result):
     """The images of one band, as float32 arrays [y, x], and figures for them.
@@ -124,6 +141,8 @@ class ImageResult(PlaneResult):
 
     With Q and U, it and its `bands` have `polint`, the debiased polarised intensity, and
     `polangle`, in degrees. `depolarising_rm`, in rad/m², would halve the first in the worst band.
+
+    With `reweight`, `reweighted` has the worst of the data that were weighted down.
     """
 
     archive: ArchiveInfo
@@ -137,6 +156,7 @@ class ImageResult(PlaneResult):
     stokes: str
     planes: dict[str, PlaneResult]
     depolarising_rm: float | None
+    reweighted: tuple[Culprit, ...] | None = None
     _picture: Picture = field(metadata=NOT_JSON)
 
     @cached_property
@@ -168,6 +188,8 @@ class ImageResult(PlaneResult):
         return [
             *lines,
             ("Image", f"{self.size} pixels of {cell}, {self.weighting}{price}"),
+            *[("Reweighted", "no data stand out as bad")] * (self.reweighted == ()),
+            *(("Reweighted", str(culprit)) for culprit in self.reweighted or ()),
             *[("Resumed", f"after {self.resumed_cycles} major cycles")] * bool(self.resumed_cycles),
             *[("Stokes", f"{named(self.stokes)}; the figures here are for {self.stokes[0]}")]
             * (self.stokes != "I"),

@@ -3,16 +3,20 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mrop_plugin.archive.contents import Contents
+from mrop_plugin.archive.selecting import kept_of
 from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.excess import Excess
 from mrop_plugin.core.files import as_path, as_paths
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.publishing import Outputs
 from mrop_plugin.core.stokes import parse_stokes
-from mrop_plugin.imaging.bands import Imaged, image_planes
+from mrop_plugin.exporting.models import models_for
+from mrop_plugin.imaging.bands import Imaged, image_planes, sky_model
 from mrop_plugin.imaging.checkpoint import Checkpoints
 from mrop_plugin.imaging.compatibility import check_alike, in_one_order
 from mrop_plugin.imaging.file_names import planned_files
@@ -24,13 +28,15 @@ from mrop_plugin.imaging.plane import Plane
 from mrop_plugin.imaging.primary import primary_beam
 from mrop_plugin.imaging.report import write_products
 from mrop_plugin.imaging.result import ImageResult
+from mrop_plugin.imaging.reweighting import reweight
 from mrop_plugin.imaging.terms import WIDE
-from mrop_plugin.imaging.weighting import Overrides, image_grid, reweighted
+from mrop_plugin.imaging.weighting import Overrides, fixed_weights, image_grid, reweighted
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.imaging import ImageOptions
 from mrop_plugin.options.shared import MachineOptions
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.mask import Mask
+from mrop_plugin.products.model import SkyModel, files_of, read_model
 from mrop_plugin.products.picture import Painter, paint_here
 from mrop_plugin.products.primary_beam import PrimaryBeam
 from mrop_plugin.runtime.disk_cache import DiskCache
@@ -47,44 +53,60 @@ class Run:
     """An imaging run whose inputs have all been opened and checked.
 
     Its files are all claimed in `outputs`, and get their names in `publish`.
-    It has one of the `jobs` for each Stokes plane, and with --against one of the `originals`.
-    `with_gains` gives the same run through other gains, whose flags may change its weights.
+    It has one of the `jobs` for each Stokes plane. `jobs_for` gives those for other gains and with
+    less weight on bad data, either of which may change the weights.
     """
 
     prefix: Path
+    asked: ImageOptions
     outputs: Outputs
     archives: tuple[Contents, ...]
-    jobs: tuple[Job, ...]
+    jobs: Sequence[Job]
+    jobs_for: Callable[[Gains | None, Mapping[Path, Excess]], Sequence[Job]]
     workers: Workers
     disk_cache: DiskCache
     primary: PrimaryBeam | None
-    originals: "tuple[Original, ...]"
+    originals: "tuple[Original, ...]"  # for each plane, with --against
     warnings: tuple[str, ...]
     given_gains: GainFile | None
     refines: bool  # whether it writes its gains in the place of those
-    with_gains: "Callable[[Gains | None], Run]"
+
+    def with_gains(self, gains: Gains | None) -> "Run":
+        return replace(self, jobs=self.jobs_for(gains, {}))
 
     def write(self, imaged: Sequence[Imaged], resumed: int | None, paint: Painter) -> ImageResult:
         """`resumed` counts the cycles that checkpoints gave, if --resume asked for them."""
-        planes, stokes = list[Plane](), "".join(job.stokes for job in self.jobs)
-        for number, (job, (images, sky)) in enumerate(zip(self.jobs, imaged, strict=True)):
-            joined, checks, threads = job.joined, None, self.workers.local_threads
-            if self.originals:
-                checks = self.originals[number].check(images, sky, joined.grid, job.gains, threads)
-            weighting = " + ".join(dict.fromkeys(weighted.weighting for weighted in joined.inputs))
-            count = len(sky.spectrum) if sky else 0
-            products = Products(
-                joined.metadata,
-                weighting,
-                count,
-                self.primary,
-                self.disk_cache,
-                stokes,
-                self.outputs,
-            )
-            first = planes[0] if planes else None
-            planes.append(Plane(self.prefix, job, products, images, sky, checks, first))
-        return write_products(planes, self.archives, self.warnings, resumed, paint)
+        jobs, warnings, culprits = self.jobs, [*self.warnings], None
+        if self.asked.reweight:
+            with_excess = partial(self.jobs_for, jobs[0].gains)
+            done = reweight(jobs, imaged, with_excess, self.disk_cache, self.workers)
+            jobs, imaged, culprits = done.jobs, done.imaged, done.culprits
+            warnings += done.warnings
+        if self.originals:
+            skies = {j.stokes: sky_model(j, each) for j, each in zip(jobs, imaged, strict=True)}
+            where = self.disk_cache, self.workers.here
+            warnings += self.originals[0].losses(self.archives[0], skies, jobs[0].gains, *where)
+        planes = list[Plane]()
+        for number, (job, images) in enumerate(zip(jobs, imaged, strict=True)):
+            planes.append(self._plane(number, job, images, planes[0] if planes else None))
+        result = write_products(planes, self.archives, warnings, resumed, paint)
+        return replace(result, reweighted=culprits)
+
+    def _plane(self, number: int, job: Job, imaged: Imaged, first: Plane | None) -> Plane:
+        (images, sky), joined, checks = imaged, job.joined, None
+        if self.originals:
+            checks = self.originals[number].check(job, images, sky, self.workers.local_threads)
+        products = Products(
+            joined.metadata,
+            " + ".join(dict.fromkeys(weighted.weighting for weighted in joined.inputs)),
+            len(sky.spectrum) if sky else 0,
+            self.primary,
+            self.disk_cache,
+            "".join(job.stokes for job in self.jobs),
+            self.outputs,
+            bool(job.subtract),
+        )
+        return Plane(self.prefix, job, products, images, sky, checks, first)
 
     def publish(self, result: ImageResult) -> None:
         """A run that has not converged keeps its checkpoints, for --resume."""
@@ -118,24 +140,21 @@ def prepared(
     further: Mapping[str, Path] | None = None,
 ) -> Iterator[Run]:
     """`further` are files that the caller will write beside the images, by their kinds."""
-    prefix, against = as_path(asked.out), as_paths(asked.against or [])
-    solving = not asked.dirty_only
+    prefix, against, further = as_path(asked.out), as_paths(asked.against or []), further or {}
     Overrides.of(choices, asked.taper)  # refuses a slip before any long work
     stokes = parse_stokes(choices.data.stokes)
     mask = Mask.read(as_path(asked.mask)) if asked.mask else None
     beam_file = None if asked.primary_beam in (None, "auto") else as_path(asked.primary_beam or "")
     given = GainFile.read(as_path(asked.gains)) if asked.gains else None
+    less = read_model(as_paths(asked.subtract)) if asked.subtract else {}
     # Gains may be refined in place, since `selfcal` sees to it that no solution is lost.
-    further = further or {}
-    refined = (
+    refines = bool(
         asked.gains
         and "gains" in further
         and as_path(asked.gains).resolve() == further["gains"].resolve()
     )
-    given_files = asked.mask, beam_file, None if refined else asked.gains
-    outputs = Outputs(
-        [*paths, *against, *(as_path(given_file) for given_file in given_files if given_file)]
-    )
+    others = filter(None, (asked.mask, beam_file, None if refines else asked.gains))
+    outputs = Outputs([*paths, *against, *map(as_path, others), *files_of(less)])
     # The other names depend on the bands, which may be known only once a set is compressed.
     for path in (Path(f"{prefix}-summary.png"), *further.values()):
         outputs.claim(path)
@@ -146,43 +165,64 @@ def prepared(
         as_archives(paths, asked, choices, workers) as (named, unmet),
         closing(DiskCache(prefix)) as disk_cache,
     ):
-        archives = in_one_order(named)
-        doubts = check_alike(archives)
-        if against and len(archives) > 1:
-            raise OptionError("--against checks one archive: image each alone with its own set.")
-        overrides = Overrides.of(unmet, asked.taper)
-        (stokes, warnings) = chosen_planes(archives, stokes)
-        grid = image_grid(archives, overrides.grid)
+        archives, overrides = in_one_order(named), Overrides.of(unmet, asked.taper)
+        warnings = check_alike(archives)
+        _check_archives(archives, asked)
+        stokes, unshared = chosen_planes(archives, stokes)
+        kept, guesses = kept_of(archives, overrides.chosen)
+        overrides, grid = replace(overrides, kept=kept), image_grid(archives, overrides.grid)
+        less = models_for(archives[0], less, stokes, "--subtract")
+        warnings += [*unshared, *guesses, *(text for sky in less.values() for text in sky.warnings)]
 
-        def with_gains(gains: Gains | None) -> Run:
-            flagging = replace(overrides, gains=gains)
-            planes = [
-                join(
-                    reweighted([each.plane(plane) for each in archives], grid, flagging, workers),
-                    grid,
-                )
-                for plane in stokes
-            ]
+        def jobs_for(gains: Gains | None, excess: Mapping[Path, Excess]) -> list[Job]:
+            wanted = replace(overrides, gains=gains, excess=excess)
+            each = ([archive.plane(plane) for archive in archives] for plane in stokes)
+            planes = [join(reweighted(inputs, grid, wanted, workers), grid) for inputs in each]
             _check_planes(planes, asked)
-            jobs = tuple(_job(joined, prefix, asked, solver, mask, gains) for joined in planes)
-            primary = primary_beam(beam_file, planes[0]) if asked.primary_beam else None
-            originals = tuple(_original(against, joined, workers) for joined in planes if against)
-            for path in planned_files(prefix, jobs, bool(primary), bool(against)):
+            jobs = [_job(joined, prefix, asked, solver, mask, gains, less) for joined in planes]
+            for path in planned_files(prefix, jobs, bool(asked.primary_beam), bool(against)):
                 outputs.claim(path)
-            rest = primary, originals, (*doubts, *warnings), given, bool(refined), with_gains
-            return Run(prefix, outputs, tuple(named), jobs, workers, disk_cache, *rest)
+            return jobs
 
-        run = with_gains(given.gains if given else None)
-        for job in run.jobs if solving and not asked.resume else ():
+        jobs = jobs_for(given.gains if given else None, {})
+        run = Run(
+            prefix,
+            asked,
+            outputs,
+            tuple(named),
+            jobs,
+            jobs_for,
+            workers,
+            disk_cache,
+            primary_beam(beam_file, jobs[0].joined) if asked.primary_beam else None,
+            tuple(_original(against, job.joined, workers) for job in jobs if against),
+            tuple(warnings),
+            given,
+            refines,
+        )
+        for job in () if asked.dirty_only or asked.resume else jobs:
             job.checkpoints.clear()
         yield run
+
+
+def _check_archives(archives: Sequence[Contents], asked: ImageOptions) -> None:
+    if asked.against and len(archives) > 1:
+        raise OptionError("--against checks one archive: image each alone with its own set.")
+    for archive in archives:
+        if asked.reweight and not archive.model.keeps_weights_open():
+            raise fixed_weights(archive, "reweight")
+        if asked.subtract and not archive.model.keeps_frequencies:
+            raise OptionError(
+                f"{archive.path} is a {archive.metadata.sensing} archive, which has lost its "
+                "channels, so no model can be taken from it: compress with --sensing auto."
+            )
 
 
 def _original(against: Sequence[Path], joined: Joined, workers: Workers) -> "Original":
     # Imported only here: imaging an archive need not wait for dask-ms to load.
     from mrop_plugin.imaging.verification import Original
 
-    return Original(against, joined.inputs[0], workers)
+    return Original(against, joined.archives[0], workers)
 
 
 def _job(
@@ -192,6 +232,7 @@ def _job(
     solver: SolverSettings,
     mask: Mask | None,
     gains: Gains | None,
+    less: Mapping[str, SkyModel],
 ) -> Job:
     metadata = joined.metadata
     terms = default_terms(joined) if asked.terms is None else asked.terms
@@ -201,8 +242,9 @@ def _job(
     # One sky has a flux at each frequency, so its bands may be weighted for the least noise.
     joined = joined if terms == 0 else joined.by_noise()
     allowed = mask.on(joined.grid, metadata.observation.centre, metadata.stokes) if mask else None
-    checkpoints = Checkpoints(prefix, joined, solver, terms, allowed, gains)
-    return Job(joined, None if asked.dirty_only else solver, terms, allowed, checkpoints, gains)
+    subtract, solving = less.get(metadata.stokes), None if asked.dirty_only else solver
+    checkpoints = Checkpoints(prefix, joined, solver, terms, allowed, gains, subtract)
+    return Job(joined, solving, terms, allowed, checkpoints, gains, subtract)
 
 
 def _check_planes(planes: Sequence[Joined], asked: ImageOptions) -> None:

@@ -1,25 +1,24 @@
-"""A model's residual against the uncompressed data: the check to make before deleting them."""
+"""A model's residual against the uncompressed data, and the losses that `check` finds."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from mrop_plugin.archive.contents import Contents
+from mrop_plugin.checking.run import find_losses
 from mrop_plugin.compression.scatter import Scatter
 from mrop_plugin.compression.scope import Scope
 from mrop_plugin.core.band import Band
 from mrop_plugin.core.block import Block
 from mrop_plugin.core.errors import DataError
 from mrop_plugin.core.gains import Gains
-from mrop_plugin.core.geometry import Geometry
 from mrop_plugin.core.progress import track
 from mrop_plugin.core.weighting import Density, ImagingWeights, Reweighting, noise_power
 from mrop_plugin.gridding.wgridder import WGridder
-from mrop_plugin.imaging.job import BandImages
-from mrop_plugin.imaging.joining import WeightedArchive
+from mrop_plugin.imaging.job import BandImages, Job
 from mrop_plugin.imaging.outputs import Check
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.io.ms.centres import same_centre
@@ -30,6 +29,8 @@ from mrop_plugin.io.reader import Reader
 from mrop_plugin.io.time_ranges import time_ranges
 from mrop_plugin.operators.bins import BinnedBlock
 from mrop_plugin.operators.uv_points import Patch, UvPoints
+from mrop_plugin.products.model import SkyModel
+from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.workers import Workers
 
 _ACCURACY = 1e-7
@@ -38,24 +39,37 @@ _ACCURACY = 1e-7
 class Original:
     """The sets that an archive was made from. Opening them refuses another observation."""
 
-    def __init__(self, paths: Sequence[Path], weighted: WeightedArchive, workers: Workers) -> None:
-        self._scope = _open(paths, weighted.contents, workers)
-        self._metadata = metadata = weighted.contents.metadata
-        archived = Reweighting(metadata.fov, replace(metadata.weighting, normalise_batches=False))
-        self._weights = weighted.weights or archived
+    def __init__(self, paths: Sequence[Path], contents: Contents, workers: Workers) -> None:
+        self._scope = _open(paths, contents, workers)
+        self._paths, self._metadata = paths, contents.metadata
+
+    def losses(
+        self,
+        archive: Contents,
+        skies: Mapping[str, SkyModel],
+        gains: Gains | None,
+        disk_cache: DiskCache,
+        workers: Workers,
+    ) -> list[str]:
+        """The warnings that `mrop check` gives."""
+        verdict = find_losses([archive], self._paths, lambda _: skies, gains, disk_cache, workers)
+        return [*map(str, verdict.losses), *verdict.warnings]
 
     def check(
-        self,
-        images: Sequence[BandImages],
-        sky: SpectralSky | None,
-        grid: Geometry,
-        gains: Gains | None,
-        threads: int,
+        self, job: Job, images: Sequence[BandImages], sky: SpectralSky | None, threads: int
     ) -> list[Check]:
         """Two passes, with no scratch file: one for the imaging weights, one for the residuals."""
-        scope, choice, (ranges,) = self._scope, self._weights, self._scope.stretches
-        gains = gains and gains.of(scope.dataset.antennas, scope.dataset.positions.tolist())
-        choice = replace(choice, gains=gains)
+        scope, metadata, (ranges,) = self._scope, self._metadata, self._scope.stretches
+        dataset, grid = scope.dataset, job.joined.grid
+        gains = job.gains and job.gains.of(dataset.antennas, dataset.positions.tolist())
+        archived = Reweighting(metadata.fov, replace(metadata.weighting, normalise_batches=False))
+        choice = replace(job.joined.inputs[0].weights or archived, gains=gains)
+        by_antenna = choice.kept or choice.excess
+        if by_antenna and tuple(dataset.antennas) != metadata.observation.antennas:
+            raise DataError(
+                f"{dataset.label} has other antennas than the archive: give --against all the sets "
+                "that it was made from."
+            )
         models = [sky or band.model for band in images if band.model is not None]
         densities = [Density(choice.fov, choice.weighting) for _ in models]
         for time_range in track(ranges, "Weighting the original", len(ranges)):

@@ -1,25 +1,34 @@
 """The grid and the weights that `image` is asked for, as far as an archive allows them."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
 
 from mrop_plugin.archive.codecs.tracks import WORST_PHASE
 from mrop_plugin.archive.contents import Contents
+from mrop_plugin.archive.described import main_lobe_of
 from mrop_plugin.archive.metadata import BandRecord
+from mrop_plugin.archive.selecting import CHOOSERS, choosing
 from mrop_plugin.core import progress, units
 from mrop_plugin.core.errors import DataError, OptionError
+from mrop_plugin.core.excess import Excess
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.geometry import Geometry
+from mrop_plugin.core.kept import Kept
 from mrop_plugin.core.units import Measure, format_angle
 from mrop_plugin.core.weighting import Reweighting, Weighting
 from mrop_plugin.imaging.job import check_memory
 from mrop_plugin.imaging.joining import WeightedArchive
+from mrop_plugin.io.ms.selection import Selection
 from mrop_plugin.io.spelling import parse_uvrange
-from mrop_plugin.operators.opening import is_wider, open_band
+from mrop_plugin.operators.opening import cost_of, is_wider, open_band
 from mrop_plugin.operators.unsolved import find_unsolved
 from mrop_plugin.options.archive import ArchiveOptions, GridOptions, WeightOptions
 from mrop_plugin.options.declaration import flag
+from mrop_plugin.products.main_lobe import covering
 from mrop_plugin.runtime.workers import Workers
 
 # The most that the rounding of UVW may turn a source at the image's edge, in radians.
@@ -38,7 +47,11 @@ class Overrides:
     weights: WeightOptions
     uvrange: str
     taper: float  # radians
+    chosen: Selection  # of bins
     gains: Gains | None = None  # whose flags are to be applied
+    #: By the path of each archive: what is `chosen` of it, and what --reweight has found
+    kept: Mapping[Path, Kept] = field(default_factory=dict)
+    excess: Mapping[Path, Excess] = field(default_factory=dict)
 
     @classmethod
     def of(cls, choices: ArchiveOptions, taper: Measure | None) -> "Overrides":
@@ -46,12 +59,15 @@ class Overrides:
         if width < 0:
             raise OptionError("--taper is the width of a beam, and cannot be negative.")
         parse_uvrange(uvrange := choices.data.uvrange or "")
-        return cls(choices.grid, choices.weights, uvrange, width)
+        return cls(
+            choices.grid, choices.weights, uvrange, width, choosing(Selection.of(choices.data))
+        )
 
     @property
     def names(self) -> list[str]:
         """Of the options that were given."""
         rest = ["uvrange"] * bool(self.uvrange) + ["taper"] * bool(self.taper)
+        rest += [name for name in CHOOSERS if getattr(self.chosen, name)]
         rest += ["gains"] * bool(self.gains)
         return [*self.grid.given(), *self.weights.given(), *rest]
 
@@ -72,10 +88,14 @@ def image_grid(archives: Sequence[Contents], asked: GridOptions) -> Geometry:
     """Unless told, the finest pixels across the narrowest field: beyond its own, one is smeared."""
     grids = [archive.metadata.geometry for archive in archives]
     cell, width = min(grid.cell for grid in grids), min(grid.field_of_view for grid in grids)
-    size = int(asked.size or 2 * round(width / cell / 2))
+    size = 2 * round(width / cell / 2)
     if asked.cell is not None:
         given = units.parse(asked.cell, units.ANGLE_UNITS, "--cell")
         cell = cell if math.isclose(given, cell, rel_tol=1e-9) else given
+    if asked.size == "auto":
+        size = covering(max(map(main_lobe_of, archives)), cell).size
+    elif asked.size:
+        size = int(asked.size)
     grid = Geometry(size, cell)
     for contents in archives:
         if contents.model.stores == "image" and (made := contents.metadata.geometry) != grid:
@@ -103,7 +123,7 @@ def reweighted(
         weighted for weighted in inputs if not any(record.partitions for record in weighted.records)
     ]
     options = " and ".join(
-        flag(n) for n in overrides.names if n in ("uvrange", "taper", "cell", "gains")
+        flag(n) for n in overrides.names if n in ("uvrange", "taper", "cell", "gains", *CHOOSERS)
     )
     said = [
         f"No visibility of {weighted.contents.path} is left by {options}" for weighted in emptied
@@ -119,17 +139,21 @@ def _reweighted(
 ) -> WeightedArchive:
     """Other weights or another field change the bands' noise, so it is worked out again here."""
     metadata, fov = contents.metadata, grid.fov
-    free = contents.model.keeps_bins() and contents.model.keeps_frequencies
+    free = contents.model.keeps_weights_open()
     wanted = Reweighting(
         fov,
         overrides.weighting(metadata.weighting),
         overrides.taper,
         tuple((item.low, item.high, item.physical) for item in parse_uvrange(overrides.uvrange)),
         fov.reach if fov.reach < metadata.fov.reach else math.inf,
+        kept=overrides.kept.get(contents.path),
+        excess=overrides.excess.get(contents.path),
     )
-    others = bool(wanted.weighting != metadata.weighting or wanted.taper or wanted.ranges)
+    others = bool(wanted.weighting != metadata.weighting or wanted.taper or wanted.drops)
+    others |= bool(wanted.excess)
     if others and not free:
-        raise _fixed_weights(contents, overrides)
+        name = next(name for name in overrides.names if name not in overrides.grid.given())
+        raise fixed_weights(contents, name)
     unsolved = find_unsolved(contents, overrides.gains, wanted if others else None)
     wanted = replace(wanted, gains=unsolved.gains if free else None)
     moved = bool(overrides.grid.given()) and grid != metadata.geometry
@@ -143,17 +167,29 @@ def _reweighted(
     check_memory(grid.size, 0, 0)
     weights, records, beyond = (wanted if free else None), list(metadata.bands), 0
     live = [number for number, record in enumerate(records) if record.partitions]
+    summaries = []
     for number in progress.track(live, "Weighting anew", len(live)):
         if wanted.limit < math.inf:
             beyond += sum(wanted.selected(block)[1] for block in contents.loaded_blocks(number))
         band, blank = open_band(contents, number, workers, fov, weights), records[number]
         records[number] = band.record if band else BandRecord(blank.low, blank.high)
+        if band and wanted.kept:
+            records[number] = _narrowed(band.record, contents.frequencies(number), wanted.kept)
+            summaries.append(band.summary)
     warnings = _of_the_field(contents, grid, records) + _of_the_cell(contents, beyond, free)
+    warnings += cost_of(overrides.chosen, summaries, contents) if summaries else ()
     if emptied := [str(number) for number in live if not records[number].partitions]:
         warnings.append(f"Nothing is left of band {', '.join(emptied)}, so its image is blank.")
     return WeightedArchive(
         contents, tuple(records), label, True, weights, (*unsolved.warnings, *warnings)
     )
+
+
+def _narrowed(record: BandRecord, channels: np.ndarray, kept: Kept) -> BandRecord:
+    """With the edges of the channels that are left, so that its image is for their frequency."""
+    left = channels[np.isin(channels, kept.frequencies)]
+    low, high = record.low + left[0] - channels[0], record.high + left[-1] - channels[-1]
+    return replace(record, low=float(low), high=float(high)) if low < high else record
 
 
 def _label(weighting: Weighting, overrides: Overrides) -> str:
@@ -163,8 +199,8 @@ def _label(weighting: Weighting, overrides: Overrides) -> str:
     )
 
 
-def _fixed_weights(contents: Contents, overrides: Overrides) -> OptionError:
-    name = next(name for name in overrides.names if name not in overrides.grid.given())
+def fixed_weights(contents: Contents, name: str) -> OptionError:
+    """For the option of that `name`."""
     kind, stores = contents.metadata.sensing, contents.model.stores
     why = "projects its bins, so each measurement mixes baselines of all lengths"
     if stores != "projections":

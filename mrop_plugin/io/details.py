@@ -1,7 +1,7 @@
 """What a Measurement Set says that imaging does not need, but a new set of the same data does."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,13 @@ class Period:
     start: float
     interval: float  # seconds
     scan: int
+    set: int = 0  # its place among the archive's sets
+    observation: int = 0  # its OBSERVATION_ID there
+
+
+def places_of(periods: Sequence[Period], times: np.ndarray) -> np.ndarray:
+    """The place among the `periods` of each of the `times`."""
+    return np.searchsorted([period.start for period in periods[1:]], times, side="right")
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,14 @@ class Details:
     periods: tuple[Period, ...]
     antennas: tuple[Antenna, ...] = ()  # by name; only format 2, which has no `Subtables`
 
+    def by_channel(self) -> tuple[np.ndarray, np.ndarray]:
+        """(channel,) the widths, and the places in `windows`."""
+        counts, widths, owners = zip(*map(astuple, self.channels), strict=True)
+        return np.repeat(widths, counts), np.repeat(owners, counts)
+
+    def scans_at(self, times: np.ndarray) -> np.ndarray:
+        return np.array([period.scan for period in self.periods])[places_of(self.periods, times)]
+
     def check(self, antennas: int, channels: int) -> None:
         """Raises ValueError unless they describe so many antennas and channels."""
         if not (
@@ -54,7 +69,7 @@ class Details:
                 channel.count > 0 and 0 <= channel.window < len(self.windows)
                 for channel in self.channels
             )
-            and all(abs(period.scan) < 2**31 for period in self.periods)
+            and all(abs(period.scan) < 2**31 and period.set >= 0 for period in self.periods)
             and self.periods
         ):
             raise ValueError("its antennas, channels or times contradict each other")
@@ -90,6 +105,27 @@ class Subtables:
         ends = np.cumsum([0 if shape is None else np.prod(shape, dtype=int) for shape in shapes])
         cells = zip(np.split(values, ends[:-1]), shapes, strict=True)
         return [None if shape is None else cell.reshape(shape)[()] for cell, shape in cells]
+
+    def rows(self, table: str) -> list[dict[str, Any]]:
+        """Each has those of its cells that `column` gives."""
+        stored = self.tables.get(table, {"rows": 0, "columns": {}})
+        columns = {name: self.column(table, name) for name in ("", *stored["columns"])}
+        return [
+            {name: cell for name, cell in zip(columns, cells, strict=True) if cell is not None}
+            for cells in zip(*columns.values(), strict=True)
+        ]
+
+    def windows(self) -> Iterator[tuple[int, str, np.ndarray, np.ndarray]]:
+        """The number, name, frequencies and widths of each spectral window that its data use."""
+        numbers = self.column("DATA_DESCRIPTION", "SPECTRAL_WINDOW_ID")
+        names, frequencies, widths = (
+            self.column("SPECTRAL_WINDOW", name) for name in ("NAME", "CHAN_FREQ", "CHAN_WIDTH")
+        )
+        for n in sorted({int(numbers[row] or 0) for row in self.descriptions if numbers}):
+            if n < len(frequencies) and frequencies[n] is not None:
+                known = np.shape(widths[n]) == np.shape(frequencies[n])
+                width = abs(widths[n]) if known else np.zeros(len(frequencies[n]))
+                yield n, str(names[n] or ""), frequencies[n], width
 
 
 def dishes_in(

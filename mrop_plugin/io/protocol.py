@@ -14,7 +14,7 @@ class PlaneRows:
     """One Stokes plane of some rows, with counts of the unflagged visibilities that it lost."""
 
     rows: Rows
-    wanted: np.ndarray  # (row,) false for autocorrelations and flagged rows
+    wanted: np.ndarray  # (row,) false for autocorrelations, and rows that are flagged or not chosen
     not_finite: int
     zeros: int
     cross_hands_dropped: bool

@@ -14,6 +14,8 @@ _WAVELENGTHS = {"lambda": 1.0, "l": 1.0, "klambda": 1e3, "kl": 1e3, "mlambda": 1
 _WAVELENGTHS |= {"glambda": 1e9, "gl": 1e9}
 _HERTZ = {unit.lower(): scale for unit, scale in FREQUENCY_UNITS.items()} | {"thz": 1e12}
 _EXAMPLES = {
+    "--antenna": "!A05 or ea01&ea02;ea03",
+    "--timerange": "2024/03/01/09:14:00~09:54:00 or >22:00:00",
     "--field": "3C286 or 2",
     "--scan": "1,3~7",
     "--spw": "0~3,5:10~50;60~63",
@@ -57,14 +59,19 @@ class Term:
         )
 
 
+def parse_list(text: str, option: str) -> list[Term]:
+    """Names, patterns, numbers and ranges of numbers."""
+    return [_term(item) for item in _items(text, option)]
+
+
 def parse_fields(text: str) -> list[Term]:
-    return [_term(item) for item in _items(text, "--field")]
+    return parse_list(text, "--field")
 
 
 def parse_scans(text: str) -> list[Term]:
-    terms = [_term(item) for item in _items(text, "--scan")]
+    terms = parse_list(text, "--scan")
     if any(term.numbers is None for term in terms):
-        raise _malformed("--scan", text)
+        raise malformed("--scan", text)
     return terms
 
 
@@ -78,7 +85,7 @@ def parse_spw(text: str) -> list[Term]:
         ranges = [_channels(part.strip()) for part in channels.split(";")] if colon else []
         numbers = _numbers(windows) or _physical(windows, _HERTZ)
         if None in ranges or (numbers is None and "~" in windows):
-            raise _malformed("--spw", text)
+            raise malformed("--spw", text)
         terms.append(Term(windows, numbers, tuple(filter(None, ranges))))
     return terms
 
@@ -94,7 +101,7 @@ def parse_uvrange(text: str) -> list[Interval]:
         share = abs(float(margin[1])) / 100 if margin else 0.0
         # One length alone would match only by chance.
         if not found or (colon and not margin) or not (share or re.search("[~<>]", span)):
-            raise _malformed("--uvrange", text)
+            raise malformed("--uvrange", text)
         low, high = found.low * (1 - share), found.high * (1 + share)
         ranges.append(Interval(low, high, physical=not metres, text=item))
     return ranges
@@ -105,7 +112,7 @@ def _items(text: str, option: str) -> list[str]:
     pieces = re.split(r",(?![^{}]*\})", text) if text.strip() else []
     items = [item.strip().strip("'\"") for item in pieces]
     if not all(items):
-        raise _malformed(option, text)
+        raise malformed(option, text)
     return items
 
 
@@ -178,5 +185,5 @@ def _physical(text: str, units: Mapping[str, float]) -> Interval | None:
     return Interval(start, stop, physical=True) if 0 <= start <= stop else None
 
 
-def _malformed(option: str, text: str) -> OptionError:
+def malformed(option: str, text: str) -> OptionError:
     return OptionError(f"Cannot read {option} '{text}': spell it like {_EXAMPLES[option]}.")

@@ -107,6 +107,7 @@ def analyse(
         cadence,
         max(price, 1),
         min(sums.shortest),
+        *sums.counts.tolist(),
     )
     return replace(sampling, imaging_total=total), summary
 
@@ -170,6 +171,7 @@ class _Sums:
     w_power: float  # ΣWw², in wavelengths
     by_channel: list[tuple[np.ndarray, np.ndarray]]  # frequencies and their ΣW, for each block
     shortest: list[float]  # wavelengths, for each block that has weight
+    counts: np.ndarray  # as `BinSums.selected` gives them
 
     def __add__(self, other: "_Sums") -> "_Sums":
         return _Sums(
@@ -219,7 +221,7 @@ def _sums_of(cut: Cut, shared: tuple[Sampling, int, int, int]) -> tuple[_Sums, n
             moments.add(binned.labels, block.uvw, block.frequencies, binned.weights)
     bins = sums.bins()
     weights, by_batch = bins.weights.astype(float), np.zeros((2, batches))
-    powers = weights * bins.variances
+    powers = weights * bins.variances * (1 if bins.excess is None else bins.excess)
     if not averaging:
         by_batch[:] = [np.bincount(sums.batch.clip(0), part, batches) for part in (weights, powers)]
     found = _Sums(
@@ -234,5 +236,6 @@ def _sums_of(cut: Cut, shared: tuple[Sampling, int, int, int]) -> tuple[_Sums, n
         w_power,
         by_channel,
         shortest,
+        sums.selected(),
     )
     return found, sums.counts() if averaging else np.zeros(0)

@@ -118,6 +118,7 @@ class Bins:
     weights: np.ndarray  # Ω, which sums to 1 over the band
     variances: np.ndarray  # of m
     index: np.ndarray  # the place in the band's list of bins, or -1 if it is empty
+    excess: np.ndarray | None = None  # how many times those variances the residuals have shown
 
     def __len__(self) -> int:
         return len(self.totals)
@@ -131,7 +132,8 @@ class Bins:
     @property
     def powers(self) -> np.ndarray:
         """The variance s of each measurement."""
-        return self.weights * self.variances
+        powers = self.weights * self.variances
+        return powers if self.excess is None else powers * self.excess
 
     def measured(self, partitions: Sequence[Partition], weighted: bool) -> np.ndarray:
         """The measurements that the band's `partitions` hold, in any plane of this coverage.
@@ -142,13 +144,16 @@ class Bins:
         for selection in self.selections:
             partition, start = partitions[selection.partition], stop
             stop += int(selection.ranks.sum())
+            live = start + np.flatnonzero(self.index[start:stop] >= 0)
+            places = self.index[live] - selection.baselines.first_bins[0]
             if partition.is_exact:
                 means[start:stop] = concatenated(list(_exact_values(partition, selection)))
-                continue
-            live = start + np.flatnonzero(self.index[start:stop] >= 0)
-            units = np.sqrt(self.totals[live]) if weighted else np.float32(1)
-            places = self.index[live] - selection.baselines.first_bins[0]
-            means[live] = partition.values(places, units * np.sqrt(self.variances[live])) / units
+            else:
+                units = np.sqrt(self.totals[live]) if weighted else np.float32(1)
+                deviations = units * np.sqrt(self.variances[live])
+                means[live] = partition.values(places, deviations) / units
+            if partition.less is not None:
+                means[live] -= partition.less[places]
         means *= np.sqrt(self.weights)
         return means
 
@@ -166,7 +171,10 @@ class BinSums:
         self._sampling, self._selections = sampling, selections
         self._ranks = np.concatenate([selection.ranks for selection in selections])
         self._sums = np.zeros((int(self._ranks.sum()), 3))  # Σa, Σa²/w and ΣW
-        self._dropped = np.zeros(len(self._sums), bool)
+        asked, count = sampling.imaging.reweighting, len(self._sums)
+        self._dropped = np.zeros(count, bool)
+        self._selected = np.zeros(count if asked and asked.drops else 0, np.int32)  # visibilities
+        self._excesses = np.zeros((2, count if asked and asked.excess else 0))  # Σa·e and Σa/e
         self._numbers: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def add(self, binned: BinnedBlock) -> np.ndarray:
@@ -177,11 +185,24 @@ class BinSums:
         if binned.numbers:
             baseline = block.baseline.repeat(len(block.frequencies))
             self._numbers.append((baseline, binned.numbers[0].ravel(), binned.numbers[1].ravel()))
-        elif asked and (asked.ranges or asked.gains):
+        if asked and asked.drops:
             # A bin that holds any visibility that is not selected would bring it back.
-            unselected = replace(asked, limit=np.inf).selected(block)[0] < block.weights
-            self._dropped[binned.labels[unselected]] = True
+            selected = replace(asked, limit=np.inf).selected(block)[0] > 0
+            self._dropped[binned.labels[~selected & (block.weights > 0)]] = True
+            np.add.at(self._selected, binned.labels[selected], 1)
+        if asked and asked.excess:
+            live = binned.labels >= 0
+            weights, excess = binned.weights[live], asked.excess.of(block)[live]
+            for sums, values in zip(self._excesses, (excess, 1 / excess), strict=True):
+                np.add.at(sums, binned.labels[live], (weights * values).astype(float))
         return imaging
+
+    def selected(self) -> np.ndarray:
+        """How many selected visibilities are left, and how many went with their bins."""
+        if not len(self._selected):
+            return np.zeros(2, np.int64)
+        lost = self._selected[self._dropped].sum()
+        return np.array([self._selected.sum() - lost, lost])
 
     @cached_property
     def baseline(self) -> np.ndarray:
@@ -208,6 +229,11 @@ class BinSums:
         np.divide(squares, totals**2, out=variances, where=live, casting="same_kind")
         weights = (imaging / self._sampling.imaging_total).astype(np.float32)
         weights[self._dropped] = 0
+        excess = None
+        if self._excesses.size:
+            # A bin is as noisy as its worst visibilities make it, and not as its best.
+            excess, inverse = np.where(live, self._excesses / np.where(live, totals, 1), 1)
+            weights /= excess * inverse
         if self._numbers:
             index = concatenated([numbers[2] for numbers in self._numbers])
         else:
@@ -215,7 +241,7 @@ class BinSums:
             offsets = self._joined("first_bins") - (np.cumsum(counts) - counts)
             index[live] = offsets.repeat(counts) + np.arange(counts.sum())
         index = index.astype(np.int32 if index.max(initial=0) < 2**31 else np.int64)
-        return Bins(self._selections, totals.astype(np.float32), weights, variances, index)
+        return Bins(self._selections, totals.astype(np.float32), weights, variances, index, excess)
 
     def _joined(self, name: str) -> np.ndarray:
         return np.concatenate([getattr(chosen.baselines, name) for chosen in self._selections])

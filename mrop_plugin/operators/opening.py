@@ -1,6 +1,6 @@
 """From an archive to its bands, each with its weights worked out again and checked."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,11 +14,13 @@ from mrop_plugin.core.errors import ArchiveError, OptionError
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.geometry import FieldOfView
 from mrop_plugin.core.spectrum import Passband
+from mrop_plugin.core.warnings import Message
 from mrop_plugin.core.weighting import Reweighting
+from mrop_plugin.io.ms.selection import Selection
 from mrop_plugin.operators.analysis import NothingSelected, analyse
 from mrop_plugin.operators.cadence import shortest_interval
 from mrop_plugin.operators.probe import probe, same_probe
-from mrop_plugin.operators.sampling import Coverage, Sampling, WeightedBand
+from mrop_plugin.operators.sampling import Coverage, Sampling, Summary, WeightedBand
 from mrop_plugin.operators.wide_response import wide_response
 from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.workers import Workers
@@ -33,6 +35,7 @@ class OpenBand(WeightedBand):
     contents: Contents
     number: int
     record: BandRecord
+    less: np.ndarray | None = None  # a model's projections, which are taken from the data's
 
     @property
     def passband(self) -> Passband:
@@ -51,12 +54,13 @@ class OpenBand(WeightedBand):
 
     @cached_property
     def measurements(self) -> np.ndarray:
-        return self.contents.measurements(self.number, self.model.variance())
+        stored = self.contents.measurements(self.number, self.model.variance())
+        return stored if self.less is None else (stored - self.less).astype(stored.dtype)
 
     def of_plane(self, contents: Contents, record: BandRecord) -> "OpenBand":
         """The same band in another Stokes plane, whose `contents` have the same coverage."""
         partitions = contents.partitions(self.number)
-        return replace(self, contents=contents, record=record, partitions=partitions)
+        return replace(self, contents=contents, record=record, partitions=partitions, less=None)
 
     def cached(self, disk_cache: DiskCache) -> "OpenBand":
         return replace(self, sampling=self.sampling.cached(disk_cache))
@@ -135,6 +139,21 @@ def open_bands(
     """Those that hold data, one at a time."""
     live = (number for number, band in enumerate(contents.metadata.bands) if band.partitions)
     return filter(None, (open_band(contents, n, workers, weights=weights) for n in live))
+
+
+def cost_of(chosen: Selection, left: Sequence[Summary], contents: Contents) -> Iterator[str]:
+    """A warning of the visibilities that the bands which are `left` have lost with their bins."""
+    kept, lost = sum(s.left for s in left), sum(s.lost_with_bins for s in left)
+    whole = sum(band.visibilities for band in contents.metadata.bands)
+    if lost:
+        yield Message(
+            "{} leaves {:.1%} of the visibilities. A bin that is partly dropped goes wholly, and "
+            "that has cost {:,} of those that were chosen ({:.1%}).",
+            str(chosen),
+            kept / whole,
+            lost,
+            lost / (kept + lost),
+        )
 
 
 def _check(

@@ -89,6 +89,10 @@ class Summary:
     #: The image's noise, over what it would be if each visibility kept its own imaging weight
     binning_price: float
     shortest: float  # wavelengths: the shortest baseline that has weight
+    #: If the weights drop some visibilities: how many are left, and how many others were lost
+    #: since they share a bin with one that is dropped
+    left: int = 0
+    lost_with_bins: int = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,10 @@ from mrop_plugin.options.declaration import Accepts, OptionGroup
 @dataclass(frozen=True, kw_only=True)
 class GridOptions(OptionGroup):
     size: Annotated[
-        int | None, "Pixels a side; even. Default: 256.", Accepts(MIN_SIZE, MAX_SIZE)
+        int | str | None,
+        "Pixels a side; even. auto covers the primary beam to its first null, at the lowest "
+        "frequency. Default: 256.",
+        Accepts(MIN_SIZE, MAX_SIZE, word="auto"),
     ] = None
     cell: shared.Cell = None
 
@@ -87,15 +90,29 @@ class WeightOptions(OptionGroup):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DataOptions(OptionGroup):
-    data_column: Annotated[
-        str | None, "Column to read. Default: CORRECTED_DATA if it is there, else DATA."
-    ] = None
-    field: shared.Field = None
+class BinOptions(OptionGroup):
+    """The selections that also work on an archive's bins."""
+
     spw: Annotated[
         str | int | None, "Spectral windows and channels as in CASA, such as 0~3,5:10~50;60~63."
     ] = None
     scan: Annotated[str | int | None, "Scans as in CASA, such as 1,3~7."] = None
+    antenna: Annotated[
+        str | int | None, "Antennas and baselines as in CASA, such as !A05 or ea01&ea02;ea03."
+    ] = None
+    timerange: Annotated[
+        str | None,
+        "Times in UTC as in CASA, such as 2024/03/01/09:14:00~09:54:00 or >22:00:00. A ! in front "
+        "leaves them out.",
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataOptions(BinOptions):
+    data_column: Annotated[
+        str | None, "Column to read. Default: CORRECTED_DATA if it is there, else DATA."
+    ] = None
+    field: shared.Field = None
     uvrange: Annotated[
         str | None,
         "Baseline lengths as in CASA, such as 0~5km or >2klambda.",

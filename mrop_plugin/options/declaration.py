@@ -36,6 +36,7 @@ class Accepts:
     maximum: float | None = None
     choices: tuple[str, ...] = ()
     names: bool = False  # whether a built-in name will do in place of a path
+    word: str = ""  # one that will do in place of a number
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Option:
         many = any(get_origin(argument) in (Sequence, list) for argument in get_args(hint))
         required = declared.default is declared.empty
         default = None if required else declared.default
-        kind = "text" if accepts.names else kind
+        kind = "text" if accepts.names else "int" if accepts.word else kind
         positional = declared.kind is not declared.KEYWORD_ONLY
         return cls(declared.name, kind, many, meaning, accepts, default, required, positional)
 
@@ -197,12 +198,14 @@ def _indented(text: str) -> str:
 def _unmet(option: Option, value: Any) -> str | None:
     """What `value` should have been, if it is not."""
     accepts = option.accepts
+    if accepts.word and isinstance(value, str) and value == accepts.word:
+        return None
     if accepts.choices and value not in accepts.choices:
         return "one of " + ", ".join(accepts.choices)
     if option.kind == "path" and not (isinstance(value, str | os.PathLike) and os.fspath(value)):
         return "a path"
     if option.kind == "int" and not isinstance(value, Integral):
-        return "a whole number"
+        return "a whole number" + f" or {accepts.word}" * bool(accepts.word)
     if option.kind == "float" and not (isinstance(value, Real) and math.isfinite(value)):
         return "a finite number"
     if accepts.minimum is not None and value < accepts.minimum:

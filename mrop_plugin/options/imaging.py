@@ -21,7 +21,7 @@ class ImageOptions(OptionGroup):
     against: Annotated[
         Paths | None,
         "The Measurement Set that the archive was made from (repeat for several). Writes the "
-        "model's residual against it as PREFIX-against.fits.",
+        "model's residual against it as PREFIX-against.fits, and warns of what `check` would find.",
     ] = None
     resume: Annotated[bool, "Go on from an interrupted run's last cycle."] = False
     mask: Annotated[
@@ -47,6 +47,12 @@ class ImageOptions(OptionGroup):
         Accepts(names=True),
     ] = None
     gains: shared.GainsPath = None
+    subtract: shared.Subtract = None
+    reweight: Annotated[
+        bool,
+        "Weight down the bins whose residuals show bad data, image again, and name the worst "
+        "antennas, times and frequencies.",
+    ] = False
     skip_damaged: shared.SkipDamaged = False
 
     def __post_init__(self) -> None:
@@ -56,9 +62,12 @@ class ImageOptions(OptionGroup):
             "--resume": self.resume,
             "--mask": self.mask,
             "--terms": self.terms,
+            "--reweight": self.reweight,
         }
         if self.dirty_only and (name := next(filter(needs.get, needs), None)):
             raise OptionError(f"{name} needs a model, and --dirty-only makes none: leave one out.")
+        if self.against and self.subtract:
+            raise OptionError("--against needs the whole sky's model: leave out --subtract.")
         if str(self.out).endswith("/"):
             raise OptionError(
                 f"--out is the start of the files' names, not a folder: try {self.out}sky."

@@ -38,6 +38,9 @@ class Result:
         """The object that `--json` prints."""
         return _plain(self)
 
+    def _exit_status(self) -> int:
+        return 0
+
     def _lines(self) -> list[tuple[str, str]]:
         """The closing lines, as (label, text)."""
         return []

@@ -17,6 +17,11 @@ Field = Annotated[str | int | None, "Field, by name or number. Needed if there a
 Seed = Annotated[int | None, "Seed of the random numbers. Default: 0.", Accepts(0, 2**63 - 1)]
 Threads = Annotated[int | None, "Threads to use. Default: all usable cores.", Accepts(1, 4096)]
 GainsPath = Annotated[PathLike | None, "The PREFIX-gains.npz of selfcal, to calibrate the data by."]
+Subtract = Annotated[
+    Paths | None,
+    "A model to take out of the data first: the prefix of an imaging run, or FITS images in "
+    "Jy/pixel, as for predict.",
+]
 SkipDamaged = Annotated[bool, "Leave out the partitions of an archive that are damaged, and warn."]
 Overwrite = Annotated[bool, "Replace the output if it exists."]
 

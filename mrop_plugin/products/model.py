@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -13,12 +13,14 @@ from astropy.io.fits import Header
 from mrop_plugin.core.errors import DataError
 from mrop_plugin.core.geometry import Direction
 from mrop_plugin.core.limits import MAX_TERMS
+from mrop_plugin.core.linear import weighted_sum
 from mrop_plugin.core.stokes import PLANES
 from mrop_plugin.core.units import FREQUENCY_UNITS
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.products.fits import FitsImage, read_image
 from mrop_plugin.products.model_files import (
     NAME,
+    SUBTRACTED_CARD,
     TERMS_CARD,
     left_over,
     model_files,
@@ -29,6 +31,7 @@ from mrop_plugin.runtime.memory import require_memory
 
 # As fine as the complex64 that is stored.
 _ACCURACY = 1e-7
+_COARSEST, _SOURCE_PIXELS = 1e-2, 16
 _BYTES_PER_PIXEL = 100
 _UNITS = ("JY/PIXEL", "JY/PIX", "JY", "JYPIXEL-1", "JYPIX-1", "")
 # Cards that would give the pixels other directions, with the values at which they do not.
@@ -59,6 +62,7 @@ class BandModel:
     terms: int = 0  # how many it was made from
     flagged: bool = False  # whether it was made from no data
     stokes: str = "I"
+    partial: bool = False  # whether it is only what another model had left
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,26 +86,59 @@ class SkyModel:
         # Where bands overlap, the nearer centre decides.
         return np.lexsort((offsets, gaps))[:, 0]
 
-    def visibilities(self, uvw: np.ndarray, frequencies: np.ndarray, threads: int) -> np.ndarray:
-        """(row, channel), for channels in any order; zero where UVW is not finite."""
+    def visibilities(
+        self, uvw: np.ndarray, frequencies: np.ndarray, threads: int, error: float = 0.0
+    ) -> np.ndarray:
+        """(row, channel), for channels in any order; zero where UVW is not finite.
+
+        They may have an rms `error` of so many Jy, if that is quicker.
+        """
         values = np.zeros((len(uvw), len(frequencies)), np.complex64)
-        for model, factors in self._spectra(frequencies):
+        for model, factors in self._spectra(frequencies, orthogonal=bool(error)):
             channels = np.flatnonzero(factors)
             channels = channels[np.argsort(frequencies[channels])]
-            if len(channels):
-                gridder = WGridder(model.pixels.shape, model.cell, _ACCURACY)
+            # Sources add in quadrature on all but the shortest baselines.
+            size = len(channels) and _root_power(model.pixels) * abs(factors).max()
+            if size > error:
+                accuracy = min(max(error / size, _ACCURACY), _COARSEST)
+                gridder = WGridder(model.pixels.shape, model.cell, accuracy)
                 degridded = gridder.degrid(
                     model.pixels, uvw, frequencies[channels], threads=threads
                 )
-                values[:, channels] += degridded * factors[channels]
+                whole = np.array_equal(channels, np.arange(len(frequencies)))
+                degridded *= factors[channels]
+                values[:, slice(None) if whole else channels] += degridded
         return values
 
-    def _spectra(self, frequencies: np.ndarray) -> list[tuple[BandModel, np.ndarray]]:
-        """Each image, with its factor in each channel."""
-        if self.terms:
-            return [(term, _logs(term, frequencies) ** n) for n, term in enumerate(self.terms)]
+    def at(self, frequency: float) -> BandModel:
+        """The band that holds it, or the nearest."""
+        return self.bands[int(self.band_of(np.array([frequency]))[0])]
+
+    def _spectra(
+        self, frequencies: np.ndarray, orthogonal: bool
+    ) -> Iterable[tuple[BandModel, np.ndarray]]:
+        """Each image, with its factor in each channel.
+
+        Terms that are `orthogonal` across those channels fall quickly, so the last may be left out.
+        """
+        if terms := self.terms:
+            powers = np.array([_logs(term, frequencies) ** n for n, term in enumerate(terms)])
+            if not orthogonal:
+                return zip(terms, powers, strict=True)
+            spectra, mixes = np.linalg.qr(powers.T)
+            images = (weighted_sum(mix, (term.pixels for term in terms)) for mix in mixes)
+            return zip(
+                (replace(terms[0], pixels=image) for image in images), spectra.T, strict=True
+            )
         owners = self.band_of(frequencies)
         return [(band, owners == number) for number, band in enumerate(self.bands)]
+
+
+def _root_power(pixels: np.ndarray) -> float:
+    """The root of the sum of squares of the fluxes in small squares, which stand for sources."""
+    for axis, length in enumerate(pixels.shape):
+        pixels = np.add.reduceat(abs(pixels), np.arange(0, length, _SOURCE_PIXELS), axis, float)
+    return float(np.sqrt(np.sum(pixels**2)))
 
 
 def read_model(sources: Sequence[Path]) -> dict[str, SkyModel]:
@@ -120,6 +157,10 @@ def read_model(sources: Sequence[Path]) -> dict[str, SkyModel]:
         for plane, planes in bands.items()
         if planes
     }
+
+
+def files_of(skies: Mapping[str, SkyModel]) -> list[Path]:
+    return [image.path for sky in skies.values() for image in (*sky.bands, *sky.terms)]
 
 
 def _plane_of(bands: list[BandModel], warnings: list[str]) -> SkyModel:
@@ -199,7 +240,8 @@ def _band(path: Path, image: FitsImage) -> BandModel:
         ) from error
     terms = count if isinstance(count := header.get(TERMS_CARD), int) else 0
     flagged = header.get("NVIS") == 0
-    return BandModel(path, pixels, cell, centre, frequency, abs(bandwidth), terms, flagged, stokes)
+    about = terms, flagged, stokes, header.get(SUBTRACTED_CARD) is True
+    return BandModel(path, pixels, cell, centre, frequency, abs(bandwidth), *about)
 
 
 def _centre(path: Path, header: Header) -> Direction:

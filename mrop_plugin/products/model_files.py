@@ -14,6 +14,8 @@ from mrop_plugin.core.text import named
 
 #: Cards of a model: the spectral terms that it was made from; and its run's bands and planes.
 TERMS_CARD, BANDS_CARD, PLANES_CARD = "NTERMS", "NBANDS", "PLANES"
+#: The card of a run that took another model out first.
+SUBTRACTED_CARD = "SUBTRACT"
 #: A model's prefix, its band and its plane's letter.
 NAME = re.compile(r"^(.*?)(-\d{4}|-MFS)?(-[IQUV])?-model\.fits$", re.DOTALL)
 

@@ -27,13 +27,14 @@ _uses = count()
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """The name of a function in `summary`, and its arguments."""
+    """The name of a function that draws, its arguments, and its module."""
 
     function: str
     arguments: tuple
+    module: str = _DRAWINGS
 
     def figure(self) -> "Figure":
-        return getattr(import_module(_DRAWINGS), self.function)(*self.arguments)
+        return getattr(import_module(self.module), self.function)(*self.arguments)
 
     def png(self) -> bytes:
         stream = io.BytesIO()

@@ -15,16 +15,14 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from mrop_plugin.core.gains import SOLVED, Gains
 from mrop_plugin.core.noise import robust_rms
 from mrop_plugin.core.text import ascii_only
-from mrop_plugin.core.units import ANGLE_UNITS, MS_EPOCH
+from mrop_plugin.core.units import MS_EPOCH
 from mrop_plugin.products.gain_file import as_arrays
+from mrop_plugin.products.panels import finite, new_figure, panel, reduced, show, thinned
 from mrop_plugin.solvers.state import Cycle
 
-_PANEL_INCHES = 5.0
-_HEIGHT_INCHES = 4.6
-_MOST_PIXELS = 512
 # The length of a line for the polarisation's angle, as a part of the image's width.
 _TICK = 0.024
-_LONGEST_TITLE, _MOST_NAMES = 110, 28
+_MOST_NAMES = 28
 _LATEST = 1e11  # seconds
 # The stretch ends at this quantile, and takes the noise to be at least this part of the peak.
 _SATURATED, _FAINTEST = 0.9995, 1e-6
@@ -42,19 +40,19 @@ def summary_figure(
 
     `linear` is the polarised intensity, its noise, and rows of y, x and angle to draw.
     """
-    figure = _figure(3 + bool(linear), title)
-    restored, residual = _finite(restored), _finite(residual)
+    figure = new_figure(3 + bool(linear), title)
+    restored, residual = finite(restored), finite(residual)
     noise = robust_rms(residual)
     axes = _stretched(figure, 0, restored, noise, cell, "Restored image")
     if linear:
         _ticks(axes, linear[2], restored.shape)
-        _stretched(figure, 1, _finite(linear[0]), linear[1], cell, "Polarised intensity")
+        _stretched(figure, 1, finite(linear[0]), linear[1], cell, "Polarised intensity")
     rms = math.sqrt(np.mean(np.square(residual, dtype=float)))
     label = f"Residual, Jy/beam (rms {rms:.2g})"
     norm = Normalize(-4 * rms or -1, 4 * rms or 1)
     place = 1 + bool(linear)
-    _show(figure, place, _thinned(residual), residual.shape, cell, norm, "RdBu_r", label)
-    _convergence(_panel(figure, place + 1, 0.75, 3.9), history)
+    show(figure, place, thinned(residual), residual.shape, cell, norm, "RdBu_r", label)
+    _convergence(panel(figure, place + 1, 0.75, 3.9), history)
     return figure
 
 
@@ -64,13 +62,13 @@ def _stretched(
     peak = float(abs(image).max())
     noise = max(noise, _FAINTEST * peak) or 1
     # A square shows its brightest pixel only if that is a source, or the noise would look raised.
-    brightest = _reduced(image)
-    shown = np.where(brightest > 5 * noise, brightest, _thinned(image))
+    brightest = reduced(image)
+    shown = np.where(brightest > 5 * noise, brightest, thinned(image))
     top = max(10 * noise, min(peak, float(np.quantile(shown, _SATURATED))))
     low = min(-3 * noise, np.quantile(shown, 1 - _SATURATED))
     norm = AsinhNorm(3 * noise, low if image.min() < 0 else 0, top)
     label = f"{name}, Jy/beam (peak {image.max():.3g})"
-    return _show(figure, place, shown, image.shape, cell, norm, "inferno", label)
+    return show(figure, place, shown, image.shape, cell, norm, "inferno", label)
 
 
 def _ticks(axes: Axes, ticks: np.ndarray, shape: tuple[int, ...]) -> None:
@@ -85,12 +83,12 @@ def _ticks(axes: Axes, ticks: np.ndarray, shape: tuple[int, ...]) -> None:
 
 def dirty_figure(dirty: np.ndarray, psf: np.ndarray, cell: float, title: str) -> Figure:
     """The dirty image beside the PSF."""
-    figure = _figure(2, title)
+    figure = new_figure(2, title)
     for place, (image, label) in enumerate([(dirty, "Dirty image, Jy/beam"), (psf, "PSF")]):
-        image = _finite(image)
+        image = finite(image)
         low, high = float(image.min()), float(image.max())
         norm = Normalize(low, high if high > low else low + 1)
-        _show(figure, place, _reduced(image), image.shape, cell, norm, "inferno", label)
+        show(figure, place, reduced(image), image.shape, cell, norm, "inferno", label)
     return figure
 
 
@@ -109,12 +107,12 @@ def gains_figure(gains: Gains, field: str) -> Figure:
         label: array for label, array in shown.items() if array.any() or label.startswith("Phase")
     }
     day = MS_EPOCH + timedelta(seconds=float(np.clip(gains.times[0], 0, _LATEST)))
-    figure = _figure(len(shown), f"Gains of {field or 'the field'}, from {day:%Y-%m-%d}")
+    figure = new_figure(len(shown), f"Gains of {field or 'the field'}, from {day:%Y-%m-%d}")
     ticks = np.unique(np.linspace(0, count - 1, 4).round().astype(int))
     named = range(0, len(gains.antennas), -(-len(gains.antennas) // _MOST_NAMES))
     for place, (label, own) in enumerate(shown.items()):
         solved = own[gains.flags == SOLVED] if SOLVED in gains.flags else own
-        axes, reach = _panel(figure, place, 0.75, 3.35), np.quantile(abs(solved), 0.995) or 1
+        axes, reach = panel(figure, place, 0.75, 3.35), np.quantile(abs(solved), 0.995) or 1
         axes.set_facecolor("grey")
         style: dict[str, Any] = {"aspect": "auto", "cmap": "RdBu_r", "interpolation": "nearest"}
         drawn = axes.imshow(np.ma.array(own, mask=gains.flags).T, vmin=-reach, vmax=reach, **style)
@@ -124,66 +122,8 @@ def gains_figure(gains: Gains, field: str) -> Figure:
         names = [ascii_only(gains.antennas[number])[:8] for number in named]
         axes.set_yticks(named, names, fontsize="x-small", parse_math=False)
         axes.set_xlabel(f"{count:,} solution(s), by UTC, with any gaps closed up")
-        figure.colorbar(drawn, cax=_panel(figure, place, 4.16, 0.13))
+        figure.colorbar(drawn, cax=panel(figure, place, 4.16, 0.13))
     return figure
-
-
-def _figure(panels: int, title: str) -> Figure:
-    figure = Figure(figsize=(panels * _PANEL_INCHES, _HEIGHT_INCHES))
-    # The font has Latin, Greek and Cyrillic letters; matplotlib warns of each that it lacks.
-    text = "".join(c if c.isprintable() and _in_font(c) else ascii_only(c) for c in title)
-    if len(text) > _LONGEST_TITLE:
-        text = text[: _LONGEST_TITLE - 1] + "…"
-    figure.suptitle(text, y=0.975, parse_math=False, usetex=False)
-    return figure
-
-
-def _in_font(character: str) -> bool:
-    return character <= "ſ" or "Α" <= character <= "ω" or "Ѐ" <= character <= "џ"
-
-
-def _panel(figure: Figure, place: int, left: float, width: float) -> Axes:
-    """Axes at fixed inches: an automatic layout would draw the whole figure twice."""
-    across = figure.get_figwidth()
-    start = (place * _PANEL_INCHES + left) / across
-    return figure.add_axes((start, 0.55 / _HEIGHT_INCHES, width / across, 3.35 / _HEIGHT_INCHES))
-
-
-def _show(
-    figure: Figure,
-    place: int,
-    pixels: np.ndarray,
-    shape: tuple[int, ...],
-    cell: float,
-    norm: Normalize,
-    colours: str,
-    label: str,
-) -> Axes:
-    ny, nx = shape
-    units = ("deg", "arcmin", "arcsec")
-    unit = next((u for u in units if nx * cell >= 4 * ANGLE_UNITS[u]), "mas")
-    step = cell / ANGLE_UNITS[unit]
-    east, south = (nx // 2 + 0.5) * step, -(ny // 2 + 0.5) * step
-    axes = _panel(figure, place, 0.75, 3.35)
-    drawn = axes.imshow(
-        np.maximum(pixels, norm.vmin or 0),
-        origin="lower",
-        extent=(east, east - nx * step, south, south + ny * step),
-        norm=norm,
-        cmap=colours,
-    )
-    axes.set_title(label, fontsize="medium", y=1)
-    axes.set(xlabel=f"East, {unit}", ylabel=f"North, {unit}")
-    axes.locator_params(nbins=5)
-    bar = figure.colorbar(drawn, cax=_panel(figure, place, 4.16, 0.13))
-    bar.minorticks_off()
-    if isinstance(norm, AsinhNorm):
-        low, high = math.log10(norm.linear_width / 2), math.log10(norm.vmax or 1)
-        bar.set_ticks([0, *10.0 ** np.arange(math.ceil(low), math.floor(high) + 1)])
-    else:
-        bar.formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
-        bar.ax.yaxis.set_offset_position("left")
-    return axes
 
 
 def _convergence(axes: Axes, history: Sequence[Sequence[Cycle]]) -> None:
@@ -206,24 +146,3 @@ def _convergence(axes: Axes, history: Sequence[Sequence[Cycle]]) -> None:
         axes.yaxis.set_minor_locator(NullLocator())
     axes.grid(alpha=0.3)
     axes.legend(loc="upper right", fontsize="small")
-
-
-def _finite(image: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(np.asarray(image), posinf=0, neginf=0)
-
-
-def _stride(image: np.ndarray) -> int:
-    return math.ceil(max(image.shape) / _MOST_PIXELS)
-
-
-def _reduced(image: np.ndarray) -> np.ndarray:
-    """The brightest pixel of each small square, so that point sources survive."""
-    stride = _stride(image)
-    for axis, length in enumerate(image.shape):
-        image = np.maximum.reduceat(image, np.arange(0, length, stride), axis)
-    return image
-
-
-def _thinned(image: np.ndarray) -> np.ndarray:
-    """Evenly spaced pixels, which keep the noise's rms."""
-    return image[:: _stride(image), :: _stride(image)]

@@ -28,6 +28,11 @@ class Workers:
         """What all the machines together may keep between uses."""
         return self.memory / 4 * self.machines
 
+    @property
+    def here(self) -> "Workers":
+        """For work that cannot leave this process."""
+        return Workers(self.local_threads, self.memory, self.local_threads)
+
     def width(self, item_bytes: float) -> int:
         """How many items of that size may be in hand at once, within half of the budget."""
         return max(1, min(self.threads, int(self.memory / 2 / max(item_bytes, 1))))

@@ -69,6 +69,11 @@ class Model:
         """Whether each measurement is one bin, which can still be flagged or reweighted."""
         return cls.stores in ("bins", "visibilities")
 
+    @classmethod
+    def keeps_weights_open(cls) -> bool:
+        """Whether each measurement still has its own baseline, times and channels."""
+        return cls.keeps_bins() and cls.keeps_frequencies
+
     def resolve(self, settings: SensingSettings) -> SensingSettings:
         """`settings` with `measurements` filled in. Must leave its own result unchanged."""
         return replace(settings, measurements=settings.measurements or self.layout.geometry.pixels)

@@ -3,6 +3,7 @@
 COMMANDS = (
     "compress",
     "image",
+    "check",
     "selfcal",
     "export",
     "info",

@@ -22,8 +22,7 @@ def compress(
     """Compress Measurement Sets into one archive, which is enough to image them.
 
     The field of view and the flags are fixed for good, as are the weights if it projects, and
-    only the planes of --stokes are kept. Check the archive with `image --against` before deleting
-    anything.
+    only the planes of --stokes are kept. Run `check` before deleting anything.
     """
     from mrop_plugin.compression.run import compress_sets
 

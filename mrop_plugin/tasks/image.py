@@ -27,6 +27,7 @@ def image(
     From Measurement Sets it takes `compress`'s options, and is classical unless one of them asks
     for compression. An archive takes another --size and --cell, and if it is not projected other
     --weighting, --robust, --taper and --uvrange; the default of each is then the archive's own.
+    --antenna, --timerange, --scan and --spw then drop its bins.
     Several archives make one image, each weighted by its noise.
     """
     # First of all, so that Matplotlib loads there while numba loads here.

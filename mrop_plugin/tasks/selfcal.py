@@ -13,11 +13,16 @@ from mrop_plugin.products.picture import painter
 from mrop_plugin.runtime.threads import usable_cores
 
 
-@command_with_groups(without=("dirty_only",))
+@command_with_groups(without=("dirty_only", "subtract"))
 def selfcal(
     inputs: Annotated[Paths, "Archives of one field, or Measurement Sets."],
     *,
     asked: ImageOptions,
+    model: Annotated[
+        Paths | None,
+        "The sky to solve the first phases on: the prefix of an imaging run, or FITS images in "
+        "Jy/pixel, as for predict. Default: the archive's own first image.",
+    ] = None,
     interval: Annotated[
         Measure | None,
         "Time between an antenna's gains, such as 60s. Default: the shortest that the archive and "
@@ -44,7 +49,7 @@ def selfcal(
         from mrop_plugin.calibration.solver import Wanted
         from mrop_plugin.imaging.run import prepared
 
-        wanted = Wanted(seconds, bool(amplitude), int(rounds))
+        wanted = Wanted(seconds, bool(amplitude), int(rounds), as_paths(model or []))
         further = selfcal_files(as_path(asked.out))
         with prepared(as_paths(inputs), asked, solver.settings(), choices, machine, further) as run:
             return self_calibrate(run, wanted, asked.resume, paint)

@@ -32,6 +32,8 @@ class Settings:
     def __init__(self, asked: AcquisitionOptions, choices: ArchiveOptions) -> None:
         self.path, self.overwrite = as_path(asked.out).absolute(), bool(asked.overwrite)
         self.recipe = Recipe.of(choices)
+        if self.recipe.size_from == "auto":
+            raise OptionError("An accumulator knows no primary beam: give size a number.")
         assert self.recipe.cell is not None
         self.geometry = Geometry(self.recipe.size, self.recipe.cell)
         self.centre = _direction(asked.phase_centre)

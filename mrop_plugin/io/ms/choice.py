@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from mrop_plugin.core.errors import DataError
+from mrop_plugin.io.antenna_selection import AntennaTable, require_antennas
 from mrop_plugin.io.ms import metadata
 from mrop_plugin.io.ms.index import RowRanges, read_runs
-from mrop_plugin.io.ms.selection import Selection, choose_channels, choose_fields
+from mrop_plugin.io.ms.selection import Selection, choose_channels, choose_fields, unmatched_items
 from mrop_plugin.io.spelling import parse_scans, parse_spw
+from mrop_plugin.io.time_selection import chosen_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,19 +33,27 @@ def check_terms(files: list[File], selection: Selection) -> None:
     """A slip in one item of a list must not pass as a smaller selection."""
     windows = [setup.spectrum for file in files for setup in file.setups.values()]
     scans = [int(scan) for file in files for scan in np.unique(file.runs.scan)]
-    empty = [
-        f"--scan {t.text}" for t in parse_scans(selection.scan) if not any(map(t.matches, scans))
-    ]
-    for term in parse_spw(selection.spw):
-        for part in term.channels or [None]:
-            alone = replace(term, channels=(part,) if part else ())
-            if not any(len(choose_channels([alone], window)) for window in windows):
-                empty.append(f"--spw {term.text}" + (f":{part.text}" if part else ""))
-    if empty:
+    if selection.antenna:
+        require_antennas(selection.antenna, [antenna_table(file.path) for file in files])
+    if empty := unmatched_items(selection, windows, scans):
         raise DataError(f"{empty[0]} selects nothing. {contents(files)} Choose among those.")
 
 
-def select(file: File, selection: Selection) -> RowRanges:
+def antenna_table(path: Path) -> AntennaTable:
+    labels = metadata.read_antennas(path)[0]
+    return AntennaTable(labels, range(len(labels)))
+
+
+def within_timerange(files: list[File], timerange: str) -> list[File]:
+    """With only the rows of those times. A time with no date is placed by all the `files`."""
+    if not timerange:
+        return files
+    chosen = chosen_times(timerange, [file.runs.time for file in files])
+    return [replace(file, runs=file.runs[kept]) for file, kept in zip(files, chosen, strict=True)]
+
+
+def rows_of(file: File, selection: Selection) -> RowRanges:
+    """Those of its fields, windows and scans."""
     runs, scans, spw = file.runs, parse_scans(selection.scan), parse_spw(selection.spw)
     keep = np.isin(runs.field, choose_fields(selection.field, file.fields))
     named = [d for d, setup in file.setups.items() if len(choose_channels(spw, setup.spectrum))]
@@ -51,13 +61,19 @@ def select(file: File, selection: Selection) -> RowRanges:
     if scans:
         wanted = [s for s in np.unique(runs.scan) if any(term.matches(s) for term in scans)]
         keep &= np.isin(runs.scan, wanted)
-    fields = {int(f): file.fields[f] for f in np.unique(runs.field[keep])}
+    return runs[keep]
+
+
+def select(file: File, selection: Selection) -> RowRanges:
+    """`rows_of`, which must be of one field unless it names them."""
+    runs = rows_of(file, selection)
+    fields = {int(f): file.fields[f] for f in np.unique(runs.field)}
     if not selection.field and len(set(fields.values())) > 1:
         raise DataError(
             f"{file.path} holds {len(fields)} fields ({field_list(fields)}): "
             "choose one with --field."
         )
-    return runs[keep]
+    return runs
 
 
 def field_list(fields: dict[int, str]) -> str:

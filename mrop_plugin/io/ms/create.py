@@ -45,28 +45,40 @@ def require_space(path: Path, needed_bytes: int, remedy: str) -> None:
         )
 
 
-def stored_bytes(rows: int, channels: int, hands: int, weight_spectrum: bool) -> int:
-    """About how large a set will be."""
-    return round(rows * (54 + hands * (8 + channels * (8.125 + 4 * weight_spectrum)))) + 2_000_000
+def stored_bytes(rows: int, channels: int, hands: int, spectra: int) -> int:
+    """About how large a set will be. `spectra` is as for `create_set`."""
+    return round(rows * (54 + hands * (8 + channels * (8.125 + 4 * spectra)))) + 2_000_000
 
 
-def create_set(
-    path: Path, header: Header, blocks: Iterable[Rows], weight_spectrum: bool = False
-) -> None:
-    """Write `blocks` straight to `path`, which should be a hidden name. Raises `OSError`."""
+def create_set(path: Path, header: Header, blocks: Iterable[Rows], spectra: int = 0) -> None:
+    """Write `blocks` straight to `path`, which should be a hidden name. Raises `OSError`.
+
+    `spectra` is 1 for a WEIGHT_SPECTRUM, and 2 for a SIGMA_SPECTRUM too.
+    """
     try:
-        main = _empty_set(path, header, weight_spectrum)
+        main = _empty_set(path, header, spectra)
         with _closed_or_dropped(main):
-            start, end = math.inf, -math.inf
+            times = set[float]()
             for rows in blocks:
-                _append(main, rows, header, weight_spectrum)
-                start, end = min(start, rows.time[0]), max(end, rows.time[-1])
-            main.putkeyword(ROWS_KEYWORD, main.nrows())
-            ends = header.periods_at(np.array([start, end]))[0] * [-0.5, 0.5] + [start, end]
-            write_subtables(path, header, ends)
+                _append(main, rows, header, spectra)
+                times.update(np.unique(rows.time).tolist())
+            main.putkeywords({ROWS_KEYWORD: main.nrows(), **header.keywords})
+            write_subtables(path, header, _spans(header, np.array(sorted(times))))
+            if header.carried.get("SOURCE"):
+                main.putkeyword("SOURCE", f"Table: {path / 'SOURCE'}")
     except RuntimeError as error:
         # casacore has this one exception for everything, a full disk included.
         raise OSError(str(error).strip()) from error
+
+
+def _spans(header: Header, times: np.ndarray) -> np.ndarray:
+    """(observation, 2) when each starts and stops. One with no rows takes that of them all."""
+    intervals, _, observations = header.periods_at(times)
+    edges, spans = times + np.outer([-0.5, 0.5], intervals), []
+    for number in range(1 + max(period.observation for period in header.periods)):
+        within = edges[:, observations == number] if number in observations else edges
+        spans.append([within.min(), within.max()])
+    return np.array(spans)
 
 
 @contextmanager
@@ -84,12 +96,13 @@ def _closed_or_dropped(main: tables.table) -> Iterator[None]:
 
 
 # The incremental storage manager repeats a value until it is given another.
-_ZEROS = ("ARRAY_ID", "FEED1", "FEED2", "FIELD_ID", "OBSERVATION_ID")
+_ZEROS = ("ARRAY_ID", "FEED1", "FEED2", "FIELD_ID")
 _CONSTANTS = dict.fromkeys(_ZEROS, 0) | {"PROCESSOR_ID": -1, "STATE_ID": -1}
-_SELDOM_CHANGED = ("DATA_DESC_ID", "SCAN_NUMBER", "EXPOSURE", "INTERVAL")
+_SELDOM_CHANGED = ("DATA_DESC_ID", "SCAN_NUMBER", "OBSERVATION_ID", "EXPOSURE", "INTERVAL")
+_SPECTRA = "WEIGHT_SPECTRUM", "SIGMA_SPECTRUM"
 
 
-def _empty_set(path: Path, header: Header, weight_spectrum: bool) -> tables.table:
+def _empty_set(path: Path, header: Header, spectra: int) -> tables.table:
     channels, *narrower = sorted(
         {len(window.frequencies) for window in header.windows}, reverse=True
     )
@@ -100,8 +113,7 @@ def _empty_set(path: Path, header: Header, weight_spectrum: bool) -> tables.tabl
         "WEIGHT": ("float", [hands]),
         "SIGMA": ("float", [hands]),
     }
-    if weight_spectrum:
-        tiled["WEIGHT_SPECTRUM"] = ("float", [channels, hands])
+    tiled |= dict.fromkeys(_SPECTRA[:spectra], ("float", [channels, hands]))
     description, seldom = tables.required_ms_desc("MAIN"), [*_CONSTANTS, *_SELDOM_CHANGED]
     managers: list[dict[str, Any]] = [
         {"TYPE": "IncrementalStMan", "NAME": "Constants", "COLUMNS": seldom}
@@ -132,12 +144,13 @@ def _empty_set(path: Path, header: Header, weight_spectrum: bool) -> tables.tabl
     return tables.default_ms(str(path), description, layout)
 
 
-def _append(main: tables.table, rows: Rows, header: Header, weight_spectrum: bool) -> None:
+def _append(main: tables.table, rows: Rows, header: Header, spectra: int) -> None:
     start, count = main.nrows(), len(rows.time)
     main.addrows(count)
-    intervals, scans = header.periods_at(rows.time)
-    for row in np.flatnonzero(np.r_[True, (np.diff(intervals) != 0) | (np.diff(scans) != 0)]):
-        values = rows.window, int(scans[row]), float(intervals[row]), float(intervals[row])
+    periods = header.periods_at(rows.time)
+    for row in np.flatnonzero(np.r_[True, np.diff(periods).any(axis=0)]):
+        interval, scan, observation = periods[:, row].tolist()
+        values = rows.window, int(scan), int(observation), interval, interval
         for name, value in (*_CONSTANTS.items(), *zip(_SELDOM_CHANGED, values, strict=True)):
             main.putcell(name, start + int(row), value)
     flags, weights = (
@@ -157,10 +170,14 @@ def _append(main: tables.table, rows: Rows, header: Header, weight_spectrum: boo
         "FLAG": flags,
         "FLAG_ROW": flags.all(axis=(1, 2)),
         "WEIGHT": weight,
-        # CASA writes −1 for the SIGMA of a weight of 0.
-        "SIGMA": np.divide(1, np.sqrt(weight), np.full_like(weight, -1), where=weight > 0),
+        "SIGMA": _sigmas(weight),
     }
-    if weight_spectrum:
-        columns["WEIGHT_SPECTRUM"] = weights
     for name, values in columns.items():
         main.putcol(name, values, start, count)
+    for name in _SPECTRA[:spectra]:
+        main.putcol(name, weights if name == _SPECTRA[0] else _sigmas(weights), start, count)
+
+
+def _sigmas(weights: np.ndarray) -> np.ndarray:
+    """CASA writes −1 for a weight of 0."""
+    return np.divide(1, np.sqrt(weights), np.full_like(weights, -1), where=weights > 0)

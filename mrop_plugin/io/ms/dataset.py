@@ -4,7 +4,7 @@ Antennas are put in the order of their names and channels in the order of their 
 that nothing later depends on how the observation was stored.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
@@ -18,9 +18,18 @@ from mrop_plugin.core.limits import MAX_ANTENNAS
 from mrop_plugin.core.stokes import PLANES
 from mrop_plugin.core.text import named
 from mrop_plugin.core.warnings import MOVING_CENTRE
-from mrop_plugin.io.ms import metadata
+from mrop_plugin.io.antenna_selection import chosen_baselines
+from mrop_plugin.io.ms import exports, metadata
 from mrop_plugin.io.ms.centres import Pointing, read_pointing, require_one_centre
-from mrop_plugin.io.ms.choice import File, check_terms, contents, open_file, select
+from mrop_plugin.io.ms.choice import (
+    File,
+    antenna_table,
+    check_terms,
+    contents,
+    open_file,
+    select,
+    within_timerange,
+)
 from mrop_plugin.io.ms.feeds import check_feeds
 from mrop_plugin.io.ms.index import RowRanges
 from mrop_plugin.io.ms.selection import Selection, choose_channels
@@ -40,6 +49,7 @@ class StoredWindow:
     setup: metadata.Setup
     channels: np.ndarray  # the chosen ones, by rising frequency
     antennas: np.ndarray  # the observation's number for each of the file's
+    baselines: np.ndarray  # (antenna, antenna) those that are chosen, by the file's numbers
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -60,6 +70,12 @@ class Dataset:
     antennas: list[str]
     positions: np.ndarray
     warnings: list[str]
+    exports: Mapping[Path, np.ndarray]  # as `stated_noises` gives them
+
+    @property
+    def states_noise(self) -> bool:
+        """Whether all its sets are exports that do so."""
+        return all(self.exports.get(path, np.zeros(0)).size for path in self.paths)
 
     @property
     def paths(self) -> list[Path]:
@@ -106,6 +122,18 @@ class Dataset:
         return [int(runs.length.sum()) * len(source.channels) for source, runs in pairs]
 
 
+def open_files(paths: Sequence[Path]) -> list[File]:
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise OptionError("A Measurement Set is named twice, which would double it: name it once.")
+    files = [open_file(path) for path in paths]
+    for file in files:
+        if not np.isfinite(file.runs.time).all():
+            raise DataError(
+                f"{file.path} has rows whose TIME is not a number: export the set again."
+            )
+    return files
+
+
 def open_dataset(
     paths: Sequence[Path],
     selection: Selection,
@@ -118,21 +146,28 @@ def open_dataset(
     Without `check_data` the data column is not touched, and may be empty or absent. Without
     `check_items` an item of the selection may match nothing, as in some archives' it does.
     """
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise OptionError("A Measurement Set is named twice, which would double it: name it once.")
-    files = [open_file(path) for path in paths]
-    for file in files:
-        if not np.isfinite(file.runs.time).all():
-            raise DataError(
-                f"{file.path} has rows whose TIME is not a number: export the set again."
-            )
+    files = open_files(paths)
     if check_items:
         check_terms(files, selection)
-    chosen = [(file, runs) for file in files if len(runs := select(file, selection))]
+    within = within_timerange(files, selection.timerange)
+    chosen = [(file, runs) for file in within if len(runs := select(file, selection))]
     if not chosen:
         raise DataError(f"The selection leaves no rows. {contents(files)} Choose among those.")
-    selected = [file for file, _ in chosen]
-    warnings = [f"The selection leaves nothing of {f.path}." for f in files if f not in selected]
+    selected = [file.path for file, _ in chosen]
+    warnings = [f"The selection leaves nothing of {p}." for p in paths if p not in selected]
+    columns = dict.fromkeys(paths, selection.data_column)
+    return dataset_of(chosen, columns, selection, stokes, warnings, check_data)
+
+
+def dataset_of(
+    chosen: list[tuple[File, RowRanges]],
+    columns: Mapping[Path, str],
+    selection: Selection,
+    stokes: str,
+    warnings: list[str],
+    check_data: bool = True,
+) -> Dataset:
+    """Of the `chosen` rows of some files, from the `columns` that are named, or else the usual."""
     chosen = _with_baselines(chosen, warnings)
     used = [file for file, _ in chosen]
     pointings = _pointings(chosen, warnings)
@@ -141,14 +176,18 @@ def open_dataset(
     sources, source_runs, spw = [], [], parse_spw(selection.spw)
     for (file, runs), renumbering in zip(chosen, numbers, strict=True):
         row = int(runs.start[0]) if check_data else None
-        column = _data_column(file.path, selection.data_column, row)
+        column = data_column(file.path, columns[file.path], row)
         weights = _weight_column(file.path, column, int(runs.start[0]), warnings)
+        baselines = chosen_baselines(selection.antenna, antenna_table(file.path))
         for description in np.unique(runs.description):
             setup, pointing = file.setups[description], runs[runs.description == description]
             where, channels = (file.path, file.path.absolute()), _channels(spw, setup)
-            sources.append(StoredWindow(*where, column, weights, setup, channels, renumbering))
+            picked = channels, renumbering, baselines
+            sources.append(StoredWindow(*where, column, weights, setup, *picked))
             source_runs.append(pointing[np.argsort(pointing.time, kind="stable")])
     usable = _with_planes(sources, stokes, warnings)
+    paths = [file.path for file in used]
+    warnings += exports.doubts(noises := exports.stated_noises(paths), paths)
     return Dataset(
         [sources[i] for i in usable],
         [source_runs[i] for i in usable],
@@ -162,6 +201,7 @@ def open_dataset(
         antennas,
         positions,
         warnings,
+        noises,
     )
 
 
@@ -231,7 +271,7 @@ def _common_antennas(paths: list[Path]) -> tuple[list[str], np.ndarray, list[np.
     return list(number), np.array([positions[name] for name in number]), numbers
 
 
-def _data_column(path: Path, wanted: str, row: int | None) -> str:
+def data_column(path: Path, wanted: str, row: int | None) -> str:
     with open_table(path) as main:
         kinds = {name: main.describe(name) for name in main.columns}
         candidates = [

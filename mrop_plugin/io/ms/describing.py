@@ -30,18 +30,35 @@ def read_details(dataset: Dataset) -> Details:
     return Details(hands, *_channels(dataset), tuple(_periods(dataset)))
 
 
+def read_diameters(dataset: Dataset) -> list[float]:
+    """In metres, of the dishes that some rows use. A set's table may list a whole observatory's."""
+    found: list[float] = []
+    for source, runs in zip(dataset.sources, dataset.runs, strict=True):
+        with open_table(source.location, "ANTENNA") as table:
+            if "DISH_DIAMETER" not in table.columns:
+                continue
+            diameters = table.column("DISH_DIAMETER")
+        with open_table(source.location) as main:
+            rows = runs[:: 1 + len(runs) // _TELLING_ROWS].rows()[0]
+            used = np.union1d(main.take("ANTENNA1", rows), main.take("ANTENNA2", rows))
+        found += diameters[used[(used >= 0) & (used < len(diameters))]].tolist()
+    return found
+
+
 def read_fingerprints(dataset: Dataset) -> tuple[str, ...]:
-    """A short digest of each set, which its copies share, whatever is selected of them."""
-    digests = []
-    for path, column in {source.path: source.column for source in dataset.sources}.items():
-        digest = hashlib.sha256()
-        with open_table(path) as main:
-            names = "TIME", "DATA" if "DATA" in main.columns else column
-            for row in np.linspace(0, main.rows - 1, _TELLING_ROWS).astype(int).tolist():
-                for cell in (main.cell(name, row) for name in names):
-                    digest.update(b"" if cell is None else np.asarray(cell).tobytes())
-        digests.append(digest.hexdigest()[:16])
-    return tuple(digests)
+    columns = {source.path: source.column for source in dataset.sources}
+    return tuple(map(fingerprint, columns, columns.values()))
+
+
+def fingerprint(path: Path, column: str) -> str:
+    """A short digest of a set, which its copies share. `column` serves if it has no DATA."""
+    digest = hashlib.sha256()
+    with open_table(path) as main:
+        names = "TIME", "DATA" if "DATA" in main.columns else column
+        for row in np.linspace(0, main.rows - 1, _TELLING_ROWS).astype(int).tolist():
+            for cell in (main.cell(name, row) for name in names):
+                digest.update(b"" if cell is None else np.asarray(cell).tobytes())
+    return digest.hexdigest()[:16]
 
 
 def read_subtables(dataset: Dataset) -> tuple[Subtables, ...]:
@@ -99,7 +116,7 @@ def _channels(dataset: Dataset) -> tuple[tuple[str, ...], tuple[Channels, ...]]:
 
 
 def _periods(dataset: Dataset) -> Iterator[Period]:
-    """Each time has the interval and the scan of one of its rows."""
+    """Each time has the interval, the scan and the observation of one of its rows."""
     found: dict[float, Period] = {}
     for source, runs in zip(dataset.sources, dataset.runs, strict=True):
         runs = runs[np.unique(runs.time, return_index=True)[1]]
@@ -107,8 +124,12 @@ def _periods(dataset: Dataset) -> Iterator[Period]:
         with open_table(source.location) as main:
             known = "INTERVAL" in main.columns
             intervals = main.take("INTERVAL", runs.start) if known else np.zeros(len(runs))
+            told = "OBSERVATION_ID" in main.columns
+            observations = main.take("OBSERVATION_ID", runs.start) if told else 0 * runs.scan
         intervals = np.nan_to_num(intervals, posinf=0, neginf=0)
-        for row in zip(runs.time.tolist(), intervals.tolist(), runs.scan.tolist(), strict=True):
+        sets = np.full(len(runs), dataset.paths.index(source.path))
+        columns = runs.time, intervals, runs.scan, sets, observations
+        for row in zip(*(column.tolist() for column in columns), strict=True):
             found.setdefault(row[0], Period(*row))
     last = None
     for period in (found[time] for time in sorted(found)):
@@ -118,4 +139,4 @@ def _periods(dataset: Dataset) -> Iterator[Period]:
 
 def _continues(last: Period, period: Period) -> bool:
     same = abs(period.interval - last.interval) <= _SAME_INTERVAL * abs(last.interval)
-    return same and period.scan == last.scan
+    return same and replace(period, start=last.start, interval=last.interval) == last

@@ -4,11 +4,10 @@ import re
 from pathlib import Path
 
 from mrop_plugin.core.errors import OutputError
+from mrop_plugin.io.ms.exports import EXPORT
 from mrop_plugin.io.ms.metadata import read_texts
 from mrop_plugin.io.ms.table import open_table
 
-#: The PROJECT by which a set is known for an export.
-EXPORT = "mrop export"
 #: A keyword of the main table: how many rows the set had when this package wrote it.
 ROWS_KEYWORD = "MROP_ROWS"
 
@@ -52,13 +51,15 @@ def require_only_an_export(path: Path) -> None:
     if "OBSERVATION" in keywords:
         with open_table(path, "OBSERVATION") as table:
             projects = read_texts(table, "PROJECT")
-            ends = table.cell("TIME_RANGE", 0) if projects[:1] == [EXPORT] else ends
+            if projects[:1] == [EXPORT]:
+                ends = table.cell("TIME_RANGE", 0)[0], table.column("TIME_RANGE").max()
     fault = "exists and is not an export"
     if projects[:1] == [EXPORT]:
         # Exports of earlier releases lack the keyword, so their times must tell.
         with open_table(path) as main:
             others = main.any_row(f"TIME < {ends[0] - 1:.3f} || TIME > {ends[1] + 1:.3f}")
-        if not (others or len(projects) > 1 or rows > keywords.get(ROWS_KEYWORD, rows)):
+        joined = {*projects} != {EXPORT} or (len(projects) > 1 and ROWS_KEYWORD not in keywords)
+        if not (others or joined or rows > keywords.get(ROWS_KEYWORD, rows)):
             return
         fault = "is an export to which other data have been added"
     raise OutputError(

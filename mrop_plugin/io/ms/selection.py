@@ -1,13 +1,15 @@
-"""Selections of fields, spectral windows, scans and baseline lengths, and what they pick."""
+"""Selections of the data, and the fields and channels that they pick."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
 from mrop_plugin.core.errors import OptionError
+from mrop_plugin.io.antenna_selection import parse_antennas
 from mrop_plugin.io.spelling import (
     Interval,
     Term,
@@ -16,6 +18,7 @@ from mrop_plugin.io.spelling import (
     parse_spw,
     parse_uvrange,
 )
+from mrop_plugin.io.time_selection import parse_timerange
 
 
 @dataclass(frozen=True)
@@ -27,16 +30,25 @@ class Selection:
     spw: str = ""
     scan: str = ""
     uvrange: str = ""
+    antenna: str = ""
+    timerange: str = ""
 
     @classmethod
-    def of(cls, column: object, field: object, spw: object, scan: object, uvrange: object) -> Self:
-        """From options as given, which may be None or numbers. Refuses what it cannot parse."""
-        given = column, field, spw, scan, uvrange
+    def of(cls, options: object) -> Self:
+        """From options of these names, which may be None or numbers. It refuses any slip."""
+        given = (getattr(options, field.name, None) for field in fields(cls))
         selection = cls(*("" if value is None else str(value).strip() for value in given))
         parse_spw(selection.spw)
         parse_scans(selection.scan)
         parse_uvrange(selection.uvrange)
+        parse_antennas(selection.antenna)
+        parse_timerange(selection.timerange)
         return selection
+
+    def __str__(self) -> str:
+        """As on a command line."""
+        given = ((name.replace("_", "-"), text) for name, text in vars(self).items() if text)
+        return " ".join(f"--{name} {shlex.quote(text)}" for name, text in given)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +68,21 @@ def choose_fields(text: str, names: Mapping[int, str]) -> list[int]:
     terms = parse_fields(text)
     picks = [[n for n, name in names.items() if t.matches(n, name.strip())] for t in terms]
     return sorted(set().union(*picks) if terms else names) if all(picks) else []
+
+
+def unmatched_items(
+    selection: Selection, windows: Sequence[Window], scans: Sequence[int]
+) -> list[str]:
+    """The items of --scan and --spw that pick nothing."""
+    empty = [
+        f"--scan {t.text}" for t in parse_scans(selection.scan) if not any(map(t.matches, scans))
+    ]
+    for term in parse_spw(selection.spw):
+        for part in term.channels or [None]:
+            alone = replace(term, channels=(part,) if part else ())
+            if not any(len(choose_channels([alone], window)) for window in windows):
+                empty.append(f"--spw {term.text}" + (f":{part.text}" if part else ""))
+    return empty
 
 
 def choose_channels(terms: list[Term], window: Window) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The subtables of a new Measurement Set."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,10 @@ import numpy as np
 from casacore import tables
 
 from mrop_plugin.core.geometry import Direction
-from mrop_plugin.io.details import Antenna, Period
+from mrop_plugin.io.details import Antenna, Period, places_of
 from mrop_plugin.io.ms.metadata import CORRELATIONS, SPECTRAL_FRAMES
+
+_DIRECTIONS = "PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,42 +40,53 @@ class Header:
     hands: tuple[str, ...] = ("XX", "YY")
     spectral_frame: str | None = None
     history: Sequence[str] = ()
+    #: By subtable: cells for each of its rows, which take the place of those that would be made
+    carried: Mapping[str, Sequence[Mapping[str, Any]]] = dataclasses.field(default_factory=dict)
+    keywords: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # of the main table
 
-    def periods_at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The intervals and the scans of `times`."""
-        starts, intervals, scans = np.array([list(vars(p).values()) for p in self.periods]).T
-        places = np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)
-        return intervals[places], scans[places].astype(np.int32)
+    def periods_at(self, times: np.ndarray) -> np.ndarray:
+        """(3, time) their intervals, scans and observations."""
+        table = np.array([(p.interval, p.scan, p.observation) for p in self.periods])
+        return table[places_of(self.periods, times)].T
 
 
-def write_subtables(path: Path, header: Header, ends: np.ndarray) -> None:
-    """`ends` are the times at which the observation starts and stops."""
+def write_subtables(path: Path, header: Header, spans: np.ndarray) -> None:
+    """`spans` (observation, 2) are the times at which each starts and stops."""
     dishes = header.dishes or [Antenna(number) for number in range(len(header.antennas))]
-    rows = zip(header.antennas, header.positions, header.diameters, dishes, strict=True)
-    _fill(path / "ANTENNA", [_antenna(*row) for row in rows])
-    _fill(path / "FEED", [_feed(number, dish, header, ends) for number, dish in enumerate(dishes)])
-    _fill(
-        path / "SPECTRAL_WINDOW",
-        [_window(window, header.spectral_frame) for window in header.windows],
-    )
+    antennas = zip(header.antennas, header.positions, header.diameters, dishes, strict=True)
+    centre, ends = header.centre, np.array([spans.min(), spans.max()])
+    pointing = dict.fromkeys(_DIRECTIONS, np.array([[centre.ra, centre.dec]]))
     hands = {
         "NUM_CORR": len(header.hands),
         "CORR_TYPE": np.array([CORRELATIONS.index(hand) + 1 for hand in header.hands], np.int32),
-        "CORR_PRODUCT": np.array([[c in "YL" for c in hand] for hand in header.hands], np.int32),
+        "CORR_PRODUCT": np.array([[h[0] in "YL", h[-1] in "YL"] for h in header.hands], np.int32),
     }
-    _fill(path / "POLARIZATION", [hands])
-    setups = [{"SPECTRAL_WINDOW_ID": n, "POLARIZATION_ID": 0} for n in range(len(header.windows))]
-    _fill(path / "DATA_DESCRIPTION", setups)
+    observed = {"TELESCOPE_NAME": header.telescope, "PROJECT": header.project}
+    made: dict[str, list[dict[str, Any]]] = {
+        "ANTENNA": [_antenna(*antenna) for antenna in antennas],
+        "FEED": [_feed(number, dish, header, ends) for number, dish in enumerate(dishes)],
+        "SPECTRAL_WINDOW": [_window(window, header.spectral_frame) for window in header.windows],
+        "POLARIZATION": [hands],
+        "DATA_DESCRIPTION": [{"SPECTRAL_WINDOW_ID": n} for n in range(len(header.windows))],
+        "FIELD": [{"NAME": header.field, "TIME": ends[0], "SOURCE_ID": -1, **pointing}],
+        "OBSERVATION": [observed | {"TIME_RANGE": span} for span in spans],
+        "HISTORY": [_note(line, header.project, ends[1]) for line in header.history],
+    }
+    if sources := header.carried.get("SOURCE"):
+        tables.default_ms_subtable("SOURCE", str(path / "SOURCE")).close()
+        made["SOURCE"] = [_source(centre) for _ in sources]
+    for name, rows in made.items():
+        carried = header.carried.get(name) or [{}] * len(rows)
+        _fill(path / name, [{**row, **cells} for row, cells in zip(rows, carried, strict=True)])
+    framed = {"FIELD": _DIRECTIONS, "SOURCE": ["DIRECTION"]}
+    for name in framed.keys() & made.keys():
+        with tables.table(str(path / name), readonly=False, ack=False) as table:
+            for column in framed[name]:
+                table.putcolkeyword(column, "MEASINFO", {"type": "direction", "Ref": centre.frame})
 
-    centre, columns = header.centre, ("PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR")
-    pointing = dict.fromkeys(columns, np.array([[centre.ra, centre.dec]]))
-    _fill(path / "FIELD", [{"NAME": header.field, "TIME": ends[0], "SOURCE_ID": -1, **pointing}])
-    with tables.table(str(path / "FIELD"), readonly=False, ack=False) as field:
-        for column in columns:
-            field.putcolkeyword(column, "MEASINFO", {"type": "direction", "Ref": centre.frame})
-    observed = {"TELESCOPE_NAME": header.telescope, "TIME_RANGE": ends, "PROJECT": header.project}
-    _fill(path / "OBSERVATION", [observed])
-    _fill(path / "HISTORY", [_note(line, header.project, ends[1]) for line in header.history])
+
+def _source(centre: Direction) -> dict[str, Any]:
+    return {"DIRECTION": np.array([centre.ra, centre.dec]), "PROPER_MOTION": np.zeros(2)}
 
 
 def _antenna(name: str, position: np.ndarray, diameter: float, dish: Antenna) -> dict[str, Any]:
@@ -88,7 +102,8 @@ def _antenna(name: str, position: np.ndarray, diameter: float, dish: Antenna) ->
 
 
 def _feed(number: int, dish: Antenna, header: Header, ends: np.ndarray) -> dict[str, Any]:
-    letters, angles = (["X", "Y"], [0, np.pi / 2]) if "XX" in header.hands else (["R", "L"], [0, 0])
+    linear = not {*"RL"} & {*"".join(header.hands)}
+    letters, angles = (["X", "Y"], [0, np.pi / 2]) if linear else (["R", "L"], [0, 0])
     # Some converters give feeds that contradict the correlations.
     if list(dish.feeds) == letters and len(dish.angles) == 2:
         angles = list(dish.angles)
@@ -132,11 +147,29 @@ def _note(line: str, origin: str, time: float) -> dict[str, Any]:
     }
 
 
-def _fill(path: Path, records: list[Any]) -> None:
+def _fill(path: Path, records: list[dict[str, Any]]) -> None:
+    """Columns that the standard does not require are added as they are needed."""
     with tables.table(str(path), readonly=False, ack=False) as subtable:
         subtable.addrows(len(records))
         for row, record in enumerate(records):
             for name, value in record.items():
-                # casacore takes only UTF-8, which a file's name need not be.
-                text = isinstance(value, str) and value.encode(errors="backslashreplace").decode()
-                subtable.putcell(name, row, text or value)
+                if name not in subtable.colnames():
+                    subtable.addcols(_description(path.name, name, np.asarray(value)))
+                subtable.putcell(name, row, _storable(value))
+
+
+def _description(table: str, name: str, value: np.ndarray) -> dict[str, Any]:
+    if standard := tables.complete_ms_desc(table).get(name):
+        return {name: standard}
+    kind = {"b": "boolean", "i": "int", "f": "double", "c": "dcomplex"}.get(value.dtype.kind)
+    make = tables.makearrcoldesc if value.ndim else tables.makescacoldesc
+    return tables.maketabdesc(make(name, None, valuetype=kind or "string"))
+
+
+def _storable(value: Any) -> Any:
+    if isinstance(value, str):
+        # casacore takes only UTF-8, which a file's name need not be.
+        return str(value).encode(errors="backslashreplace").decode()
+    if isinstance(value, np.ndarray) and value.dtype.kind == "U":
+        return {"shape": list(value.shape), "array": value.ravel().tolist()}
+    return value.item() if isinstance(value, np.generic) else value

@@ -77,6 +77,7 @@ def _read(
         raise DataError(
             f"{source.path} has rows for antennas that its ANTENNA table lacks: export it again."
         )
+    wanted &= source.baselines[first, second]
 
     setup, shape = source.setup, (len(numbers), len(source.channels))
     formulas = {plane: formula(setup, plane) for plane in stokes if setup.hands(plane)}

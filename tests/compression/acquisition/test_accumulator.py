@@ -57,7 +57,7 @@ def test_measurements_are_those_of_compress(telescope, options, rough):
     pairs = np.tile(first, 270), np.tile(second, 270)
     rows = Rows(times.repeat(36), *pairs, uvw, np.stack([data, data], -1), flagged, weighted)
     observation = SimulatedTrack(telescope.array, telescope.centre, times, 100.0, frequencies, 1e6)
-    create_set(telescope.folder / "x.ms", observation.header("field"), [rows], weight_spectrum=True)
+    create_set(telescope.folder / "x.ms", observation.header("field"), [rows], spectra=1)
     options = {"size": 32, "cell": "12arcsec", "projections": None, "modulations": None} | options
     out, options = telescope.folder / "set.mrop", options | {"quantise": 0}
     expected = compress(telescope.folder / "x.ms", out=out, sensing="mrop", average=0, **options)

@@ -1,0 +1,99 @@
+"""Telling a source in a dirty image from the noise, and from errors of calibration."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, special
+
+from mrop_plugin.checking.coarse import Coarse
+from mrop_plugin.core.noise import robust_scatter
+from mrop_plugin.products.model import BandModel
+
+# Noise alone passes a search with this chance. No threshold is lower than so many σ.
+_FALSE_ALARM, _LEAST_SIGMAS = 1e-3, 6.0
+#: Errors and interference go down as far as up. A source is so many times the deepest hole, and
+#: the second if it does not also stand far above its own image's rms, as with few antennas.
+LOPSIDED, _VERY_LOPSIDED = 1.3, 2.0
+# Errors of the gains lie within so many beams of their source.
+_NEAR = 3.0
+# The most that a peak between pixels is raised by.
+_MOST_GAIN = 1.4
+_MOST_PEAKS, _PIXELS_FOR_RMS = 16, 2**13
+
+
+@dataclass(frozen=True)
+class Peak:
+    """`height` is in the units of its image. `east` and `north` are direction cosines."""
+
+    y: int
+    x: int
+    height: float
+    east: float
+    north: float
+
+
+def threshold(trials: float) -> float:
+    """In σ, for so many pixels, each of which may pass with either sign."""
+    return max(-float(special.ndtri(_FALSE_ALARM / (2 * trials))), _LEAST_SIGMAS)
+
+
+def rms_of(image: np.ndarray) -> float:
+    stride = 1 + int(math.sqrt(image.size / _PIXELS_FOR_RMS))
+    return robust_scatter(image[::stride, ::stride])
+
+
+def peaks(
+    image: np.ndarray, coarse: Coarse, sigmas: float, noise: float, antennas: int
+) -> Iterator[Peak]:
+    """Those of either sign that pass so many `sigmas` of the `noise`, from the highest down.
+
+    They end where they could be sidelobes of the first, which are higher with fewer `antennas`.
+    """
+    high, low = float(image.max()), float(image.min())
+    if not (top := max(high, -low)) or _MOST_GAIN * top < sigmas * noise:
+        return
+    least = max(min(0.2 + 4 / antennas, 1) * top, sigmas * noise / _MOST_GAIN)
+    sizes, rms = abs(image), rms_of(image)
+    places = np.flatnonzero((sizes >= least) & (sizes == ndimage.maximum_filter(sizes, 3)))
+    for place in places[np.argsort(-sizes.flat[places])][:_MOST_PEAKS].tolist():
+        peak = peak_at(image, place, coarse)
+        size, opposite = abs(peak.height), -low if peak.height > 0 else high
+        lopsided = LOPSIDED if size > sigmas * rms else _VERY_LOPSIDED
+        if size > max(sigmas * noise, lopsided * opposite):
+            yield peak
+
+
+def peak_at(image: np.ndarray, flat: int, coarse: Coarse) -> Peak:
+    """At that `flat` index, but between the pixels, by a parabola along each axis."""
+    y, x = divmod(flat, image.shape[1])
+    middle, gain, place = float(image[y, x]), 1.0, [float(y), float(x)]
+    for axis, line in enumerate((image[max(y - 1, 0) : y + 2, x], image[y, max(x - 1, 0) : x + 2])):
+        if len(line) == 3 and (bend := float(2 - (line[0] + line[2]) / middle)) > 0:
+            slope = float(line[2] - line[0]) / (2 * middle)
+            place[axis] += (shift := min(max(slope / bend, -0.5), 0.5))
+            gain *= 1 + slope * shift / 2
+    return Peak(y, x, middle * min(gain, _MOST_GAIN), *coarse.cosines(*place))
+
+
+def are_near(one: Peak, other: Peak, coarse: Coarse) -> bool:
+    apart = math.hypot(one.east - other.east, one.north - other.north)
+    return apart < 2 * _NEAR * coarse.beam * coarse.grid.cell
+
+
+def steady_flux(model: BandModel | None, peak: Peak, coarse: Coarse) -> float:
+    """Jy/beam: the brightest that the `model` is near that `peak`, in the beam of its image."""
+    if model is None:
+        return 0.0
+    beam = coarse.beam * coarse.grid.cell / model.cell
+    reach, (ny, nx) = math.ceil(_NEAR * beam) + 2, model.pixels.shape
+    y, x = round(ny // 2 + peak.north / model.cell), round(nx // 2 - peak.east / model.cell)
+    near = model.pixels[
+        max(y - reach, 0) : max(y + reach, 0), max(x - reach, 0) : max(x + reach, 0)
+    ]
+    if not near.size:
+        return 0.0
+    sigma = max(beam / 2.355, 0.4)
+    smooth = ndimage.gaussian_filter(near, sigma, mode="constant")
+    return float(abs(smooth).max()) * 2 * math.pi * sigma**2

@@ -1,0 +1,31 @@
+"""Which planes of a model serve for an archive."""
+
+from collections.abc import Mapping
+
+from mrop_plugin.archive.contents import Contents
+from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.text import named
+from mrop_plugin.products.model import SkyModel
+
+
+def models_for(
+    contents: Contents, skies: Mapping[str, SkyModel], stokes: str, option: str
+) -> dict[str, SkyModel]:
+    """Those of the `skies`, which that `option` gave, that are of the `stokes`.
+
+    It refuses a model of another field, or one that has none of those planes.
+    """
+    if not skies:
+        return {}
+    # Imported only here: imaging an archive need not wait for dask-ms to load.
+    from mrop_plugin.io.ms.centres import require_model_centre
+
+    if not (used := {plane: sky for plane, sky in skies.items() if plane in stokes}):
+        raise DataError(
+            f"{option} has none of the Stokes planes of {contents.path}: give a model of "
+            f"{named(stokes)}."
+        )
+    for band in (band for sky in used.values() for band in sky.bands):
+        centre, remedy = contents.metadata.observation.centre, "give a model of this field"
+        require_model_centre(band.path, band.centre, band.cell, str(contents.path), centre, remedy)
+    return used
