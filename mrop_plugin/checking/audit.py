@@ -115,8 +115,9 @@ class Audit:
             return [Finding(loss)]
         found = [Finding(Limit(kind, _EXACT)) for kind in ("line", "transient", "outside")]
         if self._outside:
-            first, *others = ([*smeared.findings()] for smeared in self._smeared.values())
-            found = [*first, self._outside.finding()]
+            outside = self._outside.finding()
+            first, *others = ([*s.findings(bool(outside.peak))] for s in self._smeared.values())
+            found = [*first, outside]
             found += _only_polarised(first, [finding for plane in others for finding in plane])
         if self._polarised:
             return [*found, self._polarised.finding()]

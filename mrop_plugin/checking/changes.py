@@ -5,14 +5,14 @@ gains that change within a bin are, near the bright sources.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mrop_plugin.checking.coarse import Coarse
-from mrop_plugin.checking.peaks import Peak, peaks, rms_of, threshold
+from mrop_plugin.checking.peaks import Errors, Peak, peaks, rms_of, threshold
 from mrop_plugin.core.noise import robust_scatter
 
 # What is dropped has less noise than the set. It is taken to have at least this part, since a loss
@@ -23,7 +23,7 @@ _OF_THERMAL = 0.5
 _OVER_ERRORS, _EVIDENT = 5.0, 3.5
 # With fewer other images than this, nothing shows the errors, and they may be this part of a flux.
 _FEWEST_OTHERS, _UNSEEN_ERRORS = 3, 0.1
-_TINY = 1e-30
+_IMAGES_FOR_NOISE, _TINY = 16, 1e-30
 
 
 @dataclass(frozen=True)
@@ -47,14 +47,21 @@ class Series:
     noises: np.ndarray  # Jy/beam
     sigmas: float  # the threshold
     shown: np.ndarray  # [y, x] in σ
+    errors: float  # Jy/beam: the highest peak that was taken for an error of calibration
+
+    def above(self, factor: float) -> "Series":
+        """With a threshold that is higher by that `factor`."""
+        sigmas = factor * self.sigmas
+        changes = [change for change in self.changes if change.significance > sigmas]
+        return replace(self, changes=changes, sigmas=sigmas)
 
     def __add__(self, other: "Series") -> "Series":
-        arrays = (
-            np.r_[getattr(self, n), getattr(other, n)] for n in ("places", "highest", "noises")
-        )
+        joined = {
+            n: np.r_[getattr(self, n), getattr(other, n)] for n in ("places", "highest", "noises")
+        }
         best = max(self, other, key=lambda series: (bool(series.changes), abs(series.shown).max()))
-        changes = self.changes + other.changes
-        return Series(changes, next(arrays), next(arrays), next(arrays), self.sigmas, best.shown)
+        errors = max(self.errors, other.errors)
+        return replace(best, changes=self.changes + other.changes, errors=errors, **joined)
 
     @property
     def limit(self) -> float:
@@ -64,13 +71,12 @@ class Series:
 
 @dataclass(frozen=True)
 class Search:
-    """A change must be over the `tolerance` times the `steady` flux near it."""
+    """How to search images that are made as `coarse` says."""
 
     coarse: Coarse
     count: int  # of the images in all
     antennas: int
-    steady: Callable[[Peak], float]
-    tolerance: float
+    errors: Errors
     thermal: bool  # whether the weights are known to be 1/σ²
 
     def of(self, sums: Any, weights: np.ndarray, places: np.ndarray) -> Series | None:
@@ -86,33 +92,51 @@ class Search:
             list[Change](),
             images[top := int(highest.argmax())] / (usual * weights[top] ** 0.5),
         )
+        errors = 0.0
         for span, image in _runs(images):
             noise = usual * math.sqrt(weight := float(weights[span].sum()))
             for peak in peaks(image, self.coarse, sigmas, noise, self.antennas):
                 others = np.r_[: max(span.start - 1, 0), span.stop + 1 : len(live)]
-                if self._is_real(peak, peak.height / weight, images, weights, others, usual):
+                margin = abs(peak.height) / (sigmas * noise)
+                if self._is_real(
+                    peak, peak.height / weight, margin, images, weights, others, usual
+                ):
                     ends = places[span][[0, -1]].tolist()
                     change = Change(peak, peak.height / weight, abs(peak.height) / noise, *ends)
                     if all(change.significance > other.significance for other in found):
                         shown = image / noise
                     found.append(change)
                     break
-        return Series(found, places, highest, usual / np.sqrt(weights), sigmas, shown)
+                errors = max(errors, abs(peak.height) / weight)
+        return Series(found, places, highest, usual / np.sqrt(weights), sigmas, shown, errors)
 
     def _is_real(
         self,
         peak: Peak,
         flux: float,
+        margin: float,
         images: list[np.ndarray],
         weights: np.ndarray,
         others: np.ndarray,
         usual: float,
     ) -> bool:
+        """`margin` is its height over the threshold; `usual` is the noise at a weight of 1."""
         few = len(others) < _FEWEST_OTHERS
-        if abs(flux) < max(self.tolerance, _UNSEEN_ERRORS * few) * self.steady(peak):
+        allowed = replace(self.errors, tolerance=max(self.errors.tolerance, _UNSEEN_ERRORS * few))
+        if allowed.explain(peak, flux, margin, usual * math.sqrt(2) * self.thermal):
             return False
         if few:
             return True
+        # Averaging drops more of the noise towards the edges.
+        reach = len(images[0]) // 8
+        box = tuple(
+            slice(max(at - reach, 0), at + reach, 1 + reach // 16) for at in (peak.y, peak.x)
+        )
+        some = others[:: 1 + len(others) // _IMAGES_FOR_NOISE]
+        if margin * usual < robust_scatter(
+            np.array([images[n][box] / weights[n] ** 0.5 for n in some])
+        ):
+            return False
         steps = round(self.coarse.beam) * np.arange(-1, 2)
         around = np.ix_(*((at + steps).clip(0, len(images[0]) - 1) for at in (peak.y, peak.x)))
         values = np.array([images[n][around] / weights[n] for n in others])

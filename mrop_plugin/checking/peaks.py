@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, special
 
 from mrop_plugin.checking.coarse import Coarse
-from mrop_plugin.core.noise import robust_scatter
+from mrop_plugin.core.noise import limited_by_errors, robust_scatter
 from mrop_plugin.products.model import BandModel
 
 # Noise alone passes a search with this chance. No threshold is lower than so many σ.
@@ -18,6 +19,11 @@ _FALSE_ALARM, _LEAST_SIGMAS = 1e-3, 6.0
 LOPSIDED, _VERY_LOPSIDED = 1.3, 2.0
 # Errors of the gains lie within so many beams of their source.
 _NEAR = 3.0
+# A snapshot's sidelobes reach up to this part of its peak, and the second over N more.
+_SIDELOBE, _FEW_ANTENNAS = 0.5, 3.0
+#: Sidelobes of errors, or of a source outside, have longer tails than noise. Among those, a peak
+#: must pass the threshold so many times over.
+AMONG_SIDELOBES = 3.0
 # The most that a peak between pixels is raised by.
 _MOST_GAIN = 1.4
 _MOST_PEAKS, _PIXELS_FOR_RMS = 16, 2**13
@@ -54,7 +60,7 @@ def peaks(
     high, low = float(image.max()), float(image.min())
     if not (top := max(high, -low)) or _MOST_GAIN * top < sigmas * noise:
         return
-    least = max(min(0.2 + 4 / antennas, 1) * top, sigmas * noise / _MOST_GAIN)
+    least = max(min(_SIDELOBE + _FEW_ANTENNAS / antennas, 1) * top, sigmas * noise / _MOST_GAIN)
     sizes, rms = abs(image), rms_of(image)
     places = np.flatnonzero((sizes >= least) & (sizes == ndimage.maximum_filter(sizes, 3)))
     for place in places[np.argsort(-sizes.flat[places])][:_MOST_PEAKS].tolist():
@@ -82,18 +88,39 @@ def are_near(one: Peak, other: Peak, coarse: Coarse) -> bool:
     return apart < 2 * _NEAR * coarse.beam * coarse.grid.cell
 
 
-def steady_flux(model: BandModel | None, peak: Peak, coarse: Coarse) -> float:
-    """Jy/beam: the brightest that the `model` is near that `peak`, in the beam of its image."""
-    if model is None:
-        return 0.0
-    beam = coarse.beam * coarse.grid.cell / model.cell
-    reach, (ny, nx) = math.ceil(_NEAR * beam) + 2, model.pixels.shape
-    y, x = round(ny // 2 + peak.north / model.cell), round(nx // 2 - peak.east / model.cell)
-    near = model.pixels[
-        max(y - reach, 0) : max(y + reach, 0), max(x - reach, 0) : max(x + reach, 0)
-    ]
-    if not near.size:
-        return 0.0
-    sigma = max(beam / 2.355, 0.4)
-    smooth = ndimage.gaussian_filter(near, sigma, mode="constant")
-    return float(abs(smooth).max()) * 2 * math.pi * sigma**2
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """What calibration may get wrong: that `tolerance` times a flux of the Stokes I `model`."""
+
+    model: BandModel | None
+    coarse: Coarse
+    tolerance: float
+
+    def explain(self, peak: Peak, flux: float, margin: float, excess: float) -> bool:
+        """Whether they may give that `peak` its `flux` in Jy/beam.
+
+        `margin` is its height over the threshold, and `excess` its image's rms over the noise.
+        """
+        if limited_by_errors(excess, 1) and margin < AMONG_SIDELOBES:
+            return abs(flux) < self.tolerance * self._brightest
+        return abs(flux) < self.tolerance * self._near(peak.east, peak.north)
+
+    @cached_property
+    def _brightest(self) -> float:
+        if self.model is None:
+            return 0.0
+        (ny, nx), cell = self.model.pixels.shape, self.model.cell
+        y, x = divmod(int(self.model.pixels.argmax()), nx)
+        return self._near((nx // 2 - x) * cell, (y - ny // 2) * cell)
+
+    def _near(self, east: float, north: float) -> float:
+        """Jy/beam: the brightest that the model is within a few beams of there."""
+        if (model := self.model) is None:
+            return 0.0
+        beam = self.coarse.beam * self.coarse.grid.cell / model.cell
+        reach, (ny, nx) = math.ceil(_NEAR * beam) + 2, model.pixels.shape
+        centre = round(ny // 2 + north / model.cell), round(nx // 2 - east / model.cell)
+        near = model.pixels[tuple(slice(max(at - reach, 0), max(at + reach, 0)) for at in centre)]
+        sigma = max(beam / 2.355, 0.4)
+        smooth = ndimage.gaussian_filter(near, sigma, mode="constant")
+        return float(abs(smooth).max(initial=0)) * 2 * math.pi * sigma**2

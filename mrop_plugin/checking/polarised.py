@@ -71,16 +71,18 @@ class Polarised:
         """The whole band's loss or limit, and any losses of its parts."""
         subject, stack = self._subject, self._stacks[plane]
         (sums, weights), coarse, found = stack.finish(), stack.coarse, []
+        leakage = subject.errors(coarse, _LEAKAGE)
         sigmas = threshold((1 + len(sums)) * coarse.grid.pixels)
         parts = [*zip(self._groups, sums, weights, strict=True)] * (len(sums) > 1)
         for channels, image, weight in [(slice(None), sums.sum(axis=0), weights.sum()), *parts]:
             if not (weight and image.any()):
                 continue
             image, rms = image / weight, rms_of(image) / weight
-            noise = 1 / math.sqrt(2 * weight) if subject.thermal else rms
+            noise = 1 / math.sqrt(2 * weight) if subject.thermal or not rms else rms
             panel = Panel(image / max(rms, noise), coarse.grid.cell, sigmas)
             candidates = peaks(image, coarse, sigmas, noise, subject.antennas)
-            real = (p for p in candidates if abs(p.height) > _LEAKAGE * subject.steady(p, coarse))
+            judged = ((p, p.height, abs(p.height) / (sigmas * max(rms, noise))) for p in candidates)
+            real = (each[0] for each in judged if not leakage.explain(*each, rms / noise))
             if peak := next(real, None):
                 spw = format_frequencies(*subject.frequencies[channels][[0, -1]])
                 wanted = in_order(subject.contents.metadata.stokes + "".join(self._stacks))

@@ -21,8 +21,8 @@ class Loss:
     """Something that the sets hold and the archives do not.
 
     `kind` is data, line, transient, outside or polarisation. `what` and `remedy` are sentences.
-    `flux_jy` is the peak of what is lost, in Jy/beam with natural weights, and `significance` is
-    that over the noise. `position` is in degrees. `spw` and `timerange` are spelt as those options
+    `flux_jy` is its peak, in Jy/beam with natural weights, and `significance` is that over the
+    noise. `position` is in degrees. `spw` and `timerange` are spelt as those options
     are. Any of these is None where it does not apply.
     """
 

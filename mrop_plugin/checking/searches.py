@@ -9,7 +9,7 @@ import numpy as np
 
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.checking.coarse import Baselines, Coarse
-from mrop_plugin.checking.peaks import Peak, steady_flux
+from mrop_plugin.checking.peaks import Errors, Peak
 from mrop_plugin.checking.result import Limit, Loss
 from mrop_plugin.core.units import format_angle, format_flux
 from mrop_plugin.products.model import SkyModel
@@ -48,10 +48,9 @@ class Subject:
     def thermal(self) -> bool:
         return all(band.noise_measured for band in self.contents.metadata.live_bands)
 
-    def steady(self, peak: Peak, coarse: Coarse) -> float:
-        """Jy/beam of Stokes I near that `peak`."""
+    def errors(self, coarse: Coarse, tolerance: float) -> Errors:
         model = self.sky.at(float(np.median(self.frequencies))) if self.sky else None
-        return steady_flux(model, peak, coarse)
+        return Errors(model, coarse, tolerance)
 
     def loss(
         self, kind: str, thing: str, peak: Peak, flux: float, sigmas: float, rest: str, **more: Any

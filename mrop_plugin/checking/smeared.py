@@ -3,14 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from mrop_plugin.checking.changes import Change, Search, Series
 from mrop_plugin.checking.coarse import Coarse, Stack
 from mrop_plugin.checking.held import Held
-from mrop_plugin.checking.peaks import are_near
+from mrop_plugin.checking.peaks import AMONG_SIDELOBES, are_near
 from mrop_plugin.checking.result import Limit
 from mrop_plugin.checking.searches import Finding, Panel, Subject
 from mrop_plugin.core.block import Block
@@ -76,12 +75,14 @@ class Smeared:
             earlier, weighed = self._snapshots.get(number, (0, 0.0))
             self._snapshots[number] = image + earlier, weight + weighed
 
-    def findings(self) -> Iterator[Finding]:
+    def findings(self, source_outside: bool) -> Iterator[Finding]:
         """A strong line also shows at times when its channels are flagged, and a flare likewise."""
         self._search_snapshots()
         frequencies, flares = self._subject.frequencies, self._series
         search = self._search(self._lines.coarse, len(frequencies), _BANDPASS)
         lines = search.of(*self._lines.finish(), frequencies)
+        if source_outside:
+            lines, flares = (each and each.above(AMONG_SIDELOBES) for each in (lines, flares))
         if lines and flares:
             coarse = max(search.coarse, self._flares.coarse, key=lambda c: c.beam * c.grid.cell)
             lines, flares = _apart_from(lines, flares, coarse), _apart_from(flares, lines, coarse)
@@ -90,8 +91,9 @@ class Smeared:
 
     def _search(self, coarse: Coarse, count: int, tolerance: float) -> Search:
         subject = self._subject
-        steady = partial(subject.steady, coarse=coarse)
-        return Search(coarse, count, subject.antennas, steady, tolerance, subject.thermal)
+        return Search(
+            coarse, count, subject.antennas, subject.errors(coarse, tolerance), subject.thermal
+        )
 
     def _search_snapshots(self) -> None:
         if self._snapshots:
@@ -110,8 +112,11 @@ class Smeared:
         if not series.changes:
             what = (
                 f"No {kind} is lost above {format_flux(series.limit)} in one {unit}, or above "
-                f"{search.tolerance:.0%} of a steady source."
+                f"{search.errors.tolerance:.0%} of a steady source."
             )
+            if series.errors > 2 * series.limit:
+                errors = format_flux(series.errors)
+                what += f" Changes of up to {errors} are taken for errors of calibration."
             return Finding(Limit(kind, what, series.limit), panel)
         top = max(series.changes, key=lambda change: change.significance)
         span, describe = (

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from mrop_plugin.archive.contents import Contents
+from mrop_plugin.archive.described import time_span
 from mrop_plugin.checking.run import find_losses
 from mrop_plugin.compression.scatter import Scatter
 from mrop_plugin.compression.scope import Scope
@@ -16,6 +17,7 @@ from mrop_plugin.core.block import Block
 from mrop_plugin.core.errors import DataError
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.progress import track
+from mrop_plugin.core.units import format_times
 from mrop_plugin.core.weighting import Density, ImagingWeights, Reweighting, noise_power
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.imaging.job import BandImages, Job
@@ -124,6 +126,12 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
         raise DataError(
             f"{dataset.label} follows {dataset.field}, but the archive is of "
             f"{metadata.observation.field}: give --against the set that it was made from."
+        )
+    start, end = time_span(contents)
+    if not any(((start - 1 < runs.time) & (runs.time < end + 1)).any() for runs in dataset.runs):
+        raise DataError(
+            f"{dataset.label} has none of the archive's times, {format_times(start, end)}: give "
+            "--against the set that it was made from."
         )
     bands = [Band(contents.frequencies(n), b.low, b.high) for n, b in enumerate(metadata.bands)]
     archived = np.concatenate([band.frequencies for band in bands])

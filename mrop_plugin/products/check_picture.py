@@ -12,7 +12,7 @@ from mrop_plugin.products.panels import finite, new_figure, panel, reduced, show
 # By kind: the place of its image, and what that is of.
 _IMAGES = {
     "line": (1, "Dropped from the worst channel(s)"),
-    "outside": (2, "The residual, around the field"),
+    "outside": (2, "Around the field"),
     "transient": (4, "Dropped from the worst integration(s)"),
     "polarisation": (5, "A Stokes plane that is not kept"),
 }
