@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks import imaging
 from benchmarks.cases import build
+from benchmarks.checking import checking
 from benchmarks.large import large, large_threads
 from benchmarks.polarised import polarised
 from benchmarks.random_fields import random_fields
@@ -17,6 +18,7 @@ from benchmarks.wide import wide
 PARTS = {
     "real": real,
     "random": random_fields,
+    "checking": checking,
     "wsclean": imaging.against_wsclean,
     "operator": imaging.operator_pair,
     "reading": imaging.against_reading,

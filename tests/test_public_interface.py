@@ -15,9 +15,9 @@ from mrop_plugin.tasks import COMMANDS
 
 NAMES = """
     Accumulator Archive ArchiveError DataError DirectGridder Gridder MropError Operator OptionError
-    OutputError ResourceError SensingModel SensingSettings WGridder Windows compress costs demo
-    export image info log_snr open_archive plan predict reconstruct relative_error selfcal simulate
-    simulate_voltages snr study
+    OutputError ResourceError SensingModel SensingSettings WGridder Windows check compress costs
+    demo export image info log_snr open_archive plan predict reconstruct relative_error selfcal
+    simulate simulate_voltages snr study
 """
 USARA_NAMES = """
     Cycle SaraDictionary Solution SolverSettings SolverState noise_level solve spectral_norm
@@ -26,19 +26,27 @@ USARA_NAMES = """
 PLANNING = """
     size cell sensing measurements max_noise modulation average seed weighting robust weight_grid
     data_column field spw scan uvrange clip bands threads memory scheduler quantise max_interval
-    stokes
+    stokes antenna timerange
 """
 COMPRESSING = f"out {PLANNING} projections modulations normalise_batches overwrite"
 IMAGING = f"""
     {COMPRESSING} against resume reg_scale tolerance max_cycles minor_iterations prox_tolerance
-    prox_iterations mask signed plain taper terms primary_beam gains skip_damaged
+    prox_iterations mask signed plain taper terms primary_beam gains skip_damaged reweight
 """
 # The positional parameters, and the keywords.
 PARAMETERS = {
     "compress": ("ms", f"{COMPRESSING} resume"),
-    "image": ("inputs", f"{IMAGING} dirty_only"),
-    "selfcal": ("inputs", f"{IMAGING} interval amplitude rounds"),
-    "export": ("archive", "out model gains threads memory overwrite skip_damaged"),
+    "image": ("inputs", f"{IMAGING} dirty_only subtract"),
+    "selfcal": ("inputs", f"{IMAGING} interval amplitude rounds model"),
+    "check": (
+        "inputs",
+        """model gains out data_column field spw scan antenna timerange uvrange stokes threads
+        memory""",
+    ),
+    "export": (
+        "archive",
+        "out model gains threads memory overwrite skip_damaged subtract spw scan antenna timerange",
+    ),
     "info": ("archive", ""),
     "plan": ("ms", PLANNING),
     "predict": ("ms", "model column field threads overwrite"),
@@ -71,7 +79,7 @@ BAND_IMAGE_KEYS = """
 """
 IMAGE_KEYS = f"""
     {BAND_IMAGE_KEYS} archive archives bands resumed_cycles size cell_arcsec weighting terms
-    primary_beam stokes planes depolarising_rm
+    primary_beam stokes planes depolarising_rm reweighted
 """
 # By where the object lies in a command's JSON. A list stands for its items.
 KEYS = {
@@ -85,7 +93,10 @@ KEYS = {
     "selfcal.rounds": "round solved kept held_out_fall residual_rms_jy dynamic_range",
     "selfcal.paths": "image gains gains_picture",
     "export": """warnings path archive models gains rows windows channels correlations visibilities
-        bytes corner_amplitude stokes""",
+        bytes corner_amplitude stokes subtracted""",
+    "check": "warnings safe losses limits archives sets picture",
+    "check.losses": "kind what remedy flux_jy significance position spw timerange",
+    "check.limits": "kind what flux_jy",
     "image.archive": ARCHIVE_KEYS,
     "image.bands": BAND_IMAGE_KEYS,
     "image.paths": "dirty psf model residual image against summary sources noise catalogue",
@@ -112,6 +123,7 @@ mrop.plan("obs.ms", size=32)
 mrop.compress("obs.ms", out="obs.mrop", size=32, sensing="mrop", measurements=64)
 assert mrop.info("obs.mrop").warnings
 mrop.image("obs.mrop", out="obs", against="obs.ms", max_cycles=1)
+mrop.check(["obs.mrop", "obs.ms"], model="obs")
 mrop.predict("obs.ms", model="obs")
 mrop.costs()
 """
@@ -122,12 +134,15 @@ def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("interface")
     ms, archive = folder / "obs.ms", folder / "obs.mrop"
     shape = {"size": 32, "cell": "0.4arcsec"}
+    simulated = mrop_plugin.simulate(out=ms, sky="point", integrations=10, **shape)
+    half = mrop_plugin.compress(ms, out=folder / "half.mrop", antenna="0~9", **shape).path
     return {
-        "simulate": mrop_plugin.simulate(out=ms, sky="point", integrations=10, **shape),
+        "simulate": simulated,
         "plan": mrop_plugin.plan(ms, **shape),
         "compress": mrop_plugin.compress(ms, out=archive, **shape),
         "info": mrop_plugin.info(archive),
         "image": mrop_plugin.image(archive, out=folder / "obs", against=ms),
+        "check": mrop_plugin.check([half, ms], model=folder / "obs"),
         "selfcal": mrop_plugin.selfcal(archive, out=folder / "calibrated"),
         "export": mrop_plugin.export(archive, out=folder / "again.ms"),
         "predict": mrop_plugin.predict(ms, model=folder / "obs"),

@@ -18,7 +18,7 @@ from mrop_plugin.cli import cli
 
 ROOT = Path(__file__).parents[1]
 RECIPES = ROOT / "recipes"
-CABS = ("compress", "export", "image", "plan", "predict", "selfcal", "simulate")
+CABS = ("check", "compress", "export", "image", "plan", "predict", "selfcal", "simulate")
 
 
 @pytest.fixture
@@ -84,7 +84,10 @@ def test_the_cabs_are_not_stale():
 def test_a_cab_has_every_option_under_its_own_name(command):
     cab = yaml.safe_load(generate.PATH.read_bytes())["cabs"][f"mrop.{command}"]
     options = {option.opts[0].removeprefix("--") for option in cli.commands[command].params}
-    assert options - {"json", "quiet"} == set(cab["inputs"]) | ({"out"} & set(cab["outputs"]))
+    # Stimela refuses an input with the name of an output, so that one has another.
+    inputs = {schema.get("nom_de_guerre", name) for name, schema in cab["inputs"].items()}
+    assert inputs - set(cab["inputs"]) == ({"model"} if command == "selfcal" else set())
+    assert options - {"json", "quiet"} == inputs | ({"out"} & set(cab["outputs"]))
     assert not set(cab["inputs"]) & set(cab["outputs"])
 
 
@@ -123,6 +126,18 @@ def test_the_selfcal_recipe_hands_its_gains_to_export(stimela, tmp_path):
     )
     assert before.peak_jy < 0.93
     assert after.peak_jy == pytest.approx(1, abs=0.01)
+
+
+def test_a_check_that_finds_a_loss_stops_the_recipe(stimela, observed, tmp_path):
+    wanted = {"ms": "obs.ms", "out": "obs.mrop", "size": "auto", "cell": 30, "spw": "0:0~1"}
+    steps = {
+        "compress": {"cab": "mrop.compress", "params": wanted},
+        "check": {"cab": "mrop.check", "params": {"inputs": ["=previous.out", "obs.ms"]}},
+        "after": {"cab": "show", "params": {"value": "deleted"}},
+    }
+    printed = stimela(recipe_of(**steps), succeeds=False)
+    assert "are in no archive given" in printed and "shown --value" not in printed
+    assert mrop_plugin.info(tmp_path / "obs.mrop").size < 256
 
 
 def test_models_are_compared_at_one_size(stimela, observed, tmp_path):

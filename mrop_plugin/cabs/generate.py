@@ -41,6 +41,8 @@ _PATHS: dict[str, dict[str, Any]] = {
     "predict.model": {"dtype": "URI", "must_exist": False},
     "simulate.out": {"dtype": "MS", "must_exist": True},
 }
+# Stimela refuses an input with the name of an output.
+_RENAMED = {"selfcal.model": "start-model"}
 _WRITTEN = ("compress.out", "export.out", "simulate.out")
 
 
@@ -56,7 +58,10 @@ def _cab(command: str) -> dict[str, Any]:
     written: dict[str, Any] = {}
     for option in options(function):
         section = written if f"{command}.{option.name}" in _WRITTEN else inputs
-        section[option.name.replace("_", "-")] = _schema(command, option)
+        name, schema = option.name.replace("_", "-"), _schema(command, option)
+        if other := _RENAMED.get(f"{command}.{option.name}"):
+            name, schema = other, schema | {"nom_de_guerre": name}
+        section[name] = schema
     return {
         "name": f"mrop_{command}",
         "info": description(function).splitlines()[0],
@@ -73,8 +78,9 @@ def _schema(command: str, option: Option) -> dict[str, Any]:
         schema |= _PATHS[f"{'image' if command == 'selfcal' else command}.{option.name}"]
     else:
         schema["dtype"] = _DTYPES[option.kind]
-    if option.accepts.word:
-        schema["dtype"] = f"Union[{schema['dtype']}, str]"
+    # A recipe may give one alias to the `size` of several cabs only if they have one type.
+    if option.accepts.word or option.name == "size":
+        schema["dtype"] = "Union[int, str]"
     if option.accepts.choices:
         schema["choices"] = list(option.accepts.choices)
     if option.required:

@@ -58,11 +58,17 @@ cabs:
         info: Budget for blocks and caches, such as 500MB.
         dtype: str
         default: 2GB
-    outputs: {}
+    outputs:
+      picture:
+        info: The path of the picture.
+        dtype: str
+        required: false
     management:
       wranglers:
         '^Warning: ':
         - SEVERITY:WARNING
+        ^Picture +(.+):
+        - PARSE_OUTPUT:picture:1:str
         '^Error: (?P<cause>.*)':
         - ERROR:{cause}
   mrop.compress:
@@ -833,13 +839,14 @@ cabs:
         info: Leave out the partitions of an archive that are damaged, and warn.
         dtype: bool
         default: false
-      model:
+      start-model:
         info: 'The sky to solve the first phases on: the prefix of an imaging run, or FITS images
           in Jy/pixel, as for predict. Default: the archive''s own first image.'
         dtype: List[URI]
         must_exist: false
         policies:
           repeat: repeat
+        nom_de_guerre: model
       interval:
         info: 'Time between an antenna''s gains, such as 60s. Default: the shortest that the archive
           and the signal to noise allow.'
@@ -1138,7 +1145,7 @@ cabs:
         default: vla-a
       size:
         info: 'Pixels a side; even. A FITS sky is resampled to it. Default: its own size, or 256.'
-        dtype: int
+        dtype: Union[int, str]
       cell:
         info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
           Default: a super-resolution of 1.5.'

@@ -13,6 +13,7 @@ Schema = dict[str, Any]
 
 # A command's closing lines are read as they pass: the value is the pattern's first group.
 _PRINTED = {
+    "check": [("picture", "str", "The path of the picture.", r"^Picture +(.+)")],
     "compress": [
         ("noise-factor", "float", "The archive's noise factor.", r"^Noise factor +([\d.]+)"),
     ],

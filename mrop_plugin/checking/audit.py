@@ -135,20 +135,22 @@ class Audit:
         for walk in walks:
             walk.finish()
         different, compared = sum(w.different for w in walks), sum(w.compared for w in walks)
+        name, label = self.contents.path.name, self._dataset.label
+        if different:
+            what = (
+                f"{name} has the times and baselines of {label}, but other values in "
+                f"{100 * different / compared:.3g}% of its measurements. It is of another set, or "
+                "this one has changed since, as by calibration."
+            )
+            return Loss(kind="data", what=what, remedy="Compress the set again.")
         known = set(self.contents.metadata.origin.fingerprints)
-        if not (
-            different
-            or (known and not compared and known.isdisjoint(read_fingerprints(self._dataset)))
-        ):
-            return None
-        share = f" in {100 * different / compared:.3g}% of its measurements" if different else ""
-        return Loss(
-            kind="data",
-            what=f"{self.contents.path.name} has the times and baselines of {self._dataset.label}, "
-            f"but other values{share}. It is of another set, or this one has changed since, as "
-            "by calibration.",
-            remedy="Compress the set again.",
-        )
+        if known and not compared and known.isdisjoint(read_fingerprints(self._dataset)):
+            what = (
+                f"{name} was made from another set than {label}, and may hold other values: none "
+                "of its measurements could be compared."
+            )
+            return Loss(kind="data", what=what, remedy="Give all the sets that it was made from.")
+        return None
 
 
 def _only_polarised(first: list[Finding], others: list[Finding]) -> Iterator[Finding]:

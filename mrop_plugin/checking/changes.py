@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from mrop_plugin.checking.coarse import Coarse
-from mrop_plugin.checking.peaks import Errors, Peak, peaks, rms_of, threshold
-from mrop_plugin.core.noise import robust_scatter
+from mrop_plugin.checking.peaks import Errors, Peak, peak_at, peaks, rms_of, threshold
+from mrop_plugin.core.noise import limited_by_errors, robust_scatter
 
 # What is dropped has less noise than the set. It is taken to have at least this part, since a loss
 # far under the set's own noise is none.
@@ -23,6 +23,10 @@ _OF_THERMAL = 0.5
 _OVER_ERRORS, _EVIDENT = 5.0, 3.5
 # With fewer other images than this, nothing shows the errors, and they may be this part of a flux.
 _FEWEST_OTHERS, _UNSEEN_ERRORS = 3, 0.1
+# Images hold errors if their rms is over this many times the set's noise.
+_WARY = 1.2
+# A slope counts from so many σ, and is a steady source's up to this spectral index.
+_SIGNIFICANT_SLOPE, _STEEPEST = 4.0, 6.0
 _IMAGES_FOR_NOISE, _TINY = 16, 1e-30
 
 
@@ -69,6 +73,36 @@ class Series:
         return self.sigmas * float(np.median(self.noises))
 
 
+class _Images:
+    """Weighted `sums` and their `weights`. `usual` is their noise where the weight is 1."""
+
+    def __init__(self, sums: list[np.ndarray], weights: np.ndarray, thermal: bool) -> None:
+        self.sums, self.weights = sums, weights
+        usual = float(np.median(np.divide(list(map(rms_of, sums)), np.sqrt(weights))))
+        self.usual = max(usual, _OF_THERMAL * math.sqrt(0.5) * thermal, _TINY)
+        self.noises = self.usual * np.sqrt(weights)
+        self.excess = self.usual * math.sqrt(2) * thermal  # over the set's own noise
+
+    def noise_near(self, peak: Peak, others: np.ndarray) -> float:
+        """As `usual`, but around the `peak` in some of the `others`."""
+        reach = len(self.sums[0]) // 8
+        box = tuple(
+            slice(max(at - reach, 0), at + reach, 1 + reach // 16) for at in (peak.y, peak.x)
+        )
+        some = others[:: 1 + len(others) // _IMAGES_FOR_NOISE]
+        return robust_scatter(np.array([self.sums[n][box] / self.weights[n] ** 0.5 for n in some]))
+
+    def values_at(self, peak: Peak, others: np.ndarray, beam: int) -> tuple[float, float]:
+        """Jy/beam: the median of the `others` there, and their scatter there or a `beam` away."""
+        places = (
+            (at + beam * np.arange(-1, 2)).clip(0, len(self.sums[0]) - 1) for at in (peak.y, peak.x)
+        )
+        around = np.ix_(*places)
+        values = np.array([self.sums[n][around] / self.weights[n] for n in others])
+        values -= (level := np.median(values, axis=0))
+        return float(level[1, 1]), max(robust_scatter(values), robust_scatter(values[:, 1, 1]))
+
+
 @dataclass(frozen=True)
 class Search:
     """How to search images that are made as `coarse` says."""
@@ -83,68 +117,70 @@ class Search:
         """`sums` (image, y, x) are not yet divided by their `weights`. None if all are blank."""
         if not (live := np.flatnonzero(weights > 0)).size:
             return None
-        images, weights, places = [sums[n] for n in live], weights[live], places[live]
-        usual = float(np.median(np.divide(list(map(rms_of, images)), np.sqrt(weights))))
-        usual = max(usual, _OF_THERMAL * math.sqrt(0.5) * self.thermal, _TINY)
-        sigmas = threshold(3 * self.count * self.coarse.grid.pixels)
-        highest = np.array([abs(image).max() for image in images]) / (usual * np.sqrt(weights))
-        found, shown = (
-            list[Change](),
-            images[top := int(highest.argmax())] / (usual * weights[top] ** 0.5),
-        )
-        errors = 0.0
-        for span, image in _runs(images):
-            noise = usual * math.sqrt(weight := float(weights[span].sum()))
-            for peak in peaks(image, self.coarse, sigmas, noise, self.antennas):
-                others = np.r_[: max(span.start - 1, 0), span.stop + 1 : len(live)]
-                margin = abs(peak.height) / (sigmas * noise)
-                if self._is_real(
-                    peak, peak.height / weight, margin, images, weights, others, usual
-                ):
-                    ends = places[span][[0, -1]].tolist()
-                    change = Change(peak, peak.height / weight, abs(peak.height) / noise, *ends)
-                    if all(change.significance > other.significance for other in found):
-                        shown = image / noise
-                    found.append(change)
-                    break
-                errors = max(errors, abs(peak.height) / weight)
-        return Series(found, places, highest, usual / np.sqrt(weights), sigmas, shown, errors)
+        images, places = _Images([sums[n] for n in live], weights[live], self.thermal), places[live]
+        sigmas, noises = threshold(3 * self.count * self.coarse.grid.pixels), images.noises
+        highest = np.array([abs(image).max() for image in images.sums]) / noises
+        found, errors = list[Change](), 0.0
+        shown = images.sums[top := int(highest.argmax())] / noises[top]
+        for span, image in _runs(images.sums):
+            noise = images.usual * math.sqrt(weight := float(images.weights[span].sum()))
+            for peak in peaks(
+                image, self.coarse, sigmas, noise, self.antennas, images.excess > _WARY
+            ):
+                ends = places[span][[0, -1]].tolist()
+                change = Change(peak, peak.height / weight, abs(peak.height) / noise, *ends)
+                if not self._is_real(change, sigmas, images, span, rms_of(image) / noise):
+                    errors = max(errors, abs(change.flux))
+                    continue
+                if all(change.significance > other.significance for other in found):
+                    shown = image / noise
+                found.append(change)
+                break
+        return Series(found, places, highest, noises / images.weights, sigmas, shown, errors)
 
     def _is_real(
-        self,
-        peak: Peak,
-        flux: float,
-        margin: float,
-        images: list[np.ndarray],
-        weights: np.ndarray,
-        others: np.ndarray,
-        usual: float,
+        self, change: Change, sigmas: float, images: _Images, span: slice, roughness: float
     ) -> bool:
-        """`margin` is its height over the threshold; `usual` is the noise at a weight of 1."""
-        few = len(others) < _FEWEST_OTHERS
-        allowed = replace(self.errors, tolerance=max(self.errors.tolerance, _UNSEEN_ERRORS * few))
-        if allowed.explain(peak, flux, margin, usual * math.sqrt(2) * self.thermal):
-            return False
-        if few:
-            return True
+        """`roughness` is the rms of its own image, which is of that `span`, over the usual."""
+        peak, margin = change.peak, change.significance / sigmas
+        others = np.r_[: max(span.start - 1, 0), span.stop + 1 : len(images.sums)]
+        if len(others) < _FEWEST_OTHERS:
+            unseen = replace(self.errors, tolerance=max(self.errors.tolerance, _UNSEEN_ERRORS))
+            return not unseen.explain(peak, change.flux, margin, images.excess)
         # Averaging drops more of the noise towards the edges.
-        reach = len(images[0]) // 8
-        box = tuple(
-            slice(max(at - reach, 0), at + reach, 1 + reach // 16) for at in (peak.y, peak.x)
-        )
-        some = others[:: 1 + len(others) // _IMAGES_FOR_NOISE]
-        if margin * usual < robust_scatter(
-            np.array([images[n][box] / weights[n] ** 0.5 for n in some])
-        ):
+        if images.noise_near(peak, others) > margin * images.usual:
             return False
-        steps = round(self.coarse.beam) * np.arange(-1, 2)
-        around = np.ix_(*((at + steps).clip(0, len(images[0]) - 1) for at in (peak.y, peak.x)))
-        values = np.array([images[n][around] / weights[n] for n in others])
-        values -= (level := np.median(values, axis=0))
-        errors = max(robust_scatter(values), robust_scatter(values[:, 1, 1]))
-        noise = usual / math.sqrt(np.median(weights[others]))
-        evident = errors > noise * (1 + _EVIDENT / math.sqrt(len(others)))
-        return not evident or abs(flux - level[1, 1]) > _OVER_ERRORS * errors
+        level, scatter = images.values_at(peak, others, round(self.coarse.beam))
+        noise = images.usual / math.sqrt(np.median(images.weights[others]))
+        evident = scatter > noise * (1 + _EVIDENT / math.sqrt(len(others)))
+        if evident and abs(change.flux - level) < _OVER_ERRORS * scatter:
+            return False
+        # Where the data show no errors, none are assumed: so shallow absorption is found too.
+        shown = evident or limited_by_errors(max(roughness, images.excess), 1)
+        return not (shown and self.errors.explain(peak, change.flux, margin, images.excess))
+
+
+def remove_slopes(
+    sums: np.ndarray, weights: np.ndarray, frequencies: np.ndarray, errors: Errors
+) -> None:
+    """Take a straight spectrum out of each pixel of a band's (channel, y, x) `sums`.
+
+    A narrow band's model is flat, so the slopes of bright sources are left over, and are no lines.
+    But the fit would take in part of a line, so it is made only if such a slope is the highest.
+    """
+    if np.count_nonzero(weights) < _FEWEST_OTHERS:
+        return
+    offsets = frequencies / np.average(frequencies, weights=weights) - 1
+    slopes = np.tensordot((offsets / (weights @ offsets**2)).astype(sums.dtype), sums, 1)
+    if (top := abs(slopes).max()) > _SIGNIFICANT_SLOPE * rms_of(slopes) > 0:
+        peak = peak_at(slopes, int(abs(slopes).argmax()), errors.coarse)
+        if top < _STEEPEST * errors.steady(peak.east, peak.north, 1):
+            # The fit takes more of the noise, and of a line, from the channels at the ends.
+            left = 1 - weights / weights.sum()
+            kept = (left - weights * offsets**2 / (weights @ offsets**2)) / left
+            for image, factor, part in zip(sums, weights * offsets, kept.clip(0.1), strict=True):
+                image -= float(factor) * slopes
+                image /= math.sqrt(part)
 
 
 def _runs(images: list[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:

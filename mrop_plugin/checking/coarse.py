@@ -19,8 +19,8 @@ from mrop_plugin.products.main_lobe import quick_size
 from mrop_plugin.runtime.threads import threaded_map
 
 # An image is meant to hold this part of the weight. Its longest baseline and its rms baseline may
-# turn by these parts of a turn across a pixel, which costs a peak between pixels 20% at most.
-_HELD, _LONGEST_TURN, _RMS_TURN = 0.95, 0.4, 0.2
+# turn by these parts of a turn across a pixel, which costs a peak between pixels 10% at most.
+_HELD, _LONGEST_TURN, _RMS_TURN = 0.98, 0.4, 0.14
 # A baseline is left out if its w would turn a corner by more turns: the time goes with that.
 _MOST_TURNS = 8
 # The w-term makes an image take about so many times as long.

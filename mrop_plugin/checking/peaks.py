@@ -14,9 +14,9 @@ from mrop_plugin.products.model import BandModel
 
 # Noise alone passes a search with this chance. No threshold is lower than so many σ.
 _FALSE_ALARM, _LEAST_SIGMAS = 1e-3, 6.0
-#: Errors and interference go down as far as up. A source is so many times the deepest hole, and
-#: the second if it does not also stand far above its own image's rms, as with few antennas.
-LOPSIDED, _VERY_LOPSIDED = 1.3, 2.0
+# Errors and interference go down as far as up. A source is so many times the deepest hole; or the
+# second, among errors or if it does not stand far above its own image's rms, as with few antennas.
+_LOPSIDED, _VERY_LOPSIDED = 1.3, 2.0
 # Errors of the gains lie within so many beams of their source.
 _NEAR = 3.0
 # A snapshot's sidelobes reach up to this part of its peak, and the second over N more.
@@ -51,11 +51,17 @@ def rms_of(image: np.ndarray) -> float:
 
 
 def peaks(
-    image: np.ndarray, coarse: Coarse, sigmas: float, noise: float, antennas: int
+    image: np.ndarray,
+    coarse: Coarse,
+    sigmas: float,
+    noise: float,
+    antennas: int,
+    wary: bool = False,
 ) -> Iterator[Peak]:
     """Those of either sign that pass so many `sigmas` of the `noise`, from the highest down.
 
     They end where they could be sidelobes of the first, which are higher with fewer `antennas`.
+    It is to be `wary` of an image that is known to hold errors.
     """
     high, low = float(image.max()), float(image.min())
     if not (top := max(high, -low)) or _MOST_GAIN * top < sigmas * noise:
@@ -66,7 +72,7 @@ def peaks(
     for place in places[np.argsort(-sizes.flat[places])][:_MOST_PEAKS].tolist():
         peak = peak_at(image, place, coarse)
         size, opposite = abs(peak.height), -low if peak.height > 0 else high
-        lopsided = LOPSIDED if size > sigmas * rms else _VERY_LOPSIDED
+        lopsided = _LOPSIDED if size > sigmas * rms and not wary else _VERY_LOPSIDED
         if size > max(sigmas * noise, lopsided * opposite):
             yield peak
 
@@ -103,7 +109,7 @@ class Errors:
         """
         if limited_by_errors(excess, 1) and margin < AMONG_SIDELOBES:
             return abs(flux) < self.tolerance * self._brightest
-        return abs(flux) < self.tolerance * self._near(peak.east, peak.north)
+        return abs(flux) < self.tolerance * self.steady(peak.east, peak.north, _NEAR)
 
     @cached_property
     def _brightest(self) -> float:
@@ -111,14 +117,14 @@ class Errors:
             return 0.0
         (ny, nx), cell = self.model.pixels.shape, self.model.cell
         y, x = divmod(int(self.model.pixels.argmax()), nx)
-        return self._near((nx // 2 - x) * cell, (y - ny // 2) * cell)
+        return self.steady((nx // 2 - x) * cell, (y - ny // 2) * cell, 1)
 
-    def _near(self, east: float, north: float) -> float:
-        """Jy/beam: the brightest that the model is within a few beams of there."""
+    def steady(self, east: float, north: float, beams: float) -> float:
+        """Jy/beam: the brightest that the model is within so many `beams` of there."""
         if (model := self.model) is None:
             return 0.0
         beam = self.coarse.beam * self.coarse.grid.cell / model.cell
-        reach, (ny, nx) = math.ceil(_NEAR * beam) + 2, model.pixels.shape
+        reach, (ny, nx) = math.ceil(beams * beam) + 2, model.pixels.shape
         centre = round(ny // 2 + north / model.cell), round(nx // 2 - east / model.cell)
         near = model.pixels[tuple(slice(max(at - reach, 0), max(at + reach, 0)) for at in centre)]
         sigma = max(beam / 2.355, 0.4)

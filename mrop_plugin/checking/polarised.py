@@ -38,9 +38,9 @@ class Polarised:
         coarse = Coarse.of(subject.contents.metadata.fov.width, subject.sample, pixels, _W_PHASE)
         rest = self._groups, _WAITING_SHARE * workers.memory / len(planes), workers.threads
         self._stacks = {plane: Stack(coarse, frequencies, *rest) for plane in planes}
-        bands = enumerate(subject.contents.metadata.bands)
-        noises = [np.full(len(subject.contents.frequencies(n)), b.noise or 1) for n, b in bands]
-        self._scales = (np.concatenate(noises) ** -2.0).astype(np.float32)
+        self._scales = np.empty(len(frequencies), np.float32)
+        for channels, band in zip(subject.bands, subject.contents.metadata.bands, strict=True):
+            self._scales[channels] = (band.noise or 1) ** -2
 
     def add(self, blocks: Mapping[str, Block | None]) -> None:
         subject = self._subject

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,14 @@ class Subject:
     @cached_property
     def sample(self) -> Baselines:
         return Baselines.of(self.contents)
+
+    @property
+    def bands(self) -> list[slice]:
+        """Where each one's channels are among the `frequencies`."""
+        counts = (
+            len(self.contents.frequencies(n)) for n in range(len(self.contents.metadata.bands))
+        )
+        return [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
 
     @property
     def visibilities(self) -> int:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrop_plugin.checking.changes import Change, Search, Series
+from mrop_plugin.checking.changes import Change, Search, Series, remove_slopes
 from mrop_plugin.checking.coarse import Coarse, Stack
 from mrop_plugin.checking.held import Held
 from mrop_plugin.checking.peaks import AMONG_SIDELOBES, are_near
@@ -80,7 +80,10 @@ class Smeared:
         self._search_snapshots()
         frequencies, flares = self._subject.frequencies, self._series
         search = self._search(self._lines.coarse, len(frequencies), _BANDPASS)
-        lines = search.of(*self._lines.finish(), frequencies)
+        sums, weights = self._lines.finish()
+        for band in self._subject.bands:
+            remove_slopes(sums[band], weights[band], frequencies[band], search.errors)
+        lines = search.of(sums, weights, frequencies)
         if source_outside:
             lines, flares = (each and each.above(AMONG_SIDELOBES) for each in (lines, flares))
         if lines and flares:

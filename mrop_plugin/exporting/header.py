@@ -72,7 +72,8 @@ def _pads(
     for n, tables in enumerate(metadata.subtables):
         places = tables.column("ANTENNA", "POSITION")
         for row, (number, place) in enumerate(zip(tables.antennas, places, strict=True)):
-            place = np.nan_to_num(np.zeros(3) if place is None else place, posinf=0, neginf=0)
+            place = np.zeros(3) if place is None else np.asarray(place, float).reshape(3)
+            place = np.nan_to_num(place, posinf=0, neginf=0)
             earlier = (pad for pad in numbers[:n, number] if pad >= 0)
             same = (pad for pad in earlier if math.dist(pads[pad][2], place) < _MOVED)
             numbers[n, number] = next(same, len(pads))

@@ -41,7 +41,10 @@ def culprits(found: BadData, observation: Observation) -> Iterator[Culprit]:
         if (antenna := _worst_antenna(lost.sum(axis=(1, 2)), weights, ends)) is None:
             break
         mine = (ends == antenna).any(axis=0)
-        if (plane := lost[mine].sum(axis=0)).sum() > least:
+        # What all the other baselines lose at the same time is not its fault.
+        ours, theirs = (found.weights[rows].sum(axis=0) for rows in (mine, ~mine))
+        shared = lost[~mine].sum(axis=0) * np.divide(ours, theirs, out=0 * ours, where=theirs > 0)
+        if (plane := (lost[mine].sum(axis=0) - shared).clip(0)).sum() > least:
             name = names[antenna]
             yield described(plane.sum(), plane > _EDGE * plane.max(), (name,), f"antenna {name}")
         lost[mine], weights[mine] = 0, 0

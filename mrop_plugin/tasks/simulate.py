@@ -263,7 +263,7 @@ def simulate(
     )
     tracked = progress.track(blocks, "Simulating", len(observation.block_starts))
     with outputs, outputs.new(path) as hidden:
-        create.create_set(hidden, observation.header(Path(sky).stem), tracked, spectrum)
+        create.create_set(hidden, observation.header(Path(sky).stem), tracked, int(spectrum))
     return SimulateResult(
         path=path,
         sky=_padded(image, geometry.size),

@@ -29,7 +29,7 @@ def read(path, window=0):
     cells = [
         np.array([c for c, keep in zip(column(path, n), own, strict=True) if keep]) for n in names
     ]
-    assert all(np.array_equal(cube[..., 0], cube[..., 1]) for cube in cells[4:])
+    assert all(np.array_equal(cube[..., 0], cube[..., -1]) for cube in cells[4:])
     dishes = tuple(column(path, "NAME", "ANTENNA")), np.array(column(path, "POSITION", "ANTENNA"))
     frequencies = column(path, "CHAN_FREQ", "SPECTRAL_WINDOW")[window]
     return sets.Observed(*dishes, frequencies, *cells[:4], *(cube[..., 0] for cube in cells[4:]))
@@ -38,11 +38,11 @@ def read(path, window=0):
 def assert_same_grid(found, seen):
     seen = seen.flipped(seen.antenna1 > seen.antenna2)
     seen = seen.rows(np.lexsort((seen.antenna2, seen.antenna1, seen.time)))
-    seen = seen.rows(~seen.flag.all(axis=1))
+    held = ~seen.flag.all(axis=1)
     for name in ("names", "frequencies", "time", "antenna1", "antenna2", "flag"):
         assert np.array_equal(getattr(found, name), getattr(seen, name)), name
     assert np.array_equal(found.weight, seen.weight * ~seen.flag)
-    np.testing.assert_allclose(found.uvw[:, :2], seen.uvw[:, :2], atol=0.01)
+    np.testing.assert_allclose(found.uvw[held, :2], seen.uvw[held, :2], atol=0.01)
     np.testing.assert_allclose(found.positions, seen.positions, atol=1e-3)
     return seen
 
@@ -68,7 +68,7 @@ def test_a_classical_archive_gives_back_every_sample_in_the_sets_own_order(bands
     seen = assert_same_grid(found := read(made.path), seen)
     np.testing.assert_allclose(found.data, seen.data * ~seen.flag, atol=1e-6)
     assert (made.rows, made.visibilities) == (len(seen.time), np.sum(~seen.flag))
-    assert column(made.path, "CORR_TYPE", "POLARIZATION")[0].tolist() == [5, 8]
+    assert column(made.path, "CORR_TYPE", "POLARIZATION")[0].tolist() == [5, 6, 7, 8]
     assert column(made.path, "SCAN_NUMBER") == list(1 + (seen.time - 5e9) // 10000)
     assert set(column(made.path, "INTERVAL")) == {10.0}
     assert set(column(made.path, "CHAN_WIDTH", "SPECTRAL_WINDOW")[0]) == {1e6}

@@ -31,7 +31,7 @@ def test_a_dead_antenna_is_left_out_and_counted(memory, tmp_path):
     assert archive.zeros == dead.sum()
     assert difference(dirty_of(archive), replace(seen, flag=seen.flag | dead).dirty()) < 1e-5
     checked = mrop_plugin.image(archive.path, out=tmp_path / "x", against=tmp_path / "a.ms")
-    assert checked.warnings == archive.warnings
+    assert checked.warnings[:-1] == archive.warnings and "lacks Stokes Q" in checked.warnings[-1]
 
 
 @pytest.mark.parametrize("memory", ["2GB", "1MB"])
@@ -123,4 +123,4 @@ def test_plan_a_large_set_and_the_check_clip_alike(tmp_path):
     assert mrop_plugin.plan(ms, clip=6, **IMAGE).visibilities == archive.visibilities
     result = mrop_plugin.image(archive.path, out=tmp_path / "x", against=ms)
     assert result.against_rms_jy < 1.5 * result.against_expected_rms_jy
-    assert result.warnings == archive.warnings
+    assert result.warnings[:-1] == archive.warnings and "lacks Stokes Q" in result.warnings[-1]

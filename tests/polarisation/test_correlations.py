@@ -97,17 +97,15 @@ def test_an_export_has_four_correlations_with_their_flags(feed, sensing, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("stokes", "hands", "zero"), [("IV", 2, None), ("IQU", 4, "V"), ("QU", 4, None), ("V", 2, "I")]
+    ("stokes", "zero"), [("IV", "Q and U"), ("IQU", "V"), ("QU", "I and V"), ("V", "I, Q and U")]
 )
-def test_an_export_of_some_planes_says_what_it_lacks(stokes, hands, zero, tmp_path):
+def test_an_export_of_some_planes_says_what_it_lacks(stokes, zero, tmp_path):
     truth = observe(CIRCULAR, noise=0)
     options = {"stokes": stokes, "sensing": "classical", **IMAGE}
     archive = mrop_plugin.compress(truth.write(tmp_path / "a.ms"), out=tmp_path / "a", **options)
     done = mrop_plugin.export(archive.path, out=tmp_path / "b.ms")
-    assert len(done.correlations) == hands
-    assert any("RR and LL are wholly flagged" in text for text in done.warnings) == (stokes == "QU")
-    said = [text for text in done.warnings if "holds as zero" in text]
-    assert len(said) == bool(zero) and all(f"Stokes {zero}," in text for text in said)
+    assert done.correlations == ("RR", "RL", "LR", "LL")
+    assert f"does not keep Stokes {zero}, which the set holds as zero" in str(done.warnings)
     options = {"stokes": stokes, "weighting": "natural", "dirty_only": True, **IMAGE}
     for plane, own in mrop_plugin.image(done.path, out=tmp_path / "b", **options).planes.items():
         assert difference(own.dirty, truth.dirty(plane)) < 1e-4

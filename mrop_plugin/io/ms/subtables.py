@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -76,8 +77,7 @@ def write_subtables(path: Path, header: Header, spans: np.ndarray) -> None:
         tables.default_ms_subtable("SOURCE", str(path / "SOURCE")).close()
         made["SOURCE"] = [_source(centre) for _ in sources]
     for name, rows in made.items():
-        carried = header.carried.get(name) or [{}] * len(rows)
-        _fill(path / name, [{**row, **cells} for row, cells in zip(rows, carried, strict=True)])
+        _fill(path / name, rows, header.carried.get(name, ()))
     framed = {"FIELD": _DIRECTIONS, "SOURCE": ["DIRECTION"]}
     for name in framed.keys() & made.keys():
         with tables.table(str(path / name), readonly=False, ack=False) as table:
@@ -147,15 +147,20 @@ def _note(line: str, origin: str, time: float) -> dict[str, Any]:
     }
 
 
-def _fill(path: Path, records: list[dict[str, Any]]) -> None:
+def _fill(path: Path, made: list[dict[str, Any]], carried: Sequence[Mapping[str, Any]]) -> None:
     """Columns that the standard does not require are added as they are needed."""
     with tables.table(str(path), readonly=False, ack=False) as subtable:
-        subtable.addrows(len(records))
-        for row, record in enumerate(records):
-            for name, value in record.items():
-                if name not in subtable.colnames():
-                    subtable.addcols(_description(path.name, name, np.asarray(value)))
+        subtable.addrows(len(made))
+        for row, cells in enumerate(made):
+            for name, value in cells.items():
                 subtable.putcell(name, row, _storable(value))
+        for row, original in enumerate(carried):
+            for name, value in original.items():
+                # A cell that had another type or shape than the standard's is not worth the set.
+                with suppress(RuntimeError, TypeError):
+                    if name not in subtable.colnames():
+                        subtable.addcols(_description(path.name, name, np.asarray(value)))
+                    subtable.putcell(name, row, _storable(value))
 
 
 def _description(table: str, name: str, value: np.ndarray) -> dict[str, Any]:
