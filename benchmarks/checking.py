@@ -58,7 +58,9 @@ def add_point(ms: Path, kind: str, cell: float, random: np.random.Generator) -> 
         fringes = np.exp(2j * np.pi * np.outer(metres, frequencies) / _LIGHT_SPEED)
         times, data, flags = (main.getcol(name) for name in ("TIME", "DATA", "FLAG"))
         row, channel = random.choice(np.argwhere(~flags[..., 0]))
-        lit = frequencies == frequencies[channel] if kind == "line" else times[:, None] == times[row]
+        lit = (
+            frequencies == frequencies[channel] if kind == "line" else times[:, None] == times[row]
+        )
         weights = main.getcol("WEIGHT")[:, None, 0]
         if "WEIGHT_SPECTRUM" in main.colnames():
             weights = main.getcol("WEIGHT_SPECTRUM")[..., 0]

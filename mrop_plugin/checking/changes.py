@@ -23,7 +23,7 @@ _OF_THERMAL = 0.5
 _OVER_ERRORS, _EVIDENT = 5.0, 3.5
 # With fewer other images than this, nothing shows the errors, and they may be this part of a flux.
 _FEWEST_OTHERS, _UNSEEN_ERRORS = 3, 0.1
-# Images hold errors if their rms is over this many times the set's noise.
+# An rms is more than chance would give if it is this many times another.
 _WARY = 1.2
 # A slope counts from so many σ, and is a steady source's up to this spectral index.
 _SIGNIFICANT_SLOPE, _STEEPEST = 4.0, 6.0
@@ -85,7 +85,7 @@ class _Images:
 
     def noise_near(self, peak: Peak, others: np.ndarray) -> float:
         """As `usual`, but around the `peak` in some of the `others`."""
-        reach = len(self.sums[0]) // 8
+        reach = len(self.sums[0]) // 6
         box = tuple(
             slice(max(at - reach, 0), at + reach, 1 + reach // 16) for at in (peak.y, peak.x)
         )
@@ -148,15 +148,17 @@ class Search:
             unseen = replace(self.errors, tolerance=max(self.errors.tolerance, _UNSEEN_ERRORS))
             return not unseen.explain(peak, change.flux, margin, images.excess)
         # Averaging drops more of the noise towards the edges.
-        if images.noise_near(peak, others) > margin * images.usual:
+        if images.noise_near(peak, others) > _WARY * margin * images.usual:
             return False
         level, scatter = images.values_at(peak, others, round(self.coarse.beam))
         noise = images.usual / math.sqrt(np.median(images.weights[others]))
         evident = scatter > noise * (1 + _EVIDENT / math.sqrt(len(others)))
         if evident and abs(change.flux - level) < _OVER_ERRORS * scatter:
             return False
-        # Where the data show no errors, none are assumed: so shallow absorption is found too.
-        shown = evident or limited_by_errors(max(roughness, images.excess), 1)
+        # Where the data show no errors, none are assumed: so shallow absorption is found too. But
+        # errors that no single image shows may add up in a sum.
+        summed = span.stop - span.start > 1
+        shown = summed or evident or limited_by_errors(max(roughness, images.excess), 1)
         return not (shown and self.errors.explain(peak, change.flux, margin, images.excess))
 
 

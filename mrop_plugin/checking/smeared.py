@@ -14,6 +14,7 @@ from mrop_plugin.checking.result import Limit
 from mrop_plugin.checking.searches import Finding, Panel, Subject
 from mrop_plugin.core.block import Block
 from mrop_plugin.core.limits import MAX_BANDS
+from mrop_plugin.core.spectrum import WIDE
 from mrop_plugin.core.units import format_flux, format_frequencies, format_interval, format_times
 from mrop_plugin.runtime.threads import threaded_map
 
@@ -79,7 +80,10 @@ class Smeared:
         """A strong line also shows at times when its channels are flagged, and a flare likewise."""
         self._search_snapshots()
         frequencies, flares = self._subject.frequencies, self._series
-        search = self._search(self._lines.coarse, len(frequencies), _BANDPASS)
+        # A flat model errs at a band's edge by about this, for a spectral index of 1.
+        slope = max(np.ptp(frequencies[b]) / frequencies[b].mean() for b in self._subject.bands) / 2
+        slope = min(float(slope), WIDE / 2)
+        search = self._search(self._lines.coarse, len(frequencies), max(_BANDPASS, slope))
         sums, weights = self._lines.finish()
         for band in self._subject.bands:
             remove_slopes(sums[band], weights[band], frequencies[band], search.errors)

@@ -10,6 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import Polynomial, polynomial
 
+#: Unless told, bands are solved alone up to this fractional bandwidth.
+WIDE = 0.1
+
 # The terms are made ready for a spectrum this steep: a source's own, and the primary beam's.
 _STEEP_INDEX = -2.0
 

@@ -14,6 +14,7 @@ from mrop_plugin.core.excess import Excess
 from mrop_plugin.core.files import as_path, as_paths
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.publishing import Outputs
+from mrop_plugin.core.spectrum import WIDE
 from mrop_plugin.core.stokes import parse_stokes
 from mrop_plugin.exporting.models import models_for
 from mrop_plugin.imaging.bands import Imaged, image_planes, sky_model
@@ -29,7 +30,6 @@ from mrop_plugin.imaging.primary import primary_beam
 from mrop_plugin.imaging.report import write_products
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.imaging.reweighting import reweight
-from mrop_plugin.imaging.terms import WIDE
 from mrop_plugin.imaging.weighting import Overrides, fixed_weights, image_grid, reweighted
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.imaging import ImageOptions

@@ -6,9 +6,6 @@ from mrop_plugin.core.errors import OptionError
 from mrop_plugin.core.limits import MAX_TERMS
 from mrop_plugin.core.spectrum import Passband, Spectrum
 
-#: Unless told, bands are solved alone up to this fractional bandwidth.
-WIDE = 0.1
-
 # Real spectra are not smooth to better than this, since bandpasses are not calibrated better.
 _SMOOTH_RANGE = 3e4
 
