@@ -25,6 +25,8 @@ _OVER_ERRORS, _EVIDENT = 5.0, 3.5
 _FEWEST_OTHERS, _UNSEEN_ERRORS = 3, 0.1
 # An rms is more than chance would give if it is this many times another.
 _WARY = 1.2
+# Errors of this part of the tolerance may show in no single image, and yet add up in a sum.
+_HIDDEN = 0.15
 # A slope counts from so many σ, and is a steady source's up to this spectral index.
 _SIGNIFICANT_SLOPE, _STEEPEST = 4.0, 6.0
 _IMAGES_FOR_NOISE, _TINY = 16, 1e-30
@@ -155,11 +157,13 @@ class Search:
         evident = scatter > noise * (1 + _EVIDENT / math.sqrt(len(others)))
         if evident and abs(change.flux - level) < _OVER_ERRORS * scatter:
             return False
-        # Where the data show no errors, none are assumed: so shallow absorption is found too. But
-        # errors that no single image shows may add up in a sum.
-        summed = span.stop - span.start > 1
-        shown = summed or evident or limited_by_errors(max(roughness, images.excess), 1)
-        return not (shown and self.errors.explain(peak, change.flux, margin, images.excess))
+        # Only such errors as the data show are allowed for, so shallow absorption is found too.
+        allowed = [self.errors] * bool(evident or limited_by_errors(images.excess, 1))
+        # A rough image may have a failed antenna, or only the sidelobes of a true source.
+        allowed += [replace(self.errors, beams=1)] * bool(limited_by_errors(roughness, 1))
+        if span.stop - span.start > 1:
+            allowed.append(replace(self.errors, tolerance=_HIDDEN * self.errors.tolerance))
+        return not any(each.explain(peak, change.flux, margin, images.excess) for each in allowed)
 
 
 def remove_slopes(

@@ -101,6 +101,7 @@ class Errors:
     model: BandModel | None
     coarse: Coarse
     tolerance: float
+    beams: float = _NEAR  # how far from their source they reach
 
     def explain(self, peak: Peak, flux: float, margin: float, excess: float) -> bool:
         """Whether they may give that `peak` its `flux` in Jy/beam.
@@ -109,7 +110,7 @@ class Errors:
         """
         if limited_by_errors(excess, 1) and margin < AMONG_SIDELOBES:
             return abs(flux) < self.tolerance * self._brightest
-        return abs(flux) < self.tolerance * self.steady(peak.east, peak.north, _NEAR)
+        return abs(flux) < self.tolerance * self.steady(peak.east, peak.north, self.beams)
 
     @cached_property
     def _brightest(self) -> float:
