@@ -127,7 +127,10 @@ class Errors:
         beam = self.coarse.beam * self.coarse.grid.cell / model.cell
         reach, (ny, nx) = math.ceil(beams * beam) + 2, model.pixels.shape
         centre = round(ny // 2 + north / model.cell), round(nx // 2 - east / model.cell)
-        near = model.pixels[tuple(slice(max(at - reach, 0), max(at + reach, 0)) for at in centre)]
+        sides = zip(centre, (ny, nx), strict=True)
+        y, x = (np.arange(max(at - reach, 0), min(at + reach + 1, side)) for at, side in sides)
+        near = model.pixels[np.ix_(y, x)]
+        near = near * (np.hypot(y[:, None] - centre[0], x - centre[1]) <= reach)
         sigma = max(beam / 2.355, 0.4)
         smooth = ndimage.gaussian_filter(near, sigma, mode="constant")
         return float(abs(smooth).max(initial=0)) * 2 * math.pi * sigma**2
