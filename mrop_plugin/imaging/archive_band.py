@@ -8,6 +8,7 @@ import numpy as np
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.geometry import Geometry
 from mrop_plugin.core.spectrum import FLAT, Spectrum
+from mrop_plugin.gridding.series import SeriesGridder
 from mrop_plugin.gridding.wgridder import SINGLE_PRECISION_LIMIT, LeanGridder
 from mrop_plugin.imaging.gridded_band import GriddedBand
 from mrop_plugin.imaging.terms import band_terms
@@ -133,7 +134,7 @@ class ArchiveBand(GriddedBand):
     def _patch(self, accuracies: dict[int, float], w_term: bool = True) -> Patch:
         """The image, with a gridder of that accuracy for each of some terms."""
         shape, cell = self._grid.shape, self._grid.cell
-        return Patch({n: LeanGridder(shape, cell, good, w_term) for n, good in accuracies.items()})
+        return Patch({n: SeriesGridder(shape, cell, a, w_term) for n, a in accuracies.items()})
 
     def _chunk_afresh(self) -> None:
         band, grid, (dynamic_range, whole) = self.opened, self._grid, self._chunked_for
