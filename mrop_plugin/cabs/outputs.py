@@ -42,7 +42,7 @@ def outputs(command: str) -> dict[str, Schema]:
         # Its input `gains` is what to start from.
         return _image_files(str) | {
             "solved-gains": _file("The gains, for image and export.", '"{current.out}-gains.npz"'),
-            "gains-picture": _file("The picture of the gains.", '"{current.out}-gains.png"'),
+            "gains-picture": _file("The picture of the gains.", _drawn("gains")),
         }
     return _image_files(_unless_dirty_only) if command == "image" else printed
 
@@ -115,8 +115,12 @@ def _image_files(solved: Callable[[str], str]) -> dict[str, Schema]:
             "The residual against the uncompressed data; MFS for several bands.",
             f"IFSET(current.against, {_fits('against')})",
         ),
-        "summary": _file("The summary picture.", '"{current.out}-summary.png"'),
+        "summary": _file("The summary picture.", _drawn("summary")),
     }
+
+
+def _drawn(name: str) -> str:
+    return f'IF(IFSET(current.no-picture, SELF, False), UNSET, "{{current.out}}-{name}.png")'
 
 
 def _hidden(formula: str) -> Schema:

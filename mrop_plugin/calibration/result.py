@@ -50,11 +50,12 @@ class SelfcalResult(ImageResult):
             snr = f"an antenna's signal to noise is {self.signal_to_noise:,.0f}"
             each = dict.fromkeys(format_interval(each) for each in self.intervals_s if each)
             lines += [("Interval", f"{named([*each])}, in which {snr}")]
+        picture = self.paths.get("gains_picture")
         return [
             *super()._lines(),
             *lines,
             *[("Dynamic range", f"{self.dynamic_range or 0:,.0f}")] * bool(self.dynamic_range),
-            ("Gains", f"{self.paths['gains']}, drawn in {self.paths['gains_picture']}"),
+            ("Gains", f"{self.paths['gains']}" + f", drawn in {picture}" * bool(picture)),
         ]
 
     def _tables(self) -> list[TextTable]:

@@ -167,9 +167,12 @@ def _with_gains_written(
     else:
         with run.outputs.new(paths["gains"]) as hidden:
             found.write(hidden)
-    png = paint(Picture("gains_figure", (found.gains, image.archive.field)))()
-    with run.outputs.new(paths["gains_picture"]) as hidden:
-        hidden.write_bytes(png)
+    if run.asked.no_picture:
+        del paths["gains_picture"]
+    else:
+        png = paint(Picture("gains_figure", (found.gains, image.archive.field)))()
+        with run.outputs.new(paths["gains_picture"]) as hidden:
+            hidden.write_bytes(png)
     return replace(image, paths=image.paths | paths, warnings=warnings)
 
 

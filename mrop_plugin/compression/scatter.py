@@ -35,10 +35,14 @@ class Scatter:
     @classmethod
     def of(cls, block: Block) -> "Scatter":
         scatter = cls()
-        where = block.baseline, block.times[block.layer], block.frequencies, block.weights
+        where = block.baseline, block.times[block.layer], block.frequencies
         for number, values in enumerate((block.visibilities, block.differences)):
             if values is not None:
-                _count(scatter.counts[number], *where, values)
+                _count(
+                    scatter.counts[number],
+                    *where,
+                    *map(np.ascontiguousarray, (block.weights, values)),
+                )
         return scatter
 
     def __add__(self, other: "Scatter") -> "Scatter":
@@ -85,20 +89,23 @@ def _count(
     weights: np.ndarray,  # (row, channel)
     values: np.ndarray,  # (row, channel)
 ) -> None:
-    rows, channels = weights.shape
+    (rows, channels), inner = weights.shape, max(weights.shape[1] - 2, 0)
+    powers, down = np.empty(channels, np.float32), np.empty(channels)
+    across, parts = np.empty(inner), values.view(values.real.dtype).reshape(-1)
+    for c in range(inner):
+        across[c] = _lean(frequencies[c], frequencies[c + 1], frequencies[c + 2])
+    flat, bits = weights.reshape(-1), powers.view(np.int32)
     for row in range(rows):
         inside = 0 < row < rows - 1 and baseline[row - 1] == baseline[row + 1]
-        lean = _lean(times[row - 1], times[row], times[row + 1]) if inside else -1.0
-        for c in range(channels):
-            # Exact zeros say nothing of the noise.
-            if weights[row, c] == 0 or values[row, c] == 0:
-                continue
-            if lean >= 0:
-                _add(counts, 0, weights, values, (row - 1, c), (row, c), (row + 1, c), lean)
-            if 0 < c < channels - 1:
-                across = _lean(frequencies[c - 1], frequencies[c], frequencies[c + 1])
-                if across >= 0:
-                    _add(counts, 1, weights, values, (row, c - 1), (row, c), (row, c + 1), across)
+        for axis in range(0 if inside else 1, 2):
+            if axis == 0:
+                down[:] = _lean(times[row - 1], times[row], times[row + 1])
+                _powers(flat, parts, (row - 1) * channels, channels, down, powers)
+            else:
+                _powers(flat, parts, row * channels, 1, across, powers)
+            for c in range(inner if axis else channels):
+                if powers[c] >= 0:
+                    counts[axis, bits[c] >> _SHIFT] += 1
 
 
 @njit(cache=True, nogil=True, inline="always")
@@ -108,21 +115,22 @@ def _lean(before: float, middle: float, after: float) -> float:
     return lean if 0.2 < lean < 0.8 else -1.0
 
 
-@njit(cache=True, nogil=True, inline="always")
-def _add(
-    counts: np.ndarray,  # (2, bin)
-    axis: int,
-    weights: np.ndarray,  # (row, channel)
-    values: np.ndarray,  # (row, channel)
-    before: tuple[int, int],
-    middle: tuple[int, int],
-    after: tuple[int, int],
-    lean: float,
+@njit(cache=True, nogil=True, error_model="numpy")
+def _powers(
+    weights: np.ndarray,  # (visibility,)
+    parts: np.ndarray,  # (2 × visibility,) real and imaginary in turn
+    first: int,  # the first visibility of the first three
+    step: int,  # from one of three to the next
+    leans: np.ndarray,  # for each three
+    powers: np.ndarray,  # filled in for each three, with −1 where they do not count
 ) -> None:
-    if weights[before] > 0 and weights[after] > 0:
-        bend = values[middle] - (1 - lean) * values[before] - lean * values[after]
-        variance = (
-            1 / weights[middle] + (1 - lean) ** 2 / weights[before] + lean**2 / weights[after]
-        )
-        power = np.float32(min((bend.real**2 + bend.imag**2) / variance, 1e38))
-        counts[axis, power.view(np.int32) >> _SHIFT] += 1
+    for n in range(len(leans)):
+        a, lean = first + n, leans[n]
+        b, c = a + step, a + 2 * step
+        real = parts[2 * b] - (1 - lean) * parts[2 * a] - lean * parts[2 * c]
+        imaginary = parts[2 * b + 1] - (1 - lean) * parts[2 * a + 1] - lean * parts[2 * c + 1]
+        variance = 1 / weights[b] + (1 - lean) ** 2 / weights[a] + lean**2 / weights[c]
+        # Exact zeros say nothing of the noise.
+        usable = (lean >= 0) & ((parts[2 * b] != 0) | (parts[2 * b + 1] != 0))
+        usable &= (weights[a] > 0) & (weights[b] > 0) & (weights[c] > 0)
+        powers[n] = min((real**2 + imaginary**2) / variance, 1e38) if usable else -1

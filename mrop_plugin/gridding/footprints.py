@@ -1,15 +1,16 @@
-"""The loops of `SeriesGridder`: each visibility reads or adds to a square of uv cells.
+"""The loops of `Series`: each visibility reads or adds to a square of uv cells.
 
-A cell holds four complex numbers, which are four terms of the series in w, and so one vector.
+A cell holds four complex numbers, which are those of four components, and so one vector.
 Only half of the uv plane is there. A row with u < 0 is turned round, and its values conjugated.
 
 Both loops take a `layout`, which is a tuple of:
 
 - `uvw` (row, 3), and `scales`, from metres and hertz to columns, lines and steps of `series`;
 - `frequencies` (channel,), and `wanted` (row, channel);
+- `spectra` (any, 8) of the four components, and the `strides` in it of a row and of a channel;
 - `kernel` (step, 8): the taps for each fraction of a cell;
-- `series` (step, 8): the four terms' coefficients, from the lowest w to the highest;
-- `least`: the distance from the middle of `series` under which these terms are negligible;
+- `series` (step, 8): the four components' coefficients, from the lowest w to the highest;
+- `least`: the distance from the middle of `series` under which these components are negligible;
 - `origin`: the column and the line of the first tap for u = v = 0;
 - `taps`: a tuple as long as the kernel is wide, since numba unrolls a loop over a tuple's length.
 """
@@ -19,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from mrop_plugin.core.jit import njit
-from mrop_plugin.gridding.vectors import LANES, lane, load, pairs, store, swapped
+from mrop_plugin.gridding.vectors import LANES, lane, load, pairs, reordered, store
 
 
 @njit(cache=True, fastmath=True, inline="always")
@@ -42,9 +43,11 @@ def _tap(taps: Any, number: int) -> Any:
 
 
 @njit(cache=True, fastmath=True, inline="always")
-def _sum_of_pairs(vector: Any, first: int) -> float:
-    near, far = lane(vector, first) + lane(vector, first + 2), lane(vector, first + 4)
-    return near + (far + lane(vector, first + 6))
+def _times(one: Any, other: Any) -> Any:
+    """The four complex products."""
+    real = reordered(other, (0, 0, 2, 2, 4, 4, 6, 6))
+    imaginary = reordered(other, (1, 1, 3, 3, 5, 5, 7, 7)) * pairs(-1, 1)
+    return one * real + reordered(one, (1, 0, 3, 2, 5, 4, 7, 6)) * imaginary
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -52,11 +55,11 @@ def read_cells(
     layout: Any, cells: np.ndarray, visibilities: np.ndarray, first: int, last: int
 ) -> None:
     """Add `cells` (line, column, 8) to the rows of `visibilities` from `first` to before `last`."""
-    uvw, scales, frequencies, wanted, kernel, series, least, origin, taps = layout
+    uvw, scales, frequencies, wanted, spectra, strides, kernel, series, least, origin, taps = layout
     steps, middle, stride = len(kernel) - 2, len(series) // 2, cells.shape[1] * LANES
     for row in range(first, last):
         sign = -1.0 if uvw[row, 0] < 0 else 1.0
-        u, v, w = _scaled(uvw, row, sign, scales)
+        (u, v, w), turned = _scaled(uvw, row, sign, scales), pairs(1, sign)
         if abs(w * frequencies[-1]) < least:
             continue
         for channel in range(len(frequencies)):
@@ -72,11 +75,12 @@ def read_cells(
                 for i in range(1, len(taps)):
                     line = line + load(cells, start + j * stride + i * LANES) * _tap(across, i)
                 total = total + line * _tap(down, j)
-            factors = _between(series, middle + w * frequency)
-            alike, crossed = total * factors, total * swapped(factors)
-            real = _sum_of_pairs(alike, 0) - _sum_of_pairs(alike, 1)
-            imaginary = _sum_of_pairs(crossed, 0) + _sum_of_pairs(crossed, 1)
-            visibilities[row, channel] += complex(real, np.float32(sign) * imaginary)
+            spectrum = load(spectra, LANES * (row * strides[0] + channel * strides[1]))
+            factors = _times(_between(series, middle + w * frequency), spectrum * turned)
+            total = _times(total, factors)
+            total = total + reordered(total, (4, 5, 6, 7, 0, 1, 2, 3))
+            total = (total + reordered(total, (2, 3, 0, 1, 6, 7, 4, 5))) * turned
+            visibilities[row, channel] += complex(lane(total, 0), lane(total, 1))
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -84,11 +88,11 @@ def add_to_cells(
     layout: Any, visibilities: np.ndarray, cells: np.ndarray, first: int, last: int
 ) -> None:
     """The adjoint of `read_cells`, for the lines from `first` to before `last` alone."""
-    uvw, scales, frequencies, wanted, kernel, series, least, origin, taps = layout
+    uvw, scales, frequencies, wanted, spectra, strides, kernel, series, least, origin, taps = layout
     steps, middle, stride = len(kernel) - 2, len(series) // 2, cells.shape[1] * LANES
     for row in range(len(uvw)):
         sign = -1.0 if uvw[row, 0] < 0 else 1.0
-        u, v, w = _scaled(uvw, row, sign, scales)
+        (u, v, w), turned = _scaled(uvw, row, sign, scales), pairs(1, sign)
         if abs(w * frequencies[-1]) < least:
             continue
         one, other = origin[1] + v * frequencies[0], origin[1] + v * frequencies[-1]
@@ -101,10 +105,10 @@ def add_to_cells(
             x, y = origin[0] + u * frequency, origin[1] + v * frequency
             across = _between(kernel, (x - int(x)) * steps)
             down = _between(kernel, (y - int(y)) * steps)
-            real = visibilities[row, channel].real
-            imaginary = np.float32(sign) * visibilities[row, channel].imag
-            factors = _between(series, middle + w * frequency)
-            value = factors * pairs(real, -real) + swapped(factors) * pairs(imaginary, imaginary)
+            value = pairs(visibilities[row, channel].real, visibilities[row, channel].imag)
+            spectrum = load(spectra, LANES * (row * strides[0] + channel * strides[1]))
+            factors = _times(_between(series, middle + w * frequency), spectrum * turned)
+            value = _times(value * turned, factors * pairs(1, -1))
             start = int(y) * stride + int(x) * LANES
             for j in range(len(taps)):
                 if first <= int(y) + j < last:

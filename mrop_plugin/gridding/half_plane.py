@@ -1,4 +1,4 @@
-"""Fourier transforms between an image and half of the uv plane, for four terms of the series."""
+"""Fourier transforms between images and half of the uv plane, for four components of a `Series`."""
 
 import math
 from collections.abc import Callable
@@ -54,14 +54,14 @@ class HalfPlane:
         self._cells.fill(0)
         return self._cells.view(np.float32)
 
-    def from_image(self, image: np.ndarray, first: int) -> np.ndarray:
-        """Its cells (line, column, 8), for the terms of `image` from the `first`."""
+    def from_images(self, images: np.ndarray, components: np.ndarray) -> np.ndarray:
+        """Its cells (line, column, 8), for the (term, order) `components` of `images`."""
         cells, inner, (mirrors, sources) = self._cells, self._cells[_MARGIN:-_MARGIN], self._mirrors
 
-        def transform(rows: slice, lines: np.ndarray) -> None:
-            terms = np.zeros((len(lines), self.periods[1], GROUP), np.float32)
-            _expand(image[rows], *self._factors(rows, first), terms)
-            spectra = fft.r2c(terms, (1,))
+        def transform(first: int, lines: np.ndarray) -> None:
+            padded = np.zeros((len(lines), self.periods[1], GROUP), np.float32)
+            _expand(images, first, components, self._down, self._across, self._depth, padded)
+            spectra = fft.r2c(padded, (1,))
             lines[:, _MARGIN : _MARGIN + self._given] = spectra[:, : self._given]
             lines[:, mirrors] = spectra[:, sources].conj()
 
@@ -71,90 +71,92 @@ class HalfPlane:
         cells[:_MARGIN], cells[-_MARGIN:] = inner[-_MARGIN:], inner[:_MARGIN]
         return cells.view(np.float32)
 
-    def add_to_image(self, image: np.ndarray, first: int) -> None:
-        """The adjoint of `from_image`, which uses up its cells."""
+    def add_to_images(self, images: np.ndarray, components: np.ndarray) -> None:
+        """The adjoint of `from_images`, which uses up its cells."""
         cells, inner, (mirrors, sources) = self._cells, self._cells[_MARGIN:-_MARGIN], self._mirrors
         inner[-_MARGIN:] += cells[:_MARGIN]
         inner[:_MARGIN] += cells[-_MARGIN:]
         fft.c2c(inner, (0,), forward=False, out=inner, nthreads=self._threads)
 
-        def transform(rows: slice, lines: np.ndarray) -> None:
+        def transform(first: int, lines: np.ndarray) -> None:
             spectra = np.zeros((len(lines), self.periods[1] // 2 + 1, GROUP), np.complex64)
             spectra[:, : self._given] = lines[:, _MARGIN : _MARGIN + self._given]
             spectra[:, sources] += lines[:, mirrors].conj()
             # The transform counts all the other columns twice, and `_contract` halves it.
             spectra[:, [0, -1]] *= 2
-            terms = fft.c2r(spectra, (1,), self.periods[1], forward=False)
-            _contract(terms, *self._factors(rows, first), image[rows])
+            padded = fft.c2r(spectra, (1,), self.periods[1], forward=False)
+            _contract(images, first, components, self._down, self._across, self._depth, padded)
 
         self._in_slabs(transform)
 
-    def _factors(self, rows: slice, first: int) -> tuple[np.ndarray, np.ndarray, float, int]:
-        return np.ascontiguousarray(self._down[:, rows]), self._across, self._depth, first
-
-    def _in_slabs(self, transform: Callable[[slice, np.ndarray], None]) -> None:
-        """Call `transform` for some rows of the image, and their lines of the cells."""
+    def _in_slabs(self, transform: Callable[[int, np.ndarray], None]) -> None:
+        """Call `transform` with the first row of each slab, and its lines of the cells."""
         count, middle, inner = len(self._y), len(self._y) // 2, self._cells[_MARGIN:-_MARGIN]
         edges = [*range(0, middle, _SLAB), *range(middle, count, _SLAB), count]
 
         def share(thread: int) -> None:
             for start, stop in list(pairwise(edges))[thread :: self._threads]:
-                transform(slice(start, stop), inner[start - middle :][: stop - start])
+                transform(start, inner[start - middle :][: stop - start])
 
         list(threaded_map(share, range(self._threads), self._threads))
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _polynomials(
-    down: np.ndarray,  # (2,) one row's correction and m²
-    across: np.ndarray,  # (2, x) each column's correction and l²
-    depth: float,
-    first: int,
-    work: np.ndarray,  # (5, x): row k % 4 gets term k times the correction, from the `first`
-) -> None:
-    one, scale, twice = np.float32(1), np.float32(2 / depth), work[GROUP]
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _polynomials(down: np.ndarray, across: np.ndarray, depth: float, work: np.ndarray) -> None:
+    """Fill in `work` (order, x) with Tₖ times the correction, for the row that has `down` (2,)."""
+    one, scale, twice = np.float32(1), np.float32(2 / depth), work[-1]
     for x in range(len(twice)):
         square, correction = down[1] + across[1, x], down[0] * across[0, x]
         place = one - scale * square / (one + np.sqrt(one - square))
-        twice[x], work[0, x], work[1, x] = place + place, correction, correction * place
-    for term in range(2, first + GROUP):
-        new, last, before = work[term % GROUP], work[(term - 1) % GROUP], work[(term - 2) % GROUP]
+        work[0, x], work[1, x], twice[x] = correction, correction * place, place + place
+    for order in range(2, len(work) - 1):
+        new, last, before = work[order], work[order - 1], work[order - 2]
         for x in range(len(twice)):
             new[x] = twice[x] * last[x] - before[x]
 
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _expand(
-    image: np.ndarray,  # (row, x)
-    down: np.ndarray,  # (2, row); this and the next three are as for `_polynomials`
-    across: np.ndarray,
+    images: np.ndarray,  # (term, y, x)
+    first: int,  # the row to start at
+    components: np.ndarray,  # (component, 2) each one's term and order
+    down: np.ndarray,  # (2, y) each row's correction and m²
+    across: np.ndarray,  # (2, x) each column's correction and l²
     depth: float,
-    first: int,
-    terms: np.ndarray,  # (row, period, 4), filled in with the middle pixel first
+    padded: np.ndarray,  # (row, period, 4), filled in with the middle pixel first
 ) -> None:
-    work, middle = np.empty((GROUP + 1, image.shape[1]), np.float32), image.shape[1] // 2
-    for row in range(len(image)):
-        _polynomials(down[:, row], across, depth, first, work)
-        for x in range(image.shape[1]):
-            for term in range(GROUP):
-                terms[row, x - middle, term] = work[term, x] * image[row, x]
+    width = images.shape[2]
+    work = np.empty((max(components[:, 1].max(), 1) + 2, width), np.float32)
+    for row in range(len(padded)):
+        _polynomials(down[:, first + row], across, depth, work)
+        for component in range(len(components)):
+            line, factors = (
+                images[components[component, 0], first + row],
+                work[components[component, 1]],
+            )
+            for x in range(width):
+                padded[row, x - width // 2, component] = factors[x] * line[x]
 
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _contract(
-    terms: np.ndarray,
+    images: np.ndarray,
+    first: int,
+    components: np.ndarray,
     down: np.ndarray,
     across: np.ndarray,
     depth: float,
-    first: int,
-    image: np.ndarray,
+    padded: np.ndarray,
 ) -> None:
-    """Add half of the adjoint of `_expand` to `image`."""
-    work, middle = np.empty((GROUP + 1, image.shape[1]), np.float32), image.shape[1] // 2
-    for row in range(len(image)):
-        _polynomials(down[:, row], across, depth, first, work)
-        for x in range(image.shape[1]):
-            total = np.float32(0)
-            for term in range(GROUP):
-                total += terms[row, x - middle, term] * work[term, x]
-            image[row, x] += np.float32(0.5) * total
+    """Add half of the adjoint of `_expand` to `images`."""
+    width = images.shape[2]
+    work = np.empty((max(components[:, 1].max(), 1) + 2, width), np.float32)
+    for row in range(len(padded)):
+        _polynomials(down[:, first + row], across, depth, work)
+        for component in range(len(components)):
+            line, factors = (
+                images[components[component, 0], first + row],
+                work[components[component, 1]],
+            )
+            for x in range(width):
+                line[x] += np.float32(0.5) * factors[x] * padded[row, x - width // 2, component]

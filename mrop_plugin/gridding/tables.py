@@ -1,4 +1,4 @@
-"""The tables of `SeriesGridder`: its kernel in u and v, and the coefficients of its series in w."""
+"""The tables of `Series`: its kernel in u and v, and the coefficients of its series in w."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 
 from mrop_plugin.gridding.vectors import LANES
 
-#: The terms of the series that are gridded together.
+#: The components that are gridded together.
 GROUP = LANES // 2
 #: The step of z in the series' table. Straight lines between its rows err by under 1e-6.
 Z_STEP = 2e-3
@@ -63,25 +63,27 @@ def _kernel(width: int, oversampling: float) -> Kernel:
     return Kernel(width, oversampling, taps, error)
 
 
-@lru_cache(maxsize=64)
-def series_groups(reach: int, accuracy: float) -> list[tuple[np.ndarray, float]]:
-    """Each group's part of `_series`, and how many steps from z = 0 it first matters."""
-    table, groups = _series(reach), []
-    for number, series in enumerate(table):
-        matters = abs(series[len(series) // 2 :]).max(axis=1) > accuracy
-        if matters.any():
-            groups.append((series.view(np.float32), float(matters.argmax()) * bool(number)))
-    return groups
+@lru_cache(maxsize=256)
+def first_needed(reach: int, accuracy: float) -> list[float]:
+    """For each order, the z up to `reach` from which it matters at that `accuracy`."""
+    matters = abs(_series(reach)) > accuracy / 3
+    before = (matters.argmax(axis=0) - 1).clip(0)
+    return np.where(matters.any(axis=0), Z_STEP * before, np.inf).tolist()
+
+
+@lru_cache(maxsize=32)
+def coefficients(reach: int, orders: tuple[int, ...]) -> np.ndarray:
+    """(step, 8): cₖ(z) of up to four `orders`, for z from −`reach` to `reach`."""
+    half = np.pad(_series(reach)[:, orders], ((0, 0), (0, GROUP - len(orders))))
+    return np.ascontiguousarray(np.vstack([half[:0:-1].conj(), half])).view(np.float32)
 
 
 @cache
 def _series(reach: int) -> np.ndarray:
-    """(group, step, 4) cₖ(z) for z from −`reach` to `reach`: exp(iz(x − 1)) = Σ cₖ(z)·Tₖ(x)."""
-    groups = math.ceil((reach + 5 * reach ** (1 / 3) + 3) / GROUP)
-    steps, count = math.ceil(reach / Z_STEP) + 1, GROUP * groups
+    """(step, order) cₖ(z) for z from 0 to just over `reach`: exp(iz(x − 1)) = Σ cₖ(z)·Tₖ(x)."""
+    count = math.ceil(reach + 6 * reach ** (1 / 3) + 3)
     angles = np.pi * (np.arange(count) + 0.5) / count
     polynomials = np.cos(np.outer(angles, np.arange(count))) * (2 / count)
     polynomials[:, 0] /= 2
-    table = np.exp(1j * np.outer(Z_STEP * np.arange(steps + 1), np.cos(angles) - 1)) @ polynomials
-    table = np.vstack([table[:0:-1].conj(), table]).reshape(-1, groups, GROUP)
-    return np.ascontiguousarray(table.swapaxes(0, 1), np.complex64)
+    z = Z_STEP * np.arange(math.ceil(reach / Z_STEP) + 2)
+    return (np.exp(1j * np.outer(z, np.cos(angles) - 1)) @ polynomials).astype(np.complex64)

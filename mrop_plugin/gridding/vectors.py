@@ -83,14 +83,19 @@ def lane(_: Any, vector: Any, place: Any) -> Any:
 
 
 @intrinsic
-def swapped(_: Any, vector: Any) -> Any:
-    """With the real and imaginary parts of its four complex numbers changed round."""
+def reordered(_: Any, vector: Any, places: Any) -> Any:
+    """The numbers at eight `places`, which should be constants."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        places = ir.Constant(ir.VectorType(_INDEX, LANES), [place ^ 1 for place in range(LANES)])
-        return builder.shuffle_vector(arguments[0], arguments[0], places)
+        result = ir.Constant(_VECTOR, None)
+        for place in range(LANES):
+            number = builder.extract_element(
+                arguments[0], builder.extract_value(arguments[1], place)
+            )
+            result = builder.insert_element(result, number, _INDEX(place))
+        return result
 
-    return _vector(_vector), code
+    return _vector(_vector, types.UniTuple(types.intp, LANES)), code
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:

@@ -1,14 +1,15 @@
 """A band of an archive as a band of the problem, through a gridder as accurate as it needs."""
 
 import math
+from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.geometry import Geometry
 from mrop_plugin.core.spectrum import FLAT, Spectrum
-from mrop_plugin.gridding.series import SeriesGridder
 from mrop_plugin.gridding.wgridder import SINGLE_PRECISION_LIMIT, LeanGridder
 from mrop_plugin.imaging.gridded_band import GriddedBand
 from mrop_plugin.imaging.terms import band_terms
@@ -107,17 +108,26 @@ class ArchiveBand(GriddedBand):
     def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
         """The residual of `sky`, and the power left in the measurements over that of unit noise."""
         # What a model leaves is faint, so a coarse gridder serves for its way back.
-        image, power = self.operator.residual(self.exact, sky, self._patch({0: _LEFTOVER_ACCURACY}))
+        patches = self.exact, self._patch({0: _LEFTOVER_ACCURACY})
+        # ducc0 makes what is written, so that it shows any error of the series too.
+        there, back = (replace(patch, by_series=False) for patch in patches)
+        image, power = self.operator.residual(there, sky, back)
         return image[0], power
 
-    def wide_psf(self, of_noise: bool, weight: SpectralWeight | None = None) -> np.ndarray:
+    def wide_psf(self, of_noise: bool) -> np.ndarray:
         # Only the norm of the noise's is used.
-        accuracy = _COARSEST_ACCURACY if of_noise else _PSF_ACCURACY
-        wide = LeanGridder((2 * self._grid.size,) * 2, self._grid.cell, accuracy, w_term=False)
-        image = self.operator.weight_image(Patch({0: wide}), of_noise, weight)
+        patch = self._wide(_COARSEST_ACCURACY if of_noise else _PSF_ACCURACY)
+        image = self.operator.weight_image(patch, of_noise)
         if of_noise:
             image *= self.opened.record.noise**2
         return image
+
+    def spectral_psfs(self, weights: Sequence[SpectralWeight]) -> np.ndarray:
+        return self.operator.weight_images(self._wide(_PSF_ACCURACY, len(weights)), weights)
+
+    def _wide(self, accuracy: float, count: int = 1) -> Patch:
+        wide = LeanGridder((2 * self._grid.size,) * 2, self._grid.cell, accuracy, w_term=False)
+        return Patch(dict.fromkeys(range(count), wide), by_series=True)
 
     def response(self) -> np.ndarray | float:
         response = self.opened.summary.response
@@ -134,7 +144,8 @@ class ArchiveBand(GriddedBand):
     def _patch(self, accuracies: dict[int, float], w_term: bool = True) -> Patch:
         """The image, with a gridder of that accuracy for each of some terms."""
         shape, cell = self._grid.shape, self._grid.cell
-        return Patch({n: SeriesGridder(shape, cell, a, w_term) for n, a in accuracies.items()})
+        gridders = {n: LeanGridder(shape, cell, good, w_term) for n, good in accuracies.items()}
+        return Patch(gridders, by_series=True)
 
     def _chunk_afresh(self) -> None:
         band, grid, (dynamic_range, whole) = self.opened, self._grid, self._chunked_for

@@ -1,6 +1,7 @@
 """What the problem needs of each set of measurements in it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -36,11 +37,15 @@ class GriddedBand(ABC):
         """
 
     @abstractmethod
-    def wide_psf(self, of_noise: bool, weight: SpectralWeight | None = None) -> np.ndarray:
-        """The PSF of the weights W or of W²σ², times `weight`, at twice the image's size.
+    def wide_psf(self, of_noise: bool) -> np.ndarray:
+        """The PSF of the weights W or of W²σ², at twice the image's size.
 
         So it reaches from any pixel to any other. It leaves out the w-term, whose mean is nil.
         """
+
+    def spectral_psfs(self, weights: Sequence[SpectralWeight]) -> np.ndarray:
+        """(weight, y, x): the wide PSF of W times each. Only a band with a spectrum is asked."""
+        raise NotImplementedError
 
     def response(self) -> np.ndarray | float:
         """Φ*Φ's peak in each pixel, over that at the centre."""

@@ -3,10 +3,13 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mrop_plugin.core.spectrum import lagrange
+from mrop_plugin.gridding.series import MOST_PIXELS
+from mrop_plugin.gridding.tables import GROUP
 from mrop_plugin.imaging.gridded_band import GriddedBand
 from mrop_plugin.operators.band import SpectralWeight
 from mrop_plugin.runtime.disk_cache import DiskCache
@@ -27,41 +30,45 @@ def knot_psfs(
     width: int,
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The mean's PSF, and `solvers.terms.Terms.psfs`. `width` are made at once."""
-    jobs = [
-        (band, weight, share * factors)
-        for band, share in zip(bands, shares, strict=True)
-        for weight, factors in _spectral_weights(band, knots)
-    ]
+    pixels = 4 * bands[0].dirty.size
+    together, jobs = GROUP if pixels <= MOST_PIXELS else 1, []
+    for band, share in zip(bands, shares, strict=True):
+        weights, factors = _spectral_weights(band, knots)
+        for first in range(0, len(factors), together):
+            some = slice(first, first + together)
+            jobs.append((band, weights[some], (share * factors[some]).astype(np.float32)))
+
+    def made(job: tuple[GriddedBand, Any, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        band, weights, factors = job
+        return band.spectral_psfs(weights) if weights else band.wide_psf(False)[None], factors
+
     mean = np.zeros([2 * side for side in bands[0].dirty.shape], np.float32)
     psfs = [disk_cache.keep(np.zeros_like(mean)) for _ in knots]
-    made = threaded_map(lambda job: (job[0].wide_psf(False, job[1]), job[2]), jobs, width)
-    for psf, factors in made:
-        for total, factor in zip((mean, *psfs), (factors.sum(), *factors), strict=True):
-            for row in range(0, len(psf) if factor else 0, _ROWS):
-                total[row : row + _ROWS] += np.float32(factor) * psf[row : row + _ROWS]
+    for stack, factors in threaded_map(made, jobs, width):
+        for total, parts in zip((mean, *psfs), (factors.sum(axis=1), *factors.T), strict=True):
+            for row in range(0, len(mean) if parts.any() else 0, _ROWS):
+                total[row : row + _ROWS] += np.tensordot(parts, stack[:, row : row + _ROWS], 1)
             disk_cache.release()
-        del psf
+        del stack
     return mean, psfs
 
 
 def _spectral_weights(
     band: GriddedBand, knots: np.ndarray
-) -> list[tuple[SpectralWeight | None, np.ndarray]]:
-    """The PSFs to make of a band, each with its factors in those of the `knots`.
+) -> tuple[list[SpectralWeight], np.ndarray]:
+    """The weights of a band's PSFs, if it needs several, and their (PSF, knot) factors.
 
     A narrow band needs fewer than there are knots. Its weights are shared out between a few
     frequencies of its own, with no part negative, or the solver would meet negative curvature.
     """
     logs, ends = np.log(knots), np.log(band.passband.frequencies[[0, -1]])
     if len(band.spectrum) == 1:
-        return [(None, lagrange(logs, np.log([band.passband.mean]))[:, 0])]
+        return [], lagrange(logs, np.log([band.passband.mean])).T
     count = 1 + math.ceil(_STEPS_A_KNOT * len(knots) * np.ptp(ends) / np.ptp(logs))
     if count >= len(knots):
-        units = enumerate(np.eye(len(knots)))
-        return [(partial(_polynomial, logs, number), unit) for number, unit in units]
+        return [partial(_polynomial, logs, n) for n in range(len(knots))], np.eye(len(knots))
     places = np.linspace(ends[0], ends[1], count)
-    pairs = zip(np.eye(count), lagrange(logs, places).T, strict=True)
-    return [(partial(_tent, places, heights), factors) for heights, factors in pairs]
+    return [partial(_tent, places, heights) for heights in np.eye(count)], lagrange(logs, places).T
 
 
 def _polynomial(logs: np.ndarray, number: int, frequencies: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ from mrop_plugin.core.spectrum import Passband
 from mrop_plugin.gridding.protocol import Gridder
 from mrop_plugin.imaging.equations import JointBands
 from mrop_plugin.imaging.gridded_band import GriddedBand
-from mrop_plugin.operators.band import SpectralWeight
 from mrop_plugin.operators.stages.degrid import Degrid
 from mrop_plugin.operators.stages.factor import Factor
 from mrop_plugin.runtime.disk_cache import DiskCache
@@ -67,7 +66,7 @@ class _Arrays(GriddedBand):
     def hessian(self, sky: np.ndarray, dynamic_range: float, slack: float = 0.0) -> np.ndarray:
         return (self._roots[0] @ self._degrid).normal(sky[0])[None]
 
-    def wide_psf(self, of_noise: bool, weight: SpectralWeight | None = None) -> np.ndarray:
+    def wide_psf(self, of_noise: bool) -> np.ndarray:
         flat = replace(self._degrid, uvw=self._degrid.uvw * (1, 1, 0))
         return _wide_psf(self._roots[of_noise] @ flat, self.dirty.shape)
 

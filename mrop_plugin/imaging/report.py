@@ -30,9 +30,12 @@ def write_products(
     archives: Sequence[Contents],
     warnings: Sequence[str],
     resumed: int | None,
-    paint: Painter,
+    paint: Painter | None,
 ) -> ImageResult:
-    """`resumed` counts the cycles that checkpoints gave, if --resume asked for them."""
+    """`resumed` counts the cycles that checkpoints gave, if --resume asked for them.
+
+    Without `paint`, no picture is written.
+    """
     first, joined, products = planes[0], planes[0].job.joined, planes[0].products
     pair = [plane.finished.arrays for plane in planes if plane.job.stokes in "QU"]
     linear = None
@@ -41,13 +44,15 @@ def write_products(
             [arrays["image"] for arrays in pair], [arrays["residual"] for arrays in pair]
         )
     picture = _picture(first, linear)
-    png, results = paint(picture), dict[str, PlaneResult]()
+    png, results = paint(picture) if paint else None, dict[str, PlaneResult]()
     for plane in planes:
         results[plane.job.stokes] = plane.write(results.get(first.job.stokes))
     overall = _with_linear(first, results, linear) if linear else results[first.job.stokes]
-    summary = Path(f"{first.prefix}-summary.png")
-    with products.outputs.new(summary) as hidden:
-        hidden.write_bytes(png())
+    if png:
+        summary = Path(f"{first.prefix}-summary.png")
+        overall = replace(overall, paths=overall.paths | {"summary": summary})
+        with products.outputs.new(summary) as hidden:
+            hidden.write_bytes(png())
 
     # The first release's advice about a wide band is untrue of a sky with terms.
     said = [w for w in joined.metadata.warnings if products.terms < 2 or WIDE_BAND not in w]
@@ -65,7 +70,6 @@ def write_products(
     said += faraday_warnings(edges, mfs=True) if pair else ()
     overall = replace(
         overall,
-        paths={**overall.paths, "summary": summary},
         converged=overall.converged and all(result.converged for result in results.values()),
         warnings=tuple(said),
     )
@@ -165,6 +169,8 @@ def _left_over(plane: Plane, stokes: str, written: dict[str, Path]) -> list[str]
             warnings.append(
                 f"{path.name} and its like are from an earlier run with other {what}: remove them."
             )
+    if "summary" not in written and (old := Path(f"{prefix}-summary.png")).exists():
+        warnings.append(f"{old.name} is from an earlier run: remove it.")
     stem = plane.products.stem(plane.stem())
     for kind, start in (("alpha", prefix), ("pbcor", stem), ("polint", plane.stem())):
         path = Path(f"{start}-{kind}.fits")

@@ -136,7 +136,7 @@ class PlaneResult(BandResult):
 class ImageResult(PlaneResult):
     """The first of the `stokes` that were imaged. `planes` has each of them, by its letter.
 
-    `paths` also has the summary picture, which `figure` draws. `archive` is the first of
+    `paths` also has any summary picture, which `figure` draws. `archive` is the first of
     `archives`. `terms` is 0 if each band was solved alone. `primary_beam` is a name.
 
     With Q and U, it and its `bands` have `polint`, the debiased polarised intensity, and
@@ -201,7 +201,7 @@ class ImageResult(PlaneResult):
             *([("Index", str(self.paths["alpha"]))] if "alpha" in self.paths else []),
             *([("Sources", str(self.paths["sources"]))] if "sources" in self.paths else []),
             *([("Catalogue", str(self.paths["catalogue"]))] if "catalogue" in self.paths else []),
-            ("Picture", str(self.paths["summary"])),
+            *([("Picture", str(self.paths["summary"]))] if "summary" in self.paths else []),
         ]
 
     def _tables(self) -> list[TextTable]:

@@ -89,7 +89,8 @@ class Run:
         planes = list[Plane]()
         for number, (job, images) in enumerate(zip(jobs, imaged, strict=True)):
             planes.append(self._plane(number, job, images, planes[0] if planes else None))
-        result = write_products(planes, self.archives, warnings, resumed, paint)
+        painter = None if self.asked.no_picture else paint
+        result = write_products(planes, self.archives, warnings, resumed, painter)
         return replace(result, reweighted=culprits)
 
     def _plane(self, number: int, job: Job, imaged: Imaged, first: Plane | None) -> Plane:

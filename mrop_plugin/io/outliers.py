@@ -128,7 +128,9 @@ def _mark_scan(
             if _near_the_median(weights, values, row, c, down, across, reach):
                 far[row, c] = False
                 continue
-            centre, local, amplitude = _neighbours(weights, values, row, c, down, across, work)
+            centre, local, amplitude = _neighbours(
+                weights, values, row, c, down, across, sigmas**2 * variance, work
+            )
             distance = weights[row, c] * abs(values[row, c] - centre) ** 2
             beyond = distance > sigmas**2 * max(local, variance)
             swing = abs(values[row, c] - centre) / max(amplitude, 1e-30)
@@ -210,9 +212,13 @@ def _neighbours(
     channel: int,
     down: int,
     across: int,
+    near: float,
     work: np.ndarray,
 ) -> tuple[complex, float, float]:
-    """The median of one's neighbours, their variance at a weight of 1, and their amplitude."""
+    """The median of one's neighbours, their variance at a weight of 1, and their amplitude.
+
+    The variance is infinite if they are too few, or if its weighted squared distance is `near`.
+    """
     real, imaginary, near_weights, spare, count = work[0], work[1], work[2], work[3], 0
     for r in range(max(row - down, 0), min(row + down + 1, len(weights))):
         for c in range(max(channel - across, 0), min(channel + across + 1, weights.shape[1])):
@@ -222,10 +228,9 @@ def _neighbours(
                 count += 1
     if count < _FEWEST:
         return 0j, np.inf, 0.0
-    spare[:count] = real[:count]
-    x = _median(spare, count)
-    spare[:count] = imaginary[:count]
-    y = _median(spare, count)
+    x, y = _median(real, count), _median(imaginary, count)
+    if weights[row, channel] * _squared(values[row, channel] - complex(x, y)) <= near:
+        return complex(x, y), np.inf, 0.0
     for n in range(count):
         spare[n] = near_weights[n] * ((real[n] - x) ** 2 + (imaginary[n] - y) ** 2)
     local = _median(spare, count) / _MEDIAN
@@ -342,11 +347,11 @@ def _apart(
 
 @njit(cache=True, nogil=True)
 def _median(values: np.ndarray, count: int) -> float:
-    """The upper median of the first `count` values, which it sorts. NumPy's would allocate."""
-    for n in range(1, count):
-        value, place = values[n], n
-        while place and values[place - 1] > value:
-            values[place] = values[place - 1]
-            place -= 1
-        values[place] = value
-    return values[count // 2]
+    """The upper median of the first `count` values. Counting is quicker than sorting so few."""
+    median = -np.inf
+    for n in range(count):
+        value, lower = values[n], 0
+        for other in range(count):
+            lower += values[other] < value
+        median = max(median, value if lower <= count // 2 else -np.inf)
+    return median

@@ -4,9 +4,10 @@ A function of a chunk is sent to where the chunk is, with all that it refers to.
 here refers to `self`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +19,7 @@ from mrop_plugin.operators.cutting import VISIBILITY_BYTES, Cut, cut_band
 from mrop_plugin.operators.nodes import Interpolation
 from mrop_plugin.operators.opening import OpenBand
 from mrop_plugin.operators.sampling import WeightedBand
-from mrop_plugin.operators.uv_points import Patch
+from mrop_plugin.operators.uv_points import Patch, UvPoints
 from mrop_plugin.runtime.workers import Workers
 from mrop_plugin.sensing.model import SensingModel
 
@@ -160,19 +161,37 @@ class BandOperator:
         """The dirty image [y, x] of 1 Jy at the phase centre."""
         return self.weight_image(patch)
 
-    def weight_image(
-        self, patch: Patch, of_noise: bool = False, weight: SpectralWeight | None = None
-    ) -> np.ndarray:
-        """The PSF with no projection, or `of_noise` the same for the weights Ω²σ².
-
-        Each bin's weight is multiplied by the spectral `weight` of its mean frequency.
-        """
+    def weight_image(self, patch: Patch, of_noise: bool = False) -> np.ndarray:
+        """The PSF with no projection, or `of_noise` the same for the weights Ω²σ²."""
 
         def of(chunk: Chunk) -> np.ndarray:
             values = chunk.at_the_centre()
-            values *= weight(_mean_frequencies(chunk, values)) if weight else 1
             values *= chunk.bins.powers if of_noise else 1
             return chunk.adjoint(patch, values)[0]
+
+        return self.total(of)
+
+    def weight_images(self, patch: Patch, weights: Sequence[SpectralWeight]) -> np.ndarray:
+        """(weight, y, x): that PSF under each of the `weights`. `patch` has a gridder for each."""
+
+        def of(chunk: Chunk) -> np.ndarray:
+            values = chunk.at_the_centre()
+            means = cache(lambda: _mean_frequencies(chunk, values))
+            sums = chunk.reweight.adjoint(values)
+
+            def gridded(points: UvPoints) -> np.ndarray:
+                # Nodes have no frequencies of their own, and take their bins'.
+                nodes = points.spectra[0]
+                at = points.frequencies if nodes is None else means()[points.labels]
+                spectra = [
+                    w(at).astype(np.float32) * (1 if nodes is None else nodes) for w in weights
+                ]
+                chain = replace(points, spectra=spectra).chain(
+                    patch, len(sums), chunk.maker.threads
+                )
+                return chain.adjoint(sums)
+
+            return chunk.sum(gridded)
 
         return self.total(of)
 

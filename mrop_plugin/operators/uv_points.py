@@ -8,6 +8,7 @@ This is the one place where those stages are put together.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from mrop_plugin.core.linear import Linear
 from mrop_plugin.core.ordering import stable_order
 from mrop_plugin.core.spectrum import Spectrum
 from mrop_plugin.gridding.protocol import Gridder
+from mrop_plugin.gridding.series import Series
 from mrop_plugin.operators.bins import BinnedBlock
 from mrop_plugin.operators.nodes import Interpolation, find_nodes
 from mrop_plugin.operators.stages.average import Average
@@ -37,6 +39,7 @@ class Patch:
     gridders: Mapping[int, Gridder]  # by the number of the spectral term
     centre: tuple[float, float] | None = None  # l and m, unless it is the phase centre
     beam: np.ndarray | None = None  # [y, x] the primary beam's power
+    by_series: bool = False  # whether a `Series` may stand in for gridders that are ducc0's
 
     @property
     def single_precision(self) -> bool:
@@ -108,11 +111,13 @@ class UvPoints:
 
     def degridding(self, patch: Patch, threads: int) -> Linear:
         """From the `patch` to its (row, channel) visibilities, before any gains."""
-        places = self.uvw, self.frequencies, self.labels >= 0, threads, patch.centre
-        stage = SumOfTerms(
-            [Degrid(gridder, *places) for gridder in patch.gridders.values()],
-            [self.spectra[term] for term in patch.gridders],
-        )
+        places = self.uvw, self.frequencies, self.labels >= 0, threads
+        gridders: list[Any] = [*patch.gridders.values()]
+        spectra = [self.spectra[term] for term in patch.gridders]
+        stage: Linear | None = None
+        if patch.by_series and not patch.centre:
+            stage = Series.of(gridders, spectra, *places)
+        stage = stage or SumOfTerms([Degrid(g, *places, patch.centre) for g in gridders], spectra)
         return stage if patch.beam is None else stage @ Factor(patch.beam)
 
     def binning(self, bins: int) -> Linear:

@@ -53,6 +53,7 @@ class ImageOptions(OptionGroup):
         "Weight down the bins whose residuals show bad data, image again, and name the worst "
         "antennas, times and frequencies.",
     ] = False
+    no_picture: Annotated[bool, "Draw no picture, which saves about a second."] = False
     skip_damaged: shared.SkipDamaged = False
 
     def __post_init__(self) -> None:

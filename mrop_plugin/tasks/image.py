@@ -31,7 +31,7 @@ def image(
     Several archives make one image, each weighted by its noise.
     """
     # First of all, so that Matplotlib loads there while numba loads here.
-    with painter(machine.threads or usable_cores()) as paint:
+    with painter(1 if asked.no_picture else machine.threads or usable_cores()) as paint:
         from mrop_plugin.imaging.run import make_images
 
         return make_images(as_paths(inputs), asked, solver.settings(), choices, machine, paint)

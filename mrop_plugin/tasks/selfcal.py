@@ -44,7 +44,7 @@ def selfcal(
     """
     seconds = parse_interval(interval, "--interval")
     # First of all, so that Matplotlib loads there while numba loads here.
-    with painter(machine.threads or usable_cores()) as paint:
+    with painter(1 if asked.no_picture else machine.threads or usable_cores()) as paint:
         from mrop_plugin.calibration.run import self_calibrate, selfcal_files
         from mrop_plugin.calibration.solver import Wanted
         from mrop_plugin.imaging.run import prepared

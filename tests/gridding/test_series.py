@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from mrop_plugin.gridding import wgridder
-from mrop_plugin.gridding.series import SeriesGridder
+from mrop_plugin import WGridder
+from mrop_plugin.gridding.series import Series
 from tests.sets import C, difference
 
-CELL, FREQUENCIES = 3e-3, np.array([0.7, 0.85, 1.0]) * C
+SHAPE, CELL, FREQUENCIES = (40, 40), 3e-3, np.array([0.7, 0.85, 1.0]) * C
 
 
 def observed(shape, z, reach=0.5, rows=150):
@@ -25,57 +25,79 @@ def observed(shape, z, reach=0.5, rows=150):
     return uvw, mask, matrix * mask[..., None]
 
 
-def errors(gridder, uvw, mask, matrix, threads=1):
-    rng = np.random.default_rng(1)
-    image, values = rng.normal(size=gridder.shape), rng.normal(size=(*mask.shape, 2)) @ [1, 1j]
-    found = gridder.degrid(image, uvw, FREQUENCIES, mask, threads)
-    back = gridder.grid(values, uvw, FREQUENCIES, mask, threads)
-    expected = matrix @ image.ravel(), np.tensordot(values.conj(), matrix, 2).real
-    pairs = zip((found, back.ravel()), expected, strict=True)
-    return [np.linalg.norm(one - other) / np.linalg.norm(other) for one, other in pairs]
+def series(shape, uvw, mask, accuracies=(1e-5,), spectra=(None,), threads=1, w_term=True):
+    gridders = [WGridder(shape, CELL, accuracy, w_term) for accuracy in accuracies]
+    return Series.of(gridders, spectra, uvw, FREQUENCIES, mask, threads)
 
 
-@pytest.fixture
-def alone(monkeypatch):
-    """ducc0's gridder may not be called."""
-    monkeypatch.setattr(wgridder, "_call", None)
+def worst_error(stage, matrix):
+    """Of the two directions, for random values."""
+    rng, shape = np.random.default_rng(1), (len(stage.gridders), *stage.gridders[0].shape)
+    terms, values = rng.normal(size=shape), rng.normal(size=(*matrix.shape[:2], 2)) @ [1, 1j]
+    spectra = (np.ones(1) if spectrum is None else spectrum for spectrum in stage.spectra)
+    whole = np.concatenate([matrix * spectrum[..., None] for spectrum in spectra], axis=2)
+    found = stage.forward(terms), stage.adjoint(values).ravel()
+    expected = whole @ terms.ravel(), np.tensordot(values.conj(), whole, 2).real
+    pairs = zip(found, expected, strict=True)
+    return max(np.linalg.norm(one - other) / np.linalg.norm(other) for one, other in pairs)
 
 
 @pytest.mark.parametrize("accuracy", [1e-2, 3e-3, 5e-4, 1e-4, 1e-5])
 @pytest.mark.parametrize("z", [0, 0.3, 4, 16])
-def test_it_is_as_accurate_as_asked(alone, accuracy, z):
-    gridder = SeriesGridder((40, 40), CELL, accuracy)
-    assert max(errors(gridder, *observed(gridder.shape, z))) < accuracy
+def test_it_is_as_accurate_as_asked(accuracy, z):
+    uvw, mask, matrix = observed(SHAPE, z)
+    assert worst_error(series(SHAPE, uvw, mask, [accuracy]), matrix) < accuracy
 
 
 @pytest.mark.parametrize("shape", [(32, 32), (33, 47), (70, 35)])
 @pytest.mark.parametrize("reach", [0.01, 0.45, 0.5])
 @pytest.mark.parametrize("threads", [1, 3])
-def test_any_shape_and_coverage(alone, shape, reach, threads):
-    assert max(errors(SeriesGridder(shape, CELL), *observed(shape, 2, reach), threads)) < 1e-5
+def test_any_shape_and_coverage(shape, reach, threads):
+    uvw, mask, matrix = observed(shape, 2, reach)
+    assert worst_error(series(shape, uvw, mask, threads=threads), matrix) < 1e-5
 
 
-def test_threads_change_nothing(alone):
-    gridder, (uvw, mask, matrix) = SeriesGridder((40, 40), CELL), observed((40, 40), 4)
-    images = [gridder.grid(matrix[..., 7], uvw, FREQUENCIES, mask, n) for n in (1, 2, 64)]
+@pytest.mark.parametrize("along", [(3,), (150, 1)])
+@pytest.mark.parametrize("terms", [2, 5])
+def test_terms_with_spectra_by_channel_or_by_row(along, terms):
+    uvw, mask, matrix = observed(SHAPE, 3)
+    spectra = [None, *np.random.default_rng(2).normal(size=(terms - 1, *along, 2)) @ [1, 1j]]
+    assert worst_error(series(SHAPE, uvw, mask, [1e-5] * terms, spectra), matrix) < 1e-5
+
+
+def test_the_w_term_can_be_left_out():
+    uvw, mask, matrix = observed(SHAPE, 0)
+    uvw[:, 2] = 1e6
+    stage = series(SHAPE, uvw, mask, [1e-5] * 2, [None, FREQUENCIES / C], w_term=False)
+    assert worst_error(stage, matrix) < 1e-5
+
+
+def test_threads_change_nothing():
+    uvw, mask, matrix = observed(SHAPE, 4)
+    images = [series(SHAPE, uvw, mask, threads=n).adjoint(matrix[..., 7]) for n in (1, 2, 64)]
     assert all(np.array_equal(images[0], image) for image in images[1:])
 
 
-@pytest.mark.parametrize("kind", [{"z": 40}, {"z": 1, "reach": 1.3}])
-def test_a_strong_w_term_and_aliased_baselines_are_right_too(kind):
-    assert max(errors(SeriesGridder((40, 40), CELL), *observed((40, 40), **kind))) < 1e-5
+def test_it_declines_what_it_cannot_do():
+    assert series(SHAPE, *observed(SHAPE, 17)[:2]) is None
+    assert series(SHAPE, *observed(SHAPE, 1, reach=0.51)[:2]) is None
+    uvw, mask, _ = observed(SHAPE, 1)
+    assert series(SHAPE, uvw, mask, [1e-6]) is None
+    assert series((500, 500), uvw * (1, 1, 0), mask) is None  # which reaches the horizon
+    for value in (np.nan, np.inf):
+        uvw[9], mask[9] = value, False
+        assert series(SHAPE, uvw, mask) is None
 
 
-@pytest.mark.parametrize("value", [np.nan, np.inf, 1e30])
-def test_the_uvw_of_a_row_that_is_not_wanted_are_not_used(value):
-    uvw, mask, matrix = observed((40, 40), 1)
-    uvw[9], mask[9], matrix[9] = value, False, 0
-    assert max(errors(SeriesGridder((40, 40), CELL), uvw, mask, matrix, threads=2)) < 1e-5
+def test_the_uvw_of_a_row_that_is_not_wanted_are_not_used():
+    uvw, mask, matrix = observed(SHAPE, 1)
+    uvw[9], mask[9], matrix[9] = 1e30, False, 0
+    assert worst_error(series(SHAPE, uvw, mask, threads=2), matrix) < 1e-5
 
 
-def test_faint_values_and_no_values(alone):
-    gridder, (uvw, mask, matrix) = SeriesGridder((40, 40), CELL), observed((40, 40), 1)
-    images = [gridder.grid(s * matrix[..., 7], uvw, FREQUENCIES, mask) / s for s in (1e-26, 1)]
+def test_faint_values_and_no_values():
+    uvw, mask, matrix = observed(SHAPE, 1)
+    images = [series(SHAPE, uvw, mask).adjoint(s * matrix[..., 7]) / s for s in (1e-26, 1)]
     assert difference(*images) < 1e-5
-    assert not gridder.grid(matrix[..., 7], uvw, FREQUENCIES, mask & False, 2).any()
-    assert gridder.degrid(images[1], uvw[:0], FREQUENCIES, mask[:0], 2).shape == (0, 3)
+    assert not series(SHAPE, uvw, mask & False, threads=2).adjoint(matrix[..., 7]).any()
+    assert series(SHAPE, uvw[:0], mask[:0], threads=2).forward(images[1]).shape == (0, 3)
