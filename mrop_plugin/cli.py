@@ -19,6 +19,7 @@ from mrop_plugin.core.errors import MropError, OptionError
 from mrop_plugin.core.text import printable
 from mrop_plugin.options.declaration import Option, description, options
 from mrop_plugin.options.result import Result
+from mrop_plugin.runtime.heap import share_heaps
 from mrop_plugin.tasks import COMMANDS
 
 _TYPES = {"int": click.INT, "float": click.FLOAT, "text": click.STRING, "path": click.Path()}
@@ -44,6 +45,7 @@ def main() -> None:
     # Python would spend a second searching the libraries for garbage, as they load and as it exits.
     gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)
+    share_heaps()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -120,7 +120,7 @@ def _image_files(solved: Callable[[str], str]) -> dict[str, Schema]:
 
 
 def _drawn(name: str) -> str:
-    return f'IF(IFSET(current.no-picture, SELF, False), UNSET, "{{current.out}}-{name}.png")'
+    return f'IF(current.no-picture, UNSET, "{{current.out}}-{name}.png", UNSET)'
 
 
 def _hidden(formula: str) -> Schema:

@@ -20,21 +20,26 @@ from typing import Any
 import numpy as np
 
 from mrop_plugin.core.jit import njit
+from mrop_plugin.gridding.tables import KERNEL_STEPS
 from mrop_plugin.gridding.vectors import LANES, lane, load, pairs, reordered, store
+
+# Places are whole numbers, with so many to a step of a table, and to a cell.
+_FINE = 2**20
+_CELL = KERNEL_STEPS * _FINE
 
 
 @njit(cache=True, fastmath=True, inline="always")
 def _scaled(uvw: np.ndarray, row: int, sign: float, scales: Any) -> tuple[float, float, float]:
     u, v, w = sign * uvw[row, 0], sign * uvw[row, 1], sign * uvw[row, 2]
-    return u * scales[0], v * scales[1], w * scales[2]
+    return u * scales[0] * _CELL, v * scales[1] * _CELL, w * scales[2] * _FINE
 
 
 @njit(cache=True, fastmath=True, inline="always")
-def _between(table: np.ndarray, place: float) -> Any:
-    """A row of `table` (step, 8), interpolated at a `place` between its steps."""
-    step = int(place)
-    before, part = load(table, LANES * step), np.float32(place - step)
-    return before + (load(table, LANES * (step + 1)) - before) * pairs(part, part)
+def _between(table: np.ndarray, place: int) -> Any:
+    """A row of `table` (step, 8), interpolated at a `place` in units of `_FINE`."""
+    start, part = LANES * (place // _FINE), np.float32(place % _FINE) * np.float32(1 / _FINE)
+    before = load(table, start)
+    return before + (load(table, start + LANES) - before) * pairs(part, part)
 
 
 @njit(cache=True, fastmath=True, inline="always")
@@ -56,7 +61,8 @@ def read_cells(
 ) -> None:
     """Add `cells` (line, column, 8) to the rows of `visibilities` from `first` to before `last`."""
     uvw, scales, frequencies, wanted, spectra, strides, kernel, series, least, origin, taps = layout
-    steps, middle, stride = len(kernel) - 2, len(series) // 2, cells.shape[1] * LANES
+    middle, least = len(series) // 2 * _FINE, least * _FINE
+    (left, top), stride = (origin[0] * _CELL, origin[1] * _CELL), cells.shape[1] * LANES
     for row in range(first, last):
         sign = -1.0 if uvw[row, 0] < 0 else 1.0
         (u, v, w), turned = _scaled(uvw, row, sign, scales), pairs(1, sign)
@@ -66,17 +72,16 @@ def read_cells(
             frequency = frequencies[channel]
             if not wanted[row, channel] or abs(w * frequency) < least:
                 continue
-            x, y = origin[0] + u * frequency, origin[1] + v * frequency
-            across = _between(kernel, (x - int(x)) * steps)
-            down = _between(kernel, (y - int(y)) * steps)
-            start, total = int(y) * stride + int(x) * LANES, pairs(0, 0)
+            x, y = int(left + u * frequency), int(top + v * frequency)
+            across, down = _between(kernel, x % _CELL), _between(kernel, y % _CELL)
+            start, total = y // _CELL * stride + x // _CELL * LANES, pairs(0, 0)
             for j in range(len(taps)):
                 line = load(cells, start + j * stride) * _tap(across, 0)
                 for i in range(1, len(taps)):
                     line = line + load(cells, start + j * stride + i * LANES) * _tap(across, i)
                 total = total + line * _tap(down, j)
             spectrum = load(spectra, LANES * (row * strides[0] + channel * strides[1]))
-            factors = _times(_between(series, middle + w * frequency), spectrum * turned)
+            factors = _times(_between(series, middle + int(w * frequency)), spectrum * turned)
             total = _times(total, factors)
             total = total + reordered(total, (4, 5, 6, 7, 0, 1, 2, 3))
             total = (total + reordered(total, (2, 3, 0, 1, 6, 7, 4, 5))) * turned
@@ -89,29 +94,29 @@ def add_to_cells(
 ) -> None:
     """The adjoint of `read_cells`, for the lines from `first` to before `last` alone."""
     uvw, scales, frequencies, wanted, spectra, strides, kernel, series, least, origin, taps = layout
-    steps, middle, stride = len(kernel) - 2, len(series) // 2, cells.shape[1] * LANES
+    middle, least = len(series) // 2 * _FINE, least * _FINE
+    (left, top), stride = (origin[0] * _CELL, origin[1] * _CELL), cells.shape[1] * LANES
     for row in range(len(uvw)):
         sign = -1.0 if uvw[row, 0] < 0 else 1.0
         (u, v, w), turned = _scaled(uvw, row, sign, scales), pairs(1, sign)
         if abs(w * frequencies[-1]) < least:
             continue
-        one, other = origin[1] + v * frequencies[0], origin[1] + v * frequencies[-1]
+        one, other = (top + v * frequencies[0]) / _CELL, (top + v * frequencies[-1]) / _CELL
         if max(one, other) + len(taps) < first or min(one, other) > last:
             continue
         for channel in range(len(frequencies)):
             frequency = frequencies[channel]
             if not wanted[row, channel] or abs(w * frequency) < least:
                 continue
-            x, y = origin[0] + u * frequency, origin[1] + v * frequency
-            across = _between(kernel, (x - int(x)) * steps)
-            down = _between(kernel, (y - int(y)) * steps)
+            x, y = int(left + u * frequency), int(top + v * frequency)
+            across, down = _between(kernel, x % _CELL), _between(kernel, y % _CELL)
             value = pairs(visibilities[row, channel].real, visibilities[row, channel].imag)
             spectrum = load(spectra, LANES * (row * strides[0] + channel * strides[1]))
-            factors = _times(_between(series, middle + w * frequency), spectrum * turned)
+            factors = _times(_between(series, middle + int(w * frequency)), spectrum * turned)
             value = _times(value * turned, factors * pairs(1, -1))
-            start = int(y) * stride + int(x) * LANES
+            start = y // _CELL * stride + x // _CELL * LANES
             for j in range(len(taps)):
-                if first <= int(y) + j < last:
+                if first <= y // _CELL + j < last:
                     line = value * _tap(down, j)
                     for i in range(len(taps)):
                         at = start + j * stride + i * LANES

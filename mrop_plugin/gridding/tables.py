@@ -12,10 +12,12 @@ from mrop_plugin.gridding.vectors import LANES
 GROUP = LANES // 2
 #: The step of z in the series' table. Straight lines between its rows err by under 1e-6.
 Z_STEP = 2e-3
+#: The steps of the kernel's table in one cell.
+KERNEL_STEPS = 256
 
 # The kernels' widths in cells and their oversampling, from the quickest to the most accurate.
 _KERNELS = (4, 1.25), (4, 1.5), (6, 1.25), (6, 1.5), (7, 1.6)
-_KERNEL_STEPS, _FITTED_PLACES = 256, 32
+_FITTED_PLACES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,7 @@ class Kernel:
 
     width: int
     oversampling: float
-    taps: np.ndarray  # (step, 8) for fractions of a cell from 0 to just over 1
+    taps: np.ndarray  # (step, 8) for fractions of a cell from 0 to 1
     error: float  # rms, relative, in two dimensions
 
     def correction(self, places: np.ndarray) -> np.ndarray:
@@ -51,7 +53,7 @@ def _correction(width: int, oversampling: float, places: np.ndarray) -> np.ndarr
 def _kernel(width: int, oversampling: float) -> Kernel:
     """The taps that suit `_correction` best, by least squares over the image."""
     places = (np.arange(_FITTED_PLACES) + 0.5) / _FITTED_PLACES / (2 * oversampling)
-    fractions = np.arange(_KERNEL_STEPS + 2) / _KERNEL_STEPS + width / 2 - 1
+    fractions = np.arange(KERNEL_STEPS + 1) / KERNEL_STEPS + width / 2 - 1
     given = np.exp(2j * np.pi * np.outer(places, np.arange(width)))
     given *= _correction(width, oversampling, places)[:, None]
     wanted = np.exp(2j * np.pi * np.outer(places, fractions))
@@ -66,7 +68,7 @@ def _kernel(width: int, oversampling: float) -> Kernel:
 @lru_cache(maxsize=256)
 def first_needed(reach: int, accuracy: float) -> list[float]:
     """For each order, the z up to `reach` from which it matters at that `accuracy`."""
-    matters = abs(_series(reach)) > accuracy / 3
+    matters = abs(_series(reach)) > accuracy
     before = (matters.argmax(axis=0) - 1).clip(0)
     return np.where(matters.any(axis=0), Z_STEP * before, np.inf).tolist()
 

@@ -23,6 +23,7 @@ from mrop_plugin.runtime.workers import Workers
 # is a tenth of the noise, and a coarser gridder while it is under a thirtieth.
 _SINGLE_PRECISION_RANGE, _OF_NOISE = 1e5, 0.3
 _DOUBLE_ACCURACY, _PSF_ACCURACY, _LEFTOVER_ACCURACY, _COARSEST_ACCURACY = 1e-8, 1e-4, 1e-3, 1e-2
+_SPECTRAL_PSF_ACCURACY = 5e-4
 
 # A higher term is fainter than the mean, so its gridder may be coarser, by up to this factor.
 _COARSER = 20.0
@@ -123,7 +124,9 @@ class ArchiveBand(GriddedBand):
         return image
 
     def spectral_psfs(self, weights: Sequence[SpectralWeight]) -> np.ndarray:
-        return self.operator.weight_images(self._wide(_PSF_ACCURACY, len(weights)), weights)
+        return self.operator.weight_images(
+            self._wide(_SPECTRAL_PSF_ACCURACY, len(weights)), weights
+        )
 
     def _wide(self, accuracy: float, count: int = 1) -> Patch:
         wide = LeanGridder((2 * self._grid.size,) * 2, self._grid.cell, accuracy, w_term=False)
@@ -156,6 +159,8 @@ class ArchiveBand(GriddedBand):
         self.operator: BandOperator = band_operator(
             band, grid, self._workers, accuracy, spectrum, self._share
         )
+        if self._share < 1:
+            self.operator.keep_in(self._disk_cache)
 
 
 def _w_share(psf: np.ndarray, grid: Geometry, w_rms: float) -> float:

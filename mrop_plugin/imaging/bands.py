@@ -16,7 +16,8 @@ from mrop_plugin.imaging.job import BandImages, Job
 from mrop_plugin.imaging.joining import ImageBand
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.products.model import BandModel, SkyModel
-from mrop_plugin.runtime.disk_cache import DiskCache, trim_heap
+from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.runtime.heap import trim_heap
 from mrop_plugin.runtime.threads import threaded_map
 from mrop_plugin.runtime.workers import Workers
 from mrop_plugin.solvers.state import Solution
@@ -26,6 +27,8 @@ Imaged = tuple[list[BandImages], SpectralSky | None]
 
 
 def image_planes(jobs: Sequence[Job], workers: Workers, disk_cache: DiskCache) -> list[Imaged]:
+    if len(jobs[0].joined.bands) > 1:
+        disk_cache.keep_little()
     imaged = {job: _image_as_one(job, workers, disk_cache) for job in jobs if job.terms != 0}
     if alone := [job for job in jobs if job not in imaged]:
         each = zip(*_image_each_alone(alone, workers, disk_cache), strict=True)
@@ -43,8 +46,6 @@ def _image_each_alone(
 ) -> list[list[BandImages]]:
     """By band, and then by job. On a cluster, several bands go one to a worker."""
     bands = range(len(jobs[0].joined.bands))
-    if len(bands) > 1:
-        disk_cache.keep_little()
     if (width := bands_at_once(len(bands), jobs[0], workers)) > 1:
         return _image_side_by_side(jobs, workers.divided(width), width, disk_cache)
     if workers.local or len(bands) == 1:

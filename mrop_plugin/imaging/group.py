@@ -18,7 +18,8 @@ from mrop_plugin.imaging.joining import ImageBand, InputBand
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.imaging.terms import most_terms
 from mrop_plugin.operators.opening import OpenBand
-from mrop_plugin.runtime.disk_cache import DiskCache, trim_heap
+from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.runtime.heap import trim_heap
 from mrop_plugin.runtime.threads import threaded_map
 from mrop_plugin.runtime.workers import Workers
 from mrop_plugin.solvers.settings import SolverSettings

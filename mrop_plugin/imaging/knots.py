@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mrop_plugin.core.jit import njit
 from mrop_plugin.core.spectrum import lagrange
 from mrop_plugin.gridding.series import MOST_PIXELS
 from mrop_plugin.gridding.tables import GROUP
@@ -17,9 +18,6 @@ from mrop_plugin.runtime.threads import threaded_map
 
 # Straight lines follow the polynomials closely enough, with this many of them for each knot.
 _STEPS_A_KNOT = 1.7
-
-# Rows are added this many at a time, which stay in the processor's cache.
-_ROWS = 16
 
 
 def knot_psfs(
@@ -46,11 +44,20 @@ def knot_psfs(
     psfs = [disk_cache.keep(np.zeros_like(mean)) for _ in knots]
     for stack, factors in threaded_map(made, jobs, width):
         for total, parts in zip((mean, *psfs), (factors.sum(axis=1), *factors.T), strict=True):
-            for row in range(0, len(mean) if parts.any() else 0, _ROWS):
-                total[row : row + _ROWS] += np.tensordot(parts, stack[:, row : row + _ROWS], 1)
+            _add(total, parts.copy(), stack)
             disk_cache.release()
         del stack
     return mean, psfs
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _add(total: np.ndarray, factors: np.ndarray, stack: np.ndarray) -> None:
+    """Add the (image, y, x) `stack` times its `factors` to `total`, with no array between."""
+    for y in range(len(total)):
+        for number in range(len(factors)):
+            line, given, factor = total[y], stack[number, y], factors[number]
+            for x in range(len(line) if factor else 0):
+                line[x] += factor * given[x]
 
 
 def _spectral_weights(

@@ -20,6 +20,7 @@ from mrop_plugin.operators.nodes import Interpolation
 from mrop_plugin.operators.opening import OpenBand
 from mrop_plugin.operators.sampling import WeightedBand
 from mrop_plugin.operators.uv_points import Patch, UvPoints
+from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.workers import Workers
 from mrop_plugin.sensing.model import SensingModel
 
@@ -82,6 +83,10 @@ class BandOperator:
             if (room := room - workers.total(lambda chunk: chunk.bytes, made, width=1)) <= 0:
                 break
             self._chunks[wave] = made
+
+    def keep_in(self, disk_cache: DiskCache) -> None:
+        """Let the chunks that this machine holds wait there, while other bands are worked on."""
+        self._chunks = [c.cached(disk_cache) if isinstance(c, Chunk) else c for c in self._chunks]
 
     def of_plane(self, band: OpenBand) -> Self:
         """For another Stokes plane with the same coverage. It shares this one's chunks."""

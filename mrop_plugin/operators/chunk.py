@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -21,6 +21,7 @@ from mrop_plugin.operators.sampling import Sampling
 from mrop_plugin.operators.stages.factor import Factor
 from mrop_plugin.operators.stages.project import Project
 from mrop_plugin.operators.uv_points import Patch, UvPoints
+from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.threads import threaded_map
 from mrop_plugin.sensing.layout import Windows
 from mrop_plugin.sensing.model import SensingModel
@@ -75,6 +76,13 @@ class Chunk:
 
     def sum(self, function: Callable[[UvPoints], Any]) -> Any:
         return summed(self.each(function))
+
+    def cached(self, disk_cache: DiskCache) -> "Chunk":
+        """With its large arrays in the `disk_cache`."""
+        bins = disk_cache.keep_fields(self.bins, ("totals", "weights", "variances", "index"))
+        names = "uvw", "labels", "weights"
+        points = self.points and [disk_cache.keep_fields(each, names) for each in self.points]
+        return replace(self, bins=bins, points=points)
 
     @property
     def bytes(self) -> int:

@@ -1,6 +1,5 @@
 """Room on the disk for images that must be kept but are seldom read."""
 
-import ctypes
 import mmap
 import tempfile
 import threading
@@ -118,12 +117,6 @@ class DiskCache:
             self._open, self._used = (file, mmap.mmap(file.fileno(), length)), 0
             self._maps.add(self._open[1])
         return self._open
-
-
-def trim_heap() -> None:
-    """Give back what threads have freed: glibc keeps it, and the next step may not reuse it."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
 
 
 def _is_mapped(array: np.ndarray) -> bool:

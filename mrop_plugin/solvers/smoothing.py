@@ -10,10 +10,10 @@ WIDTHS = 2 ** (np.arange(1, 30) / 2)
 def profiles(count: int, places: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
     """(Gaussian, pixel): along one axis of `count` pixels, each with a sum of 1 if it is whole."""
     widths = np.broadcast_to(widths, np.shape(places))[:, None]
-    offsets = (np.arange(count) - np.asarray(places)[:, None]) / widths
+    squares = np.square((np.arange(count) - np.asarray(places)[:, None]) / widths, dtype=np.float32)
     # Far out they are cut to 0, since denormal numbers are slow.
-    heights = np.exp(-(offsets**2) / 2) * (abs(offsets) < 5)
-    return (heights / (np.sqrt(2 * np.pi) * widths)).astype(np.float32)
+    heights = np.exp(np.minimum(squares, 25) / -2) * (squares < 25)
+    return heights / (np.sqrt(2 * np.pi) * widths).astype(np.float32)
 
 
 def smoother(count: int, places: np.ndarray, width: float) -> sparse.csr_array:

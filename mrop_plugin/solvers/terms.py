@@ -51,7 +51,7 @@ FLAT = Terms((), np.ones((1, 1)), np.ones(1))
 class TermConvolution:
     """Convolution of (term, y, x) stacks. `mean` is that of term 0 alone.
 
-    The PSFs' transforms are most of its memory, so they go on the `disk_cache`.
+    The PSFs' transforms are most of its memory, so large ones go on the `disk_cache`.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ class TermConvolution:
         self.shape = (len(terms), *mean.shape)
         self.paces = np.where(np.arange(len(terms)), _PACE, 1.0)
         self._values = terms.values.astype(np.float32)
-        self._transfers = [self.disk_cache.keep(self._transforms(sign)) for sign in SIGNS]
+        self._transfers = [self.disk_cache.keep_large(self._transforms(sign)) for sign in SIGNS]
 
     def _transforms(self, sign: int) -> np.ndarray:
         """(y, frequency, x), in the order that they are read."""

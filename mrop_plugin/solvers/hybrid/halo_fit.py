@@ -1,9 +1,11 @@
 """Least squares for halos, which are rows as `halos` describes them."""
 
+from typing import Any
+
 import numpy as np
-from scipy.optimize import OptimizeResult, minimize
 
 from mrop_plugin.solvers import smoothing
+from mrop_plugin.solvers.convolution import dot
 from mrop_plugin.solvers.hybrid.scales import Scales
 from mrop_plugin.solvers.hybrid.thresholds import MOST_ROUNDS, Thresholds
 from mrop_plugin.solvers.problem import Problem
@@ -20,12 +22,13 @@ class HaloFit:
 
     def response(self, halos: np.ndarray) -> np.ndarray:
         """Their (term, y, x) dirty images."""
-        down, across = self._profiles(halos)
-        fluxes = halos[:, 2 : 2 + self._terms].T[:, None].astype(np.float32)
-        return self._scales.convolution((down.T * fluxes) @ across * self._scales.allowed)
+        return self._scales.convolution(self._drawn(halos, self._profiles(halos)))
 
     def __call__(self, start: np.ndarray, left: np.ndarray) -> np.ndarray:
         """`start`, fitted to what it has `left`. Halos that end near the noise are dropped."""
+        # It is slow to load, and most small fields have no halo.
+        from scipy.optimize import minimize
+
         problem, level, flux = self._problem, self._level, abs(start[:, 2])
         power, noise = self._scales.at(start[:, 4])
         error, misfit_unit = level * noise / power, level**2 / problem.convolution.peak
@@ -33,13 +36,14 @@ class HaloFit:
         flux_unit = np.sqrt(misfit_unit / power)
         shift = start[:, 4] * flux_unit / np.maximum(flux, flux_unit)
         units = np.column_stack([shift, shift, flux_unit, flux_unit * (self._terms > 1), shift])
-        stiffness, origin, dirty = self._stiffness(start), left, left + self.response(start)
+        stiffness, origin = self._stiffness(start), self._drawn(start, self._profiles(start))
 
         def objective(steps: np.ndarray) -> tuple[float, np.ndarray]:
             halos = start + units * steps.reshape(-1, 5)
-            left = dirty - self.response(halos)
-            change = self._product(left + origin, start) - self._product(left + origin, halos)
-            slopes = -self._slopes(left, halos)
+            step = self._drawn(halos, profiles := self._profiles(halos)) - origin
+            response = self._scales.convolution(step)
+            change = dot(step, response) - 2 * dot(step, left)
+            slopes = -self._slopes(left - response, halos, profiles)
             slopes[:, 3] += stiffness * halos[:, 3]
             value = (change + stiffness @ halos[:, 3] ** 2) / 2
             return value / misfit_unit, (slopes * units).ravel() / misfit_unit
@@ -47,7 +51,7 @@ class HaloFit:
         # It stops when a step gains a tenth of what the noise in one halo's flux is worth.
         reached, enough = np.inf, np.min(error / flux_unit) ** 2 / 20
 
-        def stop_if_slow(intermediate_result: OptimizeResult) -> None:
+        def stop_if_slow(intermediate_result: Any) -> None:
             nonlocal reached
             gained, reached = reached - intermediate_result.fun, intermediate_result.fun
             if gained < enough:
@@ -86,25 +90,27 @@ class HaloFit:
         widths, places = scales.coarse_widths(halos[:, 4]), halos[:, :2].T / scales.stride
         return list(map(smoothing.profiles, scales.allowed.shape, places, [widths] * 2))
 
-    def _product(self, images: np.ndarray, halos: np.ndarray) -> float:
-        """The inner product of (term, y, x) `images` with the halos' own."""
-        down, across = self._profiles(halos)
-        rows = down @ (images * self._scales.allowed)
-        heights = np.einsum("thx,hx->ht", rows, across, dtype=float)
-        return float(np.vdot(heights, halos[:, 2 : 2 + self._terms]))
+    def _drawn(self, halos: np.ndarray, profiles: list[np.ndarray]) -> np.ndarray:
+        """(term, y, x)"""
+        (down, across), fluxes = profiles, halos[:, 2 : 2 + self._terms].T[:, None]
+        return (down.T * fluxes.astype(np.float32)) @ across * self._scales.allowed
 
-    def _slopes(self, images: np.ndarray, halos: np.ndarray) -> np.ndarray:
-        """(halo, 5) the derivatives of `_product`."""
-        scales, (down, across) = self._scales, self._profiles(halos)
+    def _slopes(
+        self, images: np.ndarray, halos: np.ndarray, profiles: list[np.ndarray]
+    ) -> np.ndarray:
+        """(halo, 5) the derivatives of the inner product of `images` with the halos' own."""
+        scales, (down, across) = self._scales, profiles
         widths, images = scales.coarse_widths(halos[:, 4:]), images * scales.allowed
         y, x = (
             (np.arange(side) - halos[:, [axis]] / scales.stride) / widths
             for axis, side in enumerate(scales.allowed.shape)
         )
-        rows = [(down * y**power).astype(np.float32) @ images for power in range(3)]
+        y, x = y.astype(np.float32), x.astype(np.float32)
+        rows = [each @ images for each in (down, down * y, down * y * y)]
+        columns = across, across * x, across * x * x
 
         def moment(in_y: int, in_x: int) -> np.ndarray:
-            return np.einsum("thx,hx->ht", rows[in_y], across * x**in_x)
+            return np.einsum("thx,hx->ht", rows[in_y], columns[in_x]).astype(float)
 
         plain, pixels = moment(0, 0), widths * scales.stride
         widening = (moment(2, 0) + moment(0, 2) - 2 * plain) * halos[:, 4:] / pixels
