@@ -347,6 +347,10 @@ cabs:
           antennas, times and frequencies.
         dtype: bool
         default: false
+      no-picture:
+        info: Draw no picture, which saves about a second.
+        dtype: bool
+        default: false
       skip-damaged:
         info: Leave out the partitions of an archive that are damaged, and warn.
         dtype: bool
@@ -606,7 +610,7 @@ cabs:
       summary:
         info: The summary picture.
         dtype: File
-        implicit: ="{current.out}-summary.png"
+        implicit: =IF(current.no-picture, UNSET, "{current.out}-summary.png", UNSET)
         must_exist: true
     management:
       wranglers:
@@ -833,6 +837,10 @@ cabs:
       reweight:
         info: Weight down the bins whose residuals show bad data, image again, and name the worst
           antennas, times and frequencies.
+        dtype: bool
+        default: false
+      no-picture:
+        info: Draw no picture, which saves about a second.
         dtype: bool
         default: false
       skip-damaged:
@@ -1112,7 +1120,7 @@ cabs:
       summary:
         info: The summary picture.
         dtype: File
-        implicit: ="{current.out}-summary.png"
+        implicit: =IF(current.no-picture, UNSET, "{current.out}-summary.png", UNSET)
         must_exist: true
       solved-gains:
         info: The gains, for image and export.
@@ -1122,7 +1130,7 @@ cabs:
       gains-picture:
         info: The picture of the gains.
         dtype: File
-        implicit: ="{current.out}-gains.png"
+        implicit: =IF(current.no-picture, UNSET, "{current.out}-gains.png", UNSET)
         must_exist: true
     management:
       wranglers:

@@ -8,6 +8,7 @@ sealed.
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -89,16 +90,21 @@ class Averager:
             list(track(done, label, len(tasks)))
             return
         ranges = [time_range for _, stretch, _ in tasks for time_range in stretch]
-        read = track(threaded_map(self.read, ranges, min(width, len(ranges))), label, len(ranges))
+        width = max(1, min(width, len(ranges)))
+        each = partial(self.read, threads=workers.threads // width)
+        read = track(threaded_map(each, ranges, width), label, len(ranges))
         for number, stretch, path in tasks:
             self.write(number, islice(read, len(stretch)), path)
         next(read, None)  # which ends its reports of progress
 
-    def read(self, time_range: TimeRange) -> list[tuple[list[_Read | None], Tally]]:
+    def read(
+        self, time_range: TimeRange, threads: int = 1
+    ) -> list[tuple[list[_Read | None], Tally]]:
         """By Stokes plane, and then by band. Planes with one coverage have it coded once."""
-        planes, codes = self.reader.read_planes(time_range, self.with_data), {}
+        planes, codes = self.reader.read_planes(time_range, self.with_data, threads), {}
 
-        def coded(band: int, block: Block | None) -> _Read | None:
+        def coded(numbered: tuple[int, Block | None]) -> _Read | None:
+            band, block = numbered
             if block is None:
                 return None
             if not (coder := self.coder(band)):
@@ -111,7 +117,8 @@ class Averager:
             scatter, floor = Scatter.of(block), Floor.of(block, self.fov)
             return _Read(replace(block, differences=None), packed, scatter, floor)
 
-        return [([coded(*band) for band in enumerate(blocks)], tally) for blocks, tally in planes]
+        threads = min(threads, len(self.reader.bands))
+        return [([*threaded_map(coded, enumerate(each), threads)], tally) for each, tally in planes]
 
     def write(
         self, number: int, read: Iterator[list[tuple[list[_Read | None], Tally]]], path: Path

@@ -16,6 +16,7 @@ from mrop_plugin.io.protocol import PlaneRows
 from mrop_plugin.io.spelling import parse_uvrange
 from mrop_plugin.io.tally import NEVER, Tally
 from mrop_plugin.io.time_ranges import TimeRange
+from mrop_plugin.runtime.threads import threaded_map
 
 #: One Stokes plane of a range of time: a block for each band, or None if it has nothing usable.
 Read = tuple[list[Block | None], Tally]
@@ -54,18 +55,19 @@ class Reader:
         """Only the first of its planes."""
         return replace(self, stokes=self.stokes[0]).read_planes(time_range, with_data)[0]
 
-    def read_planes(self, time_range: TimeRange, with_data: bool) -> list[Read]:
+    def read_planes(self, time_range: TimeRange, with_data: bool, threads: int = 1) -> list[Read]:
         """Planes with the same flags and weights get blocks whose `weights` are one array.
 
         The first of them is the one that is searched for outliers, which all of them then lose.
+        The `threads` share the bands.
         """
         planes, read = self._read_rows(time_range, with_data), list[Read]()
         coverages: list[list[_Judged]] = [[] for _ in self.bands]
         while planes:  # popped, so that each one's rows are freed
             parts, tally = planes.pop(0)
-            blocks, outliers = zip(
-                *map(self._block, parts, coverages, repeat(with_data)), strict=True
-            )
+            bands = zip(parts, coverages, repeat(with_data))
+            made = threaded_map(lambda band: self._block(*band), bands, min(threads, len(parts)))
+            blocks, outliers = zip(*made, strict=True)
             lost = (outlier.count if self.clip else 0 for outlier in outliers)
             usable = tuple(map(operator.sub, tally.usable, lost))
             read.append((list(blocks), replace(tally, usable=usable, outliers=outliers)))

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from astropy.io.fits import Header
 
 from mrop_plugin.core.errors import DataError
 from mrop_plugin.core.geometry import Direction
@@ -28,6 +28,9 @@ from mrop_plugin.products.model_files import (
     term_path,
 )
 from mrop_plugin.runtime.memory import require_memory
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
 
 # As fine as the complex64 that is stored.
 _ACCURACY = 1e-7
@@ -244,7 +247,7 @@ def _band(path: Path, image: FitsImage) -> BandModel:
     return BandModel(path, pixels, cell, centre, frequency, abs(bandwidth), *about)
 
 
-def _centre(path: Path, header: Header) -> Direction:
+def _centre(path: Path, header: "Header") -> Direction:
     kinds = header["CTYPE1"], header["CTYPE2"]
     slanted = any(abs(header.get(key, 0)) > 1e-12 for key in ("PV2_1", "PV2_2"))
     if kinds != ("RA---SIN", "DEC--SIN") or slanted:
@@ -297,19 +300,19 @@ def _on_our_grid(path: Path, image: FitsImage) -> tuple[np.ndarray, float]:
     return np.pad(pixels.astype(np.float32), padding), cell
 
 
-def _step(header: Header, axis: int) -> float:
+def _step(header: "Header", axis: int) -> float:
     if f"CD{axis}_{axis}" in header:
         return float(header[f"CD{axis}_{axis}"])
     return float(header[f"CDELT{axis}"] * _matrix(header, axis, axis))
 
 
-def _matrix(header: Header, i: int, j: int) -> float:
+def _matrix(header: "Header", i: int, j: int) -> float:
     """An element of the PC matrix, in any of the spellings that it has had."""
     keys = f"PC{i}_{j}", f"PC{i:02}_{j:02}", f"PC{i:03}{j:03}"
     return next((float(header[key]) for key in keys if key in header), float(i == j))
 
 
-def _pole_sign(path: Path, header: Header) -> int:
+def _pole_sign(path: Path, header: "Header") -> int:
     """−1 if LONPOLE turns the image by half a turn, as its default does at the north pole."""
     default = 0 if header["CRVAL2"] >= 90 else 180
     angle = header.get("PV1_3", header.get("LONPOLE", default))
@@ -318,7 +321,7 @@ def _pole_sign(path: Path, header: Header) -> int:
     return -1 if abs(math.remainder(angle, 360)) < 90 else 1
 
 
-def _plane(header: Header, kind: str, default: float) -> tuple[float, float]:
+def _plane(header: "Header", kind: str, default: float) -> tuple[float, float]:
     """The value and step of the image's one plane along the axis `kind`."""
     for axis in range(3, 8):
         if str(header.get(f"CTYPE{axis}", "")).upper().startswith(kind):
