@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import mrop_plugin
 from benchmarks.cases import real_or_built_in
 from mrop_plugin.simulation.arrays import load_array
@@ -35,14 +37,22 @@ _CELL_ARCSEC = {"meerkat": 2.0, "vla": 1.0}
 
 
 def deep_field(
-    ms: Path, array: str, scale: Scale, flagged: float = 0.0, **options: Any
+    ms: Path, array: str, scale: Scale, flagged: float = 0.0, radius: float = 0.0, **options: Any
 ) -> SimulateResult:
-    """Observe with one of `ARRAYS`. `options` are further ones of `simulate`."""
+    """Observe with one of `ARRAYS`, or its dishes within a `radius` in metres of its middle.
+
+    `options` are further ones of `simulate`.
+    """
     table, stand_in = ARRAYS[array]
     positions = real_or_built_in(table, stand_in)
     if isinstance(positions, Path):
         # A table's name is taken for its telescope's, which decides the primary beam.
         positions = shutil.copyfile(positions, ms.with_name(f"{stand_in}.txt"))
+    if radius:
+        whole = load_array(positions)
+        near = np.linalg.norm(whole.positions - np.median(whole.positions, axis=0), axis=1) < radius
+        positions = ms.with_name(f"{stand_in}.txt")
+        np.savetxt(positions, np.column_stack([whole.positions, whole.diameters])[near], "%.4f")
     baselines = len(load_array(positions).baselines[0])
     usable = baselines * scale.integrations * scale.channels * (1 - flagged)
     return mrop_plugin.simulate(

@@ -56,6 +56,7 @@ def large(folder: Path) -> None:
     made = json.loads(text)
     shown = "sensing visibilities measurements data_bytes bytes coverage_bytes noise_factor"
     print(f"large compress: {first};", {key: made[key] for key in shown.split()})
+    print(f"large compress: {first.serial_share:.0%} is serial")
 
     totals = {}
     for memory in (LEAN, ROOMY):
@@ -63,6 +64,7 @@ def large(folder: Path) -> None:
         result, totals[memory] = json.loads(text), (first + second).seconds
         shown = "cycles converged residual_rms_jy expected_rms_jy reduced_chi2"
         print(f"large image, {memory}: {second};", {key: result[key] for key in shown.split()})
+        print(f"large image, {memory}: {second.serial_share:.0%} is serial")
         print("large mrop:", fluxes(case, fits.getdata(result["paths"]["model"])[0, 0]))
 
     settings = f"-size {SIZE} {SIZE} -scale {case.cell}asec -weight briggs 0 -channels-out {BANDS}"

@@ -1,12 +1,14 @@
 """Timing whole processes, as a user would meet them."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from dataclasses import dataclass
+from functools import cache
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,12 @@ class Cost:
             self.cpu_seconds + later.cpu_seconds,
             max(self.peak_bytes, later.peak_bytes),
         )
+
+    @property
+    def serial_share(self) -> float:
+        """The part of the work that left all cores but one idle, if the rest used them all."""
+        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+        return min(1, (cores * self.seconds / self.cpu_seconds - 1) / max(cores - 1, 1))
 
     def __str__(self) -> str:
         return (
@@ -57,10 +65,24 @@ def mrop(*arguments: object) -> tuple[Cost, str]:
     return timed(sys.executable, "-m", "mrop_plugin", *arguments, "--json")
 
 
-def wsclean(*arguments: object, depth: str = "-niter 100000 -auto-mask 3") -> Cost | None:
-    """A deep multi-scale clean, or None if WSClean is not installed."""
-    if not shutil.which("wsclean"):
+@cache
+def _peer() -> str | None:
+    """The program that WSCLEAN names, or else `wsclean`."""
+    if not (program := shutil.which(os.environ.get("WSCLEAN", "wsclean"))):
         print("WSClean is not installed, so there is nothing to compare with.")
         return None
+    version = re.search(
+        r"version (\d+)\.(\d+)", timed(program, "--version", OPENBLAS_NUM_THREADS="1")[1]
+    )
+    print(f"The peer is WSClean {version[0] if version else 'of an unknown version'}.")
+    if version and tuple(map(int, version.groups())) < (3, 6):
+        print("That is slower than 3.6, and flatters us: docs/performance.md says how to get 3.6.")
+    return program
+
+
+def wsclean(*arguments: object, depth: str = "-niter 100000 -auto-mask 3") -> Cost | None:
+    """A deep multi-scale clean, or None if WSClean is not installed."""
+    if not (program := _peer()):
+        return None
     deep = f"-use-wgridder -multiscale -mgain 0.8 -auto-threshold 1 {depth}"
-    return timed("wsclean", *deep.split(), *arguments, OPENBLAS_NUM_THREADS="1")[0]
+    return timed(program, *deep.split(), *arguments, OPENBLAS_NUM_THREADS="1")[0]

@@ -10,6 +10,7 @@ from mrop_plugin.tasks.simulate import SimulateResult
 
 BANDS = 8
 FULL = Scale(size=1024, sources=1000, integrations=120, channels=64, noise_jy=3e-6)
+WHOLE_BEAM = Scale(size=512, sources=150, integrations=60, channels=64, noise_jy=1e-5)
 TINY = Scale(size=128, sources=20, integrations=12, channels=16, noise_jy=3e-5)
 
 # Each array's band in Hz, and its pixel in arcsec.
@@ -20,16 +21,24 @@ def wide(folder: Path, scale: Scale = FULL) -> None:
     # numba must first compile the kernels that such a field needs.
     _ours(wide_field(folder, "vla", TINY), folder / "warm-up")
     for array in SETUPS:
-        field, columns = wide_field(folder, array, scale), {}
-        for name, imager in (("mrop", _ours), ("WSClean", _theirs)):
-            prefix = folder / f"wide-{array}-{name.lower()}"
-            if cost := imager(field, prefix):
-                spent = {"Time, s": cost.seconds, "Peak memory, MB": cost.peak_bytes / 1e6}
-                columns[name] = spent | score(prefix, BANDS, field, scale.noise_jy)
-        title = f"{array}, {field.size} px"
-        print(f"{title:28}" + "".join(f"{name:>10}" for name in columns))
-        for figure in columns["mrop"]:
-            print(f"  {figure:26}" + "".join(f"{own[figure]:10.4g}" for own in columns.values()))
+        _compare(array, wide_field(folder, array, scale), scale)
+    core = wide_field(folder, "meerkat", WHOLE_BEAM, cell=12, radius=500)
+    _compare("meerkat-core", core, WHOLE_BEAM)
+
+
+def _compare(name: str, field: SimulateResult, scale: Scale) -> None:
+    """Ours is the median of three runs, one before WSClean's and two after."""
+    ours, theirs = (field.path.with_name(f"wide-{name}-{imager}") for imager in ("mrop", "wsclean"))
+    first, peer = _ours(field, ours), _theirs(field, theirs)
+    costs = sorted([first, _ours(field, ours), _ours(field, ours)], key=lambda cost: cost.seconds)
+    columns = {}
+    for imager, prefix, cost in (("mrop", ours, costs[1]), ("WSClean", theirs, peer)):
+        if cost:
+            spent = {"Time, s": cost.seconds, "Peak memory, MB": cost.peak_bytes / 1e6}
+            columns[imager] = spent | score(prefix, BANDS, field, scale.noise_jy)
+    print(f"{f'{name}, {field.size} px':28}" + "".join(f"{imager:>10}" for imager in columns))
+    for figure in columns["mrop"]:
+        print(f"  {figure:26}" + "".join(f"{own[figure]:10.4g}" for own in columns.values()))
 
 
 def wide_field(folder: Path, array: str, scale: Scale, **options: Any) -> SimulateResult:
@@ -38,7 +47,6 @@ def wide_field(folder: Path, array: str, scale: Scale, **options: Any) -> Simula
         folder / f"wide-{array}.ms",
         array,
         scale,
-        cell=cell,
         frequency=(low + high) / 2,
         channel_width=(high - low) / scale.channels,
         spectral_index=-0.7,
@@ -46,7 +54,7 @@ def wide_field(folder: Path, array: str, scale: Scale, **options: Any) -> Simula
         primary_beam="auto",
         weight_spread=0.2,
         flagged=0.1,
-        **options,
+        **{"cell": cell} | options,
     )
 
 

@@ -122,7 +122,7 @@ class Search:
         images, places = _Images([sums[n] for n in live], weights[live], self.thermal), places[live]
         sigmas, noises = threshold(3 * self.count * self.coarse.grid.pixels), images.noises
         highest = np.array([abs(image).max() for image in images.sums]) / noises
-        found, errors = list[Change](), 0.0
+        found, errors = list[Change](), list[Change]()
         shown = images.sums[top := int(highest.argmax())] / noises[top]
         for span, image in _runs(images.sums):
             noise = images.usual * math.sqrt(weight := float(images.weights[span].sum()))
@@ -132,13 +132,20 @@ class Search:
                 ends = places[span][[0, -1]].tolist()
                 change = Change(peak, peak.height / weight, abs(peak.height) / noise, *ends)
                 if not self._is_real(change, sigmas, images, span, rms_of(image) / noise):
-                    errors = max(errors, abs(change.flux))
+                    errors.append(change)
                     continue
                 if all(change.significance > other.significance for other in found):
                     shown = image / noise
                 found.append(change)
                 break
-        return Series(found, places, highest, noises / images.weights, sigmas, shown, errors)
+        found = [c for c in found if not any(self._outdoes(error, c) for error in errors)]
+        worst = max((abs(error.flux) for error in errors), default=0.0)
+        return Series(found, places, highest, noises / images.weights, sigmas, shown, worst)
+
+    def _outdoes(self, error: Change, change: Change) -> bool:
+        """Whether an `error` within a beam shows that errors there can be as high."""
+        apart = math.hypot(error.peak.y - change.peak.y, error.peak.x - change.peak.x)
+        return apart <= self.coarse.beam and abs(error.flux) > abs(change.flux)
 
     def _is_real(
         self, change: Change, sigmas: float, images: _Images, span: slice, roughness: float

@@ -27,7 +27,7 @@ Imaged = tuple[list[BandImages], SpectralSky | None]
 
 
 def image_planes(jobs: Sequence[Job], workers: Workers, disk_cache: DiskCache) -> list[Imaged]:
-    if len(jobs[0].joined.bands) > 1:
+    if any(len(job.joined.bands) > 1 for job in jobs):
         disk_cache.keep_little()
     imaged = {job: _image_as_one(job, workers, disk_cache) for job in jobs if job.terms != 0}
     if alone := [job for job in jobs if job not in imaged]:

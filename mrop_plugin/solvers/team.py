@@ -9,6 +9,8 @@ import numpy as np
 
 # A pass over fewer values than this ends before another thread has woken.
 _WORTH_SHARING = 2**18
+#: On an image with fewer pixels, a second thread costs more than it saves.
+WORTH_THREADS = 160**2
 
 
 class Team:

@@ -150,7 +150,9 @@ def test_data_with_no_solution_are_flagged(sensing, how, known, tmp_path):
         assert any("no solution for antenna ant03" in text for text in result.warnings)
     with tables.table(str(done.path), ack=False) as rows:
         at, usable = np.searchsorted(truth.times, rows.getcol("TIME")), ~rows.getcol("FLAG")[..., 0]
-        assert not (lost[at, rows.getcol("ANTENNA1")] | lost[at, rows.getcol("ANTENNA2")]).any()
+        assert not usable[
+            lost[at, rows.getcol("ANTENNA1")] | lost[at, rows.getcol("ANTENNA2")]
+        ].any()
     seen, at = truth.clean, np.searchsorted(truth.times, truth.clean.time)
     solved = np.count_nonzero(~seen.flag[~(lost[at, seen.antenna1] | lost[at, seen.antenna2])])
     # Long windows go whole, but only those of that antenna.

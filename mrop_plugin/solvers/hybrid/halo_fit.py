@@ -64,7 +64,7 @@ class HaloFit:
             method="L-BFGS-B",
             bounds=self._bounds(start, units),
             callback=stop_if_slow,
-            options={"maxfun": 2 * MOST_ROUNDS, "ftol": 0, "gtol": 0},
+            options={"maxfun": 5 * MOST_ROUNDS, "ftol": 0, "gtol": 0},
         )
         halos = start + units * found.x.reshape(-1, 5)
         return halos[abs(halos[:, 2]) > self._thresholds.faintest(error)]

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from mrop_plugin.solvers import smoothing
 from mrop_plugin.solvers.convolution import PsfConvolution
 from mrop_plugin.solvers.problem import Problem
+from mrop_plugin.solvers.team import ALONE, WORTH_THREADS
 from mrop_plugin.solvers.terms import FLAT, TermConvolution, Terms
 
 # A Gaussian is too wide for the data if it has under this part of the power of the one before it.
@@ -91,7 +92,8 @@ class Scales:
             return image
 
         response = joint.mean.falloff[::stride, ::stride] ** 2
-        mean, terms = PsfConvolution(coarse(joint.mean.kernel), sides, response=response), FLAT
+        team = self._problem.team if self.allowed.size >= WORTH_THREADS else ALONE
+        mean, terms = PsfConvolution(coarse(joint.mean.kernel), sides, team, response), FLAT
         if len(joint.terms) > 1:
             psfs = [coarse(psf) for psf in joint.terms.psfs]
             terms = Terms(psfs, joint.terms.values[:, :2], joint.terms.spreads[:2])

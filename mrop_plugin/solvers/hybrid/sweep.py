@@ -14,7 +14,7 @@ from mrop_plugin.solvers.hybrid.support import Box, Tiling
 from mrop_plugin.solvers.hybrid.thresholds import Thresholds
 from mrop_plugin.solvers.problem import Problem
 from mrop_plugin.solvers.state import SolverState
-from mrop_plugin.solvers.team import ALONE
+from mrop_plugin.solvers.team import ALONE, WORTH_THREADS
 from mrop_plugin.solvers.terms import TermConvolution
 from mrop_plugin.solvers.usara.dictionary import LEVELS, SaraDictionary
 from mrop_plugin.solvers.usara.minor import MinorCycle, Region
@@ -22,9 +22,6 @@ from mrop_plugin.solvers.usara.threshold import Schedule
 
 # Regions that together cover this part of the image cost enough to pay for a new residual.
 _WORTH_AN_UPDATE = 0.04
-
-# On a smaller region, a second thread costs more than it saves, so each thread takes its own.
-_WORTH_THREADS = 160**2
 
 # The log prior gathers flux into few coefficients, which breaks up a source that is hardly above
 # the level. Under this many times the level, θ grows with the square, towards the convex ℓ1 prior.
@@ -106,7 +103,7 @@ class Sweep:
             draft.points[within] = stepped(draft.points[within], found.amounts, self._stamps)
 
         for together in _between_updates(boxes, problem.allowed):
-            small = [box for box in together if problem.allowed[box].size < _WORTH_THREADS]
+            small = [box for box in together if problem.allowed[box].size < WORTH_THREADS]
             for box in together[: len(together) - len(small)]:
                 improve(box)
             problem.team.queue(improve, small)
@@ -130,7 +127,7 @@ class Sweep:
         """The convolution on patches of `shape`, and its norm."""
         if shape not in self._solvers:
             problem = self._problem
-            team = problem.team if np.prod(shape) >= _WORTH_THREADS else ALONE
+            team = problem.team if np.prod(shape) >= WORTH_THREADS else ALONE
             whole = shape == problem.allowed.shape
             convolution = problem.joint if whole else problem.joint.part(shape, team)
             known = whole and len(convolution.terms) == 1
