@@ -31,7 +31,8 @@ PLANNING = """
 COMPRESSING = f"out {PLANNING} projections modulations normalise_batches overwrite"
 IMAGING = f"""
     {COMPRESSING} against resume reg_scale tolerance max_cycles minor_iterations prox_tolerance
-    prox_iterations mask signed plain taper terms primary_beam gains skip_damaged reweight no_picture
+    prox_iterations mask signed plain taper terms primary_beam gains skip_damaged reweight
+    no_picture
 """
 # The positional parameters, and the keywords.
 PARAMETERS = {

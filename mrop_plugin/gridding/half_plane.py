@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from ducc0 import fft
 
+from mrop_plugin.core.aligned import aligned_zeros
 from mrop_plugin.core.jit import njit
 from mrop_plugin.gridding.tables import GROUP, Kernel
 from mrop_plugin.runtime.threads import threaded_map
@@ -47,7 +48,7 @@ class HalfPlane:
         self._given = min(columns, wide // 2 + 1)
         mirrored = np.r_[-_MARGIN:0, self._given : columns]
         self._mirrors = mirrored + _MARGIN, np.minimum(abs(mirrored), wide - mirrored)
-        self._cells = np.empty((high + 2 * _MARGIN, _MARGIN + columns, GROUP), np.complex64)
+        self._cells = aligned_zeros(high + 2 * _MARGIN, _MARGIN + columns, GROUP, kind=np.complex64)
 
     def blank(self) -> np.ndarray:
         """Its cells (line, column, 8), set to 0."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pywt
 
+from mrop_plugin.core.aligned import aligned_zeros
 from mrop_plugin.solvers.usara import wavelets
 
 WAVELETS = tuple(f"db{order}" for order in range(1, 9))
@@ -13,13 +14,6 @@ LEVELS = 4
 
 # Nine orthonormal bases so scaled make a Parseval frame: ΘΘ* is the identity.
 SCALE = 1 / 3
-
-
-def aligned_zeros(size: int) -> np.ndarray:
-    """Flat float32 zeros that start on a vector's boundary, so that no load straddles two lines."""
-    spare = np.zeros(size + wavelets.VECTOR, np.float32)
-    start = -(spare.ctypes.data // spare.itemsize) % wavelets.VECTOR
-    return spare[start : start + size]
 
 
 def _stride(width: int) -> int:

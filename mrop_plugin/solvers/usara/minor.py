@@ -5,12 +5,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from mrop_plugin.core.aligned import aligned_zeros
 from mrop_plugin.core.jit import njit
 from mrop_plugin.solvers.convolution import dot
 from mrop_plugin.solvers.problem import Problem
 from mrop_plugin.solvers.team import Team
 from mrop_plugin.solvers.terms import TermConvolution
-from mrop_plugin.solvers.usara.dictionary import SaraDictionary, aligned_zeros
+from mrop_plugin.solvers.usara.dictionary import SaraDictionary
 from mrop_plugin.solvers.usara.prox import SaraProx
 from mrop_plugin.solvers.usara.spectra import PixelSpectra
 from mrop_plugin.solvers.usara.threshold import THETA_ITERATIONS, Schedule

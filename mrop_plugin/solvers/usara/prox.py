@@ -17,10 +17,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mrop_plugin.core.aligned import aligned_zeros
 from mrop_plugin.core.jit import njit
 from mrop_plugin.solvers.team import ALONE, Team
 from mrop_plugin.solvers.usara import wavelets
-from mrop_plugin.solvers.usara.dictionary import SCALE, SaraDictionary, WaveletBasis, aligned_zeros
+from mrop_plugin.solvers.usara.dictionary import SCALE, SaraDictionary, WaveletBasis
 
 _TURNS = 2
 
