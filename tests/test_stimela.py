@@ -178,6 +178,13 @@ def test_outputs_name_this_runs_files_and_not_an_older_runs(stimela, observed, t
     assert values == ["sky-dirty.fits", "none", "old-MFS-model.fits"]
 
 
+def test_a_step_that_draws_no_picture_names_none(stimela, observed):
+    params = {"inputs": "obs.ms", "size": 32, "cell": 4, "out": "sky", "no-picture": True}
+    shown = {"cab": "show", "params": {"value": '=IFSET(steps.new.summary, SELF, "none")'}}
+    printed = stimela(recipe_of(new={"cab": "mrop.image", "params": params}, shown=shown))
+    assert "shown --value none" in printed
+
+
 def test_outputs_follow_the_stokes_planes_of_an_archive(stimela, tmp_path):
     sky = {"sky": "point", "array": "vla-d", "size": 32, "cell": 4, "integrations": 10}
     ms = mrop_plugin.simulate(out=tmp_path / "obs.ms", channels=2, polarised=True, **sky).path
