@@ -7,6 +7,7 @@ import pytest
 import mrop_plugin
 from mrop_plugin import OptionError
 from mrop_plugin.core import progress
+from mrop_plugin.core.noise import robust_rms
 from tests import sets
 from tests.calibration.drifting import drifting
 from tests.sets import IMAGE, difference
@@ -172,7 +173,9 @@ def test_windows_that_are_too_long_are_named_with_the_interval_that_would_do(tmp
 def test_the_smallest_observations_get_no_worse(options, tmp_path):
     archive = archived(tmp_path, drifting(sources=[(16, 16, 1.0)], **options).observed())
     found = mrop_plugin.selfcal(archive, out=tmp_path / "a", amplitude=True)
-    assert found.dynamic_range > 0.9 * found.rounds[0].dynamic_range
+    # Not against round 0, whose residual is the solver's own, and near only to a part of the noise.
+    plain = mrop_plugin.image(archive, out=tmp_path / "b")
+    assert found.dynamic_range > 0.9 * plain.peak_jy / robust_rms(plain.residual)
     assert found.calibrated or found.stopped in found.warnings[0]
 
 
