@@ -8,6 +8,7 @@ from benchmarks import imaging
 from benchmarks.cases import build
 from benchmarks.checking import checking
 from benchmarks.large import large, large_threads
+from benchmarks.outside import outside
 from benchmarks.polarised import polarised
 from benchmarks.random_fields import random_fields
 from benchmarks.real import real
@@ -26,13 +27,14 @@ PARTS = {
     "channels": imaging.channels,
     "wide": wide,
     "selfcal": selfcal,
+    "outside": outside,
     "polarised": polarised,
     "large": large,
     "large-threads": large_threads,
     "track": track,
 }
 # These take about ten minutes each, or more, and run only when they are named.
-SLOW = ("wide", "selfcal", "polarised", "large", "large-threads", "track")
+SLOW = ("wide", "selfcal", "outside", "polarised", "large", "large-threads", "track")
 
 
 def main() -> None:

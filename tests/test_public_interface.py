@@ -26,19 +26,19 @@ USARA_NAMES = """
 PLANNING = """
     size cell sensing measurements max_noise modulation average seed weighting robust weight_grid
     data_column field spw scan uvrange clip bands threads memory scheduler quantise max_interval
-    stokes antenna timerange
+    stokes antenna timerange centre
 """
 COMPRESSING = f"out {PLANNING} projections modulations normalise_batches overwrite"
 IMAGING = f"""
     {COMPRESSING} against resume reg_scale tolerance max_cycles minor_iterations prox_tolerance
     prox_iterations mask signed plain taper terms primary_beam gains skip_damaged reweight
-    no_picture
+    no_picture no_outside
 """
 # The positional parameters, and the keywords.
 PARAMETERS = {
     "compress": ("ms", f"{COMPRESSING} resume"),
     "image": ("inputs", f"{IMAGING} dirty_only subtract"),
-    "selfcal": ("inputs", f"{IMAGING} interval amplitude rounds model"),
+    "selfcal": ("inputs", f"{IMAGING} interval amplitude rounds model directions"),
     "check": (
         "inputs",
         """model gains out data_column field spw scan antenna timerange uvrange stokes threads
@@ -80,7 +80,7 @@ BAND_IMAGE_KEYS = """
 """
 IMAGE_KEYS = f"""
     {BAND_IMAGE_KEYS} archive archives bands resumed_cycles size cell_arcsec weighting terms
-    primary_beam stokes planes depolarising_rm reweighted
+    primary_beam stokes planes depolarising_rm reweighted outside
 """
 # By where the object lies in a command's JSON. A list stands for its items.
 KEYS = {
@@ -90,7 +90,8 @@ KEYS = {
         occupied_cells noise_factor corner_noise_factor image_noise_jy""",
     "image": IMAGE_KEYS,
     "image.planes.I": f"{BAND_IMAGE_KEYS} bands",
-    "selfcal": f"{IMAGE_KEYS} calibrated stopped interval_s signal_to_noise dynamic_range rounds",
+    "selfcal": f"""{IMAGE_KEYS} calibrated stopped interval_s signal_to_noise dynamic_range rounds
+        directions""",
     "selfcal.rounds": "round solved kept held_out_fall residual_rms_jy dynamic_range",
     "selfcal.paths": "image gains gains_picture",
     "export": """warnings path archive models gains rows windows channels correlations visibilities

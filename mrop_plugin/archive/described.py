@@ -1,10 +1,12 @@
 """An archive's antennas, spectral windows and scans: as it kept them, or else as guessed."""
 
+import math
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
+from mrop_plugin.archive.codecs.tracks import widest_field
 from mrop_plugin.archive.container import damaged
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.io.details import Antenna, Channels, Details, Period
@@ -74,6 +76,13 @@ def main_lobe_of(contents: Contents) -> float:
     return main_lobe(
         observation.telescope, observation.diameters, low, observation.start_time, aside
     )
+
+
+def widest_image(contents: Contents) -> float:
+    """The width in radians that its UVW are fine enough for. Exact ones serve for any."""
+    bands = enumerate(contents.metadata.bands)
+    steps = ((band.uvw_step, contents.frequencies(n)[-1]) for n, band in bands if band.partitions)
+    return min((widest_field(step, top) for step, top in steps if step), default=math.inf)
 
 
 def all_frequencies(contents: Contents) -> np.ndarray:

@@ -36,6 +36,7 @@ class Origin:
     clip: float | None = None  # in standard deviations, if outliers were left out
     cross_hands_dropped: bool = False  # whether some that held data are not wholly kept
     fingerprints: tuple[str, ...] = ()  # one for each of the `paths`, which a copy shares
+    centre: Direction | None = None  # their phase centre, if the data were moved from it
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Observation:
     motion: str = ""  # what the centre follows, if anything
     pointings: tuple[Direction, ...] = ()  # of the dishes, unless that is just the centre
     windows: tuple[tuple[float, ...], ...] = ()  # Hz: the edges of the whole spectral windows
+
+    @property
+    def aims(self) -> tuple[Direction, ...]:
+        """Where the dishes pointed."""
+        return self.pointings or (self.centre,)
 
 
 @dataclass(frozen=True)
@@ -126,6 +132,11 @@ class Metadata:
     @property
     def fov(self) -> FieldOfView:
         return self.geometry.fov
+
+    @property
+    def stored_centre(self) -> Direction:
+        """The phase centre of the sets that it was made from."""
+        return self.origin.centre or self.observation.centre
 
     @property
     def noise_factor(self) -> float:

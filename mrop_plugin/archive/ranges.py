@@ -6,7 +6,7 @@ from itertools import chain
 
 from mrop_plugin.archive.metadata import BandRecord, Metadata, Observation, Origin
 from mrop_plugin.core import limits
-from mrop_plugin.core.geometry import ASTROPY_FRAMES
+from mrop_plugin.core.geometry import ASTROPY_FRAMES, Direction
 
 # No telescope comes near these: radians to a pixel, and Hz.
 _FINEST_CELL, _HIGHEST_FREQUENCY = 1e-20, 1e18
@@ -45,9 +45,7 @@ def _of_settings(metadata: Metadata) -> Iterator[tuple[str, bool]]:
 
 def _of_observation(observation: Observation) -> Iterator[tuple[str, bool]]:
     count, positions = len(observation.antennas), observation.positions
-    for direction in (observation.centre, *observation.pointings):
-        on_the_sky = abs(direction.dec) <= math.pi / 2 + 1e-6
-        yield "a direction", on_the_sky and direction.frame in ASTROPY_FRAMES
+    yield "a direction", all(map(_is_on_the_sky, (observation.centre, *observation.pointings)))
     yield "antennas", count <= limits.MAX_ANTENNAS
     yield "positions", len(positions) == count and all(len(position) == 3 for position in positions)
     yield "diameters", len(observation.diameters) in (0, count)
@@ -60,6 +58,11 @@ def _of_origin(origin: Origin) -> Iterator[tuple[str, bool]]:
     for name in ("samples", "data_bytes", "not_finite", "beyond_grid", "zeros", "zero_uvw"):
         yield name, getattr(origin, name) >= 0
     yield "clip", origin.clip is None or origin.clip > 0
+    yield "a direction", origin.centre is None or _is_on_the_sky(origin.centre)
+
+
+def _is_on_the_sky(direction: Direction) -> bool:
+    return abs(direction.dec) <= math.pi / 2 + 1e-6 and direction.frame in ASTROPY_FRAMES
 
 
 def _of_band(band: BandRecord) -> Iterator[tuple[str, bool]]:

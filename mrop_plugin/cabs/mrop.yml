@@ -91,6 +91,10 @@ cabs:
         info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
           Default: a super-resolution of 1.5.'
         dtype: str
+      centre:
+        info: 'The image''s centre, such as ''12h01m53s -18d52m01s'', or in degrees ''180.47 -18.867''.
+          Default: the phase centre.'
+        dtype: str
       sensing:
         info: 'Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty,
           classical, or one that a plugin adds. Default: auto, which is averaged or mrop, whichever
@@ -347,6 +351,11 @@ cabs:
           antennas, times and frequencies.
         dtype: bool
         default: false
+      no-outside:
+        info: Do not model sources beyond the image. Otherwise they are looked for when errors limit
+          it.
+        dtype: bool
+        default: false
       no-picture:
         info: Draw no picture, which saves about a second.
         dtype: bool
@@ -394,6 +403,10 @@ cabs:
       cell:
         info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
           Default: a super-resolution of 1.5.'
+        dtype: str
+      centre:
+        info: 'The image''s centre, such as ''12h01m53s -18d52m01s'', or in degrees ''180.47 -18.867''.
+          Default: the phase centre.'
         dtype: str
       sensing:
         info: 'Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty,
@@ -586,6 +599,11 @@ cabs:
         dtype: File
         implicit: =IF(current.dirty-only, UNSET, "{current.out}-sources.ecsv", UNSET)
         must_exist: false
+      outside:
+        info: The models of the sources outside the image, if any were found.
+        dtype: File
+        implicit: =IF(current.dirty-only, UNSET, "{current.out}-outside.fits", UNSET)
+        must_exist: false
       pbcor:
         info: The restored image over the primary beam; MFS for several bands.
         dtype: File
@@ -637,6 +655,10 @@ cabs:
       cell:
         info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
           Default: a super-resolution of 1.5.'
+        dtype: str
+      centre:
+        info: 'The image''s centre, such as ''12h01m53s -18d52m01s'', or in degrees ''180.47 -18.867''.
+          Default: the phase centre.'
         dtype: str
       sensing:
         info: 'Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty,
@@ -839,6 +861,11 @@ cabs:
           antennas, times and frequencies.
         dtype: bool
         default: false
+      no-outside:
+        info: Do not model sources beyond the image. Otherwise they are looked for when errors limit
+          it.
+        dtype: bool
+        default: false
       no-picture:
         info: Draw no picture, which saves about a second.
         dtype: bool
@@ -863,6 +890,10 @@ cabs:
         info: After the phases, solve for amplitudes too.
         dtype: bool
         default: false
+      directions:
+        info: Gains of their own, on top of the common ones, for so many of the sources that do most
+          harm; or for the regions of a DS9 file. Each is kept only if the data call for it.
+        dtype: str
       rounds:
         info: The most rounds of gains and imaging.
         dtype: int
@@ -906,6 +937,10 @@ cabs:
       cell:
         info: 'Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec).
           Default: a super-resolution of 1.5.'
+        dtype: str
+      centre:
+        info: 'The image''s centre, such as ''12h01m53s -18d52m01s'', or in degrees ''180.47 -18.867''.
+          Default: the phase centre.'
         dtype: str
       sensing:
         info: 'Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty,
@@ -1096,6 +1131,11 @@ cabs:
         info: The points with their errors, as a table for astropy, unless bands are solved alone.
         dtype: File
         implicit: ="{current.out}-sources.ecsv"
+        must_exist: false
+      outside:
+        info: The models of the sources outside the image, if any were found.
+        dtype: File
+        implicit: ="{current.out}-outside.fits"
         must_exist: false
       pbcor:
         info: The restored image over the primary beam; MFS for several bands.

@@ -96,6 +96,11 @@ def _image_files(solved: Callable[[str], str]) -> dict[str, Schema]:
             solved('"{current.out}-sources.ecsv"'),
             must_exist=False,
         ),
+        "outside": _file(
+            "The models of the sources outside the image, if any were found.",
+            solved('"{current.out}-outside.fits"'),
+            must_exist=False,
+        ),
         "pbcor": _file(
             "The restored image over the primary beam; MFS for several bands.",
             solved(f"IFSET(current.primary-beam, {_fits('pbcor')})"),

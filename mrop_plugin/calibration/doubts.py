@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from weakref import WeakKeyDictionary
 
 from mrop_plugin.calibration.imager import Imager, Solved
-from mrop_plugin.calibration.outside import look_outside
+from mrop_plugin.calibration.outside import unmodelled_source
 
 # Emission outside the model can take the place of that within it from this part of its power. At
 # equal powers, gains fit either just as well.
@@ -36,7 +36,7 @@ class Doubts:
 
     def __init__(self, imager: Imager, first: Solved) -> None:
         self._imager, self._first = imager, first
-        self._outside = look_outside(imager.group, first.sky)
+        self._outside = unmodelled_source(imager.group, first.sky)
         # Each of these takes a pass over the data.
         self._misfits = WeakKeyDictionary[Solved, float]()
         self._data_powers = WeakKeyDictionary[Solved, float]()
@@ -118,7 +118,7 @@ class Doubts:
 
     def _misfit(self, image: Solved) -> float:
         if image not in self._misfits:
-            self._misfits[image] = self._imager.misfit(image.sky, image.gains)
+            self._misfits[image] = self._imager.misfit(image)
         return self._misfits[image]
 
     def _signal_left(self, image: Solved) -> float:
@@ -128,7 +128,7 @@ class Doubts:
 
     def _modelled(self, image: Solved) -> float:
         if image not in self._data_powers:
-            self._data_powers[image] = self._imager.misfit(0 * image.sky, image.gains)
+            self._data_powers[image] = self._imager.misfit(image, blank=True)
         return self._data_powers[image] - self._misfit(image)
 
     def _where(self) -> str:

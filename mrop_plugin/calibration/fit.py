@@ -36,6 +36,7 @@ class Fitted:
     weights: np.ndarray
     #: A fall in the misfit by so much makes the measurements e times likelier.
     noise: float
+    power: float  # how steeply the misfit rises as the gains err
 
 
 def fit(
@@ -61,7 +62,8 @@ def fit(
         curvature = misfit.curvature(trial)
     noise = curvature.errors[..., 0].sum() / curvature.diagonal[..., 0].sum()
     fall = trial.fitted / before.fitted
-    return Fitted(trial, descent.errors(fall), descent.weights().imag, float(noise * fall))
+    errors, power = descent.errors(fall), float(curvature.diagonal[..., 0].sum())
+    return Fitted(trial, errors, descent.weights().imag, float(noise * fall), power)
 
 
 class _Descent:

@@ -5,6 +5,7 @@ out* of it, to judge the gains by.
 """
 
 from collections.abc import Callable, Container, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.calibration.predicted import PredictedChunk
+from mrop_plugin.calibration.skies import Skies
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.jit import njit
 from mrop_plugin.core.linear import weighted_sum
@@ -20,8 +22,6 @@ from mrop_plugin.imaging.archive_band import ArchiveBand
 from mrop_plugin.imaging.equations import JointBands
 from mrop_plugin.operators.band import BandOperator
 from mrop_plugin.operators.opening import OpenBand
-from mrop_plugin.operators.uv_points import Patch, UvPoints
-from mrop_plugin.products.model import SkyModel
 from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.threads import threaded_map
 from mrop_plugin.sensing.streams import word
@@ -76,16 +76,16 @@ class _Band:
 
 
 class Misfit:
-    """For the `sky` of a `problem` or one that was given, and gains with the antennas of `like`.
+    """For some `skies` that add up to the model, and gains with the antennas of `like`.
 
-    The sky's visibilities wait on the `disk_cache`.
+    The gains that it tries are the first sky's. The skies' visibilities wait on the `disk_cache`.
     """
 
     def __init__(
         self,
         problem: JointBands,
         bands: Sequence[ArchiveBand],
-        sky: np.ndarray | SkyModel,
+        skies: Skies,
         like: Gains,
         disk_cache: DiskCache,
     ) -> None:
@@ -95,16 +95,28 @@ class Misfit:
         def predicted(band: ArchiveBand) -> _Band:
             make = partial(
                 PredictedChunk.of,
-                sky=partial(_of_a_model, sky, problem.image_noise)
-                if isinstance(sky, SkyModel)
-                else partial(_of_a_patch, band.exact, problem.seen_by(band, sky)),
-                partitions=band.opened.partitions,
-                antennas=antenna_places(band.opened, like),
+                skies=skies(band),
+                partitions=band.data.partitions,
+                antennas=antenna_places(band.data, like),
                 disk_cache=disk_cache,
             )
-            return _Band(band.opened, band.operator.on_visibilities(with_gains=False).holding(make))
+            operator = band.operator.of_plane(band.data).on_visibilities(with_gains=False)
+            return _Band(band.data, operator.holding(make))
 
         self._bands = list(threaded_map(predicted, bands, self._width))
+
+    def solving(self, number: int, gains: Sequence[Gains]) -> "Misfit":
+        """For the sky of that `number`, while each of the others has its own `gains`."""
+        turned = self._releasing(lambda chunk: chunk.solving(number, gains))
+        other = copy(self)
+        other._bands = list(
+            threaded_map(
+                lambda band: _Band(band.opened, band.operator.holding(turned)),
+                self._bands,
+                self._width,
+            )
+        )
+        return other
 
     def of(self, gains: Gains) -> Trial:
         def compare(band: _Band) -> tuple[np.ndarray, np.ndarray]:
@@ -169,7 +181,7 @@ class Misfit:
         """What `back` makes of the fitted measurements' residuals, and `_hold_out`'s powers."""
         number, stretch = np.uint64(band.opened.number), _stretch(band.opened, gains)
         return band.operator.compare(
-            self._releasing(lambda chunk: chunk.sum(lambda points: points.measurements(gains))),
+            self._releasing(lambda chunk: chunk.modelled(gains)),
             self._releasing(back),
             lambda left, index: _hold_out(left, index, stretch, number),
         )
@@ -184,14 +196,6 @@ class Misfit:
             return result
 
         return released
-
-
-def _of_a_patch(patch: Patch, sky: np.ndarray, points: UvPoints, threads: int) -> np.ndarray:
-    return points.degridding(patch, threads).forward(sky)
-
-
-def _of_a_model(model: SkyModel, error: float, points: UvPoints, threads: int) -> np.ndarray:
-    return model.visibilities(points.uvw, points.frequencies, threads, error)
 
 
 def antenna_places(band: OpenBand, gains: Gains) -> np.ndarray:

@@ -4,14 +4,17 @@ Arrays over the gains are (solution, antenna, 2), like `Gains.logs`. The real pa
 amplitudes, and the imaginary parts for the phases.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mrop_plugin.archive.partition import Partition
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.jit import njit
+from mrop_plugin.core.linear import summed
 from mrop_plugin.operators.chunk import Chunk
 from mrop_plugin.operators.stages.average import Average
 from mrop_plugin.operators.stages.gains import ApplyGains
@@ -21,37 +24,53 @@ from mrop_plugin.runtime.disk_cache import DiskCache
 
 @dataclass(frozen=True, eq=False)
 class PredictedChunk(Chunk):
-    """A chunk whose points are `Predicted`, and which holds its data."""
+    """A chunk that holds its data, and the visibilities of some `skies` that add up to its model.
+
+    Its points are those of the sky whose gains are being solved for.
+    """
 
     points: Sequence["Predicted"]  # type: ignore[assignment]
     data: np.ndarray | None  # (bin,) unless they are projected
+    skies: Sequence[Sequence["Predicted"]]
+    others: np.ndarray | float = 0.0  # (bin,) the measurements of the other skies
 
     @classmethod
     def of(
         cls,
         chunk: Chunk,
-        sky: Callable[[UvPoints, int], np.ndarray],
+        skies: Callable[[UvPoints, int], Iterable[np.ndarray]],
         partitions: Sequence[Partition],
         antennas: np.ndarray,
         disk_cache: DiskCache,
     ) -> "PredictedChunk":
-        """`sky` gives the (row, channel) visibilities at some points, on so many threads.
+        """`skies` gives the (row, channel) visibilities of each at some points, on so many threads.
 
         `antennas` gives the place of each of the archive's among the gains'.
         """
         scales, threads = chunk.bins.scales, chunk.maker.threads
 
-        def predicted(points: UvPoints) -> Predicted:
+        def predicted(points: UvPoints) -> list[Predicted]:
             assert points.times is not None and points.weights is not None
-            values = sky(points, threads).astype(np.complex64, copy=False)
-            values *= points.weights * scales[points.labels]
-            keep, rows = disk_cache.keep, renumbered(points, antennas)
-            arrays = keep(values), keep(points.labels), keep(rows)
-            return Predicted(*arrays, points.times, points.frequencies, len(scales))
+            weights, keep = points.weights * scales[points.labels], disk_cache.keep
+            rest = keep(points.labels), keep(renumbered(points, antennas)), points.times
+            each = (keep(sky.astype(np.complex64) * weights) for sky in skies(points, threads))
+            return [Predicted(values, *rest, points.frequencies, len(scales)) for values in each]
 
         data = None if chunk.projector else disk_cache.keep(chunk.measured(partitions))
         bins = disk_cache.keep_fields(chunk.bins, ("totals", "weights", "variances", "index"))
-        return cls(chunk.maker, chunk.cut, bins, list(chunk.each(predicted)), chunk.projector, data)
+        each = list(zip(*chunk.each(predicted), strict=True))
+        return cls(chunk.maker, chunk.cut, bins, each[0], chunk.projector, data, each)
+
+    def solving(self, number: int, gains: Sequence[Gains]) -> "PredictedChunk":
+        """For the sky of that `number`, while each of the others has its own `gains`."""
+        others = (pair for n, pair in enumerate(zip(self.skies, gains, strict=True)) if n != number)
+        total = summed(points.measurements(own) for sky, own in others for points in sky)
+        return replace(self, points=self.skies[number], others=total.astype(np.complex64))
+
+    def modelled(self, gains: Gains) -> np.ndarray:
+        """The (bin,) measurements of all its skies, with those `gains` for the one in hand."""
+        measure: Callable[[Any], np.ndarray] = partial(Predicted.measurements, gains=gains)
+        return self.sum(measure) + self.others
 
     def measured(self, partitions: Sequence[Partition]) -> np.ndarray:
         assert self.data is not None

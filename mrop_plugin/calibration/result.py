@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from mrop_plugin.core.text import named
-from mrop_plugin.core.units import format_interval
+from mrop_plugin.core.units import format_flux, format_interval
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.options.result import TextTable
 
@@ -25,6 +25,22 @@ class Round:
     dynamic_range: float | None = None
 
 
+@dataclass(frozen=True)
+class SolvedDirection:
+    """A source that was tried with gains of its own. Its flux is as the primary beam leaves it.
+
+    `held_out_fall` is the part by which those gains lowered the misfit of measurements that they
+    were not fitted to. Unless it is `kept`, it has only the common gains.
+    """
+
+    name: str
+    ra_deg: float
+    dec_deg: float
+    flux_jy: float
+    held_out_fall: float
+    kept: bool
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SelfcalResult(ImageResult):
     """The final images, as `image` gives them. `paths` also has gains and gains_picture.
@@ -32,7 +48,8 @@ class SelfcalResult(ImageResult):
     Unless it is `calibrated`, no round was kept, and the images and gains are those that it began
     with. `stopped` says why the rounds ended. `signal_to_noise` is the median antenna's in an
     interval, on the first model. `intervals_s` has each archive's interval, and `interval_s` is
-    the longest of them. `dynamic_range` is the final image's.
+    the longest of them. `dynamic_range` is the final image's. With the option of that name,
+    `directions` has the sources that were tried with gains of their own.
     """
 
     calibrated: bool
@@ -42,6 +59,7 @@ class SelfcalResult(ImageResult):
     signal_to_noise: float | None
     dynamic_range: float | None
     rounds: tuple[Round, ...]
+    directions: tuple[SolvedDirection, ...] = ()
 
     def _lines(self) -> list[tuple[str, str]]:
         kept = sum(done.kept for done in self.rounds[1:])
@@ -71,4 +89,18 @@ class SelfcalResult(ImageResult):
             )
             for done in self.rounds
         )
-        return [*super()._tables(), *[TextTable("Rounds", header, rows)] * bool(rows)]
+        tables = TextTable("Rounds", header, rows), self._table_of_directions()
+        return [*super()._tables(), *(table for table in tables if table.rows)]
+
+    def _table_of_directions(self) -> TextTable:
+        rows = tuple(
+            (
+                each.name,
+                f"{each.ra_deg:.6f} {each.dec_deg:+.6f}",
+                format_flux(each.flux_jy),
+                f"{-each.held_out_fall:+.2%}",
+                "" if each.kept else "not kept",
+            )
+            for each in self.directions
+        )
+        return TextTable("Directions", ("Name", "Degrees", "Flux", "Held-out misfit", ""), rows)

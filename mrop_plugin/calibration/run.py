@@ -9,7 +9,7 @@ import numpy as np
 
 from mrop_plugin.calibration.imager import Imager
 from mrop_plugin.calibration.interval import Night, Stop, interval_warnings, nights_of
-from mrop_plugin.calibration.result import Round, SelfcalResult
+from mrop_plugin.calibration.result import Round, SelfcalResult, SolvedDirection
 from mrop_plugin.calibration.rounds import Rounds
 from mrop_plugin.calibration.solver import GainSolver, GivenSky, Wanted
 from mrop_plugin.core.errors import DataError, OptionError, OutputError
@@ -27,6 +27,7 @@ from mrop_plugin.operators.unsolved import require_calibratable
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.model import SkyModel, read_model
 from mrop_plugin.products.picture import Painter, Picture
+from mrop_plugin.products.region_file import RegionFile
 
 # Flags and Doppler shifts move the edges of one band by less than this factor.
 _BEYOND = 1.01
@@ -44,6 +45,7 @@ class _Outcome:
     ends: np.ndarray  # (archive's band, 2) the first and last times of the data
     warnings: tuple[str, ...]
     images: Imaged | None  # of Stokes I, if the rounds' own will do
+    directions: tuple[SolvedDirection, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,9 @@ def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> Se
             "selfcal solves on Stokes I: have it in the archive, and in any --stokes."
         )
     _require_nothing_lost(run)
+    if isinstance(wanted.directions, RegionFile):  # which refuses those of another field
+        joined = run.jobs[0].joined
+        list(wanted.directions.on(joined.grid, joined.metadata.observation.centre))
     given = read_model(wanted.model) if wanted.model else {}
     sky = models_for(run.archives[0], given, "I", "--model").get("I")
     checkpoint = _Checkpoint(run, wanted)
@@ -158,7 +163,7 @@ def _with_gains_written(
     """Gains of 1 never take the place of solved ones, which may have taken hours."""
     paths = {name: selfcal_files(run.prefix)[name] for name in ("gains", "gains_picture")}
     warnings = image.warnings
-    if not found.gains.logs.any() and (earlier := _solved_gains(paths["gains"])):
+    if _is_unit(found.gains) and (earlier := _solved_gains(paths["gains"])):
         found = earlier
         warnings += (
             f"{paths['gains']} holds the gains of an earlier run, and is left as it was. These "
@@ -176,9 +181,13 @@ def _with_gains_written(
     return replace(image, paths=image.paths | paths, warnings=warnings)
 
 
+def _is_unit(gains: Gains) -> bool:
+    return not (gains.logs.any() or gains.directions)
+
+
 def _solved_gains(path: Path) -> GainFile | None:
     with suppress(DataError):
-        if (found := GainFile.read(path)).gains.logs.any():
+        if not _is_unit((found := GainFile.read(path)).gains):
             return found
     return None
 
@@ -190,6 +199,7 @@ class _Checkpoint:
         self.path, imaging = selfcal_files(run.prefix)["checkpoint"], run.jobs[0].checkpoints
         self._job = f"{imaging.job}{imaging.gains} {wanted.interval} {wanted.amplitude}"
         self._job += f" {[*map(str, wanted.model)]}" * bool(wanted.model)
+        self._job += f" directions {wanted.directions}" * bool(wanted.directions)
 
     def save(self, gains: Gains, errors: np.ndarray) -> None:
         with atomic(self.path) as hidden:
@@ -217,7 +227,7 @@ def _calibrate(run: Run, wanted: Wanted, checkpoint: _Checkpoint) -> _Outcome:
     # The rounds give a silent antenna a gain of 0. The images flag it, which changes their weights.
     silenced = errors is not None and best.gains and (best.gains.flags == NO_SIGNAL).any()
     if job is run.jobs[0] and not silenced:
-        imager.settle_on(best.gains)
+        imager.settle_on(best.gains, best.outside)
         images = images_of(group, best.solution, run.disk_cache)
     if best.gains and errors is not None:
         found = GainFile(best.gains, errors)
@@ -226,7 +236,7 @@ def _calibrate(run: Run, wanted: Wanted, checkpoint: _Checkpoint) -> _Outcome:
     nights = solver.nights if solver else []
     ends = np.array([band.opened.summary.cadence.times[[0, -1]] for band in group.bands])
     solved, rows = errors is not None, tuple(rounds.rounds)
-    return _Outcome(found, solved, rows, stopped, nights, ends, warnings, images)
+    return _Outcome(found, solved, rows, stopped, nights, ends, warnings, images, rounds.directions)
 
 
 def _warnings(rounds: Rounds, wanted: Wanted, stopped: str) -> Iterator[str]:
@@ -239,6 +249,7 @@ def _warnings(rounds: Rounds, wanted: Wanted, stopped: str) -> Iterator[str]:
             f"There is under half of the usual signal from antenna(s) {named(solver.weak)}, "
             f"through a fault, or phases that turn within a bin or an interval. {fate}"
         )
+    yield from rounds.warnings
     yield from rounds.doubts.warnings(rounds.best, stopped)
 
 
@@ -275,4 +286,5 @@ def _result(image: ImageResult, outcome: _Outcome, has_gains: bool) -> SelfcalRe
         signal_to_noise=min((night.signal_to_noise for night in outcome.nights), default=None),
         dynamic_range=image.peak_jy / rms if rms else None,
         rounds=outcome.rounds,
+        directions=outcome.directions,
     )

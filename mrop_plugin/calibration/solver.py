@@ -1,5 +1,6 @@
 """Solving for gains on one sky after another, at fixed times, with the sky held in place."""
 
+import re
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mrop_plugin.calibration import skies
 from mrop_plugin.calibration.anchor import Anchor
 from mrop_plugin.calibration.coverage import AntennaCoverage
 from mrop_plugin.calibration.fit import AMPLITUDE, DELAY, PHASE, TILT, Fitted, fit
@@ -19,10 +21,14 @@ from mrop_plugin.calibration.interval import (
     with_intervals,
 )
 from mrop_plugin.calibration.misfit import Misfit, Trial
+from mrop_plugin.core.errors import OptionError
+from mrop_plugin.core.files import as_path
 from mrop_plugin.core.gains import NO_DATA, SOLVED, Gains
+from mrop_plugin.core.units import NUMBER
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.imaging.run import Run
 from mrop_plugin.products.model import SkyModel
+from mrop_plugin.products.region_file import RegionFile
 from mrop_plugin.runtime.disk_cache import DiskCache
 
 # Gains are supported if they make the held-out measurements e to this power likelier. By Markov's
@@ -34,6 +40,7 @@ _SAMPLES_SHARE = 1 / 4
 _MISLEADING = 0.002
 # Each antenna is searched for against the others as they stand, so a few searches may be needed.
 _MOST_SEARCHES = 4
+_MOST_DIRECTIONS = 64
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,21 @@ class Wanted:
     amplitude: bool
     rounds: int
     model: Sequence[Path] = ()  # of the sky to start from
+    directions: int | RegionFile = 0  # how many sources may get gains of their own, or which
+
+
+def parse_directions(value: object) -> int | RegionFile:
+    """What --directions asks for."""
+    if value is None:
+        return 0
+    if not re.fullmatch(rf"\s*{NUMBER}\s*|True|False|", text := str(value)):
+        return RegionFile.read(as_path(text))
+    if not (text.strip().isdigit() and int(text) <= _MOST_DIRECTIONS):
+        raise OptionError(
+            f"--directions must be a whole number up to {_MOST_DIRECTIONS}, or a DS9 file, not "
+            f"{value!r}."
+        )
+    return int(text)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +84,11 @@ class ProposedGains:
     #: Whether antennas proved silent, far too weak or far out in delay. The sky has then taken
     #: their missing signal for structure.
     misled: bool
+
+
+def is_supported(before: Trial, after: Trial, noise: float) -> bool:
+    """Whether the held-out measurements call for the second gains. `noise` is `Fitted.noise`."""
+    return before.held_out - after.held_out > _SUPPORT * noise
 
 
 class GainSolver:
@@ -97,28 +124,47 @@ class GainSolver:
 
     def propose(self, image: Solved | GivenSky, amplitude: bool) -> ProposedGains:
         """Gains for that image's sky, from the gains that it was made with."""
-        misfit, slopes = self._misfit(image), bool(self._coverage.has_slopes.any())
-        kinds = [
-            PHASE,
-            *[DELAY] * slopes,
-            *[AMPLITUDE] * amplitude,
-            *[TILT] * (slopes and amplitude),
-        ]
-        start = misfit.of(
-            image.gains if image.gains and image.gains is not self._given else self._start
-        )
+        misfit, kinds = self._misfit(image), self._kinds(amplitude)
+        start = misfit.of(self.gains_of(image))
         found, faulty = self._fitted(misfit, start, kinds)
-        support = (start.held_out - found.trial.held_out) / found.noise
-        if supported := support > _SUPPORT:
+        if supported := is_supported(start, found.trial, found.noise):
             self._made = None  # its room is needed for imaging
         return ProposedGains(
             self._anchor.levelled(found.trial.gains, found.weights),
             found.errors,
-            "phase" + ", delay" * slopes + ", amplitude" * amplitude,
+            "phase" + ", delay" * (DELAY in kinds) + ", amplitude" * amplitude,
             1 - found.trial.held_out / start.held_out if start.held_out else 0.0,
             supported,
             np.average(faulty, weights=self._coverage.weights) > _MISLEADING,
         )
+
+    def gains_of(self, image: Solved | GivenSky) -> Gains:
+        """Those that the `image` was made with, at the times that are solved for."""
+        return image.gains if image.gains and image.gains is not self._given else self._start
+
+    @property
+    def unit(self) -> Gains:
+        """Gains of 1, at those times."""
+        return replace(self._start, logs=np.zeros_like(self._start.logs), directions=())
+
+    def misfit_of(self, model: skies.Skies) -> Misfit:
+        """Any that it holds is let go first, since each is large."""
+        self._made, run, group = None, self._run, self._group
+        with closing(DiskCache(run.prefix, _SAMPLES_SHARE * run.workers.memory)) as disk_cache:
+            return Misfit(group.problem, group.bands, model, self._start, disk_cache)
+
+    def fit_on_top(self, misfit: Misfit, trial: Trial) -> Fitted | None:
+        """Gains that multiply the common ones, and leave their sky its flux and its place.
+
+        They are None if that sky is blank.
+        """
+        if not (curvature := misfit.curvature(trial)).errors[..., 0].any():
+            return None
+        held, kinds = (
+            Anchor(self._coverage, self.unit).held(trial.gains),
+            self._kinds(self._amplitudes),
+        )
+        return fit(misfit, trial, curvature, kinds, held, self._coverage.has_slopes, self._reach)
 
     def coherence(self, gains: Gains) -> float:
         """The part of a source's flux that is left in an image which lacks those `gains`."""
@@ -127,6 +173,11 @@ class GainSolver:
         selves, totals = np.sum(weights**2, axis=1), weights.sum(axis=1)
         pairs, every = abs(phasors.sum(axis=1)) ** 2 - selves, totals**2 - selves
         return float(totals @ (pairs / np.where(every > 0, every, 1)) / totals.sum())
+
+    def _kinds(self, amplitude: bool) -> list[int]:
+        slopes = bool(self._coverage.has_slopes.any())
+        amplitudes = [AMPLITUDE, *[TILT] * slopes]
+        return [PHASE, *[DELAY] * slopes, *amplitudes * amplitude]
 
     def _fitted(
         self, misfit: Misfit, trial: Trial, kinds: Sequence[int]
@@ -162,8 +213,9 @@ class GainSolver:
 
     def _misfit(self, image: Solved | GivenSky) -> Misfit:
         if self._made is None or self._made[0] is not image:
-            self._made, run, group = None, self._run, self._group
-            with closing(DiskCache(run.prefix, _SAMPLES_SHARE * run.workers.memory)) as disk_cache:
-                misfit = Misfit(group.problem, group.bands, image.sky, self._start, disk_cache)
-            self._made = image, misfit
+            if isinstance(image, Solved):
+                sky = skies.imaged(self._group.problem, image.sky, image.outside)
+            else:
+                sky = skies.given(self._group.problem, image.sky)
+            self._made = image, self.misfit_of(skies.as_one(sky, image.gains))
         return self._made[1]

@@ -62,7 +62,11 @@ def take_stock(
     mixed = [a for a in archives if a.model.keeps_bins() and not a.model.keeps_frequencies]
     losses += map(_not_comparable, mixed)
     each = {a: set(_places(a, chosen, selection.data_column)) for a in archives if a not in mixed}
-    found = (_comparison(*group, dict(chosen), selection, stokes) for group in _linked(each))
+    # The sets are read once for each centre that --centre has moved them to.
+    moved = {a: a.metadata.origin.centre and a.metadata.observation.centre for a in each}
+    alike = ({a: each[a] for a in each if moved[a] == to} for to in dict.fromkeys(moved.values()))
+    groups = (group for some in alike for group in _linked(some))
+    found = (_comparison(*group, dict(chosen), selection, stokes) for group in groups)
     comparisons = list(filter(None, found))
     for file, runs in () if mixed else chosen:
         losses += _unread(file, runs, archives, comparisons, not selection.data_column)
@@ -106,7 +110,7 @@ def _is_its_field(archive: Contents, file: File, number: int) -> bool:
     with suppress(DataError):
         pointing = read_pointing(file.path, number, file.fields[number])
         followed = not pointing.motion or pointing.name == observation.field
-        return followed and same_centre(observation.centre, pointing.centre)
+        return followed and same_centre(archive.metadata.stored_centre, pointing.centre)
     return False
 
 
@@ -126,7 +130,10 @@ def _comparison(
     if not (archives := [a for a in archives if {*a.metadata.stokes} & {*planes}]):
         return None
     columns = {file.path: column for file, _, column in sorted(places, key=lambda place: place[2])}
-    return Comparison(dataset_of(chosen, columns, selection, planes, []), archives)
+    dataset, metadata = dataset_of(chosen, columns, selection, planes, []), archives[0].metadata
+    if metadata.origin.centre:
+        dataset = dataset.rephased(metadata.observation.centre)
+    return Comparison(dataset, archives)
 
 
 def _unread(

@@ -4,7 +4,6 @@ An archive keeps much of a source that is only a little outside, and a wider ima
 """
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,14 +15,13 @@ from mrop_plugin.checking.peaks import Peak, peak_at, rms_of, threshold
 from mrop_plugin.checking.result import Limit
 from mrop_plugin.checking.searches import Finding, Panel, Subject
 from mrop_plugin.core.block import Block
-from mrop_plugin.core.errors import OptionError
 from mrop_plugin.core.units import format_angle, format_flux
-from mrop_plugin.products.main_lobe import quick_size
+from mrop_plugin.products.main_lobe import quick_size, sidelobes
 
 # The first image is so many times as wide as the field, and each further one at most the second.
 _FIRST, _STEP = 3.0, 5.0
 # The last takes in the beam's first two sidelobes; or if that is not known, so many fields.
-_LOBES, _FIELDS, _WIDEST = 2.4, 15.0, 1.4
+_FIELDS, _WIDEST = 15.0, 1.4
 # Each has a sixteenth of the pixels that a search may have, and at most so many.
 _SHARE, _MOST_PIXELS = 1 / 16, 4 * 2048**2
 _W_PHASE, _WAITING_SHARE = 0.4, 1 / 8
@@ -50,9 +48,7 @@ class Outside:
 
     def __init__(self, subject: Subject) -> None:
         self._subject, self._field = subject, subject.contents.metadata.fov.width
-        widest = _FIELDS * self._field
-        with suppress(OptionError):
-            widest = _LOBES * main_lobe_of(subject.contents)
+        widest = sidelobes(lambda: main_lobe_of(subject.contents)) or _FIELDS * self._field
         first = min(_FIRST * self._field, _WIDEST)
         widest = min(max(widest, first), _WIDEST)
         count = 1 + math.ceil(math.log(widest / first, _STEP) - 0.1)

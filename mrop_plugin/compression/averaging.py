@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from mrop_plugin.archive.codecs.coding import Coder
+from mrop_plugin.archive.codecs.tracks import uvw_step
 from mrop_plugin.archive.container import Writer
 from mrop_plugin.archive.contents import plane_writers
 from mrop_plugin.archive.metadata import PartitionRecord
@@ -63,22 +64,23 @@ class Averager:
     reader: Reader
     recipe: Recipe
     fov: FieldOfView
+    sidelobes: float  # as `Scope` has it
     antennas: int
     with_data: bool
     spare_bytes: float  # for sums that wait for their partition's end; the rest go to the disk
 
     @classmethod
     def of(cls, scope: Scope, recipe: Recipe, workers: Workers, with_data: bool) -> "Averager":
-        antennas = len(scope.dataset.antennas)
-        return cls(
-            scope.reader, recipe, scope.geometry.fov, antennas, with_data, workers.memory / 4
-        )
+        observed = scope.geometry.fov, scope.sidelobes, len(scope.dataset.antennas)
+        return cls(scope.reader, recipe, *observed, with_data, workers.memory / 4)
 
     def coder(self, band: int) -> Coder | None:
         """None where the blocks are to be exact."""
         if self.recipe.model.stores == "visibilities":
             return None
-        return Coder.of(self.fov, self.reader.bands[band].frequencies, self.antennas)
+        frequencies = self.reader.bands[band].frequencies
+        step = uvw_step(self.fov, frequencies[-1], self.sidelobes)
+        return Coder(frequencies, step, self.antennas)
 
     def write_all(
         self, tasks: Sequence[tuple[int, list[TimeRange], Path]], workers: Workers, width: int

@@ -32,6 +32,7 @@ def provenance(scope: Scope, found: list[Survey], choice: Choice) -> Provenance:
         scope.reader.clip,
         any(plane.tally.cross_hands_dropped for plane in found),
         read_fingerprints(dataset),
+        dataset.stored_centre,
     )
     observed = scope.geometry, observation_record(dataset, tally), origin
     remedy = f"flag them, or add --clip {SIGMAS:g}"

@@ -9,6 +9,7 @@ from mrop_plugin.archive.partition import Partition
 from mrop_plugin.core import units
 from mrop_plugin.core.errors import OptionError
 from mrop_plugin.core.geometry import FieldOfView, Geometry
+from mrop_plugin.core.positions import parse_position
 from mrop_plugin.core.stokes import parse_stokes
 from mrop_plugin.core.weighting import Weighting
 from mrop_plugin.io.ms.selection import Selection
@@ -42,6 +43,7 @@ class Recipe:
     max_interval: float | None  # seconds
     stokes: str
     size_from: str = ""  # "auto" or "default", unless a number was given
+    centre: tuple[float, float] | None = None  # radians, unless it is the phase centre
 
     @classmethod
     def of(cls, choices: ArchiveOptions) -> "Recipe":
@@ -72,6 +74,7 @@ class Recipe:
             units.parse_interval(sensing.max_interval, "--max-interval"),
             parse_stokes(data.stokes) or "I",
             "auto" if grid.size == "auto" else "default" * (grid.size is None),
+            None if grid.centre is None else parse_position(grid.centre, "--centre"),
         )
         Geometry(recipe.size, recipe.cell if recipe.cell is not None else 1e-9)
         recipe._check_sensing(model)

@@ -1,15 +1,16 @@
 """What is to be compressed: an observation, cut into partitions, and the image it is read for."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from mrop_plugin.compression.recipe import Recipe
-from mrop_plugin.core.errors import DataError
-from mrop_plugin.core.geometry import SUPER_RESOLUTION, Geometry
+from mrop_plugin.core.errors import DataError, OptionError
+from mrop_plugin.core.geometry import SUPER_RESOLUTION, Direction, Geometry
 from mrop_plugin.core.text import named
 from mrop_plugin.core.units import format_angle
 from mrop_plugin.io.ms.dataset import Dataset
@@ -21,7 +22,7 @@ from mrop_plugin.io.spelling import parse_uvrange
 from mrop_plugin.io.tally import Tally
 from mrop_plugin.io.time_ranges import FEW, TimeRange, distinct_times, time_ranges
 from mrop_plugin.operators.bin_rule import BinRule
-from mrop_plugin.products.main_lobe import covering, main_lobe, narrow_field
+from mrop_plugin.products.main_lobe import covering, main_lobe, narrow_field, sidelobes
 from mrop_plugin.runtime.memory import require_memory
 from mrop_plugin.runtime.workers import Workers
 
@@ -49,6 +50,7 @@ class Scope:
     geometry: Geometry
     reader: Reader
     stretches: list[list[TimeRange]]
+    sidelobes: float = 0.0  # radians: the width that UVW must be kept finely enough for
     warnings: tuple[str, ...] = ()  # about the options, so the archive does not keep them
 
     def width(self, workers: Workers) -> int:
@@ -57,6 +59,8 @@ class Scope:
 
 
 def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers) -> Scope:
+    if recipe.centre:
+        dataset = dataset.rephased(Direction(*recipe.centre, dataset.centre.frame))
     # The size of a block owes nothing to the threads, so the archive does not depend on them.
     largest = _LARGEST_BLOCK_BYTES * recipe.bands
     if not recipe.model.fixed_blocks:
@@ -76,24 +80,37 @@ def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers) -> Scope:
         cell = 1 / (2 * SUPER_RESOLUTION * tally.reach)
     geometry, lobe = Geometry(recipe.size, cell), partial(_main_lobe, dataset, bands[0].low)
     warnings = tuple(narrow_field(geometry, lobe)) if recipe.size_from == "default" else ()
+    warnings += tuple(_of_the_centre(dataset, lobe))
     if recipe.size_from == "auto":
         geometry = covering(lobe(), cell)
         recipe.check_memory(geometry.size)
     reader = Reader(bands, uvrange, geometry.fov.reach, clip=recipe.clip, stokes=stokes)
     # An export has no scatter to judge outliers by.
     reader = replace(reader, count_outliers=not dataset.exports)
+    said = sidelobes(lobe), warnings
     if not (average := recipe.settings.average):
-        return Scope(dataset, geometry, reader, [[part] for part in ranges], warnings)
+        return Scope(dataset, geometry, reader, [[part] for part in ranges], *said)
     rule = BinRule.of(geometry.fov, np.zeros(0), average, recipe.max_interval)
     count = _partitions(windows, rule, recipe.bands)
     stretches = time_ranges(windows, len(dataset.antennas), len(stokes), largest, count)
-    return Scope(dataset, geometry, reader, stretches, warnings)
+    return Scope(dataset, geometry, reader, stretches, *said)
 
 
 def _main_lobe(dataset: Dataset, frequency: float) -> float:
     observation = dataset.telescope, read_diameters(dataset), frequency
     start = min(float(runs.time[0]) for runs in dataset.runs)
     return main_lobe(*observation, start, max(map(dataset.centre.separation, dataset.aims)))
+
+
+def _of_the_centre(dataset: Dataset, lobe: Callable[[], float]) -> Iterator[str]:
+    """A slip in --centre would keep only noise."""
+    with suppress(OptionError):
+        apart = min(map(dataset.centre.separation, dataset.aims))
+        if dataset.stored_centre and apart > lobe() / 4:
+            yield (
+                f"--centre is {format_angle(apart, 3)} from where the dishes pointed, which is "
+                "beyond the primary beam's first null: check it."
+            )
 
 
 def _partitions(windows: Sequence[WindowReader], rule: BinRule, bands: int) -> int:

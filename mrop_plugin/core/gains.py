@@ -12,6 +12,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mrop_plugin.core.geometry import Direction
+from mrop_plugin.core.sky_patch import SkyPatch
+
 #: Times are rounded, and so is an interval that has been printed and typed again.
 LEEWAY = 1.01
 #: The values of `Gains.flags`. A gain with no data behind it is only a guess from other times. One
@@ -41,6 +44,7 @@ class Gains:
     logs: np.ndarray
     band: tuple[float, float] = (0.0, np.inf)  # Hz: the edges of the data that they were solved on
     flags: np.ndarray = field(default_factory=lambda: np.array(SOLVED))  # (solution, antenna)
+    directions: tuple["DirectionGains", ...] = ()  # on top of these, which hold for the whole sky
 
     def __post_init__(self) -> None:
         vars(self)["intervals"] = np.broadcast_to(self.intervals, self.times.shape)
@@ -58,6 +62,24 @@ class Gains:
         logs = np.pad(self.logs, ((0, 0), (0, 1), (0, 0)))[:, chosen]
         flags = np.pad(self.flags, ((0, 0), (0, 1)), constant_values=NO_DATA)[:, chosen]
         return replace(self, antennas=tuple(antennas), logs=logs, flags=flags)
+
+    def for_data(
+        self,
+        antennas: Sequence[str],
+        positions: Sequence[Sequence[float]],
+        aims: Sequence[Direction],
+        stokes: str,
+    ) -> "Gains":
+        """As `of` gives them, and with only the directions that bear on those data.
+
+        A direction's sky is Stokes I, as the dishes saw it from one pointing.
+        """
+        directions = tuple(
+            replace(direction, gains=direction.gains.of(antennas, positions))
+            for direction in self.directions
+            if stokes == "I" and min(map(direction.aim.separation, aims)) < direction.sky.cell
+        )
+        return replace(self.of(antennas, positions), directions=directions)
 
     def places_of(
         self, antennas: Sequence[str], positions: Sequence[Sequence[float]] = ()
@@ -160,6 +182,17 @@ class Gains:
         parts *= np.exp(size.clip(-_LARGEST, _LARGEST))[..., None]
         parts[self.flags[self.nearest(times)] == NO_SIGNAL] = 0
         return parts.view(np.complex64)[..., 0]
+
+
+@dataclass(frozen=True, eq=False)
+class DirectionGains:
+    """The `gains` that only one piece of `sky` has. They are 1 at times that they do not cover."""
+
+    name: str
+    sky: SkyPatch
+    aim: Direction  # where the dishes pointed
+    gains: Gains
+    errors: np.ndarray  # shaped as `Gains.logs`, for the antennas that they were solved for
 
 
 def solution_times(interval: float, times: np.ndarray) -> np.ndarray:

@@ -12,6 +12,8 @@ from mrop_plugin.core.units import format_angle
 
 #: Unless told, a cell is this many times finer than the one that just holds the longest baseline.
 SUPER_RESOLUTION = 1.5
+#: Headers round their coordinates. This much, in pixels, turns no phase by more than 0.2 degrees.
+SAME_PIXEL = 1e-3
 #: astropy's name for each frame that a `Direction` may have.
 ASTROPY_FRAMES = {"J2000": "fk5", "ICRS": "icrs", "B1950": "fk4"}
 

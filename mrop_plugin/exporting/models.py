@@ -25,7 +25,7 @@ def models_for(
             f"{option} has none of the Stokes planes of {contents.path}: give a model of "
             f"{named(stokes)}."
         )
+    observation, remedy = contents.metadata.observation, "give a model of this field"
     for band in (band for sky in used.values() for band in sky.bands):
-        centre, remedy = contents.metadata.observation.centre, "give a model of this field"
-        require_model_centre(band.path, band.centre, band.cell, str(contents.path), centre, remedy)
-    return used
+        require_model_centre(band, str(contents.path), observation.centre, observation.aims, remedy)
+    return {plane: sky.for_data_at(observation.centre) for plane, sky in used.items()}

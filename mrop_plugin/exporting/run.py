@@ -30,7 +30,7 @@ from mrop_plugin.io.ms import create
 from mrop_plugin.io.ms.replacing import require_only_an_export
 from mrop_plugin.io.ms.selection import Selection
 from mrop_plugin.operators.opening import OpenBand, cost_of, open_bands
-from mrop_plugin.operators.restoring import Predictor, subtracted
+from mrop_plugin.operators.restoring import Predictor, at_points, corrected, subtracted
 from mrop_plugin.operators.unsolved import find_unsolved
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.model import SkyModel, files_of, read_model
@@ -148,13 +148,14 @@ def _prepared(
         if kept:
             raise DataError(f"No bin of {plane.path} is left whole by {chosen}: allow more.")
         raise DataError(f"The gains flag all the data of {plane.path}: give other --gains.")
+    bands = [corrected(band, disk_cache, workers) for band in bands]
     model, taken = (
         partial(each.visibilities, threads=workers.threads) if each else None
         for each in (sky, less)
     )
     # A model of the whole sky leaves the least in the bins, so the other is then taken out last.
     if taken and not (sky and not sky.bands[0].partial):
-        bands, taken = [subtracted(band, taken, disk_cache, workers) for band in bands], None
+        bands, taken = [subtracted(b, at_points(taken), disk_cache, workers) for b in bands], None
     ready = _Plane(bands, model, taken, [])
     ready.warnings.extend([*remarks.losses(bands, ready.corner_amplitude), *unsolved.warnings])
     ready.warnings.extend(cost_of(chosen, [band.summary for band in bands], plane) if kept else ())

@@ -4,17 +4,22 @@ import math
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.geometry import Geometry
+from mrop_plugin.core.sky_patch import SkyPatch
 from mrop_plugin.core.spectrum import FLAT, Spectrum
+from mrop_plugin.core.tangent_plane import TangentPlane
+from mrop_plugin.gridding.patches import patch_visibilities
 from mrop_plugin.gridding.wgridder import SINGLE_PRECISION_LIMIT, LeanGridder
 from mrop_plugin.imaging.gridded_band import GriddedBand
 from mrop_plugin.imaging.terms import band_terms
 from mrop_plugin.operators.band import BandOperator, SpectralWeight, band_operator
 from mrop_plugin.operators.opening import OpenBand
+from mrop_plugin.operators.restoring import at_points, corrected, subtracted
 from mrop_plugin.operators.uv_points import Patch
 from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.workers import Workers
@@ -32,8 +37,14 @@ _COARSER = 20.0
 class ArchiveBand(GriddedBand):
     """It is made ready for the terms of the `whole` sky, and gets that `share` of the caches.
 
-    `psf` is the dirty image of 1 Jy at the centre, whose `peak` projection moves from 1.
+    `psf` is the dirty image of 1 Jy at the phase centre, whose `peak` projection moves from 1. The
+    image lies on that `plane`, if it is not centred there. `data` is the band as it was given, and
+    `opened` is what is imaged: the same, less any sources `outside` and the errors of directions.
     """
+
+    operator: BandOperator
+    psf: np.ndarray
+    peak: float
 
     def __init__(
         self,
@@ -43,8 +54,12 @@ class ArchiveBand(GriddedBand):
         disk_cache: DiskCache,
         whole: Spectrum = FLAT,
         share: float = 1.0,
+        plane: TangentPlane | None = None,
     ) -> None:
-        self.opened, self._grid, self._workers, self._disk_cache = band, grid, workers, disk_cache
+        self.plane = plane
+        self._grid, self._workers, self._disk_cache = grid, workers, disk_cache
+        self.outside: Sequence[SkyPatch] = ()
+        self._take_data(band)
         self.passband, self._share = band.passband, share
         self._chunked_for = _SINGLE_PRECISION_RANGE, whole
         self._chunk_afresh()
@@ -56,10 +71,29 @@ class ArchiveBand(GriddedBand):
     def twin(self, band: OpenBand) -> "ArchiveBand":
         """For another Stokes plane with the same coverage, and so the same PSFs."""
         twin = copy(self)
-        twin.opened, twin.operator = band, self.operator.of_plane(band)
+        twin.outside = ()
+        twin._take_data(band)
+        twin.operator = self.operator.of_plane(twin.opened)
         twin.dirty = self._disk_cache.keep(twin.operator.dirty(self._flat)[0])
         twin._take_noise()
         return twin
+
+    def _take_data(self, band: OpenBand) -> None:
+        self.data, self._corrected = band, corrected(band, self._disk_cache, self._workers.here)
+        self._take_out_outside()
+
+    def _take_out_outside(self) -> None:
+        self.opened, workers = self._corrected, self._workers.here
+        if self.outside:
+            centre = self.data.contents.metadata.observation.centre
+            sky = partial(patch_visibilities, self.outside, centre, threads=workers.threads)
+            self.opened = subtracted(self.opened, at_points(sky), self._disk_cache, workers)
+
+    def model_outside(self, patches: Sequence[SkyPatch]) -> None:
+        """Take those sources from the data, in the place of any before. `dirty` keeps them."""
+        self.outside = patches
+        self._take_out_outside()
+        self.operator = self.operator.of_plane(self.opened)
 
     def _take_noise(self) -> None:
         self.image_noise = self.opened.record.image_noise * self.peak
@@ -77,13 +111,13 @@ class ArchiveBand(GriddedBand):
     def calibrate(self, gains: Gains | None) -> None:
         """Put other `gains` in the operator. `dirty` and `psf` wait for `grid_afresh`."""
         del self.operator
-        self.opened = self.opened.calibrated(gains)
+        self._take_data(self.data.calibrated(gains))
         self._chunk_afresh()
 
     def grid_afresh(self) -> None:
         middle, keep = self._grid.size // 2, self._disk_cache.keep
-        self.dirty = keep(self.operator.dirty(self._flat)[0])
-        self.psf = keep(self.operator.psf(self._patch({0: _PSF_ACCURACY})))
+        self.dirty = keep(self.operator.of_plane(self._corrected).dirty(self._flat)[0])
+        self.psf = keep(self.operator.psf(_centred(self._patch({0: _PSF_ACCURACY}))))
         self.peak = float(self.psf[middle, middle])
 
     @property
@@ -97,6 +131,8 @@ class ArchiveBand(GriddedBand):
         return self.operator.residual(self.exact, sky, back)[0]
 
     def dirty_terms(self) -> np.ndarray:
+        if self.outside:
+            return self.operator.dirty(self.exact)
         if len(self.spectrum) == 1:
             return self.dirty[None]
         _, *higher = self._accuracies(self._dynamic_range).items()
@@ -130,11 +166,11 @@ class ArchiveBand(GriddedBand):
 
     def _wide(self, accuracy: float, count: int = 1) -> Patch:
         wide = LeanGridder((2 * self._grid.size,) * 2, self._grid.cell, accuracy, w_term=False)
-        return Patch(dict.fromkeys(range(count), wide), by_series=True)
+        return _centred(Patch(dict.fromkeys(range(count), wide), self.plane, by_series=True))
 
     def response(self) -> np.ndarray | float:
         response = self.opened.summary.response
-        return response.image(self._grid) if response else 1.0
+        return response.image(self._grid, self.plane) if response else 1.0
 
     def _accuracies(self, dynamic_range: float) -> dict[int, float]:
         """For each of its own terms."""
@@ -148,7 +184,7 @@ class ArchiveBand(GriddedBand):
         """The image, with a gridder of that accuracy for each of some terms."""
         shape, cell = self._grid.shape, self._grid.cell
         gridders = {n: LeanGridder(shape, cell, good, w_term) for n, good in accuracies.items()}
-        return Patch(gridders, by_series=True)
+        return Patch(gridders, self.plane, by_series=True)
 
     def _chunk_afresh(self) -> None:
         band, grid, (dynamic_range, whole) = self.opened, self._grid, self._chunked_for
@@ -156,11 +192,17 @@ class ArchiveBand(GriddedBand):
         accuracy = _DOUBLE_ACCURACY if double else SINGLE_PRECISION_LIMIT
         spectrum = band_terms(self.passband, whole, dynamic_range)
         self._flat = self._patch({0: accuracy})
-        self.operator: BandOperator = band_operator(
-            band, grid, self._workers, accuracy, spectrum, self._share
+        fov = self.plane.field_around(grid) if self.plane else None
+        self.operator = band_operator(
+            band, grid, self._workers, accuracy, spectrum, self._share, fov
         )
         if self._share < 1:
             self.operator.keep_in(self._disk_cache)
+
+
+def _centred(patch: Patch) -> Patch:
+    """The same patch around a source at the phase centre, which gives its PSF."""
+    return replace(patch, plane=patch.plane and patch.plane.unshifted())
 
 
 def _w_share(psf: np.ndarray, grid: Geometry, w_rms: float) -> float:

@@ -11,10 +11,11 @@ import numpy as np
 from mrop_plugin.archive.metadata import BandRecord
 from mrop_plugin.core import progress
 from mrop_plugin.core.spectrum import Passband
-from mrop_plugin.imaging.group import Group, bands_at_once, solve_groups
-from mrop_plugin.imaging.job import BandImages, Job
+from mrop_plugin.imaging.group import Group, bands_at_once
+from mrop_plugin.imaging.job import BandImages, Job, outside_of
 from mrop_plugin.imaging.joining import ImageBand
 from mrop_plugin.imaging.sky import SpectralSky
+from mrop_plugin.imaging.solving import solve_groups
 from mrop_plugin.products.model import BandModel, SkyModel
 from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.heap import trim_heap
@@ -146,7 +147,7 @@ def sky_model(job: Job, imaged: Imaged) -> SkyModel:
     bands = map(as_model, (band.model for band in images), joined.metadata.bands)
     powers, whole = range(len(sky.spectrum) if sky else 0), joined.record
     terms = (as_model(sky.coefficient(power, whole.frequency), whole) for power in powers if sky)
-    return SkyModel(tuple(bands), terms=tuple(terms))
+    return SkyModel(tuple(bands), terms=tuple(terms), outside=outside_of(images))
 
 
 def _blank(band: ImageBand, job: Job) -> BandImages:

@@ -7,6 +7,7 @@ from pathlib import Path
 from mrop_plugin.core.limits import MAX_TERMS
 from mrop_plugin.imaging.job import Job
 from mrop_plugin.products.model_files import term_path
+from mrop_plugin.products.outside_file import outside_path
 
 
 def band_stem(prefix: Path, band: int | None, bands: int) -> str:
@@ -32,6 +33,7 @@ def planned_files(prefix: Path, jobs: Sequence[Job], beam: bool, against: bool) 
         yield Path(f"{band_stem(prefix, None, count)}{letter}-noise.fits")
     if solving and "I" in stokes:
         yield Path(f"{prefix}-sources.ecsv")
+        yield outside_path(prefix)
         yield from (Path(f"{stem}-sources.txt") for stem in sorted({*stems, str(prefix)}))
     if first.terms not in (0, 1):
         yield from (Path(f"{prefix}-{kind}.fits") for kind in ("alpha", "alpha-error"))

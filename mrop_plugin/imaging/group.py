@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +10,10 @@ import numpy as np
 from mrop_plugin.core import progress
 from mrop_plugin.core.linear import weighted_sum
 from mrop_plugin.core.noise import robust_rms
+from mrop_plugin.core.sky_patch import SkyPatch
 from mrop_plugin.core.spectrum import Passband
 from mrop_plugin.imaging.archive_band import ArchiveBand
-from mrop_plugin.imaging.equations import JointBands, NormalEquations, solve_together
+from mrop_plugin.imaging.equations import JointBands, NormalEquations
 from mrop_plugin.imaging.job import BandImages, Job, check_memory
 from mrop_plugin.imaging.joining import ImageBand, InputBand
 from mrop_plugin.imaging.sky import SpectralSky
@@ -23,7 +24,7 @@ from mrop_plugin.runtime.heap import trim_heap
 from mrop_plugin.runtime.threads import threaded_map
 from mrop_plugin.runtime.workers import Workers
 from mrop_plugin.solvers.settings import SolverSettings
-from mrop_plugin.solvers.state import Solution, SolverState
+from mrop_plugin.solvers.state import Solution
 
 # For each pixel of each band that is worked on at the same time.
 _BAND_BYTES = 200
@@ -54,6 +55,8 @@ class Group:
         self.job = job
         self._disk_cache = disk_cache
         self.label = label
+        #: The sources outside the image that are taken from the data, and how often they changed
+        self.outside, self.looks = tuple[SkyPatch, ...](), 0
         self._threads = workers.local_threads
         self.width = width = bands_at_once(len(sources), job, workers)
         grid, shares, for_each = job.joined.grid, _shares(sources), workers.divided(width)
@@ -82,9 +85,8 @@ class Group:
             band = bands[number]
             if like:
                 return like.bands[number].twin(band)
-            return ArchiveBand(
-                band, grid, for_each, disk_cache, whole, part * band.summary.layout.samples
-            )
+            share, plane = part * band.summary.layout.samples, sources[number].weighted.plane
+            return ArchiveBand(band, grid, for_each, disk_cache, whole, share, plane)
 
         made = threaded_map(gridded, range(len(bands)), width)
         self.bands: list[ArchiveBand] = list(progress.track(made, f"Gridding{label}", len(bands)))
@@ -105,6 +107,24 @@ class Group:
     @property
     def times(self) -> np.ndarray:
         return np.unique(np.concatenate([m.opened.summary.cadence.times for m in self.bands]))
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """Hz: what its sky is for. Only other groups' bands set a limit to that."""
+        ours = [source.record for source in self.sources]
+        low, high = min(record.low for record in ours), max(record.high for record in ours)
+        whole = self.job.joined.record
+        return low * (low > whole.low), high if high < whole.high else math.inf
+
+    def model_outside(self, patches: tuple[SkyPatch, ...]) -> None:
+        """Take those sources from the data, in the place of any before."""
+        if patches is not self.outside:
+            list(self.problem.each(lambda band: band.model_outside(patches), self.bands))
+            self.outside = patches
+
+    def dirty(self) -> np.ndarray:
+        """(term, y, x) of the data less the sources outside."""
+        return self._disk_cache.keep(self.problem.dirty())
 
     @property
     def settings(self) -> SolverSettings:
@@ -162,6 +182,7 @@ class Group:
             level=None if self.job.solver.plain else level,
             assessment=solution._assessment,
             unmeasured=solution._assessment.unmeasured(shortest * self.job.joined.grid.cell),
+            outside=self.outside,
         )
 
     def _scales(self, sources: Sequence[InputBand]) -> tuple[float, np.ndarray | float]:
@@ -169,43 +190,6 @@ class Group:
         bands, shares = [self._bands[source] for source in sources], _shares(sources)
         response = weighted_sum(shares, (band.response() for band in bands))
         return weighted_sum(shares, (band.peak for band in bands)), response**0.5
-
-
-def solve_groups(groups: Sequence[Group], number: int) -> list[Solution]:
-    """Each is of another Stokes plane. Q and U share their support. `number` names checkpoints."""
-    solutions: dict[Group, Solution] = {}
-    with ExitStack() as stack:
-        equations: dict[Group, NormalEquations] = {}
-        for group in groups:
-            like = equations[group.like] if group.like else None
-            equations[group] = stack.enter_context(group.equations(like))
-        linear = [
-            group for group in groups if group.job.stokes in "QU" and equations[group].problem
-        ]
-        for group in groups:
-            if group not in solutions:
-                together = linear if group in linear else [group]
-                found = _solve(together, [equations[plane] for plane in together], number)
-                solutions |= zip(together, found, strict=True)
-    return [solutions[group] for group in groups]
-
-
-def _solve(
-    groups: Sequence[Group], equations: Sequence[NormalEquations], number: int
-) -> list[Solution]:
-    label, checkpoints = f"uSARA cycles{groups[0].label}", [g.job.checkpoints for g in groups]
-
-    def each_cycle(*states: SolverState) -> None:
-        for checkpoint, state in zip(checkpoints, states, strict=True):
-            checkpoint.save(number, state)
-        progress.report(label, len(states[0].history), None)
-
-    progress.report(label, 0, None)
-    solutions = solve_together(
-        equations, [checkpoint.load(number) for checkpoint in checkpoints], each_cycle
-    )
-    progress.report(label, solutions[0].cycles, solutions[0].cycles)
-    return solutions
 
 
 def _shares(sources: Sequence[InputBand]) -> list[float]:

@@ -1,17 +1,19 @@
 """What is to be imaged, whether it fits the machine, and what comes of each band."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.sky_patch import SkyPatch
 from mrop_plugin.core.spectrum import Passband
 from mrop_plugin.imaging.checkpoint import Checkpoints
 from mrop_plugin.imaging.joining import InputBand, Joined
 from mrop_plugin.operators.opening import OpenBand
-from mrop_plugin.operators.restoring import subtracted
+from mrop_plugin.operators.restoring import at_points, subtracted
 from mrop_plugin.products.model import SkyModel
 from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.memory import require_memory
@@ -40,6 +42,7 @@ class Job:
     checkpoints: Checkpoints
     gains: Gains | None = None
     subtract: SkyModel | None = None  # what is taken out of the data first
+    looks_outside: bool = False  # whether sources beyond the image may get models
 
     def opened(self, source: InputBand, disk_cache: DiskCache, workers: Workers) -> OpenBand:
         """A band with its weights and the gains, and less any model."""
@@ -52,7 +55,7 @@ class Job:
         # Errors that are no more than an image's noise in each visibility cannot show in it.
         error, workers = self.joined.record.image_noise, workers.here
         predict = partial(self.subtract.visibilities, threads=workers.threads, error=error)
-        return subtracted(band, predict, disk_cache, workers)
+        return subtracted(band, at_points(predict), disk_cache, workers)
 
     @property
     def stokes(self) -> str:
@@ -78,7 +81,8 @@ class BandImages:
     `points` are the model's, as `SpectralSky.points_at` gives them. `level` is the rms of the
     errors at which the threshold stopped, unless the solver was plain. `passband` is what the model
     is the mean over: one frequency, if the sky has a spectrum. `channels` are the data's.
-    `unmeasured` is the flux that the model holds beyond what the shortest baseline sees.
+    `unmeasured` is the flux that the model holds beyond what the shortest baseline sees. The
+    sources `outside` the image are in the dirty image, and not in the residual.
     """
 
     dirty: np.ndarray
@@ -95,6 +99,12 @@ class BandImages:
     level: float | None = None
     assessment: Assessment = field(default_factory=Assessment)
     unmeasured: float | None = None
+    outside: tuple[SkyPatch, ...] = ()
 
     def cached(self, disk_cache: DiskCache) -> "BandImages":
         return disk_cache.keep_fields(self, ("dirty", "psf", "model", "residual", "unmodelled"))
+
+
+def outside_of(bands: Iterable[BandImages]) -> tuple[SkyPatch, ...]:
+    """The sources outside of them all. Bands that were solved as one sky share theirs."""
+    return tuple(dict.fromkeys(patch for images in bands for patch in images.outside))

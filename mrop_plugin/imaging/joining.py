@@ -8,7 +8,8 @@ import numpy as np
 
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.archive.metadata import BandRecord, Metadata
-from mrop_plugin.core.geometry import Geometry
+from mrop_plugin.core.geometry import Direction, FieldOfView, Geometry
+from mrop_plugin.core.tangent_plane import TangentPlane
 from mrop_plugin.core.units import format_angle
 from mrop_plugin.core.weighting import Reweighting
 from mrop_plugin.operators.opening import OpenBand, open_band
@@ -28,6 +29,16 @@ class WeightedArchive:
     changed: bool = False
     weights: Reweighting | None = None
     warnings: tuple[str, ...] = ()
+    centre: Direction | None = None  # the image's, unless that is the phase centre
+
+    @property
+    def plane(self) -> TangentPlane | None:
+        phase_centre = self.contents.metadata.observation.centre
+        return TangentPlane.between(phase_centre, self.centre) if self.centre else None
+
+    def field_around(self, grid: Geometry) -> FieldOfView:
+        """The one about its phase centre that holds the image."""
+        return plane.field_around(grid) if (plane := self.plane) else grid.fov
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +59,7 @@ class InputBand:
 
     def opened(self, grid: Geometry, workers: Workers) -> OpenBand:
         weighted = self.weighted
-        fov = grid.fov if weighted.changed else None
+        fov = weighted.field_around(grid) if weighted.changed else None
         band = open_band(weighted.contents, self.number, workers, fov, weighted.weights)
         assert band is not None
         return band
@@ -68,7 +79,10 @@ class ImageBand:
 
 @dataclass(frozen=True, eq=False)
 class Joined:
-    """`metadata` is the earliest archive's, with the grid, the bands and the warnings of all."""
+    """`metadata` is the earliest archive's, with the image's centre and grid.
+
+    It has the bands and the warnings of all.
+    """
 
     inputs: tuple[WeightedArchive, ...]
     metadata: Metadata
@@ -119,8 +133,12 @@ def join(inputs: Sequence[WeightedArchive], grid: Geometry) -> Joined:
             *weighted.warnings,
         )
     ]
+    observation = first.observation
+    if centre := inputs[0].centre:
+        observation = replace(observation, centre=centre, pointings=observation.aims)
     metadata = replace(
         first,
+        observation=observation,
         sensing="+".join(dict.fromkeys(archive.metadata.sensing for archive in archives)),
         geometry=grid,
         bands=tuple(band.record for band in bands),

@@ -10,6 +10,7 @@ import numpy as np
 from mrop_plugin.archive.metadata import BandRecord, Metadata
 from mrop_plugin.core.linear import weighted_sum
 from mrop_plugin.core.publishing import Outputs
+from mrop_plugin.core.sky_patch import SkyPatch
 from mrop_plugin.core.spectrum import Passband
 from mrop_plugin.imaging.job import BandImages
 from mrop_plugin.imaging.joining import Joined
@@ -17,8 +18,16 @@ from mrop_plugin.imaging.result import BandResult
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.products.beam import Beam, fit_beam, restore
 from mrop_plugin.products.fits import Card, ImageHeader, write_image
-from mrop_plugin.products.model_files import BANDS_CARD, PLANES_CARD, SUBTRACTED_CARD, TERMS_CARD
+from mrop_plugin.products.model_files import (
+    BANDS_CARD,
+    OUTSIDE_CARD,
+    PLANES_CARD,
+    SUBTRACTED_CARD,
+    TERMS_CARD,
+    pointing_cards,
+)
 from mrop_plugin.products.noise_map import local_noise
+from mrop_plugin.products.outside_file import outside_path, write_outside
 from mrop_plugin.products.primary_beam import CUT_OFF, PrimaryBeam, beam_image
 from mrop_plugin.products.sources import write_catalogue, write_sources
 from mrop_plugin.runtime.disk_cache import DiskCache
@@ -134,6 +143,7 @@ class Products:
     planes: str
     outputs: Outputs
     subtracted: bool = False  # whether another model was taken out first
+    outside: tuple[SkyPatch, ...] = ()
 
     @property
     def lettered(self) -> bool:
@@ -217,6 +227,13 @@ class Products:
             )
         return {"sources": path}
 
+    def write_outside(self, prefix: str) -> dict[str, Path]:
+        if not self.outside:
+            return {}
+        with self.outputs.new(path := outside_path(prefix)) as hidden:
+            write_outside(hidden, self.outside)
+        return {"outside": path}
+
     def write_catalogue(
         self, prefix: str, product: BandProduct, finished: Finished
     ) -> dict[str, Path]:
@@ -247,6 +264,8 @@ class Products:
             (BANDS_CARD, len(metadata.bands), "bands of this run"),
             (PLANES_CARD, self.planes, "Stokes planes of this run"),
             (SUBTRACTED_CARD, self.subtracted or None, "another model was taken out first"),
+            (OUTSIDE_CARD, len(self.outside) or None, "sources in PREFIX-outside.fits"),
+            *pointing_cards(observation.aims[0], observation.centre),
             ("PRIMBEAM", self.primary.name if self.primary else None, "primary beam"),
         )
         return ImageHeader(

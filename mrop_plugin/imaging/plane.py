@@ -60,6 +60,7 @@ class Plane:
         if self.sky or not several:
             paths |= products.write_points(str(self.prefix), mfs)
             paths |= products.write_catalogue(str(self.prefix), mfs, self.finished)
+        paths |= products.write_outside(str(self.prefix))
         overall = _band_result(mfs, self.finished, paths)
         bands = [] if several else [overall]
         for number, product in enumerate(self.band_products if several else ()):

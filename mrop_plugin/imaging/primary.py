@@ -46,10 +46,15 @@ def _of_an_archive(sources: list[InputBand], grid: Geometry) -> Iterator[tuple[D
         observation.start_time,
         observation.windows,
     )
-    pointings = observation.pointings or (observation.centre,)
+    centre = sources[0].weighted.centre or observation.centre
     for beam, part in kinds:
-        for pointing in pointings:
-            yield _pointed(beam, pointing, observation.centre, grid), share * part / len(pointings)
+        for aim in observation.aims:
+            # Only a pointing that is not the set's own phase centre can be in doubt.
+            if aim == contents.metadata.stored_centre:
+                pointed = replace(beam, pointing=centre.cosines(aim))
+            else:
+                pointed = _pointed(beam, aim, centre, grid)
+            yield pointed, share * part / len(observation.aims)
 
 
 def _diameters(contents: Contents) -> list[float]:

@@ -15,8 +15,10 @@ from mrop_plugin.core.text import named
 from mrop_plugin.core.units import ARCSEC
 from mrop_plugin.core.warnings import WIDE_BAND, across_planes
 from mrop_plugin.imaging.linear import LinearPolarisation
+from mrop_plugin.imaging.outside.listing import outside_sources
 from mrop_plugin.imaging.plane import Plane, beam_of
 from mrop_plugin.imaging.result import BandResult, ImageResult, PlaneResult
+from mrop_plugin.products.outside_file import outside_path
 from mrop_plugin.products.picture import Painter, Picture
 
 # A plane whose χ² is so many times that of Stokes I has errors of its own.
@@ -88,6 +90,7 @@ def write_products(
         stokes="".join(results),
         planes=results,
         depolarising_rm=min(depolarising(*edge) for edge in edges) if pair else None,
+        outside=tuple(outside_sources(products.outside, joined.metadata.observation.centre)),
         _picture=picture,
     )
 
@@ -171,6 +174,10 @@ def _left_over(plane: Plane, stokes: str, written: dict[str, Path]) -> list[str]
             )
     if "summary" not in written and (old := Path(f"{prefix}-summary.png")).exists():
         warnings.append(f"{old.name} is from an earlier run: remove it.")
+    if "image" in written and "outside" not in written and (old := outside_path(prefix)).exists():
+        warnings += [f"{old.name} is from an earlier run, and is not used: remove it."] * (
+            "I" in stokes
+        )
     stem = plane.products.stem(plane.stem())
     for kind, start in (("alpha", prefix), ("pbcor", stem), ("polint", plane.stem())):
         path = Path(f"{start}-{kind}.fits")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from mrop_plugin.compression.description import ArchiveInfo
 from mrop_plugin.core.text import named
-from mrop_plugin.core.units import ARCSEC, format_angle, format_bytes
+from mrop_plugin.core.units import ARCSEC, format_angle, format_bytes, format_flux
 from mrop_plugin.options.result import NOT_JSON, Result, TextTable, html_picture
 from mrop_plugin.products.picture import Picture
 
@@ -34,6 +34,25 @@ class Culprit:
 
     def __str__(self) -> str:
         return f"{self.baselines}, at {self.timerange} and {self.spw} ({self.share:.2%})"
+
+
+@dataclass(frozen=True)
+class OutsideSource:
+    """A source beyond the image that was modelled, and its distance from the image's centre.
+
+    Its position is in the image's frame. Its flux is as the primary beam leaves it, as a mean over
+    the band.
+    """
+
+    ra_deg: float
+    dec_deg: float
+    distance_deg: float
+    flux_jy: float
+
+    def __str__(self) -> str:
+        apart = format_angle(math.radians(self.distance_deg), 3)
+        where = f"{self.ra_deg:.6f} {self.dec_deg:+.6f} deg, {apart} from the centre"
+        return f"{format_flux(self.flux_jy)} at {where}"
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -142,7 +161,8 @@ class ImageResult(PlaneResult):
     With Q and U, it and its `bands` have `polint`, the debiased polarised intensity, and
     `polangle`, in degrees. `depolarising_rm`, in rad/m², would halve the first in the worst band.
 
-    With `reweight`, `reweighted` has the worst of the data that were weighted down.
+    With `reweight`, `reweighted` has the worst of the data that were weighted down. `outside` has
+    the sources beyond the image that were modelled, and `paths` then has their file by that name.
     """
 
     archive: ArchiveInfo
@@ -157,6 +177,7 @@ class ImageResult(PlaneResult):
     planes: dict[str, PlaneResult]
     depolarising_rm: float | None
     reweighted: tuple[Culprit, ...] | None = None
+    outside: tuple[OutsideSource, ...] = ()
     _picture: Picture = field(metadata=NOT_JSON)
 
     @cached_property
@@ -195,12 +216,14 @@ class ImageResult(PlaneResult):
             * (self.stokes != "I"),
             *[("Spectrum", spectrum)] * bool(self.terms),
             *super()._lines(),
+            *(("Outside", str(source)) for source in self.outside),
             *([("Primary beam", self.primary_beam)] if self.primary_beam else []),
             ("Images", images),
             *[("Polarisation", linear)] * ("polint" in self.paths),
             *([("Index", str(self.paths["alpha"]))] if "alpha" in self.paths else []),
             *([("Sources", str(self.paths["sources"]))] if "sources" in self.paths else []),
             *([("Catalogue", str(self.paths["catalogue"]))] if "catalogue" in self.paths else []),
+            *([("Outside model", str(self.paths["outside"]))] if self.outside else []),
             *([("Picture", str(self.paths["summary"]))] if "summary" in self.paths else []),
         ]
 

@@ -71,7 +71,12 @@ def _of_each_archive(
         sources = [source for source in job.joined.sources if source.weighted is weighted]
         bands = [job.opened(source, disk_cache, workers) for source in sources]
         noise = min(s.record.image_noise * s.record.visibilities**0.5 for s in sources)
-        predict = partial(sky.visibilities, threads=workers.local_threads, error=_OF_NOISE * noise)
+        seen = (
+            sky.for_data_at(weighted.contents.metadata.observation.centre)
+            if weighted.centre
+            else sky
+        )
+        predict = partial(seen.visibilities, threads=workers.local_threads, error=_OF_NOISE * noise)
         found[weighted.contents.path] = find_bad_data(bands, predict, disk_cache, workers.here)
     return found
 

@@ -22,7 +22,7 @@ from mrop_plugin.imaging.checkpoint import Checkpoints
 from mrop_plugin.imaging.compatibility import check_alike, in_one_order
 from mrop_plugin.imaging.file_names import planned_files
 from mrop_plugin.imaging.inputs import as_archives, chosen_planes
-from mrop_plugin.imaging.job import Job
+from mrop_plugin.imaging.job import Job, outside_of
 from mrop_plugin.imaging.joining import Joined, join
 from mrop_plugin.imaging.outputs import Products
 from mrop_plugin.imaging.plane import Plane
@@ -83,7 +83,11 @@ class Run:
             jobs, imaged, culprits = done.jobs, done.imaged, done.culprits
             warnings += done.warnings
         if self.originals:
-            skies = {j.stokes: sky_model(j, each) for j, each in zip(jobs, imaged, strict=True)}
+            centre, pairs = (
+                self.archives[0].metadata.observation.centre,
+                zip(jobs, imaged, strict=True),
+            )
+            skies = {job.stokes: sky_model(job, each).for_data_at(centre) for job, each in pairs}
             where = self.disk_cache, self.workers.here
             warnings += self.originals[0].losses(self.archives[0], skies, jobs[0].gains, *where)
         planes = list[Plane]()
@@ -106,6 +110,7 @@ class Run:
             "".join(job.stokes for job in self.jobs),
             self.outputs,
             bool(job.subtract),
+            outside_of(images),
         )
         return Plane(self.prefix, job, products, images, sky, checks, first)
 
@@ -244,8 +249,13 @@ def _job(
     joined = joined if terms == 0 else joined.by_noise()
     allowed = mask.on(joined.grid, metadata.observation.centre, metadata.stokes) if mask else None
     subtract, solving = less.get(metadata.stokes), None if asked.dirty_only else solver
-    checkpoints = Checkpoints(prefix, joined, solver, terms, allowed, gains, subtract)
-    return Job(joined, solving, terms, allowed, checkpoints, gains, subtract)
+    checkpoints = Checkpoints(
+        prefix, joined, solver, terms, allowed, gains, subtract, asked.no_outside
+    )
+    # The search is for positive peaks, and the other planes have both signs.
+    looks = metadata.stokes == "I" and not asked.no_outside
+    looks &= all(archive.model.keeps_frequencies for archive in joined.archives)
+    return Job(joined, solving, terms, allowed, checkpoints, gains, subtract, looks)
 
 
 def _check_planes(planes: Sequence[Joined], asked: ImageOptions) -> None:

@@ -13,7 +13,7 @@ from mrop_plugin.core.publishing import Outputs
 from mrop_plugin.core.stokes import parse_stokes
 from mrop_plugin.core.text import named
 from mrop_plugin.exporting.models import models_for
-from mrop_plugin.io.ms.centres import same_centre
+from mrop_plugin.io.ms.centres import model_mismatch
 from mrop_plugin.io.ms.selection import Selection
 from mrop_plugin.options.archive import ArchiveOptions, DataOptions
 from mrop_plugin.options.imaging import ImageOptions
@@ -98,7 +98,8 @@ def _modelled(
     first = next(iter(given.values())).bands[0]
     if first.partial:
         raise DataError(f"{first.path} was made with --subtract: give a model of the whole sky.")
-    of_it = [a for a in archives if same_centre(a.metadata.observation.centre, first.centre)]
+    observed = {archive: archive.metadata.observation for archive in archives}
+    of_it = [a for a, seen in observed.items() if not model_mismatch(first, seen.centre, seen.aims)]
     return {a: models_for(a, given, a.metadata.stokes, "--model") for a in of_it or archives}
 
 

@@ -1,8 +1,9 @@
 """A model's residual against the uncompressed data, and the losses that `check` finds."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +17,14 @@ from mrop_plugin.core.band import Band
 from mrop_plugin.core.block import Block
 from mrop_plugin.core.errors import DataError
 from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.geometry import Direction
 from mrop_plugin.core.progress import track
+from mrop_plugin.core.sky_patch import SkyPatch
 from mrop_plugin.core.units import format_times
 from mrop_plugin.core.weighting import Density, ImagingWeights, Reweighting, noise_power
+from mrop_plugin.gridding.patches import patch_visibilities
 from mrop_plugin.gridding.wgridder import WGridder
-from mrop_plugin.imaging.job import BandImages, Job
+from mrop_plugin.imaging.job import BandImages, Job, outside_of
 from mrop_plugin.imaging.outputs import Check
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.io.ms.centres import same_centre
@@ -30,6 +34,7 @@ from mrop_plugin.io.ms.window import windows_of
 from mrop_plugin.io.reader import Reader
 from mrop_plugin.io.time_ranges import time_ranges
 from mrop_plugin.operators.bins import BinnedBlock
+from mrop_plugin.operators.directions import direction_errors
 from mrop_plugin.operators.uv_points import Patch, UvPoints
 from mrop_plugin.products.model import SkyModel
 from mrop_plugin.runtime.disk_cache import DiskCache
@@ -63,7 +68,8 @@ class Original:
         """Two passes, with no scratch file: one for the imaging weights, one for the residuals."""
         scope, metadata, (ranges,) = self._scope, self._metadata, self._scope.stretches
         dataset, grid = scope.dataset, job.joined.grid
-        gains = job.gains and job.gains.of(dataset.antennas, dataset.positions.tolist())
+        seen = dataset.antennas, dataset.positions.tolist(), dataset.aims, job.stokes
+        gains = job.gains and job.gains.for_data(*seen)
         archived = Reweighting(metadata.fov, replace(metadata.weighting, normalise_batches=False))
         choice = replace(job.joined.inputs[0].weights or archived, gains=gains)
         by_antenna = choice.kept or choice.excess
@@ -80,11 +86,13 @@ class Original:
                 if block:
                     density.add(block.uvw, block.frequencies, choice.selected(block)[0])
 
-        gridder = WGridder(grid.shape, grid.cell, _ACCURACY)
+        patch = Patch({0: WGridder(grid.shape, grid.cell, _ACCURACY)}, job.joined.inputs[0].plane)
         weights = [
             replace(d.weights(), reweighting=choice) if d.sums.any() else None for d in densities
         ]
-        sums = [_Residual(gridder, *pair, threads) for pair in zip(weights, models, strict=True)]
+        others = partial(_beside, outside_of(images), gains, metadata.observation.centre)
+        pairs = zip(weights, models, strict=True)
+        sums = [_Residual(patch, others, *pair, threads) for pair in pairs]
         tallies = []
         for time_range in track(ranges, "Checking against the original", len(ranges)):
             blocks, tally = scope.reader.read(time_range, True)
@@ -116,7 +124,7 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
     if len(columns := set(metadata.origin.columns)) == 1:
         selection = replace(selection, data_column=columns.pop())
     dataset = open_dataset(paths, selection, metadata.stokes, check_items=False)
-    centre = metadata.observation.centre
+    centre = metadata.stored_centre
     if not same_centre(centre, dataset.centre):
         raise DataError(
             f"{dataset.label} is centred on {dataset.centre}, but the archive on {centre}: "
@@ -127,6 +135,8 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
             f"{dataset.label} follows {dataset.field}, but the archive is of "
             f"{metadata.observation.field}: give --against the set that it was made from."
         )
+    if metadata.origin.centre:
+        dataset = dataset.rephased(metadata.observation.centre)
     start, end = time_span(contents)
     if not any(((start - 1 < runs.time) & (runs.time < end + 1)).any() for runs in dataset.runs):
         raise DataError(
@@ -147,17 +157,27 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
     return Scope(dataset, metadata.geometry, reader, ranges)
 
 
+def _beside(
+    outside: Sequence[SkyPatch], gains: Gains | None, centre: Direction, points: UvPoints
+) -> np.ndarray:
+    """The visibilities that are modelled beside the image's."""
+    sources = patch_visibilities(outside, centre, points.uvw, points.frequencies)
+    return sources + direction_errors(gains, centre, points)
+
+
 class _Residual:
     def __init__(
         self,
-        gridder: WGridder,
+        patch: Patch,
+        others: Callable[[UvPoints], np.ndarray],
         weights: ImagingWeights | None,
         model: SpectralSky | np.ndarray,
         threads: int,
     ):
-        self._gridder, self._model, self._threads = gridder, model, threads
-        self._weights = weights
-        self._image, self._total, self._power = np.zeros(gridder.shape), 0.0, 0.0
+        self._patch, self._model, self._threads = patch, model, threads
+        self._weights, self._others = weights, others
+        shape = (model.model if isinstance(model, SpectralSky) else model).shape[-2:]
+        self._image, self._total, self._power = np.zeros(shape), 0.0, 0.0
         self._scatter = Scatter()
 
     def add(self, block: Block, gains: Gains | None) -> None:
@@ -170,11 +190,12 @@ class _Residual:
         )
         # Each visibility stays as it is, so the chain is taken up to its bins.
         points = UvPoints.of([BinnedBlock(block, np.sign(weights) - 1, weights)], gains, spectrum)
-        forth, back = (
-            points.observing(Patch(dict.fromkeys(range(count), self._gridder)), self._threads)
-            for count in (len(terms), 1)
+        every = replace(
+            self._patch, gridders=dict.fromkeys(range(len(terms)), self._patch.gridders[0])
         )
-        self._image += back.adjoint(weights * (block.visibilities - forth.forward(terms)))[0]
+        model = points.degridding(every, self._threads).forward(terms) + self._others(points)
+        left = block.visibilities - (points.gains.forward(model) if points.gains else model)
+        self._image += points.observing(self._patch, self._threads).adjoint(weights * left)[0]
         self._total += weights.sum()
         self._power += noise_power(weights, block.weights)
         self._scatter += Scatter.of(block)

@@ -7,17 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin.archive.codecs.tracks import WORST_PHASE
 from mrop_plugin.archive.contents import Contents
-from mrop_plugin.archive.described import main_lobe_of
+from mrop_plugin.archive.described import main_lobe_of, widest_image
 from mrop_plugin.archive.metadata import BandRecord
 from mrop_plugin.archive.selecting import CHOOSERS, choosing
 from mrop_plugin.core import progress, units
 from mrop_plugin.core.errors import DataError, OptionError
 from mrop_plugin.core.excess import Excess
 from mrop_plugin.core.gains import Gains
-from mrop_plugin.core.geometry import Geometry
+from mrop_plugin.core.geometry import Direction, FieldOfView, Geometry
 from mrop_plugin.core.kept import Kept
+from mrop_plugin.core.positions import parse_position
+from mrop_plugin.core.tangent_plane import TangentPlane
 from mrop_plugin.core.units import Measure, format_angle
 from mrop_plugin.core.weighting import Reweighting, Weighting
 from mrop_plugin.imaging.job import check_memory
@@ -31,8 +32,8 @@ from mrop_plugin.options.declaration import flag
 from mrop_plugin.products.main_lobe import covering
 from mrop_plugin.runtime.workers import Workers
 
-# The most that the rounding of UVW may turn a source at the image's edge, in radians.
-_TOLERABLE_PHASE = 0.02
+# Radians: no image's corners may pass the horizon.
+_WIDEST = math.sqrt(2)
 # A field that is narrower than the archive's by more than this part loses sources worth a warning.
 _NARROWER = 0.1
 # In Jy. The solver squares sums of such noises in single precision.
@@ -48,6 +49,7 @@ class Overrides:
     uvrange: str
     taper: float  # radians
     chosen: Selection  # of bins
+    centre: tuple[float, float] | None  # radians
     gains: Gains | None = None  # whose flags are to be applied
     #: By the path of each archive: what is `chosen` of it, and what --reweight has found
     kept: Mapping[Path, Kept] = field(default_factory=dict)
@@ -59,9 +61,9 @@ class Overrides:
         if width < 0:
             raise OptionError("--taper is the width of a beam, and cannot be negative.")
         parse_uvrange(uvrange := choices.data.uvrange or "")
-        return cls(
-            choices.grid, choices.weights, uvrange, width, choosing(Selection.of(choices.data))
-        )
+        chosen, text = choosing(Selection.of(choices.data)), choices.grid.centre
+        centre = None if text is None else parse_position(text, "--centre")
+        return cls(choices.grid, choices.weights, uvrange, width, chosen, centre)
 
     @property
     def names(self) -> list[str]:
@@ -98,6 +100,8 @@ def image_grid(archives: Sequence[Contents], asked: GridOptions) -> Geometry:
         size = int(asked.size)
     grid = Geometry(size, cell)
     for contents in archives:
+        if asked.centre is not None:
+            _require_movable(contents)
         if contents.model.stores == "image" and (made := contents.metadata.geometry) != grid:
             remedy = "leave them out" if asked.given() else "compress all with the same"
             raise OptionError(
@@ -106,6 +110,16 @@ def image_grid(archives: Sequence[Contents], asked: GridOptions) -> Geometry:
                 f"{format_angle(cell)}. It fixed --size and --cell: {remedy}."
             )
     return grid
+
+
+def _require_movable(contents: Contents) -> None:
+    if contents.model.stores == "image":
+        raise OptionError(f"{contents.path} holds only a dirty image: leave out --centre.")
+    if motion := contents.metadata.observation.motion:
+        raise OptionError(
+            f"{contents.path} follows {motion}, so it has no fixed place on the sky: leave out "
+            "--centre."
+        )
 
 
 def reweighted(
@@ -156,14 +170,17 @@ def _reweighted(
         raise fixed_weights(contents, name)
     unsolved = find_unsolved(contents, overrides.gains, wanted if others else None)
     wanted = replace(wanted, gains=unsolved.gains if free else None)
-    moved = bool(overrides.grid.given()) and grid != metadata.geometry
+    phase_centre = metadata.observation.centre
+    centre = Direction(*overrides.centre, phase_centre.frame) if overrides.centre else None
+    moved = centre or (bool(overrides.grid.given()) and grid != metadata.geometry)
     label = _label(wanted.weighting, overrides)
     # A band that has lost a partition has no probe, and its noise is not the one recorded.
     whole = all(record.probe for record in metadata.bands if record.partitions)
     if whole and not (others or moved or wanted.gains):
         return WeightedArchive(contents, metadata.bands, label, warnings=unsolved.warnings)
 
-    _check_reach(contents, grid)
+    around = TangentPlane.between(phase_centre, centre).field_around(grid) if centre else fov
+    _check_reach(contents, around, centre)
     check_memory(grid.size, 0, 0)
     weights, records, beyond = (wanted if free else None), list(metadata.bands), 0
     live = [number for number, record in enumerate(records) if record.partitions]
@@ -171,17 +188,18 @@ def _reweighted(
     for number in progress.track(live, "Weighting anew", len(live)):
         if wanted.limit < math.inf:
             beyond += sum(wanted.selected(block)[1] for block in contents.loaded_blocks(number))
-        band, blank = open_band(contents, number, workers, fov, weights), records[number]
+        band, blank = open_band(contents, number, workers, around, weights), records[number]
         records[number] = band.record if band else BandRecord(blank.low, blank.high)
         if band and wanted.kept:
             records[number] = _narrowed(band.record, contents.frequencies(number), wanted.kept)
             summaries.append(band.summary)
-    warnings = _of_the_field(contents, grid, records) + _of_the_cell(contents, beyond, free)
+    warnings = _of_the_field(contents, grid, around, records)
+    warnings += _of_the_cell(contents, beyond, free)
     warnings += cost_of(overrides.chosen, summaries, contents) if summaries else ()
     if emptied := [str(number) for number in live if not records[number].partitions]:
         warnings.append(f"Nothing is left of band {', '.join(emptied)}, so its image is blank.")
     return WeightedArchive(
-        contents, tuple(records), label, True, weights, (*unsolved.warnings, *warnings)
+        contents, tuple(records), label, True, weights, (*unsolved.warnings, *warnings), centre
     )
 
 
@@ -212,28 +230,36 @@ def fixed_weights(contents: Contents, name: str) -> OptionError:
     )
 
 
-def _check_reach(contents: Contents, grid: Geometry) -> None:
-    archived = contents.metadata.fov
-    turn = WORST_PHASE * max(grid.fov.width / archived.width, grid.depth / archived.depth)
-    if turn > _TOLERABLE_PHASE and contents.model.stores != "visibilities":
-        widest = archived.width * math.sqrt(_TOLERABLE_PHASE / WORST_PHASE)
+def _check_reach(contents: Contents, around: FieldOfView, centre: Direction | None) -> None:
+    """`around` is the field about the phase centre that holds the image."""
+    widest, metadata = min(widest_image(contents), _WIDEST), contents.metadata
+    made = f"{contents.path} was made for a field of {format_angle(metadata.fov.width)}"
+    apart = metadata.observation.centre.separation(centre) if centre else 0.0
+    if apart > widest / 2 or (centre and around.width >= widest):
         raise OptionError(
-            f"{contents.path} was made for a field of {format_angle(archived.width)}, and its "
-            f"stored UVW are too coarse for one of {format_angle(grid.field_of_view)}: keep --size "
-            f"times --cell under {format_angle(0.95 * widest)}, or compress the Measurement Set "
-            "again."
+            f"{made} at {metadata.observation.centre}, and --centre is {format_angle(apart, 3)} "
+            f"from there. Its stored UVW serve only out to {format_angle(widest / 2, 3)}: check "
+            "--centre and --size, or compress the Measurement Set again with them."
+        )
+    if around.width > widest:
+        raise OptionError(
+            f"{made}, and its stored UVW are too coarse for one of {format_angle(around.width)}: "
+            f"keep --size times --cell under {format_angle(0.95 * widest)}, or compress the "
+            "Measurement Set again."
         )
 
 
-def _of_the_field(contents: Contents, grid: Geometry, records: list[BandRecord]) -> list[str]:
+def _of_the_field(
+    contents: Contents, grid: Geometry, around: FieldOfView, records: list[BandRecord]
+) -> list[str]:
     archived, width = contents.metadata.fov, format_angle(grid.field_of_view)
     made = f"the {format_angle(archived.width)} that the archive was made for"
-    if grid.field_of_view < (1 - _NARROWER) * archived.width:
-        return [f"The image's field of {width} is narrower than {made}. Sources outside it leave "
-                "sidelobes."]  # fmt: skip
-    if not is_wider(grid.fov, archived):
-        return []
-    wider = f"The image's field of {width} is wider than {made}."
+    if not is_wider(around, archived):
+        narrower = f"The image's field of {width} is narrower than {made}."
+        lacking = grid.field_of_view < (1 - _NARROWER) * archived.width
+        return [f"{narrower} Sources outside it can leave sidelobes."] * lacking
+    how = "is wider than" if around == grid.fov else "reaches beyond"
+    wider = f"The image's field of {width} {how} {made}."
     if not contents.model.keeps_frequencies:
         return [f"{wider} Its averages smear the sources beyond that, and lower their fluxes."]
     loss = max(record.corner_noise_factor / record.noise_factor for record in records)

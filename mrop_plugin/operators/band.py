@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mrop_plugin.core.geometry import Geometry
+from mrop_plugin.core.geometry import FieldOfView, Geometry
 from mrop_plugin.core.spectrum import Spectrum
 from mrop_plugin.operators.chunk import Chunk, ChunkMaker
 from mrop_plugin.operators.cutting import VISIBILITY_BYTES, Cut, cut_band
@@ -45,7 +45,8 @@ class BandOperator:
 
     Its chunks are cut for images on `grid`, and for the terms of a `spectrum`. Those that fit in
     its `share` of the caches are kept, and the rest are made at each use. They may hold nodes that
-    are as good as `accuracy`, unless that is 0. `band_operator` gives the right class for a band.
+    are as good as `accuracy`, unless that is 0. Those serve for the grid's field of view, or for
+    the `fov` that is given. `band_operator` gives the right class for a band.
     """
 
     def __init__(
@@ -56,18 +57,20 @@ class BandOperator:
         accuracy: float = 0.0,
         spectrum: Spectrum | None = None,
         share: float = 1.0,
+        fov: FieldOfView | None = None,
     ) -> None:
         self.band, self._workers, sampling = band, workers, band.sampling
         copies = (len(spectrum or ()) > 1) + bool(sampling.gains) + (accuracy < 1e-5)
         self._cuts = cuts = cut_band(
             sampling, grid.pixels, workers, VISIBILITY_BYTES + _COPY_BYTES * copies
         )
-        smooth = grid.fov.width <= _WIDEST_FOR_NODES * sampling.coverage.fov.width
+        fov = fov or grid.fov
+        smooth = fov.width <= _WIDEST_FOR_NODES * sampling.coverage.fov.width
         self._maker = ChunkMaker(
             sampling,
             band.model if isinstance(band.model, SensingModel) else None,
             spectrum,
-            Interpolation(grid.fov, accuracy) if accuracy and smooth else None,
+            Interpolation(fov, accuracy) if accuracy and smooth else None,
             cuts.calls_at_once,
             cuts.threads,
         )

@@ -77,6 +77,12 @@ class Chunk:
     def sum(self, function: Callable[[UvPoints], Any]) -> Any:
         return summed(self.each(function))
 
+    def on_visibilities(self) -> "Chunk":
+        """With no nodes among its points."""
+        if self.points and all(points.weights is not None for points in self.points):
+            return self
+        return replace(self, maker=replace(self.maker, interpolation=None), points=None)
+
     def cached(self, disk_cache: DiskCache) -> "Chunk":
         """With its large arrays in the `disk_cache`."""
         bins = disk_cache.keep_fields(self.bins, ("totals", "weights", "variances", "index"))

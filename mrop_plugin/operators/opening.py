@@ -67,8 +67,8 @@ class OpenBand(WeightedBand):
 
     def calibrated(self, gains: Gains | None) -> "OpenBand":
         """With those `gains` in its operator. `find_unsolved` tells whether they suit it."""
-        observation = self.contents.metadata.observation
-        gains = gains and gains.of(observation.antennas, observation.positions)
+        seen, stokes = self.contents.metadata.observation, self.contents.metadata.stokes[0]
+        gains = gains and gains.for_data(seen.antennas, seen.positions, seen.aims, stokes)
         band = copy(self)  # keeps the measurements, if they have been read
         vars(band)["sampling"] = replace(self.sampling, gains=gains)
         return band

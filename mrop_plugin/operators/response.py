@@ -15,6 +15,7 @@ import numpy as np
 from mrop_plugin.core.geometry import FieldOfView, Geometry
 from mrop_plugin.core.jit import njit
 from mrop_plugin.core.spectrum import lagrange
+from mrop_plugin.core.tangent_plane import TangentPlane
 from mrop_plugin.core.units import LIGHT_SPEED
 
 _KNOTS = 17
@@ -33,14 +34,14 @@ class Response:
         means = moments / (moments[0, 0] or 1)
         return cls(means[0, 1:], means[1:, 1:])
 
-    def image(self, grid: Geometry) -> np.ndarray:
+    def image(self, grid: Geometry, plane: TangentPlane | None = None) -> np.ndarray:
         offsets = (np.arange(grid.size) - grid.size // 2) * grid.cell
         # It is as smooth as a quartic, so a few rows and columns give the rest.
         count = min(grid.size, _KNOTS)
         knots = (
             offsets[0] + np.ptp(offsets) * (1 - np.cos(np.pi * np.arange(count) / (count - 1))) / 2
         )
-        values = np.stack([self.at(-knots, np.full_like(knots, m)) for m in knots])
+        values = self.at(*_cosines(knots, plane)).reshape(count, count)
         between = lagrange(knots, offsets).astype(np.float32)
         return between.T @ values.astype(np.float32) @ between
 
@@ -63,18 +64,29 @@ class Response:
 class WideResponse:
     """Beyond the archive's field the series fails, so there the response is measured."""
 
-    values: np.ndarray  # [y, x] at even steps from one edge of the image to the other
+    values: np.ndarray  # [y, x] at even steps from one edge of a field of view to the other
+    width: float  # of that field, in radians
 
-    def image(self, grid: Geometry) -> np.ndarray:
-        from scipy.interpolate import CubicSpline
+    def image(self, grid: Geometry, plane: TangentPlane | None = None) -> np.ndarray:
+        from scipy.interpolate import CubicSpline, RectBivariateSpline
 
         count = len(self.values)
+        steps = np.linspace(-0.5, 0.5, count)
+        east, north = _cosines(steps * grid.field_of_view, plane)
+        spline = RectBivariateSpline(steps, steps, self.values)
+        values = spline.ev(north / self.width, -east / self.width).reshape(count, count)
         between = CubicSpline(np.linspace(0, grid.size, count), np.eye(count))(range(grid.size))
         between = between.astype(np.float32)
-        return np.clip(between @ self.values.astype(np.float32) @ between.T, _LEAST_RESPONSE, 1)
+        return np.clip(between @ values.astype(np.float32) @ between.T, _LEAST_RESPONSE, 1)
 
     def worst(self, fov: FieldOfView) -> float:
         return max(float(self.values.min()), _LEAST_RESPONSE)
+
+
+def _cosines(offsets: np.ndarray, plane: TangentPlane | None) -> tuple[np.ndarray, np.ndarray]:
+    """l and m about the phase centre of an image's pixels at those `offsets`, row by row."""
+    east, north = (axis.ravel() for axis in np.meshgrid(-offsets, offsets))
+    return plane.cosines(east, north) if plane else (east, north)
 
 
 class Moments:

@@ -17,6 +17,7 @@ from mrop_plugin.core.progress import track
 from mrop_plugin.operators.bins import BaselineSubset, BinnedBlock, binned_blocks
 from mrop_plugin.operators.chunk import Chunk, ChunkMaker
 from mrop_plugin.operators.cutting import Cut, evenly
+from mrop_plugin.operators.directions import direction_errors
 from mrop_plugin.operators.opening import OpenBand
 from mrop_plugin.operators.stages.gains import ApplyGains
 from mrop_plugin.operators.uv_points import UvPoints
@@ -39,7 +40,7 @@ class Restored:
     #: (bin,) the mean of the data less the model, or NaN where the bin has no imaging weight.
     #: Projection spreads each measurement's over all its bins. A dirty image gives only zeros.
     residuals: np.ndarray
-    #: In the order of time, with the model's (row, channel) visibilities before any gains
+    #: In the order of time, with the model's (row, channel) visibilities before the common gains
     blocks: Iterator[tuple[BinnedBlock, np.ndarray | None]]
 
 
@@ -51,10 +52,14 @@ def restored(
     For a projection, that is not before the whole band has been predicted.
     """
     maker, cuts, waiting = *_chunking(band, workers), list[np.ndarray]()
+    gains, centre = band.sampling.gains, band.contents.metadata.observation.centre
 
     def predicted(points: UvPoints) -> np.ndarray:
         assert predict is not None
-        waiting.append(disk_cache.keep(sky := predict(points.uvw, points.frequencies)))
+        sky = predict(points.uvw, points.frequencies)
+        if gains and gains.directions:
+            sky += direction_errors(gains, centre, points, workers.threads)
+        waiting.append(disk_cache.keep(sky))
         return sky
 
     def modelled(chunk: Chunk) -> np.ndarray:
@@ -83,15 +88,20 @@ def restored(
         yield Restored(chunk, residual, blocks(cut))
 
 
+def at_points(predict: Predictor) -> Callable[[UvPoints], np.ndarray]:
+    return lambda points: predict(points.uvw, points.frequencies)
+
+
 def subtracted(
-    band: OpenBand, predict: Predictor, disk_cache: DiskCache, workers: Workers
+    band: OpenBand, sky: Callable[[UvPoints], np.ndarray], disk_cache: DiskCache, workers: Workers
 ) -> OpenBand:
-    """The band with a model taken out of its data, through its own operator and gains."""
+    """The band with the visibilities of a `sky` taken out, through its own operator and gains."""
     maker, cuts = _chunking(band, workers)
     chunks = track(map(maker.make, cuts), f"Subtracting from band {band.number}", len(cuts))
-    each = ((c, _measurements(c, lambda p: predict(p.uvw, p.frequencies))) for c in chunks)
+    each = ((chunk, _measurements(chunk, sky)) for chunk in chunks)
     if maker.model:
-        return replace(band, less=summed(chunk.projection.forward(model) for chunk, model in each))
+        total = summed(chunk.projection.forward(model) for chunk, model in each)
+        return replace(band, less=total if band.less is None else total + band.less)
     partitions = list(band.partitions)
     for chunk, model in each:
         means, stop = np.nan_to_num(_means(chunk, model)), 0
@@ -102,9 +112,23 @@ def subtracted(
             less[chunk.bins.index[bins][live] - selection.baselines.first_bins[0]] = means[bins][
                 live
             ]
-            number = selection.partition
+            if (before := partitions[number := selection.partition].less) is not None:
+                less += before
             partitions[number] = replace(partitions[number], less=disk_cache.keep(less))
     return replace(band, partitions=partitions)
+
+
+def corrected(band: OpenBand, disk_cache: DiskCache, workers: Workers) -> OpenBand:
+    """The band less the errors of its gains' directions, so that only the common gains are left."""
+    if not ((gains := band.sampling.gains) and gains.directions):
+        return band
+    centre = band.contents.metadata.observation.centre
+
+    def errors(points: UvPoints) -> np.ndarray:
+        blank = np.zeros(points.labels.shape, np.complex64)
+        return blank + direction_errors(gains, centre, points, workers.threads)
+
+    return subtracted(band, errors, disk_cache, workers).calibrated(replace(gains, directions=()))
 
 
 def gain_factors(block: Block, gains: Gains) -> np.ndarray:

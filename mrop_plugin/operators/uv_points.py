@@ -17,6 +17,7 @@ from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.linear import Linear
 from mrop_plugin.core.ordering import stable_order
 from mrop_plugin.core.spectrum import Spectrum
+from mrop_plugin.core.tangent_plane import TangentPlane
 from mrop_plugin.gridding.protocol import Gridder
 from mrop_plugin.gridding.series import Series
 from mrop_plugin.operators.bins import BinnedBlock
@@ -37,7 +38,7 @@ class Patch:
     """A piece of sky, as a stack of images (term, y, x): one for each of its `gridders`."""
 
     gridders: Mapping[int, Gridder]  # by the number of the spectral term
-    centre: tuple[float, float] | None = None  # l and m, unless it is the phase centre
+    plane: TangentPlane | None = None  # unless it lies at the phase centre
     beam: np.ndarray | None = None  # [y, x] the primary beam's power
     by_series: bool = False  # whether a `Series` may stand in for gridders that are ducc0's
 
@@ -111,13 +112,17 @@ class UvPoints:
 
     def degridding(self, patch: Patch, threads: int) -> Linear:
         """From the `patch` to its (row, channel) visibilities, before any gains."""
-        places = self.uvw, self.frequencies, self.labels >= 0, threads
+        plane = patch.plane
+        uvw = plane.turned(self.uvw) if plane else self.uvw
+        places = uvw, self.frequencies, self.labels >= 0, threads
         gridders: list[Any] = [*patch.gridders.values()]
         spectra = [self.spectra[term] for term in patch.gridders]
         stage: Linear | None = None
-        if patch.by_series and not patch.centre:
+        if patch.by_series:
             stage = Series.of(gridders, spectra, *places)
-        stage = stage or SumOfTerms([Degrid(g, *places, patch.centre) for g in gridders], spectra)
+        stage = stage or SumOfTerms([Degrid(gridder, *places) for gridder in gridders], spectra)
+        if plane and plane.shift.any():
+            stage = plane.fringes(self.uvw, self.frequencies) @ stage
         return stage if patch.beam is None else stage @ Factor(patch.beam)
 
     def binning(self, bins: int) -> Linear:

@@ -25,7 +25,7 @@ def wide_response(
     count = max(64, _VISIBILITIES * layout.windows // layout.samples)
     cuts, shared = cut_band(sampling, 0, workers), workers.share((sampling, directions, count))
     responses = workers.total(_of_a_chunk, cuts.cuts, shared, width=cuts.chunks_at_once)
-    return WideResponse(responses.reshape(_PLACES, _PLACES))
+    return WideResponse(responses.reshape(_PLACES, _PLACES), fov.width)
 
 
 def _of_a_chunk(cut: Cut, shared: tuple[Sampling, np.ndarray, int]) -> np.ndarray:

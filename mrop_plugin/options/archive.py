@@ -18,6 +18,11 @@ class GridOptions(OptionGroup):
         Accepts(MIN_SIZE, MAX_SIZE, word="auto"),
     ] = None
     cell: shared.Cell = None
+    centre: Annotated[
+        str | None,
+        "The image's centre, such as '12h01m53s -18d52m01s', or in degrees '180.47 -18.867'. "
+        "Default: the phase centre.",
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)

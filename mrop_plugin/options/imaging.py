@@ -53,6 +53,11 @@ class ImageOptions(OptionGroup):
         "Weight down the bins whose residuals show bad data, image again, and name the worst "
         "antennas, times and frequencies.",
     ] = False
+    no_outside: Annotated[
+        bool,
+        "Do not model sources beyond the image. Otherwise they are looked for when errors limit "
+        "it.",
+    ] = False
     no_picture: Annotated[bool, "Draw no picture, which saves about a second."] = False
     skip_damaged: shared.SkipDamaged = False
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 Card = tuple[str, str | float | int | bool | None, str]
 
-_SYSTEMS = {"J2000": ("FK5", 2000.0), "ICRS": ("ICRS", None), "B1950": ("FK4", 1950.0)}
+SYSTEMS = {"J2000": ("FK5", 2000.0), "ICRS": ("ICRS", None), "B1950": ("FK4", 1950.0)}
 _LONGEST_STRING = 68
 
 
@@ -72,7 +72,7 @@ def write_image(
         ("BUNIT", unit, ""),
         ("BTYPE", "Intensity", ""),
         *_beam_cards(beam),
-        *_coordinate_cards(image.shape, header),
+        *coordinate_cards(image.shape, header),
         *_observation_cards(header),
         *header.cards,
     ]
@@ -127,7 +127,7 @@ def _beam_cards(beam: Beam | None) -> list[Card]:
     ]
 
 
-def _coordinate_cards(shape: tuple[int, ...], header: ImageHeader) -> list[Card]:
+def coordinate_cards(shape: tuple[int, ...], header: ImageHeader) -> list[Card]:
     ny, nx = shape
     cell = math.degrees(header.cell)
     axes = [
@@ -137,7 +137,7 @@ def _coordinate_cards(shape: tuple[int, ...], header: ImageHeader) -> list[Card]
         ("FREQ", 1, header.frequency, header.bandwidth or 1.0, "Hz"),
     ]
     axes += [("STOKES", 1, 1 + PLANES.index(header.stokes), 1, "")] * bool(header.stokes)
-    system, equinox = _SYSTEMS[header.centre.frame]
+    system, equinox = SYSTEMS[header.centre.frame]
     cards: list[Card] = [("RADESYS", system, ""), ("EQUINOX", equinox, ""), ("LONPOLE", 180.0, "")]
     for axis, (kind, pixel, value, step, unit) in enumerate(axes, 1):
         cards += [

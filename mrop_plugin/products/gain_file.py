@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,12 @@ from numpy.lib.npyio import NpzFile
 
 from mrop_plugin.core import files
 from mrop_plugin.core.errors import DataError
-from mrop_plugin.core.gains import NO_DATA, NO_SIGNAL, SOLVED, Gains
+from mrop_plugin.core.gains import NO_DATA, NO_SIGNAL, SOLVED, DirectionGains, Gains
+from mrop_plugin.core.geometry import Direction
+from mrop_plugin.core.sky_patch import SkyPatch
 
-_FORMAT = "mrop gains 1"
+# Only a file with directions has the second, so that an earlier release refuses only those.
+_FORMATS = "mrop gains 1", "mrop gains 2"
 _REMEDY = "give --gains the PREFIX-gains.npz that selfcal wrote"
 # Of a log amplitude: no fit has ever come near it.
 _ABSURD = 50
@@ -42,28 +46,29 @@ class GainFile:
 
         `nights` (night, 2) are the first and last times of the data that it was solved on.
         """
+        merged, ours = self._with_common(given, nights), self.gains.directions
+        others = (_at_other_times(old, nights) for old in given.gains.directions if old not in ours)
+        directions = (*ours, *(old for old in others if old.gains.logs.any()))
+        return replace(merged, gains=replace(merged.gains, directions=directions))
+
+    def _with_common(self, given: "GainFile", nights: np.ndarray) -> "GainFile":
         ours, theirs = self.gains, given.gains.about(self.gains.frequency)
         antennas = [
             *ours.antennas,
             *(antenna for antenna in theirs.antennas if antenna not in ours.antennas),
         ]
 
-        def beyond(times: np.ndarray) -> np.ndarray:
-            return ~(
-                (times[:, None] > nights[:, 0] - 1e-3) & (times[:, None] < nights[:, 1] + 1e-3)
-            ).any(axis=1)
-
         # A lone solution stands at the start of its data, and holds for one interval.
         their_times = theirs.times
         if len(their_times) == 1 and np.isfinite(theirs.intervals[0]):
             their_times = their_times[0] + np.array([0, theirs.intervals[0]])
         lacking = ours.of(theirs.antennas).flags_at(their_times) == NO_DATA
-        lacking |= beyond(their_times)[:, None]
+        lacking |= _beyond(their_times, nights)[:, None]
         if not (wanted := (lacking & (theirs.flags_at(their_times) != NO_DATA)).any(axis=1)).any():
             return self
 
         times = np.unique([*ours.times, *nights.ravel(), *their_times[wanted]])
-        outer, pairs = beyond(times), ((theirs, given.errors), (ours, self.errors))
+        outer, pairs = _beyond(times, nights), ((theirs, given.errors), (ours, self.errors))
         intervals = np.where(outer, *(gains.intervals[gains.nearest(times)] for gains, _ in pairs))
         old, new = (gains.of(antennas).resampled(times, intervals) for gains, _ in pairs)
         errors = [
@@ -80,9 +85,21 @@ class GainFile:
         return GainFile(merged, np.where(kept[..., None], *errors))
 
     def write(self, path: Path) -> None:
+        directions = self.gains.directions
+        arrays = {"format": _FORMATS[bool(directions)], **self._arrays()}
+        if directions:
+            arrays["directions"] = [direction.name for direction in directions]
+        for number, direction in enumerate(directions):
+            prefix, aim = f"direction{number}_", direction.aim
+            own = GainFile(direction.gains, direction.errors)._arrays() | {"aim": (aim.ra, aim.dec)}
+            arrays |= {prefix + name: array for name, array in own.items()}
+            arrays |= direction.sky.to_arrays(f"{prefix}sky_")
+        with path.open("wb") as file:
+            np.savez(file, **arrays)
+
+    def _arrays(self) -> dict[str, Any]:
         gains, errors = self.gains, as_arrays(np.nan_to_num(self.errors), self.gains.frequency)
-        arrays: dict[str, Any] = {
-            "format": _FORMAT,
+        return {
             "antennas": gains.antennas,
             "times": gains.times,
             "interval": gains.intervals.max(),
@@ -95,14 +112,12 @@ class GainFile:
             **{f"{kind}_error": values for kind, values in errors.items()},
             **({"job": self.job} if self.job else {}),
         }
-        with path.open("wb") as file:
-            np.savez(file, **arrays)
 
     @classmethod
     def read(cls, path: Path, remedy: str = _REMEDY) -> "GainFile":
         try:
             with path.open("rb") as file, NpzFile(file) as arrays:
-                return cls._of(arrays)
+                return cls._with_directions(arrays)
         except OSError as error:
             files.raise_if_shortage(error, path)
             raise DataError(f"Cannot read {path} ({error.strerror or error}): {remedy}.") from error
@@ -111,9 +126,22 @@ class GainFile:
             raise DataError(f"{path} does not hold gains ({cause}): {remedy}.") from error
 
     @classmethod
-    def _of(cls, arrays: NpzFile) -> "GainFile":
-        if str(arrays["format"]) != _FORMAT:
-            raise ValueError(f"its format is not '{_FORMAT}'")
+    def _with_directions(cls, arrays: NpzFile) -> "GainFile":
+        if str(arrays["format"]) not in _FORMATS:
+            raise ValueError(f"its format is not '{_FORMATS[0]}' or '{_FORMATS[1]}'")
+        common, directions = cls._of(arrays), []
+        for number, name in enumerate(arrays.get("directions", ())):
+            prefix = f"direction{number}_"
+            own = {
+                key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)
+            }
+            sky, found, (ra, dec) = SkyPatch.from_arrays(own, "sky_"), cls._of(own), own["aim"]
+            aim = Direction(float(ra), float(dec), sky.centre.frame)
+            directions.append(DirectionGains(str(name), sky, aim, found.gains, found.errors))
+        return replace(common, gains=replace(common.gains, directions=tuple(directions)))
+
+    @classmethod
+    def _of(cls, arrays: Mapping[str, Any]) -> "GainFile":
         antennas, times = tuple(map(str, arrays["antennas"])), arrays["times"].astype(float)
         intervals = arrays.get("intervals", arrays["interval"]).astype(float)
         frequency = float(arrays["frequency"])
@@ -134,6 +162,18 @@ class GainFile:
             raise ValueError("its flags are not 0, 1 or 2")
         gains = Gains(antennas, times, intervals, frequency, logs.copy(), (low, high), flags)
         return cls(gains, errors, str(arrays.get("job", "")))
+
+
+def _beyond(times: np.ndarray, nights: np.ndarray) -> np.ndarray:
+    within = (times[:, None] > nights[:, 0] - 1e-3) & (times[:, None] < nights[:, 1] + 1e-3)
+    return ~within.any(axis=1)
+
+
+def _at_other_times(direction: DirectionGains, nights: np.ndarray) -> DirectionGains:
+    """With gains of 1 during those `nights`."""
+    gains = direction.gains
+    logs = gains.logs * _beyond(gains.times, nights)[:, None, None]
+    return replace(direction, gains=replace(gains, logs=logs))
 
 
 def _flags_of(phase_errors: np.ndarray) -> np.ndarray:

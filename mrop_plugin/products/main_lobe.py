@@ -14,6 +14,8 @@ from mrop_plugin.core.units import format_angle
 _RADII = np.geomspace(1e-6, 1, 7000)
 # An image's corners must stay above the horizon.
 _WIDEST = 1.4
+# The third null is about so many times as far out as the first.
+_SIDELOBES = 2.4
 
 
 def main_lobe(
@@ -35,6 +37,14 @@ def main_lobe(
         ) from None
     powers = sum(beam.at(_RADII, np.zeros(1), frequency) for beam, _ in beams)
     return 2 * (float(_RADII[np.asarray(powers) > 0].max(initial=0)) + aside)
+
+
+def sidelobes(lobe: Callable[[], float]) -> float:
+    """The width that takes in the first two sidelobes, or 0 if `lobe` is not known."""
+    try:
+        return min(_SIDELOBES * lobe(), _WIDEST)
+    except OptionError:
+        return 0.0
 
 
 def covering(width: float, cell: float) -> Geometry:

@@ -11,15 +11,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mrop_plugin.core.errors import DataError
-from mrop_plugin.core.geometry import Direction
+from mrop_plugin.core.geometry import SAME_PIXEL, Direction
 from mrop_plugin.core.limits import MAX_TERMS
 from mrop_plugin.core.linear import weighted_sum
+from mrop_plugin.core.sky_patch import SkyPatch
 from mrop_plugin.core.stokes import PLANES
+from mrop_plugin.core.tangent_plane import TangentPlane
 from mrop_plugin.core.units import FREQUENCY_UNITS
+from mrop_plugin.gridding.patches import patch_visibilities
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.products.fits import FitsImage, read_image
 from mrop_plugin.products.model_files import (
+    BANDS_CARD,
     NAME,
+    OUTSIDE_CARD,
+    POINTING_CARDS,
     SUBTRACTED_CARD,
     TERMS_CARD,
     left_over,
@@ -27,6 +33,7 @@ from mrop_plugin.products.model_files import (
     of_prefix,
     term_path,
 )
+from mrop_plugin.products.outside_file import outside_path, read_outside
 from mrop_plugin.runtime.memory import require_memory
 
 if TYPE_CHECKING:
@@ -66,6 +73,14 @@ class BandModel:
     flagged: bool = False  # whether it was made from no data
     stokes: str = "I"
     partial: bool = False  # whether it is only what another model had left
+    aim: Direction | None = None  # where the dishes pointed, if it says so
+    outside: int = 0  # how many sources its run found outside it
+    run_bands: int = 0  # how many bands that run had
+
+    def plane(self, phase_centre: Direction | None) -> TangentPlane | None:
+        if phase_centre is None or self.centre.separation(phase_centre) <= SAME_PIXEL * self.cell:
+            return None
+        return TangentPlane.between(phase_centre, self.centre)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +94,12 @@ class SkyModel:
     bands: tuple[BandModel, ...]
     warnings: tuple[str, ...] = ()
     terms: tuple[BandModel, ...] = ()
+    phase_centre: Direction | None = None  # of the data that it predicts; by default its own
+    outside: tuple[SkyPatch, ...] = ()  # sources beyond its images
+    outside_files: tuple[Path, ...] = ()
+
+    def for_data_at(self, phase_centre: Direction) -> "SkyModel":
+        return replace(self, phase_centre=phase_centre)
 
     def band_of(self, frequencies: np.ndarray) -> np.ndarray:
         """For each frequency, the band that holds it, or else the one with the nearest edge."""
@@ -96,7 +117,8 @@ class SkyModel:
 
         They may have an rms `error` of so many Jy, if that is quicker.
         """
-        values = np.zeros((len(uvw), len(frequencies)), np.complex64)
+        centre = self.phase_centre or self.bands[0].centre
+        values = patch_visibilities(self.outside, centre, uvw, frequencies, threads)
         for model, factors in self._spectra(frequencies, orthogonal=bool(error)):
             channels = np.flatnonzero(factors)
             channels = channels[np.argsort(frequencies[channels])]
@@ -105,9 +127,10 @@ class SkyModel:
             if size > error:
                 accuracy = min(max(error / size, _ACCURACY), _COARSEST)
                 gridder = WGridder(model.pixels.shape, model.cell, accuracy)
-                degridded = gridder.degrid(
-                    model.pixels, uvw, frequencies[channels], threads=threads
-                )
+                plane, hertz = model.plane(self.phase_centre), frequencies[channels]
+                turned = plane.turned(uvw) if plane else uvw
+                degridded = gridder.degrid(model.pixels, turned, hertz, threads=threads)
+                degridded = plane.fringes(uvw, hertz).forward(degridded) if plane else degridded
                 whole = np.array_equal(channels, np.arange(len(frequencies)))
                 degridded *= factors[channels]
                 values[:, slice(None) if whole else channels] += degridded
@@ -163,7 +186,8 @@ def read_model(sources: Sequence[Path]) -> dict[str, SkyModel]:
 
 
 def files_of(skies: Mapping[str, SkyModel]) -> list[Path]:
-    return [image.path for sky in skies.values() for image in (*sky.bands, *sky.terms)]
+    images = [image.path for sky in skies.values() for image in (*sky.bands, *sky.terms)]
+    return images + [path for sky in skies.values() for path in sky.outside_files]
 
 
 def _plane_of(bands: list[BandModel], warnings: list[str]) -> SkyModel:
@@ -179,7 +203,25 @@ def _plane_of(bands: list[BandModel], warnings: list[str]) -> SkyModel:
         if high.frequency - low.frequency < max(low.bandwidth, high.bandwidth) / 2:
             warnings.append(f"The bands of {low.path} and {high.path} overlap: are they one run's?")
     terms, doubts = _terms(bands)
-    return SkyModel(tuple(bands), (*warnings, *doubts), terms)
+    return _with_outside(SkyModel(tuple(bands), (*warnings, *doubts), terms))
+
+
+def _with_outside(sky: SkyModel) -> SkyModel:
+    """With the sources that its bands' runs found outside them."""
+    for path, count in {_outside_path(b): b.outside for b in sky.bands if b.outside}.items():
+        if path.is_file():
+            found = sky.outside + read_outside(path, count)
+            sky = replace(sky, outside=found, outside_files=(*sky.outside_files, path))
+        else:
+            said = f"{path} is missing, so the model lacks its {count} source(s) outside the image."
+            sky = replace(sky, warnings=(*sky.warnings, said))
+    return sky
+
+
+def _outside_path(band: BandModel) -> Path:
+    # A prefix may itself end as a band's number does.
+    prefixes = NAME.sub(r"\1", str(band.path)), NAME.sub(r"\1\2", str(band.path))
+    return outside_path(prefixes[band.run_bands == 1])
 
 
 def _terms(bands: Sequence[BandModel]) -> tuple[tuple[BandModel, ...], list[str]]:
@@ -244,7 +286,13 @@ def _band(path: Path, image: FitsImage) -> BandModel:
     terms = count if isinstance(count := header.get(TERMS_CARD), int) else 0
     flagged = header.get("NVIS") == 0
     about = terms, flagged, stokes, header.get(SUBTRACTED_CARD) is True
-    return BandModel(path, pixels, cell, centre, frequency, abs(bandwidth), *about)
+    where = [header.get(name) for name in POINTING_CARDS]
+    known = all(isinstance(degrees, float) and abs(degrees) <= 360 for degrees in where)
+    aim = Direction(math.radians(where[0]), math.radians(where[1]), centre.frame) if known else None
+    counts = (header.get(name) for name in (OUTSIDE_CARD, BANDS_CARD))
+    outside, bands = (count if isinstance(count, int) else 0 for count in counts)
+    axes = cell, centre, frequency, abs(bandwidth)
+    return BandModel(path, pixels, *axes, *about, aim, outside, bands)
 
 
 def _centre(path: Path, header: "Header") -> Direction:

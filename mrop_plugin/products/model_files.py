@@ -1,5 +1,6 @@
 """Which FITS files make the model of a run, and which an earlier run has left under its prefix."""
 
+import math
 import re
 import warnings
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.geometry import Direction
 from mrop_plugin.core.stokes import PLANES
 from mrop_plugin.core.text import named
 
@@ -16,8 +18,18 @@ from mrop_plugin.core.text import named
 TERMS_CARD, BANDS_CARD, PLANES_CARD = "NTERMS", "NBANDS", "PLANES"
 #: The card of a run that took another model out first.
 SUBTRACTED_CARD = "SUBTRACT"
+#: The card that counts a run's sources outside the image; and those of the dishes' pointing.
+OUTSIDE_CARD = "NOUTSIDE"
+POINTING_CARDS = "OBSRA", "OBSDEC"
 #: A model's prefix, its band and its plane's letter.
 NAME = re.compile(r"^(.*?)(-\d{4}|-MFS)?(-[IQUV])?-model\.fits$", re.DOTALL)
+
+
+def pointing_cards(aim: Direction, centre: Direction) -> list[tuple[str, float, str]]:
+    """Where the dishes pointed, if that is not the image's centre. AIPS has the same cards."""
+    degrees = math.degrees(aim.ra) % 360, math.degrees(aim.dec)
+    cards = zip(POINTING_CARDS, degrees, strict=True)
+    return [(name, value, "[deg] the dishes' pointing") for name, value in cards if aim != centre]
 
 
 def term_path(prefix: str, power: int) -> Path:

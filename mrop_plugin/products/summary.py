@@ -22,6 +22,7 @@ from mrop_plugin.solvers.state import Cycle
 
 # The length of a line for the polarisation's angle, as a part of the image's width.
 _TICK = 0.024
+_MOST_ROWS = 12  # of directions
 _MOST_NAMES = 28
 _LATEST = 1e11  # seconds
 # The stretch ends at this quantile, and takes the noise to be at least this part of the peak.
@@ -93,37 +94,50 @@ def dirty_figure(dirty: np.ndarray, psf: np.ndarray, cell: float, title: str) ->
 
 
 def gains_figure(gains: Gains, field: str) -> Figure:
-    """A row for each antenna: its phase, and its amplitude and delay if they are not all alike.
+    """A line for each antenna: its phase, and its amplitude and delay if they are not all alike.
 
-    Flagged solutions are grey.
+    The common gains come first, and then a row for each direction. Flagged solutions are grey.
     """
-    values, count = as_arrays(gains.logs, gains.frequency), len(gains.times)
-    shown = {
+    rows = [("", gains), *((f"{d.name[:16]}: ", d.gains) for d in gains.directions[:_MOST_ROWS])]
+    each = [_gains_shown(own) for _, own in rows]
+    labels = [k for k in each[0] if k.startswith("Phase") or any(row[k].any() for row in each)]
+    day = MS_EPOCH + timedelta(seconds=float(np.clip(gains.times[0], 0, _LATEST)))
+    title = f"Gains of {field or 'the field'}, from {day:%Y-%m-%d}"
+    figure = new_figure(len(labels), title, len(rows))
+    for number, ((name, own), values) in enumerate(zip(rows, each, strict=True)):
+        shown = {ascii_only(name) + label: values[label] for label in labels}
+        _draw_gains(figure, number * len(labels), own, shown)
+    return figure
+
+
+def _gains_shown(gains: Gains) -> dict[str, np.ndarray]:
+    values = as_arrays(gains.logs, gains.frequency)
+    return {
         "Phase, degrees": np.degrees(values["phase"]),
         "Amplitude less 1, %": 100 * np.expm1(values["log_amplitude"]),
         "Delay, ns": 1e9 * values["delay"],
     }
-    shown = {
-        label: array for label, array in shown.items() if array.any() or label.startswith("Phase")
-    }
-    day = MS_EPOCH + timedelta(seconds=float(np.clip(gains.times[0], 0, _LATEST)))
-    figure = new_figure(len(shown), f"Gains of {field or 'the field'}, from {day:%Y-%m-%d}")
+
+
+def _draw_gains(figure: Figure, first: int, gains: Gains, shown: dict[str, np.ndarray]) -> None:
+    """A panel for each of the (solution, antenna) arrays, from the place `first` on."""
+    count = len(gains.times)
     ticks = np.unique(np.linspace(0, count - 1, 4).round().astype(int))
     named = range(0, len(gains.antennas), -(-len(gains.antennas) // _MOST_NAMES))
-    for place, (label, own) in enumerate(shown.items()):
+    for place, (label, own) in enumerate(shown.items(), first):
         solved = own[gains.flags == SOLVED] if SOLVED in gains.flags else own
-        axes, reach = panel(figure, place, 0.75, 3.35), np.quantile(abs(solved), 0.995) or 1
+        axes, reach = panel(figure, place, 0.75, 3.35), float(np.quantile(abs(solved), 0.995) or 1)
         axes.set_facecolor("grey")
         style: dict[str, Any] = {"aspect": "auto", "cmap": "RdBu_r", "interpolation": "nearest"}
         drawn = axes.imshow(np.ma.array(own, mask=gains.flags).T, vmin=-reach, vmax=reach, **style)
-        axes.set_title(f"{label} (rms {np.sqrt(np.mean(solved**2)):.2g})", fontsize="medium", y=1)
+        title = f"{label} (rms {np.sqrt(np.mean(solved**2)):.2g})"
+        axes.set_title(title, fontsize="medium", y=1, parse_math=False)
         clock = (divmod(int(time) % 86400 // 60, 60) for time in gains.times[ticks])
         axes.set_xticks(ticks, [f"{hour:02d}:{minute:02d}" for hour, minute in clock])
         names = [ascii_only(gains.antennas[number])[:8] for number in named]
         axes.set_yticks(named, names, fontsize="x-small", parse_math=False)
         axes.set_xlabel(f"{count:,} solution(s), by UTC, with any gaps closed up")
         figure.colorbar(drawn, cax=panel(figure, place, 4.16, 0.13))
-    return figure
 
 
 def _convergence(axes: Axes, history: Sequence[Sequence[Cycle]]) -> None:

@@ -72,10 +72,10 @@ def predict(
     skies = read_model(as_paths(model))
     bands, stokes = [band for sky in skies.values() for band in sky.bands], "".join(skies)
     target = open_target(as_path(ms), "" if field is None else str(field).strip(), stokes)
-    for band, (number, centre) in product(bands, target.centres.items()):
-        data = f"field {number} of {target.path}"
+    for band, pointing in product(bands, target.pointings):
+        data = f"field {pointing.field} of {target.path}"
         remedy = "give a model of this field, or choose another --field"
-        require_model_centre(band.path, band.centre, band.cell, data, centre, remedy)
+        require_model_centre(band, data, pointing.centre, [pointing.aim], remedy)
     created = check_column(target, str(column), overwrite)
     warnings = [
         *(text for sky in skies.values() for text in sky.warnings),
@@ -85,12 +85,13 @@ def predict(
     if unseen := named(plane for plane in stokes if plane not in held):
         warnings.append(f"{target.path} has no correlation that holds Stokes {unseen}.")
     warnings += ["The model has no Stokes I, which is written as zero."] * ("I" not in stokes)
-    if column == "MODEL_DATA" and has_virtual_model(target.path, target.centres):
+    fields, centre = [each.field for each in target.pointings], target.pointings[0].centre
+    if column == "MODEL_DATA" and has_virtual_model(target.path, fields):
         warnings.append(
             f"{target.path} also has a virtual model of this field, which CASA uses in place of "
             "MODEL_DATA: remove it with CASA's delmod(otf=True, scr=False)."
         )
-    seen = {plane: skies[plane] for plane in stokes if plane in held}
+    seen = {plane: skies[plane].for_data_at(centre) for plane in stokes if plane in held}
     cores = threads or usable_cores()
     write_column(
         target,

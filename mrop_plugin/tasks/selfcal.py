@@ -29,6 +29,11 @@ def selfcal(
         "the signal to noise allow.",
     ] = None,
     amplitude: Annotated[bool, "After the phases, solve for amplitudes too."] = False,
+    directions: Annotated[
+        int | str | None,
+        "Gains of their own, on top of the common ones, for so many of the sources that do most "
+        "harm; or for the regions of a DS9 file. Each is kept only if the data call for it.",
+    ] = None,
     rounds: Annotated[int, "The most rounds of gains and imaging.", Accepts(1, 1000)] = 10,
     solver: SolverOptions,
     choices: ArchiveOptions,
@@ -38,7 +43,7 @@ def selfcal(
     """Image and solve for the antennas' gains in turn, and write the images and the gains.
 
     The archives are never changed. A round is kept only if its gains also fit measurements that
-    were held out, and owe nothing to a source outside the image. If none is, it says why, and
+    were held out, and owe nothing to a source that the model lacks. If none is, it says why, and
     writes the uncalibrated images. It takes `image`'s options, and starts from --gains if they
     are given.
     """
@@ -46,10 +51,11 @@ def selfcal(
     # First of all, so that Matplotlib loads there while numba loads here.
     with painter(1 if asked.no_picture else machine.threads or usable_cores()) as paint:
         from mrop_plugin.calibration.run import self_calibrate, selfcal_files
-        from mrop_plugin.calibration.solver import Wanted
+        from mrop_plugin.calibration.solver import Wanted, parse_directions
         from mrop_plugin.imaging.run import prepared
 
-        wanted = Wanted(seconds, bool(amplitude), int(rounds), as_paths(model or []))
+        pieces = parse_directions(directions)
+        wanted = Wanted(seconds, bool(amplitude), int(rounds), as_paths(model or []), pieces)
         further = selfcal_files(as_path(asked.out))
         with prepared(as_paths(inputs), asked, solver.settings(), choices, machine, further) as run:
             return self_calibrate(run, wanted, asked.resume, paint)

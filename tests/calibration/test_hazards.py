@@ -36,10 +36,17 @@ def gains_of(found):
     ],
     ids=["empty", "projected", "with errors", "far"],
 )
-def test_a_source_outside_is_found_and_not_steered_in(inside, place, phase, options, tmp_path):
+def test_a_source_outside_is_modelled_or_else_not_steered_in(
+    inside, place, phase, options, tmp_path
+):
     truth = drifting(phase, antennas=20, sources=[*inside, (*place, 2.0)], channels=2, width=1e6)
     archive = archived(tmp_path, truth.observed(), cell=15, size=42, **options)
     found = mrop_plugin.selfcal(archive, out=tmp_path / "a", amplitude=True)
+    assert found.calibrated == bool(phase) and found.residual_rms_jy < 1.3 * found.expected_rms_jy
+    assert [source.flux_jy for source in found.outside] == pytest.approx([2], rel=0.05)
+    assert found.peak_jy == pytest.approx(len(inside), abs=0.05)
+
+    found = mrop_plugin.selfcal(archive, out=tmp_path / "a", amplitude=True, no_outside=True)
     assert not found.calibrated and found.stopped in found.warnings[0]
     assert found.peak_jy < (1.2 if inside else 0.6)
     flux, ra, dec = map(
@@ -64,14 +71,15 @@ def test_gains_that_are_in_doubt_never_reach_the_checkpoint(tmp_path):
     truth = drifting(antennas=20, sources=[(16, 16, 1.0), (40, 9, 0.7)], width=1e6)
     archive, saved = archived(tmp_path, truth.observed()), []
     with progress.listening(lambda *_: saved.extend(tmp_path.glob("*gains-checkpoint*"))):
-        found = mrop_plugin.selfcal(archive, out=tmp_path / "a")
+        found = mrop_plugin.selfcal(archive, out=tmp_path / "a", no_outside=True)
     assert not found.calibrated and "too bright" in found.stopped and not saved
 
 
 def test_the_size_that_is_advised_holds_the_source(tmp_path):
     seen = drifting(antennas=16, sources=[(16, 16, 1.0), (40, 9, 2.0)]).observed()
     archive = archived(tmp_path, seen)
-    size = re.search(r"--size (\d+)", mrop_plugin.selfcal(archive, out=tmp_path / "a").stopped)[1]
+    stopped = mrop_plugin.selfcal(archive, out=tmp_path / "a", no_outside=True).stopped
+    size = re.search(r"--size (\d+)", stopped)[1]
     found = mrop_plugin.selfcal(archive, out=tmp_path / "a", size=int(size))
     assert found.calibrated and found.flux_jy == pytest.approx(3, rel=0.03)
 
@@ -79,7 +87,8 @@ def test_the_size_that_is_advised_holds_the_source(tmp_path):
 @pytest.mark.parametrize("phase", [0, 0.3])
 def test_a_faint_source_outside_is_named_and_only_real_errors_are_solved(phase, tmp_path):
     truth = drifting(phase, antennas=20, sources=[(16, 16, 1.0), (40, 9, 0.25)], width=1e6)
-    found = mrop_plugin.selfcal(archived(tmp_path, truth.observed()), out=tmp_path / "a")
+    archive = archived(tmp_path, truth.observed())
+    found = mrop_plugin.selfcal(archive, out=tmp_path / "a", no_outside=True)
     assert found.calibrated == bool(phase) and said(found, "outside the image")
     assert found.image[16, 16] == pytest.approx(1, abs=0.05)
 

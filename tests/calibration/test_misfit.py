@@ -7,6 +7,7 @@ import pytest
 
 import mrop_plugin
 from mrop_plugin.archive.contents import read_contents
+from mrop_plugin.calibration import skies
 from mrop_plugin.calibration.misfit import HELD_OUT, Misfit
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.imaging.archive_band import ArchiveBand
@@ -31,7 +32,9 @@ def posed(sensing, folder):
     for x, y, flux in sets.SOURCES:
         sky[0, y, x] = flux
     gains = replace(gains, logs=0.1 * drawn(gains, 0))
-    return Misfit(JointBands(bands, [1], DiskCache()), bands, sky, gains, DiskCache()), gains
+    problem = JointBands(bands, [1], DiskCache())
+    whole = skies.as_one(skies.imaged(problem, sky))
+    return Misfit(problem, bands, whole, gains, DiskCache()), gains
 
 
 def drawn(gains, seed):

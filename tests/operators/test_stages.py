@@ -4,10 +4,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from astropy.coordinates import CartesianRepresentation, SkyCoord
 from scipy.linalg import block_diag
-from scipy.spatial.transform import Rotation
 
 from mrop_plugin import SensingModel, WGridder, Windows
+from mrop_plugin.core.geometry import Direction
+from mrop_plugin.core.tangent_plane import TangentPlane
 from mrop_plugin.operators.stages.average import Average
 from mrop_plugin.operators.stages.degrid import Degrid
 from mrop_plugin.operators.stages.factor import Factor
@@ -51,21 +53,27 @@ def chained(*cases):
     return case(outer.operator @ rest.operator, outer.matrix @ rest.matrix, rest.shape)
 
 
+FAR = 1.6, 0.3
+PLANE = TangentPlane.between(Direction(*sets.CENTRE), Direction(*FAR))
+
+
 def each_stage():
     gridder = WGridder(IMAGE, sets.CELL * sets.ARCSEC, 1e-10)
     fourier = (SEEN.matrix(IMAGE[0]) * ~SEEN.flag[..., None]).reshape(ROWS * CHANNELS, -1)
     yield "degrid", case(Degrid(gridder, SEEN.uvw, SEEN.frequencies, ~SEEN.flag), fourier, IMAGE)
 
-    # A patch far from the phase centre, whose axes are turned by SciPy.
-    far = np.array([0.3, -0.4, 0.75**0.5])
-    turn = Rotation.align_vectors([far], [[0, 0, 1]])[0]
+    # A patch far from the phase centre, whose pixels astropy places.
     y, x = (np.indices(IMAGE).reshape(2, -1) - 8) * gridder.cell
-    offsets = turn.apply(np.column_stack([-x, y, np.sqrt(1 - x**2 - y**2)])) - [0, 0, 1]
+    tangent = np.sqrt(1 - x**2 - y**2), -x, y
+    frames = [SkyCoord(*place, unit="rad").skyoffset_frame() for place in (sets.CENTRE, FAR)]
+    pixels = SkyCoord(CartesianRepresentation(*tangent), frame=frames[1]).transform_to(frames[0])
+    offsets = pixels.cartesian.xyz.value[[1, 2, 0]].T - [0, 0, 1]
     fringes = np.exp(
         2j * np.pi * (SEEN.uvw @ offsets.T)[:, None] * SEEN.frequencies[:, None] / sets.C
     )
     fringes = (fringes * ~SEEN.flag[..., None]).reshape(ROWS * CHANNELS, -1)
-    moved = Degrid(gridder, SEEN.uvw, SEEN.frequencies, ~SEEN.flag, centre=(0.3, -0.4))
+    turned = Degrid(gridder, PLANE.turned(SEEN.uvw), SEEN.frequencies, ~SEEN.flag)
+    moved = PLANE.fringes(SEEN.uvw, SEEN.frequencies) @ turned
     yield "centre", case(moved, fringes, IMAGE)
 
     beam, weights = RANDOM.random(IMAGE), RANDOM.random(BINS)
@@ -105,8 +113,8 @@ def as_the_product_chains_them():
     points = UvPoints(
         SEEN.uvw, SEEN.frequencies, labels, WEIGHTS, [None, SLOPE], gains=gains.operator
     )
-    gridders = dict.fromkeys((0, 1), moved.operator.gridder)
-    patch = Patch(gridders, moved.operator.centre, CASES["beam"].operator.factors)
+    gridders = dict.fromkeys((0, 1), DEGRID.operator.gridder)
+    patch = Patch(gridders, PLANE, CASES["beam"].operator.factors)
     sky = moved.matrix @ CASES["beam"].matrix
     matrix = CASES["average"].matrix @ gains.matrix @ np.hstack([sky, SLOPED @ sky])
     return case(points.chain(patch, BINS, threads=1), matrix, (2, *IMAGE))

@@ -11,9 +11,8 @@ import numpy as np
 from mrop_plugin.archive.codecs.levels import Levels, fit_levels
 from mrop_plugin.archive.codecs.packing import Unpacker, pack
 from mrop_plugin.archive.codecs.rotation import Rotation, fit_rotation
-from mrop_plugin.archive.codecs.tracks import expand_tracks, solve_tracks, uvw_step
+from mrop_plugin.archive.codecs.tracks import expand_tracks, solve_tracks
 from mrop_plugin.core.block import Block, baseline_antennas
-from mrop_plugin.core.geometry import FieldOfView
 from mrop_plugin.core.jit import njit
 from mrop_plugin.core.limits import MAX_BLOCK_TABLE
 
@@ -28,10 +27,6 @@ class Coder:
     frequencies: np.ndarray
     step: tuple[float, ...]
     antennas: int
-
-    @classmethod
-    def of(cls, fov: FieldOfView, frequencies: np.ndarray, antennas: int) -> "Coder":
-        return cls(frequencies, uvw_step(fov, frequencies[-1]), antennas)
 
     def encode(self, block: Block) -> np.ndarray:
         """The fields of docs/archive-format.md, in its order."""

@@ -19,7 +19,9 @@ _STEPS_PER_CELL = 2**17
 # A row's own correction counts in this many steps, so that few rows need one. No row is then off
 # by more than 4e-4 rad at the field's edge along any axis.
 ROW_STEPS = 32
-WORST_PHASE = np.pi * ROW_STEPS / 2 / _STEPS_PER_CELL
+_WORST_PHASE = np.pi * ROW_STEPS / 2 / _STEPS_PER_CELL
+# The most that the rounding may turn a source that is to be modelled, in radians.
+_TOLERABLE_PHASE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +33,25 @@ class Tracks:
     corrections: np.ndarray  # (row, 3) in units of ROW_STEPS
 
 
-def uvw_step(fov: FieldOfView, highest_frequency: float) -> tuple[float, float, float]:
-    """The steps of u, v and w in metres."""
-    step = LIGHT_SPEED / highest_frequency / _STEPS_PER_CELL
-    return step / fov.width, step / fov.width, step / fov.depth
+def uvw_step(
+    fov: FieldOfView, highest_frequency: float, sidelobes: float = 0.0
+) -> tuple[float, float, float]:
+    """The steps of u, v and w in metres. They also serve for a field that is `sidelobes` wide."""
+    step, far = LIGHT_SPEED / highest_frequency / _STEPS_PER_CELL, FieldOfView(sidelobes, fov.reach)
+    width = max(fov.width, far.width * _WORST_PHASE / _TOLERABLE_PHASE)
+    return (
+        step / width,
+        step / width,
+        step / max(fov.depth, far.depth * _WORST_PHASE / _TOLERABLE_PHASE),
+    )
+
+
+def widest_field(step: tuple[float, ...], highest_frequency: float) -> float:
+    """The width in radians out to which UVW with those steps in metres can be trusted."""
+    turns = np.pi * ROW_STEPS / 2 * np.array(step) * highest_frequency / LIGHT_SPEED
+    width, _, depth = _TOLERABLE_PHASE / turns
+    corner = 1 - max(1 - depth / 2, 0) ** 2 if depth > 1e-6 else depth
+    return float(min(width, np.sqrt(2 * corner)))
 
 
 def solve_tracks(

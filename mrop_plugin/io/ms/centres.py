@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
 from mrop_plugin.core.errors import DataError
-from mrop_plugin.core.geometry import Direction
+from mrop_plugin.core.geometry import SAME_PIXEL, Direction
 from mrop_plugin.core.units import ARCSEC, format_angle
 from mrop_plugin.io.ms.frames import FRAME_CODES, image_centre, separation
 from mrop_plugin.io.ms.metadata import check_row, check_unit
@@ -20,9 +21,6 @@ from mrop_plugin.io.ms.table import Table, open_table
 _SAME_CENTRE = 1e-3 * ARCSEC
 # Axes that are turned by this angle move the edge of the largest image by a third of a pixel.
 _SAME_NORTH = 1e-5
-
-# Headers round their coordinates. This much, in pixels, turns no phase by more than 0.2 degrees.
-_SAME_PIXEL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -124,17 +122,37 @@ def _frame(table: Table, column: str, field: int) -> str:
     return (listed or FRAME_CODES).get(code, f"number {code}")
 
 
-def require_model_centre(
-    model: Path, centre: Direction, cell: float, data: str, theirs: Direction, remedy: str
-) -> None:
-    """Refuse a `model` whose `centre` is not that of the `data`, which are named in words."""
+class Placed(Protocol):
+    """A model image: its centre, its pixels in radians, and any pointing that it was seen with."""
+
+    @property
+    def path(self) -> Path: ...
+    @property
+    def centre(self) -> Direction: ...
+    @property
+    def cell(self) -> float: ...
+    @property
+    def aim(self) -> Direction | None: ...
+
+
+def model_mismatch(model: Placed, centre: Direction, aims: Sequence[Direction]) -> str:
+    """Why a `model` is not of data with that phase `centre` and those pointings; or nothing."""
     # B1950's north is not J2000's, so the same centre in the other frame will not do.
-    other_frame = (centre.frame == "B1950") != (theirs.frame == "B1950")
-    offset = centre.separation(theirs)
-    away = offset > _SAME_PIXEL * cell
-    if other_frame or away or turned(centre, theirs):
-        apart = f"{format_angle(offset)} away" if away else "with another north"
-        apart = "in another frame" if other_frame else apart
+    if (model.centre.frame == "B1950") != (centre.frame == "B1950"):
+        return "in another frame"
+    near = SAME_PIXEL * model.cell
+    if (offset := model.centre.separation(centre)) <= near:
+        return "with another north" * turned(model.centre, centre)
+    shared = any((model.aim or model.centre).separation(aim) <= near for aim in aims)
+    return "" if shared else f"{format_angle(offset)} away"
+
+
+def require_model_centre(
+    model: Placed, data: str, centre: Direction, aims: Sequence[Direction], remedy: str
+) -> None:
+    """Refuse a `model` that is not of the `data`, which are named in words."""
+    if mismatch := model_mismatch(model, centre, aims):
         raise DataError(
-            f"{model} is centred on {centre}, and {data} on {theirs}, {apart}: {remedy}."
+            f"{model.path} is centred on {model.centre}, and {data} on {centre}, {mismatch}: "
+            f"{remedy}."
         )

@@ -170,7 +170,7 @@ def _fill(
             run(tables.table.getcol, name, start, min(starts.step, total - start))
             for name in ("DATA_DESC_ID", "FIELD_ID", "UVW")
         )
-        chosen = np.isin(fields, list(target.centres))
+        chosen = np.isin(fields, [pointing.field for pointing in target.pointings])
         if new_in and new_in.rows is not None:
             chosen &= new_in.rows[start : start + len(chosen)]
         for description, setup in target.setups.items():

@@ -17,6 +17,7 @@ from mrop_plugin.core.geometry import Direction
 from mrop_plugin.core.limits import MAX_ANTENNAS
 from mrop_plugin.core.stokes import PLANES
 from mrop_plugin.core.text import named
+from mrop_plugin.core.units import format_angle
 from mrop_plugin.core.warnings import MOVING_CENTRE
 from mrop_plugin.io.antenna_selection import chosen_baselines
 from mrop_plugin.io.ms import exports, metadata
@@ -36,6 +37,9 @@ from mrop_plugin.io.ms.selection import Selection, choose_channels
 from mrop_plugin.io.ms.table import open_table
 from mrop_plugin.io.spelling import Term, parse_spw
 from mrop_plugin.io.tally import Tally
+
+# Beyond this, in radians, a centre lies behind the dishes.
+_FARTHEST_CENTRE = np.pi / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,20 @@ class Dataset:
     positions: np.ndarray
     warnings: list[str]
     exports: Mapping[Path, np.ndarray]  # as `stated_noises` gives them
+    stored_centre: Direction | None = None  # if the data are rephased to `centre` as they are read
+
+    def rephased(self, centre: Direction) -> "Dataset":
+        if self.motion:
+            raise OptionError(
+                f"{self.label} follows {self.motion}, so it has no fixed place on the sky: leave "
+                "out --centre."
+            )
+        if (apart := self.centre.separation(centre)) > _FARTHEST_CENTRE:
+            raise OptionError(
+                f"--centre is {format_angle(apart, 3)} from the phase centre of {self.label}, "
+                f"{self.centre}: check it."
+            )
+        return replace(self, centre=centre, stored_centre=self.centre)
 
     @property
     def states_noise(self) -> bool:

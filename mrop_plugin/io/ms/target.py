@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from mrop_plugin.core.errors import DataError
-from mrop_plugin.core.geometry import Direction
 from mrop_plugin.core.stokes import held_by
 from mrop_plugin.core.text import named
 from mrop_plugin.io.ms import metadata
-from mrop_plugin.io.ms.centres import read_pointing, require_one_centre
+from mrop_plugin.io.ms.centres import Pointing, read_pointing, require_one_centre
 from mrop_plugin.io.ms.choice import field_list, open_file
 from mrop_plugin.io.ms.feeds import check_feeds
 from mrop_plugin.io.ms.index import read_runs
@@ -28,7 +27,7 @@ class Target:
     setups: dict[int, metadata.Setup]
     rows: dict[int, int]
     used: dict[int, metadata.Setup]  # those that the model shows in
-    centres: dict[int, Direction]
+    pointings: list[Pointing]  # which share one centre
     field: str
     visibilities: int
 
@@ -76,7 +75,7 @@ def open_target(path: Path, field: str, stokes: str) -> Target:
         setups,
         rows,
         used,
-        {pointing.field: pointing.centre for pointing in pointings},
+        pointings,
         present[fields[0]],
         sum(int(counts[d]) * len(setup.frequencies) for d, setup in used.items()),
     )

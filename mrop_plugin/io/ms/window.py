@@ -7,12 +7,14 @@ import numpy as np
 
 from mrop_plugin.core.block import Rows
 from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.tangent_plane import TangentPlane
 from mrop_plugin.io.ms.cells import read_cells
 from mrop_plugin.io.ms.dataset import Dataset, StoredWindow
 from mrop_plugin.io.ms.index import RowRanges
 from mrop_plugin.io.ms.stokes import form_plane, formula, holds_data, unkept_cross_hands
 from mrop_plugin.io.ms.table import open_table
-from mrop_plugin.io.protocol import PlaneRows
+from mrop_plugin.io.protocol import PlaneRows, WindowReader
+from mrop_plugin.io.rephasing import Rephased
 
 # Cells with all their correlations are reduced to planes this many values at a time.
 _RAW_VALUES = 2**20
@@ -55,9 +57,13 @@ class MsWindow:
         return _read(self.source, self.runs, stokes, with_data, keep_zeros)
 
 
-def windows_of(dataset: Dataset) -> list[MsWindow]:
+def windows_of(dataset: Dataset) -> list[WindowReader]:
     """One for each of its sources, in their order."""
-    return list(map(MsWindow, dataset.sources, dataset.runs))
+    windows = map(MsWindow, dataset.sources, dataset.runs)
+    if dataset.stored_centre is None:
+        return list(windows)
+    plane = TangentPlane.between(dataset.stored_centre, dataset.centre)
+    return [Rephased(window, plane) for window in windows]
 
 
 def _read(

@@ -1,0 +1,1 @@
+"""Sources outside the image: finding them, and a model of each, which is taken from the data."""
