@@ -34,8 +34,12 @@ class _Tried:
     supported: bool
 
     def harm(self, power: float) -> float:
-        """In proportion to the misfit, if it shared gains with a rest that has that `power`."""
-        return self.fall / max(1 - self.fall, 1e-12) / (self.fitted.power + power)
+        """How much it needs gains of its own, beside a rest of the sky that has that `power`.
+
+        The rest's gains may be noisy, which overstates a bright source's need. Its need if the rest
+        could take its gains is understated. This is the geometric mean of the two.
+        """
+        return self.fall / max(1 - self.fall, 1e-12) / math.sqrt(self.fitted.power + power)
 
 
 class DirectionSolver:

@@ -92,19 +92,29 @@ class Rounds:
         self.solver = GainSolver(run, self._imager.group, nights, self._wanted, start)
         if rough and first.state:
             self._rough(first)
-        ending = self._fine()
-        return self._of_directions() if self._wanted.directions and not self._objection else ending
+        if not self._wanted.directions or self._objection:
+            return self._fine()
+        # Fine rounds are slow where errors remain, and those for directions redo their work.
+        put_off = self.errors is not None and limited_by_errors(self.best.rms, self.best.noise)
+        ending = "" if put_off else self._fine()
+        begun = len(self.rounds)
+        ending = ending if self._objection else self._of_directions()
+        if put_off and not any(direction.kept for direction in self.directions):
+            in_vain, self.rounds[begun:] = self.rounds[begun:], []
+            self._fine()
+            self.rounds += [replace(r, round=n) for n, r in enumerate(in_vain, len(self.rounds))]
+        return ending
 
     def _of_directions(self) -> str:
         assert self.solver is not None
-        group, wanted, ending = self._imager.group, self._wanted.directions, ""
+        group, wanted = self._imager.group, self._wanted.directions
         if isinstance(wanted, int):
             regions = likely_worst(wanted, self.best, group, self._imager.beam)
         else:
             regions = list(listed(wanted, self.best, group))
         most = wanted if isinstance(wanted, int) else len(regions)
         solver = DirectionSolver(self.solver, group, regions, most)
-        first, begun = self.best, len(self.rounds)
+        first, begun, ending = self.best, len(self.rounds), ""
         if limited_by_errors(first.rms, first.noise):
             ending = self._rough_directions(solver)
         if self.best is not first or len(self.rounds) == begun:
