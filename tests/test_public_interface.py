@@ -71,7 +71,7 @@ ARCHIVE_KEYS = """
     visibilities not_finite beyond_grid noise_factor corner_noise_factor bytes measurement_bytes
     coverage_bytes data_bytes compression size cell_arcsec weighting field telescope phase_centre
     sources columns selection bands zeros zero_uvw outliers clip quantise max_interval_s
-    shortest_interval_s stokes planes partitions resumed_partitions
+    shortest_interval_s stokes planes partitions resumed_partitions pointings
 """
 BAND_IMAGE_KEYS = """
     warnings paths frequency_hz flux_jy peak_jy residual_rms_jy expected_rms_jy against_rms_jy
@@ -80,7 +80,7 @@ BAND_IMAGE_KEYS = """
 """
 IMAGE_KEYS = f"""
     {BAND_IMAGE_KEYS} archive archives bands resumed_cycles size cell_arcsec weighting terms
-    primary_beam stokes planes depolarising_rm reweighted outside
+    primary_beam stokes planes depolarising_rm reweighted outside pointings
 """
 # By where the object lies in a command's JSON. A list stands for its items.
 KEYS = {

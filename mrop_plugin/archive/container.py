@@ -8,7 +8,7 @@ import math
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import dataclass
@@ -88,6 +88,7 @@ class Writer:
         self.entries: dict[str, Entry] = {}
         self._file = path.open("wb")
         self._zip, self._folder = zipfile.ZipFile(self._file, "w"), ""
+        self._pointing = ""
 
     def __enter__(self) -> "Writer":
         return self
@@ -104,6 +105,15 @@ class Writer:
         other._folder = folder
         return other
 
+    def add_pointing(self, number: int, entries: Mapping[str, Entry]) -> None:
+        """Copy all the `entries` of another archive, as that pointing of a mosaic."""
+        pointing = copy(self)
+        pointing._pointing = f"pointing{number}/"
+        for name, entry in entries.items():
+            folder, _, rest = name.partition("/")
+            folder, rest = (folder, rest) if folder in _FOLDERS else ("", name)
+            pointing.within(folder).copy(rest, entry)
+
     def add(self, name: str, array: np.ndarray, deflate: bool = False) -> Entry:
         """An array that another folder has under the same name is stored only once."""
         buffer = io.BytesIO()
@@ -118,7 +128,7 @@ class Writer:
     def _add(
         self, name: str, content: Callable[[], bytes], deflate: bool, *described: Any
     ) -> Entry:
-        path, namesakes = _in(self._folder, name), (_in(folder, name) for folder in _FOLDERS)
+        path, *namesakes = (self._pointing + _in(each, name) for each in (self._folder, *_FOLDERS))
         alike = (e for e in map(self.entries.get, namesakes) if e and e.sha256 == described[-1])
         if not (entry := next(alike, None)):
             entry = _entry(self.path, self._write(f"{path}.npy", content(), deflate), *described)
@@ -221,6 +231,12 @@ def _read_meta(path: Path, container: zipfile.ZipFile) -> dict[str, Any]:
     return meta
 
 
+def split_pointing(name: str) -> tuple[str, str]:
+    """The folder of an entry's pointing, such as 'pointing3/', if it has one; and the rest."""
+    folder, slash, rest = name.partition("/")
+    return (folder + slash, rest) if folder.startswith("pointing") else ("", name)
+
+
 def _in(folder: str, name: str) -> str:
     return f"{folder}/{name}" if folder else name
 
@@ -229,7 +245,9 @@ def _listed(
     path: Path, container: zipfile.ZipFile, name: str, same_as: str = "", **described: Any
 ) -> Entry:
     # Else a small file could list one large array any number of times.
-    if same_as and same_as not in (_in(folder, name.partition("/")[2]) for folder in _FOLDERS):
+    pointing, within = split_pointing(name)
+    alike = (pointing + _in(folder, within.partition("/")[2]) for folder in _FOLDERS)
+    if same_as and same_as not in alike:
         raise ValueError(f"{name} cannot be the same as {same_as}")
     return _entry(path, container.getinfo(f"{same_as or name}.npy"), **described)
 

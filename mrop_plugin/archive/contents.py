@@ -5,20 +5,28 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mrop_plugin.archive.codecs.coding import Coder
 from mrop_plugin.archive.codecs.rounding import MOST_TO_A_BYTE, unrounded
 from mrop_plugin.archive.codecs.version1 import FirstCoder
-from mrop_plugin.archive.container import Damaged, Entry, Writer, damaged, open_container
+from mrop_plugin.archive.container import (
+    Damaged,
+    Entry,
+    Writer,
+    damaged,
+    open_container,
+    split_pointing,
+)
 from mrop_plugin.archive.metadata import BandRecord, Metadata, PartitionRecord, parse
 from mrop_plugin.archive.older import with_partitions
 from mrop_plugin.archive.partition import Partition, exact_arrays, partition_folder, values_name
 from mrop_plugin.archive.ranges import check_ranges
 from mrop_plugin.core import limits
 from mrop_plugin.core.block import Block
-from mrop_plugin.core.errors import ArchiveError
+from mrop_plugin.core.errors import ArchiveError, OptionError
 from mrop_plugin.core.progress import track
 from mrop_plugin.core.stokes import in_order
 from mrop_plugin.core.text import printable
@@ -27,6 +35,8 @@ from mrop_plugin.io.details import dishes_in
 from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.registry import load_model, model_names
 from mrop_plugin.sensing.streams import Streams
+
+Key = tuple[Path, int | None, tuple[float, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +51,23 @@ class Contents:
     entries: Mapping[str, Entry]
     lettered: bool = False  # whether a message must say which plane it is
     left_out: tuple[str, ...] = ()  # a warning of any damaged partitions that it goes without
+    pointing: int | None = None  # its number, if its file holds a mosaic
+    #: Metres: if this is not empty, it stands for only the baselines between dishes of those sizes
+    dishes: tuple[float, ...] = ()
+
+    @property
+    def key(self) -> Key:
+        """What its planes share, and no other archive of a run has."""
+        return self.path, self.pointing, self.dishes
+
+    @property
+    def name(self) -> str:
+        """As a message calls it."""
+        which = [f"pointing {self.pointing}"] * (self.pointing is not None)
+        which += [" × ".join(f"{size:g} m" for size in dict.fromkeys(self.dishes))] * bool(
+            self.dishes
+        )
+        return self.path.name + f" ({', '.join(which)})" * bool(which)
 
     def plane(self, stokes: str) -> "Contents":
         metadata, entries = self.metadata, self.entries
@@ -82,6 +109,7 @@ class Contents:
 
     def _name(self, band: int, record: PartitionRecord) -> str:
         name = f"partition {record.number} of band {band}"
+        name += f" of pointing {self.pointing}" * (self.pointing is not None)
         name += f" of Stokes {self.metadata.stokes}" * self.lettered
         if record.start is not None and record.end is not None:
             with suppress(OverflowError):
@@ -183,8 +211,36 @@ def is_archive(path: Path) -> bool:
 
 
 def read_contents(path: Path, skip_damaged: bool = False) -> Contents:
-    """Open an archive. Only its index is read, unless its damaged partitions are to be found."""
+    """Open an archive of one pointing."""
+    first, *others = read_pointings(path, skip_damaged)
+    if others:
+        raise OptionError(f"{path} is a mosaic of {1 + len(others)} pointings: choose one of them.")
+    return first
+
+
+def read_pointings(path: Path, skip_damaged: bool = False) -> list[Contents]:
+    """Open an archive, and give each of its pointings as an archive of its own.
+
+    Only its index is read, unless its damaged partitions are to be found.
+    """
     meta, entries = open_container(path)
+    if "pointings" not in meta:
+        pointings = [_contents(path, meta, entries)]
+    elif not (isinstance(listed := meta["pointings"], list) and len(listed) > 1):
+        raise damaged(path, "its list of pointings is not one")
+    else:
+        folders: dict[str, dict[str, Entry]] = {}
+        for name, entry in entries.items():
+            folder, rest = split_pointing(name)
+            folders.setdefault(folder, {})[rest] = entry
+        if set(folders) != {f"pointing{number}/" for number in range(len(listed))}:
+            raise damaged(path, "its entries are not those of its pointings")
+        each = (_contents(path, own, folders[f"pointing{n}/"]) for n, own in enumerate(listed))
+        pointings = [replace(contents, pointing=number) for number, contents in enumerate(each)]
+    return [contents.without_damage() if skip_damaged else contents for contents in pointings]
+
+
+def _contents(path: Path, meta: dict[str, Any], entries: dict[str, Entry]) -> Contents:
     try:
         if meta["format_version"] < 3:
             meta, entries = with_partitions(meta, entries)
@@ -200,7 +256,7 @@ def read_contents(path: Path, skip_damaged: bool = False) -> Contents:
             metadata.details.check(len(metadata.observation.antennas), sum(counts))
     except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
-    return contents.without_damage() if skip_damaged else contents
+    return contents
 
 
 def _with_dishes(metadata: Metadata) -> Metadata:

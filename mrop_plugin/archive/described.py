@@ -78,6 +78,24 @@ def main_lobe_of(contents: Contents) -> float:
     )
 
 
+def diameters_of(contents: Contents) -> list[float]:
+    """Of the antennas that have data. A set's table may list a whole observatory's."""
+    if contents.dishes:
+        return list(contents.dishes)
+    diameters = np.array(contents.metadata.observation.diameters)
+    if len(set(diameters[diameters > 0])) > 1:
+        diameters = diameters[baselines_of(contents).any(axis=0)]
+    return diameters.tolist()
+
+
+def baselines_of(contents: Contents) -> np.ndarray:
+    """(antenna, antenna) which have data, either way round. It decodes all the coverage."""
+    present = np.zeros((len(contents.metadata.observation.antennas),) * 2, bool)
+    for block in contents.loaded_blocks():
+        present[block.antenna1, block.antenna2] = True
+    return present | present.T
+
+
 def widest_image(contents: Contents) -> float:
     """The width in radians that its UVW are fine enough for. Exact ones serve for any."""
     bands = enumerate(contents.metadata.bands)

@@ -1,11 +1,10 @@
 """What --antenna, --timerange, --scan and --spw keep of archives."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin.archive.contents import Contents
+from mrop_plugin.archive.contents import Contents, Key
 from mrop_plugin.archive.described import all_frequencies, all_times, details_of
 from mrop_plugin.core.errors import DataError, OptionError
 from mrop_plugin.core.kept import Kept
@@ -26,8 +25,8 @@ def choosing(selection: Selection) -> Selection:
 
 def kept_of(
     archives: Sequence[Contents], selection: Selection
-) -> tuple[dict[Path, Kept], list[str]]:
-    """By each archive's path, unless nothing is chosen; and warnings of what had to be guessed.
+) -> tuple[dict[Key, Kept], list[str]]:
+    """By each archive's key, unless nothing is chosen; and warnings of what had to be guessed.
 
     As for sets, each item of the `selection` must match something in one of them.
     """
@@ -47,7 +46,7 @@ def kept_of(
         in_scans = [not terms or any(term.matches(scan) for term in terms) for scan in scans[n]]
         channels = [w.frequencies[choose_channels(spw, w)] for w in windows[n]]
         baselines = chosen_baselines(selection.antenna, tables[n])
-        kept[archives[n].path] = Kept(baselines, times[n][in_range & in_scans], np.hstack(channels))
+        kept[archives[n].key] = Kept(baselines, times[n][in_range & in_scans], np.hstack(channels))
     return kept, [text for archive in archives for text in _guesses(archive, selection)]
 
 

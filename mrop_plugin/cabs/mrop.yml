@@ -42,7 +42,8 @@ cabs:
         info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
         dtype: str
       field:
-        info: Field, by name or number. Needed if there are several.
+        info: Field, by name or number. Needed if there are several. Fields with several centres,
+          such as '*' or 2~24, are a mosaic.
         dtype: str
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
@@ -77,7 +78,7 @@ cabs:
     command: mrop compress
     inputs:
       ms:
-        info: Measurement Sets that share one phase centre.
+        info: Measurement Sets of one field, or of one mosaic.
         dtype: List[MS]
         required: true
         policies:
@@ -169,7 +170,8 @@ cabs:
         info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
         dtype: str
       field:
-        info: Field, by name or number. Needed if there are several.
+        info: Field, by name or number. Needed if there are several. Fields with several centres,
+          such as '*' or 2~24, are a mosaic.
         dtype: str
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
@@ -296,7 +298,7 @@ cabs:
     command: mrop image
     inputs:
       inputs:
-        info: Archives of one field, or Measurement Sets.
+        info: Archives of one field or mosaic, or Measurement Sets.
         dtype: List[URI]
         required: true
         policies:
@@ -482,7 +484,8 @@ cabs:
         info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
         dtype: str
       field:
-        info: Field, by name or number. Needed if there are several.
+        info: Field, by name or number. Needed if there are several. Fields with several centres,
+          such as '*' or 2~24, are a mosaic.
         dtype: str
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
@@ -642,7 +645,7 @@ cabs:
     command: mrop plan
     inputs:
       ms:
-        info: Measurement Sets that share one phase centre.
+        info: Measurement Sets of one field, or of one mosaic.
         dtype: List[MS]
         required: true
         policies:
@@ -724,7 +727,8 @@ cabs:
         info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
         dtype: str
       field:
-        info: Field, by name or number. Needed if there are several.
+        info: Field, by name or number. Needed if there are several. Fields with several centres,
+          such as '*' or 2~24, are a mosaic.
         dtype: str
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.
@@ -795,7 +799,8 @@ cabs:
         dtype: str
         default: MODEL_DATA
       field:
-        info: Field, by name or number. Needed if there are several.
+        info: Field, by name or number. Needed if there are several. Fields with several centres,
+          such as '*' or 2~24, are a mosaic.
         dtype: str
       threads:
         info: 'Threads to use. Default: all usable cores.'
@@ -817,7 +822,7 @@ cabs:
     command: mrop selfcal
     inputs:
       inputs:
-        info: Archives of one field, or Measurement Sets.
+        info: Archives of one field or mosaic, or Measurement Sets.
         dtype: List[URI]
         required: true
         policies:
@@ -1016,7 +1021,8 @@ cabs:
         info: 'Column to read. Default: CORRECTED_DATA if it is there, else DATA.'
         dtype: str
       field:
-        info: Field, by name or number. Needed if there are several.
+        info: Field, by name or number. Needed if there are several. Fields with several centres,
+          such as '*' or 2~24, are a mosaic.
         dtype: str
       uvrange:
         info: Baseline lengths as in CASA, such as 0~5km or >2klambda.

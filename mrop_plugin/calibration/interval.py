@@ -82,7 +82,7 @@ def _each_archive(group: Group) -> Iterator[Night]:
         ]
         if (shortest := shortest_interval(cadences)) is None:
             raise Stop(
-                f"{contents.path.name} has too few antennas or measurements to tell any gains "
+                f"{contents.name} has too few antennas or measurements to tell any gains "
                 "apart. No interval would do."
             )
         times = np.unique(np.concatenate([cadence.times for cadence, _ in cadences]))
@@ -123,7 +123,7 @@ def interval_warnings(nights: Sequence[Night], asked: float | None) -> Iterator[
     for night in nights:
         if night.interval > LEEWAY * asked:
             coarse = night.shortest > LEEWAY * asked
-            names = named(archive.path.name for archive in night.archives)
+            names = named(archive.name for archive in night.archives)
             yield (
                 f"The gains of {names} are for every "
                 f"{format_interval(night.interval)}, and not every {format_interval(asked)}: "

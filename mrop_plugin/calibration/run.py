@@ -74,6 +74,10 @@ def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> Se
         raise OptionError(
             "selfcal solves on Stokes I: have it in the archive, and in any --stokes."
         )
+    if wanted.directions and run.jobs[0].joined.mosaic:
+        raise OptionError(
+            "--directions is for one pointing, since each has errors of its own: leave it out."
+        )
     _require_nothing_lost(run)
     if isinstance(wanted.directions, RegionFile):  # which refuses those of another field
         joined = run.jobs[0].joined
@@ -272,8 +276,9 @@ def _result(image: ImageResult, outcome: _Outcome, has_gains: bool) -> SelfcalRe
     state = "have only the gains that were given" if has_gains else "are not calibrated"
     failure = [f"The images {state}. {outcome.stopped}"] * (not outcome.solved)
     image = replace(image, warnings=(*failure, *outcome.warnings, *image.warnings))
+    by_interval = sorted(outcome.nights, key=lambda night: night.interval)
     intervals = {
-        archive.path: night.interval for night in outcome.nights for archive in night.archives
+        archive.path: night.interval for night in by_interval for archive in night.archives
     }
     assert image.residual is not None
     rms = robust_rms(image.residual)

@@ -11,6 +11,7 @@ import numpy as np
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.geometry import Direction
 from mrop_plugin.core.sky_patch import SkyPatch
+from mrop_plugin.exporting.models import as_seen
 from mrop_plugin.gridding.patches import patch_visibilities
 from mrop_plugin.imaging.archive_band import ArchiveBand
 from mrop_plugin.imaging.equations import JointBands
@@ -35,7 +36,9 @@ def imaged(
 
 
 def given(problem: JointBands, model: SkyModel) -> Callable[[ArchiveBand], Sky]:
-    return lambda band: partial(_of_a_model, model.for_data_at(_centre(band)), problem.image_noise)
+    return lambda band: partial(
+        _of_a_model, as_seen(model, band.data.contents), problem.image_noise
+    )
 
 
 def as_one(sky: Callable[[ArchiveBand], Sky], gains: Gains | None = None) -> Skies:

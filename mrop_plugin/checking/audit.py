@@ -135,7 +135,7 @@ class Audit:
         for walk in walks:
             walk.finish()
         different, compared = sum(w.different for w in walks), sum(w.compared for w in walks)
-        name, label = self.contents.path.name, self._dataset.label
+        name, label = self.contents.name, self._dataset.label
         if different:
             what = (
                 f"{name} has the times and baselines of {label}, but other values in "

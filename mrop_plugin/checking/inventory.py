@@ -210,7 +210,7 @@ def _not_the_original(path: Path) -> Loss:
 def _not_comparable(archive: Contents) -> Loss:
     return Loss(
         kind="data",
-        what=f"{archive.path.name} has lost its visibilities' times and channels, as "
+        what=f"{archive.name} has lost its visibilities' times and channels, as "
         f"{archive.metadata.sensing} does, so it cannot be compared with a set.",
         remedy="Compress with --sensing auto.",
     )

@@ -24,7 +24,7 @@ class Missing:
 
     def __init__(self, bands: Sequence[OpenBand], antennas: Sequence[str], label: str) -> None:
         self._archives, self._label = (
-            list({b.contents.path: b.contents for b in bands}.values()),
+            list({b.contents.key: b.contents for b in bands}.values()),
             label,
         )
         self._times = np.unique(np.concatenate([band.summary.cadence.times for band in bands]))
@@ -111,7 +111,7 @@ class Missing:
             names = "spw", "scan", "uvrange", "antenna", "timerange"
             if text := str(Selection(**{name: chosen.get(name, "") for name in names})):
                 return (
-                    f"{archive.path.name} was made with {text}. {_OTHERS} If they are not wanted, "
+                    f"{archive.name} was made with {text}. {_OTHERS} If they are not wanted, "
                     "give check that selection too."
                 )
         return ""

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from mrop_plugin.checking.coarse import Coarse
+from mrop_plugin.core.geometry import Direction
 from mrop_plugin.core.noise import limited_by_errors, robust_scatter
 from mrop_plugin.products.model import BandModel
 
@@ -99,6 +100,7 @@ class Errors:
     """What calibration may get wrong: that `tolerance` times a flux of the Stokes I `model`."""
 
     model: BandModel | None
+    phase_centre: Direction
     coarse: Coarse
     tolerance: float
     beams: float = _NEAR  # how far from their source they reach
@@ -118,10 +120,16 @@ class Errors:
             return 0.0
         (ny, nx), cell = self.model.pixels.shape, self.model.cell
         y, x = divmod(int(self.model.pixels.argmax()), nx)
-        return self.steady((nx // 2 - x) * cell, (y - ny // 2) * cell, 1)
+        return self._brightest_near((nx // 2 - x) * cell, (y - ny // 2) * cell, 1)
 
     def steady(self, east: float, north: float, beams: float) -> float:
         """Jy/beam: the brightest that the model is within so many `beams` of there."""
+        if self.model and self.model.plane(self.phase_centre):
+            east, north, _ = self.model.centre.cosines(self.phase_centre.offset(east, north))
+        return self._brightest_near(east, north, beams)
+
+    def _brightest_near(self, east: float, north: float, beams: float) -> float:
+        """The same, for direction cosines about the model's own centre."""
         if (model := self.model) is None:
             return 0.0
         beam = self.coarse.beam * self.coarse.grid.cell / model.cell

@@ -54,17 +54,23 @@ def find_losses(
     """Only the `selection` counts, and only those `stokes` unless they are empty."""
     comparisons, losses = take_stock(archives, sets, selection or Selection(), stokes)
     verdict, findings = Verdict(losses), dict[Audit, list[Finding]]()
+    usable = clipped = 0
     for comparison in comparisons:
         share = replace(workers, memory=workers.memory / len(comparison.archives))
         audits = [
             Audit(archive, models(archive), gains, comparison.dataset, disk_cache, share)
             for archive in comparison.archives
         ]
-        _count(_compare(comparison, audits, workers), verdict)
+        planes = _compare(comparison, audits, workers)
+        verdict.losses += next(filter(None, ([*plane.losses()] for plane in planes)), [])
+        usable, clipped = usable + planes[0].usable, clipped + planes[0].clipped
         found = {audit: audit.findings() for audit in audits}
         findings |= {audit: list(_not_kept_elsewhere(audit, found)) for audit in audits}
-    if any(loss.kind == "data" for loss in verdict.losses + _losses(findings)):
-        verdict.limits.clear()
+    if comparisons and all(loss.kind != "data" for loss in verdict.losses + _losses(findings)):
+        but = f", but for {clipped:,} outliers that --clip left out" * bool(clipped)
+        verdict.limits.append(
+            Limit("data", f"All {usable:,} usable visibilities are archived{but}.")
+        )
     _gather(findings, verdict)
     verdict.warnings += _doubts(archives, list(findings), bool(verdict.losses))
     return verdict
@@ -92,13 +98,6 @@ def _compare(comparison: Comparison, audits: list[Audit], workers: Workers) -> l
         for plane, held in found.items():
             missing[plane].add(blocks[plane], held)  # type: ignore[arg-type]
     return list(missing.values())
-
-
-def _count(planes: list[Missing], verdict: Verdict) -> None:
-    verdict.losses += next(filter(None, ([*plane.losses()] for plane in planes)), [])
-    usable, clipped = planes[0].usable, planes[0].clipped
-    but = f", but for {clipped:,} outliers that --clip left out" * bool(clipped)
-    verdict.limits.append(Limit("data", f"All {usable:,} usable visibilities are archived{but}."))
 
 
 def _not_kept_elsewhere(audit: Audit, found: Mapping[Audit, list[Finding]]) -> Iterator[Finding]:
@@ -149,15 +148,15 @@ def _doubts(archives: Sequence[Contents], audits: list[Audit], lost: bool) -> It
     for audit in (audit for audit in used.values() if audit.unmodelled):
         yield (
             f"There is no model of Stokes {named(audit.unmodelled)}, so only the other planes of "
-            f"{audit.contents.path.name} were searched for lines and transients."
+            f"{audit.contents.name} were searched for lines and transients."
         )
     for archive in archives:
         if archive not in used and not (lost and len(archives) == 1):
-            yield f"{archive.path.name} holds none of the data that were checked."
+            yield f"{archive.name} holds none of the data that were checked."
         elif archive in used and not (
             used[archive].compared or archive.metadata.origin.fingerprints
         ):
             yield (
-                f"{archive.path.name} has the sets' times, baselines and channels, but its values "
+                f"{archive.name} has the sets' times, baselines and channels, but its values "
                 "could not be compared with theirs."
             )

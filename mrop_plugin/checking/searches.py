@@ -1,7 +1,7 @@
 """What the four searches of an archive share: its figures, and how a peak is put into words."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -13,7 +13,7 @@ from mrop_plugin.checking.coarse import Baselines, Coarse
 from mrop_plugin.checking.peaks import Errors, Peak
 from mrop_plugin.checking.result import Limit, Loss
 from mrop_plugin.core.units import format_angle, format_flux
-from mrop_plugin.products.model import SkyModel
+from mrop_plugin.products.model import BandModel, SkyModel
 from mrop_plugin.runtime.workers import Workers
 
 # The images of one search may have this many pixels in all, or so many for each visibility.
@@ -58,8 +58,12 @@ class Subject:
         return all(band.noise_measured for band in self.contents.metadata.live_bands)
 
     def errors(self, coarse: Coarse, tolerance: float) -> Errors:
-        model = self.sky.at(float(np.median(self.frequencies))) if self.sky else None
-        return Errors(model, coarse, tolerance)
+        return Errors(self._model, self.contents.metadata.observation.centre, coarse, tolerance)
+
+    @cached_property
+    def _model(self) -> BandModel | None:
+        middle = float(np.median(self.frequencies))
+        return replace(self.sky.at(middle), pixels=self.sky.apparent(middle)) if self.sky else None
 
     def loss(
         self, kind: str, thing: str, peak: Peak, flux: float, sigmas: float, rest: str, **more: Any
@@ -69,7 +73,7 @@ class Subject:
         apart = format_angle(math.asin(math.hypot(peak.east, peak.north)), digits=3)
         return Loss(
             kind=kind,
-            what=f"{self.contents.path.name} lacks {thing}: {format_flux(flux)}/beam "
+            what=f"{self.contents.name} lacks {thing}: {format_flux(flux)}/beam "
             f"({sigmas:,.0f}σ) at {place}, {apart} from the centre{rest}.",
             flux_jy=flux,
             significance=sigmas,

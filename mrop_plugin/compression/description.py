@@ -1,19 +1,23 @@
 """What an archive holds and what it cost, as `compress`, `info` and the accumulator return it."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mrop_plugin.core.faraday import faraday_warnings
 from mrop_plugin.core.stokes import PLANES
 from mrop_plugin.core.text import named
 from mrop_plugin.core.units import ARCSEC, format_angle, format_bytes, format_interval
+from mrop_plugin.core.warnings import across_pointings
 from mrop_plugin.options.result import NOT_JSON, Result, TextTable
 
 if TYPE_CHECKING:
     from mrop_plugin.archive.contents import Contents
     from mrop_plugin.archive.metadata import BandRecord, Metadata
+
+_WORST = "noise_factor", "corner_noise_factor"
 
 
 @dataclass(frozen=True)
@@ -33,11 +37,24 @@ class BandInfo:
     quantise: float = 0.0
 
 
+@dataclass(frozen=True)
+class PointingInfo:
+    """One pointing of a mosaic. `size` and `cell_arcsec` give its field of view."""
+
+    field: str
+    phase_centre: str
+    size: int
+    cell_arcsec: float
+    visibilities: int
+    noise_factor: float
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ArchiveInfo(Result):
     """An archive. Counts are sums over its bands, and noise factors are the worst band's.
 
     `bands` and the counts are for the first of its `stokes`, and `planes` has each one's bands.
+    A mosaic lists its `pointings`. Its counts are their sums, and what is no count is the first's.
     """
 
     path: Path
@@ -81,6 +98,7 @@ class ArchiveInfo(Result):
     planes: dict[str, tuple[BandInfo, ...]]
     partitions: int
     resumed_partitions: int = 0  # those that `compress --resume` did not have to make again
+    pointings: tuple[PointingInfo, ...] = ()
 
     def _lines(self) -> list[tuple[str, str]]:
         read = [
@@ -100,11 +118,13 @@ class ArchiveInfo(Result):
         corner = f" ({self.corner_noise_factor:.2f} in the corners)" if self.average else ""
         resumed = f", {self.resumed_partitions:,} of them resumed" * bool(self.resumed_partitions)
         usable = f"{self.visibilities:,} usable visibilities"
+        where = f"{self.field} at {self.phase_centre}"
+        where = f"a mosaic of {len(self.pointings)} pointings" if self.pointings else where
         fate = f"left out, from {self.clip:g} standard deviations" if self.clip else "kept"
         return [
             ("Archive", f"{self.path} (format {self.format_version}, {self.software})"),
             ("From", ", ".join(read) or "an accumulator"),
-            ("Field", f"{self.field} at {self.phase_centre}, {self.telescope}".strip(", ")),
+            ("Field", f"{where}, {self.telescope}".strip(", ")),
             ("Image", f"{self.size} pixels of {cell}, {self.weighting}"),
             ("Sensing", self._sensing()),
             ("Measurements", f"{self.measurements:,}, from {usable}"),
@@ -164,7 +184,54 @@ class ArchiveInfo(Result):
             )
             for number, band in enumerate(self.bands)
         )
-        return [TextTable("Bands", header, rows)] if len(rows) > 1 else []
+        fields = tuple(
+            (str(number), each.field, each.phase_centre, f"{each.visibilities:,}")
+            for number, each in enumerate(self.pointings)
+        )
+        listed = TextTable("Pointings", ("Pointing", "Field", "Centre", "Visibilities"), fields)
+        return [t for t in (TextTable("Bands", header, rows), listed) if len(t.rows) > 1]
+
+
+def describe_whole(pointings: Sequence["Contents"]) -> ArchiveInfo:
+    """For all the `pointings` of one file."""
+    first, *others = each = list(map(describe, pointings))
+    if not others:
+        return first
+    counts = """measurements visibilities not_finite beyond_grid zeros zero_uvw outliers
+        measurement_bytes data_bytes partitions""".split()  # noqa: SIM905
+    sums: dict[str, Any] = {name: sum(getattr(info, name) for info in each) for name in counts}
+    sums |= {name: max(getattr(info, name) for info in each) for name in _WORST}
+    read = dict.fromkeys(pair for i in each for pair in zip(i.sources, i.columns, strict=True))
+    planes = {
+        plane: tuple(map(_of_all, zip(*(info.planes[plane] for info in each), strict=True)))
+        for plane in first.stokes
+    }
+    names = (f"Pointing {number}" for number in range(len(each)))
+    return dataclasses.replace(
+        first,
+        **sums,
+        shortest_interval_s=max((i.shortest_interval_s or 0 for i in each), default=0) or None,
+        coverage_bytes=first.bytes - sums["measurement_bytes"],
+        compression=sums["data_bytes"] / first.bytes,
+        sources=tuple(path for path, _ in read),
+        columns=tuple(column for _, column in read),
+        bands=planes[first.stokes[0]],
+        planes=planes,
+        pointings=tuple(
+            PointingInfo(
+                i.field, i.phase_centre, i.size, i.cell_arcsec, i.visibilities, i.noise_factor
+            )
+            for i in each
+        ),
+        warnings=tuple(across_pointings(dict(zip(names, (i.warnings for i in each), strict=True)))),
+    )
+
+
+def _of_all(bands: Sequence[BandInfo]) -> BandInfo:
+    """One band of all the pointings, with the noise of the worst."""
+    values = {n: sum(getattr(band, n) for band in bands) for n in ("visibilities", "measurements")}
+    values |= {n: max(getattr(band, n) for band in bands) for n in (*_WORST, "image_noise_jy")}
+    return dataclasses.replace(bands[0], **values)
 
 
 def describe(contents: "Contents") -> ArchiveInfo:

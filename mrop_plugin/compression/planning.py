@@ -12,6 +12,7 @@ from typing import Any
 
 from mrop_plugin.compression.forecast import Forecast
 from mrop_plugin.compression.losses import reading_warnings
+from mrop_plugin.compression.mosaic import label, require_one_mosaic
 from mrop_plugin.compression.plan_result import PlanResult, PlanRow
 from mrop_plugin.compression.price import noise_factor, smallest_model
 from mrop_plugin.compression.provenance import observation_record
@@ -40,6 +41,32 @@ _FIXED_BYTES, _BAND_BYTES, _ENTRY_BYTES = 700, 700, 320
 # The trial is the middle of the observation, in this part of `--memory`.
 _TRIAL_SHARE = 1 / 4
 _GUESSED = "No visibilities could be tried, so the sizes are for a faint sky."
+
+
+def forecast_whole(pointings: Sequence[Dataset], recipe: Recipe, workers: Workers) -> PlanResult:
+    """A mosaic's is that of its largest pointing, with the bytes of them all."""
+    if len(pointings) == 1:
+        return forecast(pointings[0], recipe, workers)
+    require_one_mosaic(pointings, recipe)
+    largest = max(pointings, key=lambda dataset: dataset.samples)
+    plan, times = (
+        forecast(largest, recipe, workers),
+        sum(p.samples for p in pointings) / largest.samples,
+    )
+    rows = {row: replace(row, bytes=round(times * row.bytes)) for row in plan.rows}
+    said = (
+        f"{label(largest)} stands for all {len(pointings)} pointings: the sizes and the count of "
+        f"visibilities are {times:.3g} times its own, and D is for each pointing."
+    )
+    return replace(
+        plan,
+        visibilities=round(times * plan.visibilities),
+        data_bytes=sum(dataset.data_bytes for dataset in pointings),
+        rows=tuple(rows.values()),
+        recommended=rows[plan.recommended],
+        max_interval_bytes=plan.max_interval_bytes and round(times * plan.max_interval_bytes),
+        warnings=(*plan.warnings, said),
+    )
 
 
 def forecast(dataset: Dataset, recipe: Recipe, workers: Workers) -> PlanResult:

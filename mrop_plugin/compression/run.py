@@ -6,20 +6,26 @@ from dataclasses import replace
 from pathlib import Path
 
 from mrop_plugin.archive.container import Writer
-from mrop_plugin.archive.contents import plane_writers, read_contents
-from mrop_plugin.compression.description import ArchiveInfo, describe
+from mrop_plugin.archive.contents import plane_writers, read_pointings
+from mrop_plugin.compression.description import ArchiveInfo, describe_whole
 from mrop_plugin.compression.forecast import Forecast
 from mrop_plugin.compression.measuring import measure
+from mrop_plugin.compression.mosaic import write_mosaic
 from mrop_plugin.compression.provenance import provenance
 from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.compression.scope import OnlyZeros, Scope, make_scope
 from mrop_plugin.compression.sealing import seal
 from mrop_plugin.compression.sizing import choose
 from mrop_plugin.compression.survey import all_bands, survey
-from mrop_plugin.compression.workspace import Workspace, resumable_workspace, temporary_workspace
+from mrop_plugin.compression.workspace import (
+    Workspace,
+    resumable_workspace,
+    stretches_key,
+    temporary_workspace,
+)
 from mrop_plugin.core import files
 from mrop_plugin.core.publishing import Outputs
-from mrop_plugin.io.ms.dataset import open_dataset
+from mrop_plugin.io.ms.dataset import Dataset, open_pointings
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.shared import MachineOptions
 from mrop_plugin.runtime.disk_cache import DiskCache
@@ -39,10 +45,12 @@ def compress_sets(
     with Outputs(sets) as outputs:
         outputs.claim(out, overwrite)
         with start_workers(**vars(machine)) as workers, outputs.new(out) as hidden:
-            resumed, advice = write_archive(hidden, sets, recipe, workers, out, resume)
+            pointings = open_pointings(sets, recipe.selection, recipe.stokes)
+            resumed, advice = write_archive(hidden, pointings, recipe, workers, out, resume)
             # Read back from the disk: the archive gets its name only if all of it is sound.
-            (contents := read_contents(hidden)).verify()
-            result = describe(contents)
+            for contents in (written := read_pointings(hidden)):
+                contents.verify()
+            result = describe_whole(written)
     afresh = ["There was nothing to resume from, so it started afresh."] * (resume and not resumed)
     warnings = (*result.warnings, *advice, *afresh)
     return replace(result, path=out, resumed_partitions=resumed, warnings=warnings)
@@ -50,7 +58,7 @@ def compress_sets(
 
 def write_archive(
     path: Path,
-    sets: Sequence[Path],
+    pointings: Sequence[Dataset],
     recipe: Recipe,
     workers: Workers,
     out: Path | None = None,
@@ -61,12 +69,20 @@ def write_archive(
     A run that names its `out` can be resumed. Returns the partitions that an earlier run had made,
     and the warnings that the archive does not keep.
     """
-    scope = make_scope(open_dataset(sets, recipe.selection, recipe.stokes), recipe, workers)
+    if len(pointings) > 1:
+
+        def write_one(path: Path, dataset: Dataset) -> tuple[str, ...]:
+            return write_archive(path, [dataset], recipe, workers)[1]
+
+        return write_mosaic(path, pointings, recipe, write_one, out, resume)
+    scope = make_scope(pointings[0], recipe, workers)
 
     def attempt(scope: Scope) -> int:
         workspace = temporary_workspace(path, scope)
         if out and (resume or len(scope.stretches) > 1):
-            workspace = resumable_workspace(out, scope, recipe, resume)
+            workspace = resumable_workspace(
+                out, stretches_key(scope, recipe), len(scope.stretches), resume
+            )
         with workspace as opened, files.writing(out or path):
             return _write(path, scope, recipe, opened, workers)
 

@@ -38,6 +38,10 @@ _VISIBILITIES_AT_WORST = 2**28
 _TRIED_ROWS, _SPEED = 256, 5e-5
 
 
+class NothingUsable(DataError):
+    """Every visibility that was selected is flagged, or the like."""
+
+
 class OnlyZeros(DataError):
     """Nothing is left once the zeros are dropped, as in an empty model."""
 
@@ -78,7 +82,7 @@ def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers) -> Scope:
         if tally.reach == 0:
             raise _without_uvw(dataset)
         cell = 1 / (2 * SUPER_RESOLUTION * tally.reach)
-    geometry, lobe = Geometry(recipe.size, cell), partial(_main_lobe, dataset, bands[0].low)
+    geometry, lobe = Geometry(recipe.size, cell), partial(main_lobe_in, dataset, bands[0].low)
     warnings = tuple(narrow_field(geometry, lobe)) if recipe.size_from == "default" else ()
     warnings += tuple(_of_the_centre(dataset, lobe))
     if recipe.size_from == "auto":
@@ -96,7 +100,7 @@ def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers) -> Scope:
     return Scope(dataset, geometry, reader, stretches, *said)
 
 
-def _main_lobe(dataset: Dataset, frequency: float) -> float:
+def main_lobe_in(dataset: Dataset, frequency: float) -> float:
     observation = dataset.telescope, read_diameters(dataset), frequency
     start = min(float(runs.time[0]) for runs in dataset.runs)
     return main_lobe(*observation, start, max(map(dataset.centre.separation, dataset.aims)))
@@ -184,7 +188,7 @@ def _require_visibilities(dataset: Dataset, tally: Tally, geometry: Geometry | N
     causes += ", not finite" * bool(tally.not_finite)
     causes += ", left out by --antenna" * bool(dataset.selection.antenna)
     causes += ", outside --uvrange" * bool(dataset.selection.uvrange)
-    raise DataError(
+    raise NothingUsable(
         f"{dataset.label} has no usable visibilities{planes}: every selected one is "
         f"{' or '.join(causes.rsplit(', ', 1))}. Check its flags and the selection."
     )

@@ -5,7 +5,7 @@ import hashlib
 import os
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +21,7 @@ from mrop_plugin.io.ms.parts import last_changes
 
 @dataclass(frozen=True, eq=False)
 class Workspace:
-    paths: list[Path]  # a container for each stretch of time
+    paths: list[Path]  # a container for each stretch of time, or each pointing of a mosaic
     resumed: frozenset[int] = frozenset()  # the places of those that an earlier run left whole
 
 
@@ -34,13 +34,14 @@ def temporary_workspace(beside: Path, scope: Scope) -> Iterator[Workspace]:
 
 
 @contextmanager
-def resumable_workspace(
-    out: Path, scope: Scope, recipe: Recipe, resume: bool
-) -> Iterator[Workspace]:
-    """It outlasts an interruption or a full disk, if it holds anything that is whole."""
-    start, key = out.name[:100].encode("ascii", "ignore").decode(), _key(scope, recipe)
+def resumable_workspace(out: Path, key: str, count: int, resume: bool) -> Iterator[Workspace]:
+    """For `count` containers. It outlasts an interruption or a full disk, if any of them is whole.
+
+    `key` is a `digest` of all that they depend on.
+    """
+    start = out.name[:100].encode("ascii", "ignore").decode()
     folder = out.absolute().with_name(f".{start}.{zlib.crc32(os.fsencode(out.name)):08x}.resume")
-    paths = [folder / f"{key}-{number}.zip" for number in range(len(scope.stretches))]
+    paths = [folder / f"{key}-{number}.zip" for number in range(count)]
     with _locked(folder, out):
         whole = set(folder.glob("*.zip")) if resume else set()
         if not whole <= set(paths):
@@ -50,7 +51,7 @@ def resumable_workspace(
             )
         whole = set(filter(_is_sound, whole))
         for path in set(folder.iterdir()) - whole:
-            path.unlink()
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
         try:
             yield Workspace(paths, frozenset(map(paths.index, whole)))
         except BaseException as error:
@@ -88,10 +89,13 @@ def _is_sound(path: Path) -> bool:
     return False
 
 
-def _key(scope: Scope, recipe: Recipe) -> str:
-    """A digest of all that the partitions depend on."""
-    sets = [(path.resolve(), last_changes(path)) for path in scope.dataset.paths]
+def stretches_key(scope: Scope, recipe: Recipe) -> str:
     # With averaging, the stretches owe nothing to --memory, so a run may go on with less of it.
     cuts = [None if recipe.settings.average else stretch[0].end for stretch in scope.stretches]
-    described = __version__, sets, recipe, scope.geometry, scope.reader.keep_placeholders, cuts
+    return digest(scope.dataset.paths, recipe, scope.geometry, scope.reader.keep_placeholders, cuts)
+
+
+def digest(sets: Sequence[Path], *settings: object) -> str:
+    """Of this release, the `sets` as they now are, and the `settings`."""
+    described = __version__, [(path.resolve(), last_changes(path)) for path in sets], *settings
     return hashlib.sha256(repr(described).encode(errors="replace")).hexdigest()[:16]

@@ -23,9 +23,13 @@ def robust_scatter(errors: np.ndarray, axis: tuple[int, ...] | None = None) -> A
 
 
 def robust_rms(image: np.ndarray) -> float:
-    """The `robust_scatter` of an image, from only some of its pixels if it is large."""
+    """The `robust_scatter` of an image, from only some of its pixels if it is large.
+
+    Pixels that are exactly 0, as where no pointing of a mosaic reaches, do not count.
+    """
     stride = 1 + int((image.size / _MOST_PIXELS) ** 0.5)
-    return robust_scatter(image[::stride, ::stride])
+    pixels = image[::stride, ::stride]
+    return robust_scatter(pixels[pixels != 0]) if pixels.any() else 0.0
 
 
 def limited_by_errors(level: float, noise: float) -> bool:

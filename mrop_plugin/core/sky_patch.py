@@ -14,7 +14,7 @@ _ARRAYS = "pixels", "frequencies", "spectra"
 
 @dataclass(frozen=True, eq=False)
 class SkyPatch:
-    """A source outside the image, or one that has gains of its own, as the dishes saw it.
+    """A source outside the image, one with gains of its own, or a pointing's part of a mosaic.
 
     Its sky at a frequency is the sum of its `pixels`, each image times its spectrum there. A
     spectrum goes straight between the `frequencies`, and is level beyond them. The patch is blank
@@ -25,13 +25,13 @@ class SkyPatch:
     cell: float  # radians
     pixels: np.ndarray  # (term, y, x) Jy/pixel
     frequencies: np.ndarray  # (knot,) Hz, rising
-    spectra: np.ndarray  # (term, knot); the first has a mean of 1, and the others of 0
+    spectra: np.ndarray  # (term, knot)
     offset: tuple[int, int] = (0, 0)  # y and x, in pixels, from `centre` to its middle pixel
     band: tuple[float, float] = (0.0, math.inf)  # Hz
 
     @property
     def flux(self) -> float:
-        """Jy, as a mean over its frequencies."""
+        """Jy, as a mean over its frequencies, if its first spectrum has a mean of 1."""
         return float(self.pixels[0].sum(dtype=float))
 
     @property
@@ -43,8 +43,7 @@ class SkyPatch:
         return self.centre.offset(-x * self.cell, y * self.cell)
 
     def plane(self, phase_centre: Direction) -> TangentPlane:
-        plane, (y, x) = TangentPlane.between(phase_centre, self.centre), self.offset
-        return plane.moved(-x * self.cell, y * self.cell) if y or x else plane
+        return TangentPlane.between(phase_centre, self.centre)
 
     def spectra_at(self, frequencies: np.ndarray) -> np.ndarray:
         """(term, channel) float32."""

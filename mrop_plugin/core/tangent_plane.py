@@ -33,10 +33,10 @@ class TangentPlane:
     def moved(self, east: float, north: float) -> "TangentPlane":
         """For a part of the image, whose middle has those direction cosines.
 
-        It is right to second order in the part's size, so it suits one that is small.
+        Its u and v take in the slope of n there. What is left of n is a `Series`'s to add.
         """
         up, (first, second, third) = math.sqrt(1 - east**2 - north**2), self.axes
-        axes = np.array([first - third * east / up, second - third * north / up, third / up])
+        axes = np.array([first - third * east / up, second - third * north / up, third * up])
         return TangentPlane(axes, self.shift + [east, north, up - 1] @ self.axes)
 
     def unshifted(self) -> "TangentPlane":

@@ -76,6 +76,15 @@ def across_planes(warnings: Mapping[str, Iterable[str]]) -> list[str]:
     ]
 
 
+def across_pointings(warnings: Mapping[str, Iterable[str]]) -> list[str]:
+    """Likewise, from each pointing's by its name. What holds for all of them names none."""
+    names, said = list(warnings), []
+    for some, text in _merged(list(warnings.values())):
+        which = names[some[0]] + f" and {len(some) - 1} more" * (len(some) > 1)
+        said.append(f"{which}: " * (len(some) < len(names)) + text)
+    return said
+
+
 def _merged(warnings: Sequence[Iterable[str]]) -> Iterator[tuple[list[int], Message]]:
     """One of each kind, with the places of the lists that have it."""
     kinds: dict[tuple[str, int], dict[int, Message]] = {}

@@ -123,9 +123,9 @@ class Arrangement:
         shape = len(when), *rows.data.shape[1:]
         blank = np.zeros(shape, "c8"), np.ones(shape, bool), np.zeros(shape, "f4")
         added = times[when], first, second, uvw, *blank
-        whole = [np.concatenate(pair) for pair in zip(rows[:-1], added, strict=True)]
+        whole = [np.concatenate(pair) for pair in zip(rows.columns, added, strict=True)]
         order = np.lexsort(whole[2::-1])
-        return Rows._make([*(column[order] for column in whole), rows.window])
+        return rows.with_columns(column[order] for column in whole)
 
     def _merged(
         self,
@@ -165,4 +165,4 @@ def _by_time(windows: list[Rows]) -> Iterator[Rows]:
     for bounds in zip(*cuts, strict=True):
         for rows, (start, stop) in zip(windows, bounds, strict=True):
             if stop > start:
-                yield rows._replace(**{n: getattr(rows, n)[start:stop] for n in Rows._fields[:-1]})
+                yield rows.with_columns(column[start:stop] for column in rows.columns)

@@ -6,6 +6,7 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,17 +19,19 @@ from mrop_plugin.core.errors import DataError, OptionError
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.kept import Kept
 from mrop_plugin.core.publishing import Outputs
-from mrop_plugin.core.warnings import across_planes
+from mrop_plugin.core.warnings import across_planes, across_pointings
 from mrop_plugin.core.weighting import Reweighting
 from mrop_plugin.exporting import remarks
 from mrop_plugin.exporting.header import header_of
 from mrop_plugin.exporting.models import models_for
+from mrop_plugin.exporting.mosaic import Fields
 from mrop_plugin.exporting.result import ExportResult
 from mrop_plugin.exporting.rows import Arrangement
 from mrop_plugin.exporting.visibilities import restored_blocks
 from mrop_plugin.io.ms import create
 from mrop_plugin.io.ms.replacing import require_only_an_export
 from mrop_plugin.io.ms.selection import Selection
+from mrop_plugin.io.ms.subtables import Header
 from mrop_plugin.operators.opening import OpenBand, cost_of, open_bands
 from mrop_plugin.operators.restoring import Predictor, at_points, corrected, subtracted
 from mrop_plugin.operators.unsolved import find_unsolved
@@ -41,6 +44,11 @@ from mrop_plugin.runtime.workers import Workers
 # by more than this, as where a set was averaged by baseline.
 _MOST_FILLED = 5
 _SPECTRA = 2  # WEIGHT_SPECTRUM and SIGMA_SPECTRUM
+_LEAST_MEMORY = 50e6  # bytes, for each pointing of a mosaic
+
+
+class _NothingLeft(DataError):
+    """The selection or the gains leave none of a pointing's data."""
 
 
 @dataclass(frozen=True)
@@ -67,51 +75,65 @@ class _Plane:
         return None if self.model else remarks.kept_in_corners(self.bands)
 
 
+@dataclass(frozen=True, eq=False)
+class _Field:
+    """One pointing, ready to be written."""
+
+    contents: Contents
+    planes: Mapping[str, _Plane]
+    arranged: Arrangement
+    size: int  # about the bytes that it needs
+    warnings: list[str]
+
+
 def export_archive(
-    contents: Contents, out: Path, wanted: Wanted, workers: Workers, overwrite: bool
+    pointings: Sequence[Contents], out: Path, wanted: Wanted, workers: Workers, overwrite: bool
 ) -> ExportResult:
-    metadata, stokes = contents.metadata, contents.metadata.stokes
+    contents, stokes = pointings[0], pointings[0].metadata.stokes
     given = [read_model(paths) if paths else {} for paths in (wanted.model, wanted.subtract)]
     gains = GainFile.read(wanted.gains).gains if wanted.gains else None
-    _require_channels(contents)
-    skies, less = map(partial(models_for, contents), given, [stokes] * 2, ("--model", "--subtract"))
+    models = []
+    for pointing in pointings:
+        _require_channels(pointing)
+        options = zip(given, ("--model", "--subtract"), strict=True)
+        models.append([models_for(pointing, skies, stokes, option) for skies, option in options])
     read = contents.path, *files_of(given[0]), *files_of(given[1]), wanted.gains
     outputs = Outputs(filter(None, read))
     outputs.claim(out, overwrite, require_only_an_export)
-    (kept, guesses), (header, numbers) = kept_of([contents], wanted.chosen), header_of(contents)
-    if unused := bool(skies and contents.model.stores == "visibilities"):
-        skies = {}
+    kept, guesses = kept_of(pointings, wanted.chosen)
+    headers, numbers = zip(*map(header_of, pointings), strict=True)
+    mosaic = Fields.of(headers) if len(pointings) > 1 else None
+    header, (skies, less) = mosaic.header if mosaic else headers[0], models[0]
+    skies = {} if contents.model.stores == "visibilities" else skies
+    # The pointings may take turns, so each holds some rows all the while.
+    workers = (
+        replace(workers, memory=max(workers.memory / len(pointings), _LEAST_MEMORY))
+        if mosaic
+        else workers
+    )
 
     with outputs, closing(DiskCache(out, workers.cache_bytes)) as disk_cache:
-        how = gains, kept.get(contents.path), wanted.chosen, disk_cache, workers
-        planes = {p: _prepared(contents.plane(p), skies.get(p), less.get(p), *how) for p in stokes}
-        baselines, growth = _regular_rows(planes, numbers)
-        waiting = 0 if contents.model.keeps_bins() else len(skies)
-        size = _size(contents, len(header.hands), growth, waiting)
+        fields, emptied = dict[int, _Field](), list[DataError]()
+        for number, pointing in enumerate(pointings):
+            own = replace(header, windows=headers[number].windows, periods=headers[number].periods)
+            pads = mosaic.antennas[number][numbers[number]] if mosaic else numbers[number]
+            how = kept.get(pointing.key), wanted.chosen, disk_cache, workers
+            added, taken = models[number]
+            try:
+                fields[number] = _field(pointing, own, pads, added, taken, gains, *how)
+            except _NothingLeft as error:
+                emptied.append(error)
+        if not fields:
+            raise emptied[0]
+        size = sum(field.size for field in fields.values())
         create.require_space(out, size, "free some space, or choose another --out")
-
-        low, high = (
-            min(b.low for b in metadata.live_bands),
-            max(b.high for b in metadata.live_bands),
-        )
-        warnings = [
-            *contents.left_out,
-            *(text for sky in (*skies.values(), *less.values()) for text in sky.warnings),
-            *across_planes({name: plane.warnings for name, plane in planes.items()}),
-            *guesses,
-            *remarks.gaps(contents, header.hands),
-            *[remarks.IRREGULAR] * (baselines is None),
-            *(gains.warnings_for(low, high) if gains else ()),
-            *["The archive holds exact visibilities, so --model is not used."] * unused,
-        ]
+        warnings = across_pointings({f.contents.name: f.warnings for f in fields.values()})
+        warnings += [*guesses, *[f"Nothing is left of {len(emptied)} pointing(s)."] * bool(emptied)]
         history = remarks.history(contents, skies, less, wanted.gains, wanted.chosen)
         header = replace(header, history=[*history, *warnings])
-        steps = [band.uvw_step or (0, 0, 0) for band in metadata.live_bands]
-        slack = 1.01 * ROW_STEPS * np.max(steps, axis=0)
         with outputs.new(out) as hidden:
-            arranged = Arrangement(header, numbers, slack, stokes, baselines)
-            rows, unflagged = _write(hidden, arranged, planes, disk_cache, workers)
-    amplitudes = (plane.corner_amplitude for plane in planes.values())
+            rows, unflagged = _write(hidden, header, mosaic, fields, disk_cache, workers)
+    amplitudes = (p.corner_amplitude for field in fields.values() for p in field.planes.values())
     return ExportResult(
         path=out,
         archive=contents.path,
@@ -130,6 +152,40 @@ def export_archive(
     )
 
 
+def _field(
+    contents: Contents,
+    header: Header,
+    numbers: np.ndarray,
+    skies: Mapping[str, SkyModel],
+    less: Mapping[str, SkyModel],
+    gains: Gains | None,
+    *how: Any,
+) -> _Field:
+    """`numbers` are as `Arrangement` takes them, and `how` is the rest that `_prepared` does."""
+    bands, stokes = contents.metadata.live_bands, contents.metadata.stokes
+    if unused := bool(skies and contents.model.stores == "visibilities"):
+        skies = {}
+    planes = {
+        p: _prepared(contents.plane(p), skies.get(p), less.get(p), gains, *how) for p in stokes
+    }
+    baselines, growth = _regular_rows(planes, numbers)
+    waiting = 0 if contents.model.keeps_bins() else len(skies)
+    low, high = min(band.low for band in bands), max(band.high for band in bands)
+    warnings = [
+        *contents.left_out,
+        *(text for sky in (*skies.values(), *less.values()) for text in sky.warnings),
+        *across_planes({name: plane.warnings for name, plane in planes.items()}),
+        *remarks.gaps(contents, header.hands),
+        *[remarks.IRREGULAR] * (baselines is None),
+        *(gains.warnings_for(low, high) if gains else ()),
+        *["The archive holds exact visibilities, so --model is not used."] * unused,
+    ]
+    slack = 1.01 * ROW_STEPS * np.max([band.uvw_step or (0, 0, 0) for band in bands], axis=0)
+    arranged = Arrangement(header, numbers, slack, stokes, baselines)
+    size = _size(contents, len(header.hands), growth, waiting)
+    return _Field(contents, planes, arranged, size, warnings)
+
+
 def _prepared(
     plane: Contents,
     sky: SkyModel | None,
@@ -146,8 +202,8 @@ def _prepared(
     opened = open_bands(plane, workers, asked if asked.drops else None)
     if not (bands := [band.cached(disk_cache).calibrated(gains) for band in opened]):
         if kept:
-            raise DataError(f"No bin of {plane.path} is left whole by {chosen}: allow more.")
-        raise DataError(f"The gains flag all the data of {plane.path}: give other --gains.")
+            raise _NothingLeft(f"No bin of {plane.path} is left whole by {chosen}: allow more.")
+        raise _NothingLeft(f"The gains flag all the data of {plane.path}: give other --gains.")
     bands = [corrected(band, disk_cache, workers) for band in bands]
     model, taken = (
         partial(each.visibilities, threads=workers.threads) if each else None
@@ -180,31 +236,37 @@ def _regular_rows(
 
 def _write(
     path: Path,
-    arranged: Arrangement,
-    planes: Mapping[str, _Plane],
+    header: Header,
+    mosaic: Fields | None,
+    fields: Mapping[int, _Field],
     disk_cache: DiskCache,
     workers: Workers,
 ) -> tuple[int, int]:
     """Returns the rows, and the first plane's unflagged visibilities."""
-    first, count, unflagged = planes[arranged.stokes[0]], 0, 0
-    total = sum(band.summary.left or band.summary.layout.samples for band in first.bands)
+    firsts, count, unflagged = [f.planes[f.arranged.stokes[0]] for f in fields.values()], 0, 0
+    summaries = (band.summary for plane in firsts for band in plane.bands)
+    total = sum(summary.left or summary.layout.samples for summary in summaries)
 
     def counted(band: OpenBand, plane: _Plane) -> Iterator[Block]:
         nonlocal unflagged
         for block in restored_blocks(band, plane.model, plane.less, disk_cache, workers):
-            unflagged += int(np.count_nonzero(block.weights)) * (plane is first)
+            unflagged += int(np.count_nonzero(block.weights)) * (plane in firsts)
             yield block
+
+    def rows_of(field: _Field) -> Iterator[create.Rows]:
+        planes = field.planes.items()
+        return field.arranged.rows({counted(b, p): name for name, p in planes for b in p.bands})
 
     def written() -> Iterator[create.Rows]:
         nonlocal count
-        bands = {counted(band, p): name for name, p in planes.items() for band in p.bands}
-        for rows in arranged.rows(bands):
+        each = {number: rows_of(field) for number, field in fields.items()}
+        for rows in mosaic.rows(each) if mosaic else each[0]:
             yield rows
             count += len(rows.time)
             progress.report("Writing", min(unflagged, total - 1), total)
         progress.report("Writing", total, total)
 
-    create.create_set(path, arranged.header, written(), _SPECTRA)
+    create.create_set(path, header, written(), _SPECTRA)
     return count, unflagged
 
 

@@ -21,13 +21,15 @@ _SLAB = 16
 class HalfPlane:
     """The uv cells of an image of `shape`, from u = 0 to `extent` cycles a pixel.
 
-    Its pixels are `cell` radians wide, and n − 1 is −`depth` in its corner.
+    Its pixels are `cell` radians wide, and n − 1 is −`depth` in its corner. Where its middle has an
+    `offset` in l and m, what is left of n after its slope there stands in for n − 1.
     """
 
     def __init__(
         self,
         shape: tuple[int, int],
         cell: float,
+        offset: tuple[float, float],
         depth: float,
         kernel: Kernel,
         extent: float,
@@ -41,8 +43,10 @@ class HalfPlane:
         self._y, x = (np.arange(side) - side // 2 for side in shape)
         # The sign brings v = 0 to the middle line.
         down = kernel.correction(self._y / high) * (-1.0) ** self._y
-        self._down = np.array([down, (self._y * cell) ** 2], np.float32)
-        self._across = np.array([kernel.correction(x / wide), (x * cell) ** 2], np.float32)
+        east, north, up = -x * cell, self._y * cell, 1 - offset[0] ** 2 - offset[1] ** 2
+        self._down = np.array([down, north**2 / up, north * offset[1] / up], np.float32)
+        across = kernel.correction(x / wide)
+        self._across = np.array([across, east**2 / up, east * offset[0] / up], np.float32)
         columns = math.ceil(extent * wide) + _MARGIN + 1
         # Those of the columns that the transform gives. The others mirror them.
         self._given = min(columns, wide // 2 + 1)
@@ -104,11 +108,12 @@ class HalfPlane:
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _polynomials(down: np.ndarray, across: np.ndarray, depth: float, work: np.ndarray) -> None:
-    """Fill in `work` (order, x) with Tₖ times the correction, for the row that has `down` (2,)."""
+    """Fill in `work` (order, x) with Tₖ times the correction, for the row that has `down` (3,)."""
     one, scale, twice = np.float32(1), np.float32(2 / depth), work[-1]
     for x in range(len(twice)):
-        square, correction = down[1] + across[1, x], down[0] * across[0, x]
-        place = one - scale * square / (one + np.sqrt(one - square))
+        slope, correction = down[2] + across[2, x], down[0] * across[0, x]
+        square, level = down[1] + across[1, x] + slope * slope, one - slope
+        place = one - scale * square / (level + np.sqrt(level * level - square))
         work[0, x], work[1, x], twice[x] = correction, correction * place, place + place
     for order in range(2, len(work) - 1):
         new, last, before = work[order], work[order - 1], work[order - 2]
@@ -121,8 +126,8 @@ def _expand(
     images: np.ndarray,  # (term, y, x)
     first: int,  # the row to start at
     components: np.ndarray,  # (component, 2) each one's term and order
-    down: np.ndarray,  # (2, y) each row's correction and m²
-    across: np.ndarray,  # (2, x) each column's correction and l²
+    down: np.ndarray,  # (3, y) each row's correction, m², and its part of n's slope
+    across: np.ndarray,  # (3, x) the same for each column
     depth: float,
     padded: np.ndarray,  # (row, period, 4), filled in with the middle pixel first
 ) -> None:

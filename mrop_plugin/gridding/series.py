@@ -37,7 +37,8 @@ _NO_END = 2**30
 class Series(Linear):
     """From (term, y, x) to (row, channel): the sum of each image's visibilities times its spectrum.
 
-    It stands in for the `gridders`, which have one grid, and is as accurate as each of them.
+    It stands in for the `gridders`, which have one grid, and is as accurate as each of them. If
+    they have an offset, it takes the UVW of `TangentPlane.moved`, without that plane's fringes.
     """
 
     gridders: Sequence[WGridder]
@@ -95,7 +96,7 @@ class Series(Linear):
 
     def _half_plane(self) -> HalfPlane:
         first, kernel = self.gridders[0], kernel_for(min(each.accuracy for each in self.gridders))
-        sky = first.shape, first.cell, _depth(first)
+        sky = first.shape, first.cell, offset_of(first), _depth(first)
         return HalfPlane(*sky, kernel, self.extents[0], self.threads)
 
     def _groups(self, plane: HalfPlane) -> Iterator[tuple[np.ndarray, Any, float]]:
@@ -143,8 +144,17 @@ class Series(Linear):
 
 def _depth(gridder: WGridder) -> float:
     """N, or 1 for an image that reaches the horizon."""
-    corner = min(sum((side // 2 * gridder.cell) ** 2 for side in gridder.shape), 1)
-    return corner / (1 + math.sqrt(1 - corner))
+    (east, north), (y, x) = offset_of(gridder), np.array(gridder.shape) // 2 * gridder.cell
+    if math.hypot(abs(east) + x, abs(north) + y) >= 1:
+        return 1.0
+    squared = 1 - east**2 - north**2
+    slope = (abs(east) * x + abs(north) * y) / squared
+    corner = (x**2 + y**2) / squared + slope**2
+    return float(corner / (1 - slope + math.sqrt((1 - slope) ** 2 - corner)))
+
+
+def offset_of(gridder: object) -> tuple[float, float]:
+    return getattr(gridder, "offset", (0.0, 0.0))
 
 
 def _scales(gridder: WGridder) -> np.ndarray:

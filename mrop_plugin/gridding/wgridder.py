@@ -71,7 +71,6 @@ class WGridder:
         frequencies: np.ndarray,
         mask: np.ndarray | None,
         threads: int,
-        centre: tuple[float, float] = (0, 0),
     ) -> np.ndarray:
         ny, nx = self._padded_shape
         kind = np.complex64 if self.single_precision else np.complex128
@@ -80,7 +79,6 @@ class WGridder:
             values, unit = _within_range(
                 np.ascontiguousarray(np.asarray(visibilities)[:, channels], kind)
             )
-            arguments |= {"center_x": centre[0], "center_y": centre[1]}
             gridded = _call(wgridder.vis2dirty, vis=values, npix_x=ny, npix_y=nx, **arguments)
             gridded = np.ascontiguousarray(gridded[self._inner], self._image_type)
             if unit != 1:
@@ -93,7 +91,7 @@ class WGridder:
         return np.float64
 
     @property
-    def _limits(self) -> dict[str, float]:
+    def _options(self) -> dict[str, float]:
         return {}
 
     @property
@@ -136,13 +134,19 @@ class WGridder:
                 # ducc0's first axis is u's. With v in its place, these two give WSClean's images.
                 "flip_u": True,
                 "divide_by_n": False,
-                **self._limits,
+                **self._options,
             }
             yield channels, arguments
 
 
+@dataclass(frozen=True)
 class LeanGridder(WGridder):
-    """Its images are float32 if it works in single precision, which halves their memory."""
+    """Its images are float32 if it works in single precision, which halves their memory.
+
+    They may be a part of a larger one: `offset` is then l and m of their middle pixel.
+    """
+
+    offset: tuple[float, float] = (0.0, 0.0)
 
     def grid(
         self,
@@ -154,14 +158,13 @@ class LeanGridder(WGridder):
     ) -> np.ndarray:
         """A huge PSF is made in four facets, as ducc0's grids for it take seven times its bytes."""
         (ny, nx), data = self.shape, (visibilities, uvw, frequencies, mask, threads)
-        if self.w_term or ny * nx < _IN_FACETS or ny % 4 or nx % 4:
+        if self.w_term or any(self.offset) or ny * nx < _IN_FACETS or ny % 4 or nx % 4:
             return self._grid(*data)
         image: np.ndarray = np.empty(self.shape, self._image_type)
-        facet = replace(self, shape=(ny // 2, nx // 2))
         for y, x in product((0, ny // 2), (0, nx // 2)):
-            # ducc0's first axis is north, which `flip_u` turns round.
-            centre = (ny // 4 - y) * self.cell, (x - nx // 4) * self.cell
-            image[y : y + ny // 2, x : x + nx // 2] = facet._grid(*data, centre)
+            offset = (nx // 4 - x) * self.cell, (y - ny // 4) * self.cell
+            facet = replace(self, shape=(ny // 2, nx // 2), offset=offset)
+            image[y : y + ny // 2, x : x + nx // 2] = facet._grid(*data)
         return image
 
     @property
@@ -169,10 +172,12 @@ class LeanGridder(WGridder):
         return np.float32 if self.single_precision else np.float64
 
     @property
-    def _limits(self) -> dict[str, float]:
+    def _options(self) -> dict[str, float]:
         # For speed, ducc0 would make its grid up to 2.6 times as wide as the image.
         vast = math.prod(self.shape) >= _VAST and self.accuracy >= _ROUGH
-        return {"sigma_max": _LEAN_OVERSAMPLING} if vast else {}
+        # ducc0's first axis is north, which `flip_u` turns round.
+        centre = {"center_x": -self.offset[1], "center_y": -self.offset[0]}
+        return centre | ({"sigma_max": _LEAN_OVERSAMPLING} if vast else {})
 
 
 def _within_range(values: np.ndarray) -> tuple[np.ndarray, float]:

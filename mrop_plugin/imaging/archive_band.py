@@ -12,10 +12,10 @@ from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.geometry import Geometry
 from mrop_plugin.core.sky_patch import SkyPatch
 from mrop_plugin.core.spectrum import FLAT, Spectrum
-from mrop_plugin.core.tangent_plane import TangentPlane
 from mrop_plugin.gridding.patches import patch_visibilities
 from mrop_plugin.gridding.wgridder import SINGLE_PRECISION_LIMIT, LeanGridder
 from mrop_plugin.imaging.gridded_band import GriddedBand
+from mrop_plugin.imaging.placement import Placement
 from mrop_plugin.imaging.terms import band_terms
 from mrop_plugin.operators.band import BandOperator, SpectralWeight, band_operator
 from mrop_plugin.operators.opening import OpenBand
@@ -38,7 +38,7 @@ class ArchiveBand(GriddedBand):
     """It is made ready for the terms of the `whole` sky, and gets that `share` of the caches.
 
     `psf` is the dirty image of 1 Jy at the phase centre, whose `peak` projection moves from 1. The
-    image lies on that `plane`, if it is not centred there. `data` is the band as it was given, and
+    image has that `placement`, if it is not centred there. `data` is the band as it was given, and
     `opened` is what is imaged: the same, less any sources `outside` and the errors of directions.
     """
 
@@ -54,9 +54,9 @@ class ArchiveBand(GriddedBand):
         disk_cache: DiskCache,
         whole: Spectrum = FLAT,
         share: float = 1.0,
-        plane: TangentPlane | None = None,
+        placement: Placement | None = None,
     ) -> None:
-        self.plane = plane
+        self.placement = placement or Placement.of(grid)
         self._grid, self._workers, self._disk_cache = grid, workers, disk_cache
         self.outside: Sequence[SkyPatch] = ()
         self._take_data(band)
@@ -117,7 +117,7 @@ class ArchiveBand(GriddedBand):
     def grid_afresh(self) -> None:
         middle, keep = self._grid.size // 2, self._disk_cache.keep
         self.dirty = keep(self.operator.of_plane(self._corrected).dirty(self._flat)[0])
-        self.psf = keep(self.operator.psf(_centred(self._patch({0: _PSF_ACCURACY}))))
+        self.psf = keep(self.operator.psf(self._around_a_source(self._grid.shape, _PSF_ACCURACY)))
         self.peak = float(self.psf[middle, middle])
 
     @property
@@ -165,12 +165,23 @@ class ArchiveBand(GriddedBand):
         )
 
     def _wide(self, accuracy: float, count: int = 1) -> Patch:
-        wide = LeanGridder((2 * self._grid.size,) * 2, self._grid.cell, accuracy, w_term=False)
-        return _centred(Patch(dict.fromkeys(range(count), wide), self.plane, by_series=True))
+        return self._around_a_source((2 * self._grid.size,) * 2, accuracy, False, count)
+
+    def _around_a_source(
+        self, shape: tuple[int, int], accuracy: float, w_term: bool = True, count: int = 1
+    ) -> Patch:
+        """With the image's axes, but at the phase centre. That is where its PSFs are made."""
+        gridder, plane = (
+            LeanGridder(shape, self._grid.cell, accuracy, w_term),
+            self.placement.local_plane,
+        )
+        return Patch(
+            dict.fromkeys(range(count), gridder), plane and plane.unshifted(), by_series=True
+        )
 
     def response(self) -> np.ndarray | float:
         response = self.opened.summary.response
-        return response.image(self._grid, self.plane) if response else 1.0
+        return response.image(self._grid, self.placement.local_plane) if response else 1.0
 
     def _accuracies(self, dynamic_range: float) -> dict[int, float]:
         """For each of its own terms."""
@@ -183,8 +194,13 @@ class ArchiveBand(GriddedBand):
     def _patch(self, accuracies: dict[int, float], w_term: bool = True) -> Patch:
         """The image, with a gridder of that accuracy for each of some terms."""
         shape, cell = self._grid.shape, self._grid.cell
-        gridders = {n: LeanGridder(shape, cell, good, w_term) for n, good in accuracies.items()}
-        return Patch(gridders, self.plane, by_series=True)
+        plane, offset = self.placement.plane, self.placement.offset
+        plane, offset = (plane, offset) if w_term else (self.placement.local_plane, (0.0, 0.0))
+        gridders = {
+            term: LeanGridder(shape, cell, good, w_term, offset)
+            for term, good in accuracies.items()
+        }
+        return Patch(gridders, plane, by_series=True)
 
     def _chunk_afresh(self) -> None:
         band, grid, (dynamic_range, whole) = self.opened, self._grid, self._chunked_for
@@ -192,17 +208,11 @@ class ArchiveBand(GriddedBand):
         accuracy = _DOUBLE_ACCURACY if double else SINGLE_PRECISION_LIMIT
         spectrum = band_terms(self.passband, whole, dynamic_range)
         self._flat = self._patch({0: accuracy})
-        fov = self.plane.field_around(grid) if self.plane else None
         self.operator = band_operator(
-            band, grid, self._workers, accuracy, spectrum, self._share, fov
+            band, grid, self._workers, accuracy, spectrum, self._share, self.placement.whole
         )
         if self._share < 1:
             self.operator.keep_in(self._disk_cache)
-
-
-def _centred(patch: Patch) -> Patch:
-    """The same patch around a source at the phase centre, which gives its PSF."""
-    return replace(patch, plane=patch.plane and patch.plane.unshifted())
 
 
 def _w_share(psf: np.ndarray, grid: Geometry, w_rms: float) -> float:

@@ -147,7 +147,9 @@ def sky_model(job: Job, imaged: Imaged) -> SkyModel:
     bands = map(as_model, (band.model for band in images), joined.metadata.bands)
     powers, whole = range(len(sky.spectrum) if sky else 0), joined.record
     terms = (as_model(sky.coefficient(power, whole.frequency), whole) for power in powers if sky)
-    return SkyModel(tuple(bands), terms=tuple(terms), outside=outside_of(images))
+    return SkyModel(
+        tuple(bands), terms=tuple(terms), outside=outside_of(images), mosaic=joined.mosaic
+    )
 
 
 def _blank(band: ImageBand, job: Job) -> BandImages:

@@ -54,8 +54,8 @@ class Checkpoints:
         self.job = f"{archives} {replace(solver, max_cycles=1, threads=1)}"
         if any(weighted.changed for weighted in joined.inputs):
             self.job += f" {joined.grid} {[weighted.weights for weighted in joined.inputs]}"
-        if centre := joined.inputs[0].centre:
-            self.job += f" at {centre!r}"
+        if centre := joined.inputs[0].placement.centre:
+            self.job += f" at {centre!r} {joined.grid} {joined.mosaic and joined.mosaic.name}"
         if terms != 0:
             self.job += f" terms {terms}"
         if mask is not None:

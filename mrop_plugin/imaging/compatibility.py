@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations, product
 
 import numpy as np
@@ -16,6 +17,7 @@ from mrop_plugin.core.warnings import MOVING_CENTRE
 # Two visibilities are one if they lie within this part of an integration and of a channel, as they
 # do when a copy has been averaged; and if their UVW agree to the second part of their length.
 _SAME_SAMPLE, _SAME_UVW = 0.51, 0.05
+_SAME_AIM = 5e-6  # radians
 
 
 def in_one_order(archives: Sequence[Contents]) -> list[Contents]:
@@ -35,10 +37,14 @@ def check_alike(archives: Sequence[Contents]) -> list[str]:
     """Refuse archives that cannot be one sky, or that hold the same data. Returns warnings."""
     if len(archives) == 1:
         return []
-    warnings, extents = [], {archive: _Extent.of(archive) for archive in archives}
+    warnings, extent = [], cache(_Extent.of)
     for one, other in combinations(archives, 2):
-        _require_one_field(one, other)
-        if one.checksum != other.checksum and not extents[one].overlaps(extents[other]):
+        _require_one_sky(one, other)
+        # The pointings of a mosaic are observed in turn, and so are told apart by their aims.
+        aims = product(one.metadata.observation.aims, other.metadata.observation.aims)
+        if not (share_a_centre([one, other]) or any(a.separation(b) < _SAME_AIM for a, b in aims)):
+            continue
+        if one.checksum != other.checksum and not extent(one).overlaps(extent(other)):
             continue
         sets = [set(archive.metadata.origin.fingerprints) for archive in (one, other)]
         if one.checksum == other.checksum or sets[0] & sets[1]:
@@ -57,17 +63,27 @@ def check_alike(archives: Sequence[Contents]) -> list[str]:
     return warnings
 
 
-def _require_one_field(first: Contents, second: Contents) -> None:
+def share_a_centre(archives: Sequence[Contents]) -> bool:
+    first, *others = {archive.metadata.observation.centre: None for archive in archives}
+    if not others:
+        return True
     # Imported only here: imaging one archive need not wait for dask-ms to load.
     from mrop_plugin.io.ms.centres import same_centre
 
+    return all(same_centre(first, other) for other in others)
+
+
+def _require_one_sky(first: Contents, second: Contents) -> None:
+    """Their centres may differ only if both stand still, in one frame."""
     one, other = first.metadata.observation, second.metadata.observation
     motions = [_motion(archive, bool(one.motion and other.motion)) for archive in (first, second)]
     frames = {observation.centre.frame == "B1950" for observation in (one, other)}
-    if not same_centre(one.centre, other.centre) or len(frames) > 1 or motions[0] != motions[1]:
+    moving = any(motions) and (motions[0] != motions[1] or not share_a_centre([first, second]))
+    if moving or len(frames) > 1:
         raise DataError(
             f"{first.path} is centred on {one.centre}{motions[0]}, and {second.path} on "
-            f"{other.centre}{motions[1]}: give archives of one field. Mosaics are not supported."
+            f"{other.centre}{motions[1]}: give archives of one field, or of a mosaic that stands "
+            "still in one frame."
         )
 
 

@@ -4,7 +4,7 @@ Whatever the data are, they are first put as bands, and those make one `JointBan
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -84,6 +84,9 @@ class JointBands:
     `width` bands are worked on at once.
     """
 
+    #: What the dirty images and the variance of their noise are multiplied by. See `MosaicBands`.
+    dilution = 1.0
+
     def __init__(
         self,
         bands: Sequence[GriddedBand],
@@ -96,8 +99,9 @@ class JointBands:
         self.width = width
         self._bands, self.shares, self._disk_cache = list(bands), shares, disk_cache
         self.passband = Passband.joined([band.passband for band in bands], shares)
-        self.image_noise = math.sqrt(weighted_sum(shares, (m.image_noise**2 for m in bands), 2))
-        self.dynamic_range = self._range(float(abs(self._sum(lambda band: band.dirty)).max()))
+        variance = weighted_sum(shares, (band.image_noise**2 for band in bands), 2)
+        self.image_noise = math.sqrt(self.dilution * variance)
+        self.dynamic_range = self._range(self._peak())
         if choose:
             terms = chosen_terms(self.passband, self.dynamic_range, terms)
         self.spectrum = self.passband.polynomials(terms)
@@ -128,6 +132,26 @@ class JointBands:
         shared = {band: Mix(share * self._mixes[band].matrix) for band, share in pairs}
         return summed(self.each(lambda band: shared[band].adjoint(terms(band)), self._bands))
 
+    def mean_image(
+        self, bands: Sequence[Any], shares: Sequence[float], images: Iterable[np.ndarray]
+    ) -> np.ndarray:
+        """[y, x] from a dirty image of each of some `bands`, whose `shares` sum to 1."""
+        return weighted_sum(shares, images)
+
+    def mean_psf(self, shares: Sequence[float], psfs: Iterable[np.ndarray]) -> np.ndarray:
+        return weighted_sum(shares, psfs)
+
+    def response(self, bands: Sequence[Any], shares: Sequence[float]) -> Any:
+        """The Hessian's peak in each pixel, for those `bands`."""
+        return weighted_sum(shares, self.each(lambda band: band.response(), bands))
+
+    def _peak(self) -> float:
+        return float(abs(self._sum(lambda band: band.dirty)).max())
+
+    def _kernel(self, psf: np.ndarray) -> np.ndarray:
+        """What the solver convolves with, from a wide PSF of the bands."""
+        return psf
+
     def solve(self, settings: SolverSettings) -> Solution:
         with self.equations(settings) as equations:
             return equations.solve()
@@ -150,7 +174,7 @@ class JointBands:
         allowed = np.ones(shape, bool) if mask is None else mask
         with closing(Team(settings.threads)) as team:
             if peak := cycles.highest(equations.dirty[0], allowed, settings):
-                folded = self._sum(lambda band: band.folded_power, power=2)
+                folded = self.dilution * self._sum(lambda band: band.folded_power, power=2)
                 if like and (other := like.problem) and other.image_noise:
                     equations.noise_norm = (
                         like.noise_norm * (self.image_noise / other.image_noise) ** 2
@@ -182,11 +206,12 @@ class JointBands:
 
     def _noise(self, shape: tuple[int, ...], threads: int) -> tuple[float, np.ndarray]:
         """L′; and the noise's PSF at its peak, and then in each of `smoothing.WIDTHS`."""
-        psf = self._sum(lambda band: band.wide_psf(True), power=2)
+        psf = self._kernel(self._sum(lambda band: band.wide_psf(True), power=2))
         if not (peak := float(psf.max())):
             return 0.0, np.zeros(1 + len(smoothing.WIDTHS))
         psf /= peak
         norm = spectral_norm(psf, shape, threads, _NOISE_NORM_TOLERANCE)
+        peak *= self.dilution
         return peak * norm, peak * np.r_[1, smoothing.powers(psf)]
 
     def _sum(self, function: Callable[[GriddedBand], Any], power: float = 1) -> Any:
@@ -198,9 +223,10 @@ class JointBands:
         else:
             knots = self.passband.knots(2 * count - 1)
             psf, psfs = knot_psfs(self._bands, self.shares, knots, self._disk_cache, self.width)
+            psfs = [self._disk_cache.keep(self._kernel(psfs.pop(0))) for _ in knots]
             terms = Terms(psfs, self.spectrum.at(knots).T, self.passband.spreads(count))
-        response = np.clip(self._sum(lambda band: band.response()), 0, 1)
-        mean = PsfConvolution(psf, shape, team, response)
+        response = np.clip(self.response(self._bands, self.shares), 0, 1)
+        mean = PsfConvolution(self._kernel(psf), shape, team, response)
         del psf, response
         return TermConvolution(mean, terms, self._disk_cache)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from mrop_plugin.imaging.archive_band import ArchiveBand
 from mrop_plugin.imaging.equations import JointBands, NormalEquations
 from mrop_plugin.imaging.job import BandImages, Job, check_memory
 from mrop_plugin.imaging.joining import ImageBand, InputBand
+from mrop_plugin.imaging.mosaic_bands import MosaicBands
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.imaging.terms import most_terms
 from mrop_plugin.operators.opening import OpenBand
@@ -85,13 +87,20 @@ class Group:
             band = bands[number]
             if like:
                 return like.bands[number].twin(band)
-            share, plane = part * band.summary.layout.samples, sources[number].weighted.plane
-            return ArchiveBand(band, grid, for_each, disk_cache, whole, share, plane)
+            share, place = part * band.summary.layout.samples, sources[number].weighted.placement
+            return ArchiveBand(band, place.grid, for_each, disk_cache, whole, share, place)
 
         made = threaded_map(gridded, range(len(bands)), width)
         self.bands: list[ArchiveBand] = list(progress.track(made, f"Gridding{label}", len(bands)))
         self._bands = dict(zip(sources, self.bands, strict=True))
-        self.problem = JointBands(self.bands, shares, disk_cache, most, job.terms is None, width)
+        rest = shares, disk_cache, most, job.terms is None, width
+        if mosaic := job.joined.mosaic:
+            each = (
+                [self._bands[s] for s in b.sources if s in self._bands] for b in job.joined.bands
+            )
+            self.problem: JointBands = MosaicBands(mosaic, list(filter(None, each)), *rest)
+        else:
+            self.problem = JointBands(self.bands, *rest)
 
     def has_coverage_of(self, sources: Sequence[InputBand]) -> bool:
         same = map(InputBand.same_coverage, self.sources, sources)
@@ -157,16 +166,23 @@ class Group:
         bands, shares = [self._bands[source] for source in band.sources], _shares(band.sources)
         peak, falloff = self._scales(band.sources)
         passband = Passband.joined([band.passband for band in bands], shares)
+        mean = partial(self.problem.mean_image, bands, shares)
         images = BandImages(
-            _single(weighted_sum(shares, (band.dirty for band in bands)) / (peak * falloff)),
-            _single(weighted_sum(shares, (band.psf for band in bands)) / peak),
+            _single(mean(band.dirty for band in bands) / (peak * falloff)),
+            _single(self.problem.mean_psf(shares, (band.psf for band in bands)) / peak),
             passband,
             passband,
         )
         if solution is None or self.job.solver is None:
             return images
-        left = [band.leftover(self.problem.seen_by(band, solution.model)) for band in bands]
-        residual = weighted_sum(shares, (image for image, _ in left)) / (peak * falloff)
+        misfits: list[float] = []
+
+        def left(band: ArchiveBand) -> np.ndarray:
+            image, misfit = band.leftover(self.problem.seen_by(band, solution.model))
+            misfits.append(misfit)
+            return image
+
+        residual = mean(map(left, bands)) / (peak * falloff)
         powers = [source.record.noise**2 or math.nan for source in band.sources]
         level = max(_level(solution) / peak, band.record.image_noise)
         shortest = min(each.opened.summary.shortest for each in self.bands)
@@ -177,7 +193,7 @@ class Group:
             unmodelled=_single(residual / falloff),
             history=solution.history,
             converged=solution.converged,
-            reduced_chi2=float(np.dot(shares, np.divide([misfit for _, misfit in left], powers))),
+            reduced_chi2=float(np.dot(shares, np.divide(misfits, powers))),
             points=solution.points,
             level=None if self.job.solver.plain else level,
             assessment=solution._assessment,
@@ -188,7 +204,7 @@ class Group:
     def _scales(self, sources: Sequence[InputBand]) -> tuple[float, np.ndarray | float]:
         """What turns their mean into Jy/beam: the PSF's peak, and the root of the response."""
         bands, shares = [self._bands[source] for source in sources], _shares(sources)
-        response = weighted_sum(shares, (band.response() for band in bands))
+        response = self.problem.response(bands, shares)
         return weighted_sum(shares, (band.peak for band in bands)), response**0.5
 
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from mrop_plugin.archive.contents import Contents, is_archive, read_contents
+from mrop_plugin.archive.contents import Contents, is_archive, read_pointings
 from mrop_plugin.archive.selecting import CHOOSERS
 from mrop_plugin.compression.recipe import Recipe
 from mrop_plugin.core import files
@@ -32,11 +32,12 @@ def as_archives(
                 f"{archives[0]} is not a Measurement Set, and {sets[0]} is not an archive: give "
                 "only archives, or only sets. `mrop compress` makes an archive of a set."
             )
-        yield [_opened(path, choices, asked.skip_damaged) for path in archives], choices
+        yield [c for path in archives for c in _opened(path, choices, asked.skip_damaged)], choices
         return
 
     # Imported only here: imaging an archive need not wait for dask-ms to load.
     from mrop_plugin.compression.run import write_archive
+    from mrop_plugin.io.ms.dataset import open_pointings
 
     # None of these asks for compression.
     rounding = choices.sensing.quantise or None
@@ -44,10 +45,15 @@ def as_archives(
         choices = replace(choices, sensing=replace(choices.sensing, sensing=lossless(None)))
     recipe = Recipe.of(choices)
     check_memory(recipe.size, int(not asked.dirty_only), 0)
+    pointings, unmet = open_pointings(paths, recipe.selection, recipe.stokes), ArchiveOptions()
+    if len(pointings) > 1:  # --size and --centre are then the mosaic's
+        unmet = ArchiveOptions(grid=replace(choices.grid, cell=None))
+        whole_beam = recipe.size_from == "default" and asked.primary_beam in (None, "auto")
+        recipe = replace(recipe, centre=None, size_from="auto" * whole_beam)
     with files.scratch(files.as_path(asked.out)) as temporary:
         with files.writing(temporary):
-            write_archive(temporary, paths, recipe, workers)
-        yield [read_contents(temporary)], ArchiveOptions()
+            write_archive(temporary, pointings, recipe, workers)
+        yield read_pointings(temporary), unmet
 
 
 def chosen_planes(archives: Sequence[Contents], asked: str) -> tuple[str, list[str]]:
@@ -63,8 +69,8 @@ def chosen_planes(archives: Sequence[Contents], asked: str) -> tuple[str, list[s
     return asked or common, [f"{text}, so only {named(common)} is imaged." for text in said[:1]]
 
 
-def _opened(path: Path, choices: ArchiveOptions, skip_damaged: bool) -> Contents:
-    contents = read_contents(path, skip_damaged)
+def _opened(path: Path, choices: ArchiveOptions, skip_damaged: bool) -> list[Contents]:
+    pointings = read_pointings(path, skip_damaged)
     if given := [
         *choices.sensing.given(),
         *(name for name in choices.data.given() if name not in (*CHOOSERS, "uvrange", "stokes")),
@@ -73,4 +79,4 @@ def _opened(path: Path, choices: ArchiveOptions, skip_damaged: bool) -> Contents
             f"{flag(given[0])} was fixed when {path} was made: leave it out, or compress the "
             "Measurement Set again."
         )
-    return contents
+    return pointings

@@ -10,6 +10,7 @@ import numpy as np
 from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.sky_patch import SkyPatch
 from mrop_plugin.core.spectrum import Passband
+from mrop_plugin.exporting.models import as_seen
 from mrop_plugin.imaging.checkpoint import Checkpoints
 from mrop_plugin.imaging.joining import InputBand, Joined
 from mrop_plugin.operators.opening import OpenBand
@@ -46,7 +47,7 @@ class Job:
 
     def opened(self, source: InputBand, disk_cache: DiskCache, workers: Workers) -> OpenBand:
         """A band with its weights and the gains, and less any model."""
-        band = source.opened(self.joined.grid, workers).cached(disk_cache).calibrated(self.gains)
+        band = source.opened(workers).cached(disk_cache).calibrated(self.gains)
         return self.less_the_model(band, disk_cache, workers)
 
     def less_the_model(self, band: OpenBand, disk_cache: DiskCache, workers: Workers) -> OpenBand:
@@ -54,7 +55,9 @@ class Job:
             return band
         # Errors that are no more than an image's noise in each visibility cannot show in it.
         error, workers = self.joined.record.image_noise, workers.here
-        predict = partial(self.subtract.visibilities, threads=workers.threads, error=error)
+        predict = partial(
+            as_seen(self.subtract, band.contents).visibilities, threads=workers.threads, error=error
+        )
         return subtracted(band, at_points(predict), disk_cache, workers)
 
     @property

@@ -3,16 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from os.path import commonprefix
 
 import numpy as np
 
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.archive.metadata import BandRecord, Metadata
-from mrop_plugin.core.geometry import Direction, FieldOfView, Geometry
-from mrop_plugin.core.tangent_plane import TangentPlane
+from mrop_plugin.core.geometry import Geometry
 from mrop_plugin.core.units import format_angle
+from mrop_plugin.core.warnings import across_pointings
 from mrop_plugin.core.weighting import Reweighting
+from mrop_plugin.imaging.placement import Placement
 from mrop_plugin.operators.opening import OpenBand, open_band
+from mrop_plugin.products.mosaic import Mosaic
 from mrop_plugin.runtime.workers import Workers
 
 # A field that is wider than the image by more than this part loses sources worth a warning.
@@ -24,21 +27,13 @@ class WeightedArchive:
     """An archive as it will be imaged. If `changed`, that is on another grid or with `weights`."""
 
     contents: Contents
+    placement: Placement
     records: tuple[BandRecord, ...]
     weighting: str  # in words
     changed: bool = False
     weights: Reweighting | None = None
     warnings: tuple[str, ...] = ()
-    centre: Direction | None = None  # the image's, unless that is the phase centre
-
-    @property
-    def plane(self) -> TangentPlane | None:
-        phase_centre = self.contents.metadata.observation.centre
-        return TangentPlane.between(phase_centre, self.centre) if self.centre else None
-
-    def field_around(self, grid: Geometry) -> FieldOfView:
-        """The one about its phase centre that holds the image."""
-        return plane.field_around(grid) if (plane := self.plane) else grid.fov
+    dilution: float = 1.0  # its mosaic's
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +52,10 @@ class InputBand:
         mine, theirs = self.weighted.contents, other.weighted.contents
         return self.number == other.number and mine.same_coverage(theirs, self.number)
 
-    def opened(self, grid: Geometry, workers: Workers) -> OpenBand:
+    def opened(self, workers: Workers) -> OpenBand:
         weighted = self.weighted
-        fov = weighted.field_around(grid) if weighted.changed else None
+        moved = weighted.changed or weighted.placement.centre
+        fov = weighted.placement.bright if moved else None
         band = open_band(weighted.contents, self.number, workers, fov, weighted.weights)
         assert band is not None
         return band
@@ -87,6 +83,7 @@ class Joined:
     inputs: tuple[WeightedArchive, ...]
     metadata: Metadata
     bands: tuple[ImageBand, ...]
+    mosaic: Mosaic | None = None
 
     @property
     def archives(self) -> list[Contents]:
@@ -116,25 +113,30 @@ class Joined:
             sources = tuple(replace(source, share=next(shares)) for source in band.sources)
             bands.append(ImageBand(merged(sources), sources) if sources else band)
         metadata = replace(self.metadata, bands=tuple(band.record for band in bands))
-        return Joined(self.inputs, metadata, tuple(bands))
+        return replace(self, metadata=metadata, bands=tuple(bands))
 
 
-def join(inputs: Sequence[WeightedArchive], grid: Geometry) -> Joined:
-    """The `inputs` come by rising time."""
+def join(inputs: Sequence[WeightedArchive], grid: Geometry, mosaic: Mosaic | None = None) -> Joined:
+    """The `inputs` come by rising time. A `mosaic` that has no weights yet gets theirs."""
+    if mosaic:
+        mosaic = mosaic if mosaic.weights else _weighted(mosaic, _sources(inputs))
+        inputs = [replace(weighted, dilution=mosaic.dilution) for weighted in inputs]
     archives = [weighted.contents for weighted in inputs]
     first, several = archives[0].metadata, len(archives) > 1
     bands = _bands(_sources(inputs), several)
-    warnings = [
-        f"{weighted.contents.path.name}: " * several + text
-        for weighted in inputs
-        for text in (
-            *weighted.contents.metadata.warnings,
-            *weighted.contents.left_out,
-            *weighted.warnings,
-        )
+    each = [
+        (contents.name, (*contents.metadata.warnings, *contents.left_out, *weighted.warnings))
+        for contents, weighted in zip(archives, inputs, strict=True)
     ]
+    warnings = [f"{name}: " * several + text for name, said in each for text in said]
+    warnings += _of_the_fields(inputs, grid)
     observation = first.observation
-    if centre := inputs[0].centre:
+    if mosaic:
+        names = [archive.metadata.observation.field for archive in archives]
+        name = commonprefix(names).strip(" _-") or "mosaic"  # noqa: RUF071
+        observation = replace(observation, centre=mosaic.centre, field=name, pointings=())
+        warnings = across_pointings(dict(each))
+    elif centre := inputs[0].placement.centre:
         observation = replace(observation, centre=centre, pointings=observation.aims)
     metadata = replace(
         first,
@@ -142,15 +144,23 @@ def join(inputs: Sequence[WeightedArchive], grid: Geometry) -> Joined:
         sensing="+".join(dict.fromkeys(archive.metadata.sensing for archive in archives)),
         geometry=grid,
         bands=tuple(band.record for band in bands),
-        warnings=(*warnings, *_differences(inputs, grid)),
+        warnings=(*warnings, *_of_the_frames(archives)),
     )
-    return Joined(tuple(inputs), metadata, tuple(bands))
+    return Joined(tuple(inputs), metadata, tuple(bands), mosaic)
+
+
+def _weighted(mosaic: Mosaic, sources: Sequence[InputBand]) -> Mosaic:
+    numbers = [source.weighted.placement.pointing or 0 for source in sources]
+    weights = np.bincount(numbers, [source.share for source in sources], len(mosaic.pointings))
+    return replace(mosaic, weights=weights.tolist())
 
 
 def merged(sources: Sequence[InputBand]) -> BandRecord:
-    """The record of their weighted mean."""
+    """The record of their weighted mean. Its noise is that of a mosaic where it is deepest."""
+    dilution = sources[0].weighted.dilution
     if len(sources) == 1:
-        return sources[0].record
+        record = sources[0].record
+        return replace(record, image_noise=record.image_noise * dilution**0.5)
     records = [source.record for source in sources]
     shares = np.array([source.share for source in sources])
     noises = shares / shares.sum() * [record.image_noise for record in records]
@@ -164,7 +174,7 @@ def merged(sources: Sequence[InputBand]) -> BandRecord:
         visibilities=sum(record.visibilities for record in records),
         noise_factor=noise / uncompressed if uncompressed else max(r.noise_factor for r in records),
         corner_noise_factor=max(record.corner_noise_factor for record in records),
-        image_noise=noise,
+        image_noise=noise * dilution**0.5,
     )
 
 
@@ -210,12 +220,12 @@ def _overlap(record: BandRecord, high: float, group: list[InputBand]) -> bool:
     return 2 * (min(high, record.high) - record.low) > narrower or record.low == group[0].record.low
 
 
-def _differences(inputs: Sequence[WeightedArchive], grid: Geometry) -> list[str]:
+def _of_the_fields(inputs: Sequence[WeightedArchive], grid: Geometry) -> list[str]:
     warnings, observations = [], [weighted.contents.metadata.observation for weighted in inputs]
     for archive in (weighted.contents for weighted in inputs if not weighted.changed):
         if (width := archive.metadata.fov.width) > (1 + _WIDER) * grid.field_of_view:
             warnings.append(
-                f"{archive.path.name} was made for a field of {format_angle(width)}, and the image "
+                f"{archive.name} was made for a field of {format_angle(width)}, and the image "
                 f"has the narrowest archive's {format_angle(grid.field_of_view)}. Sources outside "
                 "it leave sidelobes: compress all for one field."
             )
@@ -225,6 +235,11 @@ def _differences(inputs: Sequence[WeightedArchive], grid: Geometry) -> list[str]
             "differ. They are imaged as if they saw one sky, so fluxes away from the centre are "
             "rough."
         )
+    return warnings
+
+
+def _of_the_frames(archives: Sequence[Contents]) -> list[str]:
+    warnings, observations = [], [archive.metadata.observation for archive in archives]
     if len(frames := {observation.spectral_frame or "unknown" for observation in observations}) > 1:
         warnings.append(
             f"The archives' frequencies are in the frames {' and '.join(sorted(frames))}, and are "

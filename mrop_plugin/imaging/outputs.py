@@ -20,12 +20,15 @@ from mrop_plugin.products.beam import Beam, fit_beam, restore
 from mrop_plugin.products.fits import Card, ImageHeader, write_image
 from mrop_plugin.products.model_files import (
     BANDS_CARD,
+    MOSAIC_CARD,
     OUTSIDE_CARD,
     PLANES_CARD,
     SUBTRACTED_CARD,
     TERMS_CARD,
     pointing_cards,
 )
+from mrop_plugin.products.mosaic import Mosaic
+from mrop_plugin.products.mosaic_table import append_pointings
 from mrop_plugin.products.noise_map import local_noise
 from mrop_plugin.products.outside_file import outside_path, write_outside
 from mrop_plugin.products.primary_beam import CUT_OFF, PrimaryBeam, beam_image
@@ -74,6 +77,15 @@ class Finished:
 
     arrays: dict[str, np.ndarray]
     beam: Beam
+    blanked: bool = False  # whether its restored image is to be blank where its primary beam is
+
+    @property
+    def written(self) -> dict[str, np.ndarray]:
+        """The `arrays` as the user gets them."""
+        arrays = self.arrays
+        if self.blanked and "image" in arrays:
+            return arrays | {"image": np.where(np.isnan(arrays["pb"]), np.nan, arrays["image"])}
+        return arrays
 
 
 def mfs_product(
@@ -146,6 +158,10 @@ class Products:
     outside: tuple[SkyPatch, ...] = ()
 
     @property
+    def mosaic(self) -> Mosaic | None:
+        return self.primary if isinstance(self.primary, Mosaic) else None
+
+    @property
     def lettered(self) -> bool:
         """Whether their names have the plane's letter."""
         return self.planes != "I"
@@ -175,14 +191,16 @@ class Products:
             arrays["against"] = product.check.residual
         if self.primary:
             passband = images.passband.binned(_BEAM_CHANNELS)
-            power = beam_image(
-                self.primary, grid, list(passband.frequencies), list(passband.shares)
-            )
+            frequencies, shares = passband.frequencies.tolist(), passband.shares.tolist()
+            if self.mosaic:
+                power = np.tensordot(np.float32(shares), self.mosaic.sensitivity(frequencies), 1)
+            else:
+                power = beam_image(self.primary, grid, frequencies, shares)
             power[power < CUT_OFF] = np.nan
             arrays["pb"] = self.disk_cache.keep(power)
             if "image" in arrays:
                 arrays["pbcor"] = self.disk_cache.keep(arrays["image"] / power)
-        return Finished(arrays, beam)
+        return Finished(arrays, beam, bool(self.mosaic))
 
     def write(
         self, prefix: str, product: BandProduct, finished: Finished, first: BandResult | None
@@ -192,14 +210,16 @@ class Products:
         Another plane's PSF is written only if it differs.
         """
         header, paths = self.header(product), {}
-        for kind, array in finished.arrays.items():
+        for kind, array in finished.written.items():
             if kind == "psf" and first and abs(array - first.psf).max() < _SAME_PSF:
                 paths[kind] = first.paths[kind]
                 continue
             stem = prefix if kind == "psf" and not first else self.stem(prefix)
             paths[kind] = Path(f"{stem}-{kind}.fits")
             beam = None if kind in _UNITS else finished.beam
-            self.save(paths[kind], array, header, _UNITS.get(kind, "JY/BEAM"), beam)
+            self.save(
+                paths[kind], array, header, _UNITS.get(kind, "JY/BEAM"), beam, kind == "model"
+            )
         self.disk_cache.release()
         return paths
 
@@ -210,9 +230,13 @@ class Products:
         header: ImageHeader,
         unit: str,
         beam: Beam | None = None,
+        model: bool = False,
     ) -> None:
+        """A mosaic's `model` gets the table of its pointings."""
         with self.outputs.new(path) as hidden:
             write_image(hidden, image, header, unit, beam)
+            if model and self.mosaic:
+                append_pointings(hidden, self.mosaic)
 
     def write_points(self, prefix: str, product: BandProduct) -> dict[str, Path]:
         if product.images.model is None or self.metadata.stokes != "I":
@@ -265,6 +289,11 @@ class Products:
             (PLANES_CARD, self.planes, "Stokes planes of this run"),
             (SUBTRACTED_CARD, self.subtracted or None, "another model was taken out first"),
             (OUTSIDE_CARD, len(self.outside) or None, "sources in PREFIX-outside.fits"),
+            (
+                MOSAIC_CARD,
+                len(self.mosaic.pointings) if self.mosaic else None,
+                "pointings of this mosaic",
+            ),
             *pointing_cards(observation.aims[0], observation.centre),
             ("PRIMBEAM", self.primary.name if self.primary else None, "primary beam"),
         )

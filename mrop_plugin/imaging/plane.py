@@ -118,7 +118,7 @@ def beam_of(band: BandResult) -> Beam:
 def _band_result(product: BandProduct, written: Finished, paths: dict[str, Path]) -> BandResult:
     images, check, beam = product.images, product.check, written.beam
     model, residual, restored = images.model, images.residual, written.arrays.get("image")
-    limited = None
+    limited, seen = None, np.isfinite(written.arrays["pb"]) if written.blanked else ...
     if images.level is not None and residual is not None:
         level = min(images.level, robust_rms(residual))
         limited = limited_by_errors(level, product.record.image_noise)
@@ -127,8 +127,8 @@ def _band_result(product: BandProduct, written: Finished, paths: dict[str, Path]
         frequency_hz=product.record.frequency,
         weighted_frequency_hz=product.weighted_frequency,
         flux_jy=None if model is None else float(model.sum(dtype=float)),
-        peak_jy=float((images.dirty if restored is None else restored).max()),
-        residual_rms_jy=None if residual is None else rms(residual),
+        peak_jy=float((images.dirty if restored is None else restored)[seen].max(initial=-np.inf)),
+        residual_rms_jy=None if residual is None else rms(residual[seen]),
         expected_rms_jy=product.record.image_noise,
         against_rms_jy=rms(check.residual) if check else None,
         against_expected_rms_jy=check.expected_rms if check else None,
@@ -147,7 +147,7 @@ def _band_result(product: BandProduct, written: Finished, paths: dict[str, Path]
         psf=images.psf,
         model=model,
         residual=residual,
-        image=restored,
+        image=written.written.get("image"),
         against=check.residual if check else None,
         pb=written.arrays.get("pb"),
         pbcor=written.arrays.get("pbcor"),

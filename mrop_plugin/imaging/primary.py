@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin.archive.contents import Contents
+from mrop_plugin.archive.described import diameters_of
 from mrop_plugin.core.geometry import Direction, Geometry
 from mrop_plugin.core.units import format_angle
 from mrop_plugin.imaging.joining import InputBand, Joined
@@ -19,6 +19,8 @@ _ASIDE = 0.99
 
 def primary_beam(path: Path | None, joined: Joined) -> PrimaryBeam:
     """From the FITS file at `path`, or else the telescopes' own."""
+    if joined.mosaic:
+        return joined.mosaic
     if path:
         record = joined.record
         return read_beam(
@@ -41,12 +43,12 @@ def _of_an_archive(sources: list[InputBand], grid: Geometry) -> Iterator[tuple[D
     )
     kinds = dish_beams(
         observation.telescope,
-        _diameters(contents),
+        diameters_of(contents),
         *edges,
         observation.start_time,
         observation.windows,
     )
-    centre = sources[0].weighted.centre or observation.centre
+    centre = sources[0].weighted.placement.centre or observation.centre
     for beam, part in kinds:
         for aim in observation.aims:
             # Only a pointing that is not the set's own phase centre can be in doubt.
@@ -55,17 +57,6 @@ def _of_an_archive(sources: list[InputBand], grid: Geometry) -> Iterator[tuple[D
             else:
                 pointed = _pointed(beam, aim, centre, grid)
             yield pointed, share * part / len(observation.aims)
-
-
-def _diameters(contents: Contents) -> list[float]:
-    """Of the antennas that have data. A set's table may list a whole observatory's."""
-    diameters = np.array(contents.metadata.observation.diameters)
-    if len(set(diameters[diameters > 0])) > 1:
-        present = np.zeros(len(diameters), bool)
-        for block in contents.loaded_blocks():
-            present[block.antenna1] = present[block.antenna2] = True
-        diameters = diameters[present]
-    return diameters.tolist()
 
 
 def _pointed(beam: DishBeam, pointing: Direction, centre: Direction, grid: Geometry) -> DishBeam:

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 from typing import TypeVar
 
 from mrop_plugin.archive.contents import Contents
-from mrop_plugin.compression.description import describe
+from mrop_plugin.compression.description import describe_whole
 from mrop_plugin.core.faraday import depolarising, faraday_warnings
 from mrop_plugin.core.noise import SIGNIFICANT, robust_rms
 from mrop_plugin.core.stokes import PLANES
@@ -76,7 +77,10 @@ def write_products(
         warnings=tuple(said),
     )
     used = {archive.path for archive in joined.archives}
-    described = tuple(describe(archive) for archive in archives if archive.path in used)
+    files = (
+        list(pointings) for path, pointings in groupby(archives, lambda a: a.path) if path in used
+    )
+    described = tuple(map(describe_whole, files))
     return ImageResult(
         **vars(overall),
         archive=described[0],
@@ -91,6 +95,7 @@ def write_products(
         planes=results,
         depolarising_rm=min(depolarising(*edge) for edge in edges) if pair else None,
         outside=tuple(outside_sources(products.outside, joined.metadata.observation.centre)),
+        pointings=len(joined.mosaic.pointings) if joined.mosaic else 1,
         _picture=picture,
     )
 
@@ -134,7 +139,7 @@ def _picture(plane: Plane, linear: LinearPolarisation | None) -> Picture:
     histories = [
         product.images.history for product in ([plane.mfs] if plane.sky else plane.band_products)
     ]
-    shown = arrays["image"], arrays["residual"], cell, histories, title
+    shown = plane.finished.written["image"], arrays["residual"], cell, histories, title
     if not linear:
         return Picture("summary_figure", shown)
     beam, least = plane.finished.beam, SIGNIFICANT * robust_rms(arrays["residual"])

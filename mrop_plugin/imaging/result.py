@@ -163,6 +163,10 @@ class ImageResult(PlaneResult):
 
     With `reweight`, `reweighted` has the worst of the data that were weighted down. `outside` has
     the sources beyond the image that were modelled, and `paths` then has their file by that name.
+
+    A mosaic has several `pointings`, which count each kind of dish apart. Its `image` has flat
+    noise, and is NaN where the sensitivity `pb` is too low. Its fluxes are times that sensitivity,
+    but for those of `pbcor` and the catalogue.
     """
 
     archive: ArchiveInfo
@@ -178,6 +182,7 @@ class ImageResult(PlaneResult):
     depolarising_rm: float | None
     reweighted: tuple[Culprit, ...] | None = None
     outside: tuple[OutsideSource, ...] = ()
+    pointings: int = 1
     _picture: Picture = field(metadata=NOT_JSON)
 
     @cached_property

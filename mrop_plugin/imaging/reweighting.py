@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
+from mrop_plugin.archive.contents import Key
 from mrop_plugin.core.excess import Excess
+from mrop_plugin.exporting.models import as_seen
 from mrop_plugin.imaging.bad_data import BadData, find_bad_data
 from mrop_plugin.imaging.bands import Imaged, image_planes, sky_model
 from mrop_plugin.imaging.culprits import culprits
@@ -37,23 +38,23 @@ class Reweighted:
 def reweight(
     jobs: Sequence[Job],
     imaged: Sequence[Imaged],
-    with_excess: Callable[[Mapping[Path, Excess]], Sequence[Job]],
+    with_excess: Callable[[Mapping[Key, Excess]], Sequence[Job]],
     disk_cache: DiskCache,
     workers: Workers,
 ) -> Reweighted:
     """The first plane's residuals decide for all, which then still share their PSFs."""
-    applied: dict[Path, BadData] = {}
+    applied: dict[Key, BadData] = {}
     for _ in range(_MOST_ROUNDS):
         found = _of_each_archive(jobs[0], imaged[0], disk_cache, workers)
-        if not any(_differs(bad, applied.get(path)) for path, bad in found.items()):
+        if not any(_differs(bad, applied.get(key)) for key, bad in found.items()):
             break
-        applied = {path: bad for path, bad in found.items() if bad.lost.any()}
-        jobs = with_excess({path: bad.excess for path, bad in applied.items()})
+        applied = {key: bad for key, bad in found.items() if bad.lost.any()}
+        jobs = with_excess({key: bad.excess for key, bad in applied.items()})
         imaged = image_planes(jobs, workers, disk_cache)
 
     archives, blamed, warnings = jobs[0].joined.archives, list[Culprit](), []
-    for archive in (archive for archive in archives if archive.path in applied):
-        bad, of = applied[archive.path], f" of {archive.path.name}" * (len(archives) > 1)
+    for archive in (archive for archive in archives if archive.key in applied):
+        bad, of = applied[archive.key], f" of {archive.name}" * (len(archives) > 1)
         blamed += (worst := list(culprits(bad, archive.metadata.observation)))
         warnings.append(
             f"--reweight took {bad.lost.sum():.2%} of the weight{of}, where the residuals are more "
@@ -65,19 +66,15 @@ def reweight(
 
 def _of_each_archive(
     job: Job, imaged: Imaged, disk_cache: DiskCache, workers: Workers
-) -> dict[Path, BadData]:
+) -> dict[Key, BadData]:
     sky, found = sky_model(job, imaged), {}
     for weighted in job.joined.inputs:
         sources = [source for source in job.joined.sources if source.weighted is weighted]
         bands = [job.opened(source, disk_cache, workers) for source in sources]
         noise = min(s.record.image_noise * s.record.visibilities**0.5 for s in sources)
-        seen = (
-            sky.for_data_at(weighted.contents.metadata.observation.centre)
-            if weighted.centre
-            else sky
-        )
+        seen = as_seen(sky, weighted.contents)
         predict = partial(seen.visibilities, threads=workers.local_threads, error=_OF_NOISE * noise)
-        found[weighted.contents.path] = find_bad_data(bands, predict, disk_cache, workers.here)
+        found[weighted.contents.key] = find_bad_data(bands, predict, disk_cache, workers.here)
     return found
 
 

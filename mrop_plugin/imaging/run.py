@@ -7,36 +7,52 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mrop_plugin.archive.contents import Contents
+from mrop_plugin.archive.contents import Contents, Key
 from mrop_plugin.archive.selecting import kept_of
 from mrop_plugin.core.errors import OptionError
 from mrop_plugin.core.excess import Excess
 from mrop_plugin.core.files import as_path, as_paths
 from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.geometry import Direction, Geometry
 from mrop_plugin.core.publishing import Outputs
 from mrop_plugin.core.spectrum import WIDE
 from mrop_plugin.core.stokes import parse_stokes
-from mrop_plugin.exporting.models import models_for
+from mrop_plugin.exporting.models import as_seen, models_for
 from mrop_plugin.imaging.bands import Imaged, image_planes, sky_model
 from mrop_plugin.imaging.checkpoint import Checkpoints
-from mrop_plugin.imaging.compatibility import check_alike, in_one_order
+from mrop_plugin.imaging.compatibility import check_alike, in_one_order, share_a_centre
 from mrop_plugin.imaging.file_names import planned_files
 from mrop_plugin.imaging.inputs import as_archives, chosen_planes
 from mrop_plugin.imaging.job import Job, outside_of
 from mrop_plugin.imaging.joining import Joined, join
+from mrop_plugin.imaging.mosaic_layout import (
+    beams_differ,
+    by_dish,
+    lay_out,
+    mixed_dishes,
+    of_their_dishes,
+)
 from mrop_plugin.imaging.outputs import Products
+from mrop_plugin.imaging.placement import Placement
 from mrop_plugin.imaging.plane import Plane
 from mrop_plugin.imaging.primary import primary_beam
 from mrop_plugin.imaging.report import write_products
 from mrop_plugin.imaging.result import ImageResult
 from mrop_plugin.imaging.reweighting import reweight
-from mrop_plugin.imaging.weighting import Overrides, fixed_weights, image_grid, reweighted
+from mrop_plugin.imaging.weighting import (
+    Overrides,
+    fixed_weights,
+    image_cell,
+    image_grid,
+    reweighted,
+)
 from mrop_plugin.options.archive import ArchiveOptions
 from mrop_plugin.options.imaging import ImageOptions
 from mrop_plugin.options.shared import MachineOptions
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.mask import Mask
 from mrop_plugin.products.model import SkyModel, files_of, read_model
+from mrop_plugin.products.mosaic import Mosaic
 from mrop_plugin.products.picture import Painter, paint_here
 from mrop_plugin.products.primary_beam import PrimaryBeam
 from mrop_plugin.runtime.disk_cache import DiskCache
@@ -62,7 +78,7 @@ class Run:
     outputs: Outputs
     archives: tuple[Contents, ...]
     jobs: Sequence[Job]
-    jobs_for: Callable[[Gains | None, Mapping[Path, Excess]], Sequence[Job]]
+    jobs_for: Callable[[Gains | None, Mapping[Key, Excess]], Sequence[Job]]
     workers: Workers
     disk_cache: DiskCache
     primary: PrimaryBeam | None
@@ -83,11 +99,8 @@ class Run:
             jobs, imaged, culprits = done.jobs, done.imaged, done.culprits
             warnings += done.warnings
         if self.originals:
-            centre, pairs = (
-                self.archives[0].metadata.observation.centre,
-                zip(jobs, imaged, strict=True),
-            )
-            skies = {job.stokes: sky_model(job, each).for_data_at(centre) for job, each in pairs}
+            archive, pairs = self.archives[0], zip(jobs, imaged, strict=True)
+            skies = {job.stokes: as_seen(sky_model(job, each), archive) for job, each in pairs}
             where = self.disk_cache, self.workers.here
             warnings += self.originals[0].losses(self.archives[0], skies, jobs[0].gains, *where)
         planes = list[Plane]()
@@ -175,18 +188,27 @@ def prepared(
         warnings = check_alike(archives)
         _check_archives(archives, asked)
         stokes, unshared = chosen_planes(archives, stokes)
+        archives, grid, mosaic = _laid_out(archives, overrides, beam_file)
+        placements = _placements(archives, grid, overrides.centre, mosaic)
+        if against and len(archives) > 1:
+            raise OptionError("--against checks one archive of one pointing: use mrop check.")
         kept, guesses = kept_of(archives, overrides.chosen)
-        overrides, grid = replace(overrides, kept=kept), image_grid(archives, overrides.grid)
-        less = models_for(archives[0], less, stokes, "--subtract")
+        overrides = replace(overrides, kept=of_their_dishes(archives, kept))
+        less = [models_for(archive, less, stokes, "--subtract") for archive in archives][-1]
+        warnings += mixed_dishes(archives) if mosaic else ()
         warnings += [*unshared, *guesses, *(text for sky in less.values() for text in sky.warnings)]
 
-        def jobs_for(gains: Gains | None, excess: Mapping[Path, Excess]) -> list[Job]:
+        corrected = bool(asked.primary_beam or mosaic)
+
+        def jobs_for(gains: Gains | None, excess: Mapping[Key, Excess]) -> list[Job]:
             wanted = replace(overrides, gains=gains, excess=excess)
-            each = ([archive.plane(plane) for archive in archives] for plane in stokes)
-            planes = [join(reweighted(inputs, grid, wanted, workers), grid) for inputs in each]
+            planes: list[Joined] = []
+            for plane in stokes:
+                inputs = reweighted([a.plane(plane) for a in archives], placements, wanted, workers)
+                planes.append(join(inputs, grid, planes[0].mosaic if planes else mosaic))
             _check_planes(planes, asked)
             jobs = [_job(joined, prefix, asked, solver, mask, gains, less) for joined in planes]
-            for path in planned_files(prefix, jobs, bool(asked.primary_beam), bool(against)):
+            for path in planned_files(prefix, jobs, corrected, bool(against)):
                 outputs.claim(path)
             return jobs
 
@@ -200,7 +222,7 @@ def prepared(
             jobs_for,
             workers,
             disk_cache,
-            primary_beam(beam_file, jobs[0].joined) if asked.primary_beam else None,
+            primary_beam(beam_file, jobs[0].joined) if corrected else None,
             tuple(_original(against, job.joined, workers) for job in jobs if against),
             tuple(warnings),
             given,
@@ -211,9 +233,33 @@ def prepared(
         yield run
 
 
+def _laid_out(
+    archives: list[Contents], overrides: Overrides, beam_file: Path | None
+) -> tuple[list[Contents], Geometry, Mosaic | None]:
+    """The archives as they are to be imaged, the image's grid, and their mosaic if they are one."""
+    asked, size = overrides.grid, overrides.grid.size
+    if share_a_centre(archives):
+        if not beams_differ(archives, grid := image_grid(archives, asked), beam_file):
+            return archives, grid, None
+        size = grid.size
+    cell = image_cell(archives, asked)
+    archives, mosaic = lay_out(by_dish(archives), cell, size, overrides.centre, beam_file)
+    return archives, mosaic.grid, mosaic
+
+
+def _placements(
+    archives: Sequence[Contents],
+    grid: Geometry,
+    at: tuple[float, float] | None,
+    mosaic: Mosaic | None,
+) -> list[Placement]:
+    centres = [archive.metadata.observation.centre for archive in archives]
+    if mosaic:
+        return [Placement.in_mosaic(mosaic, *numbered) for numbered in enumerate(centres)]
+    return [Placement.of(grid, own, Direction(*at, own.frame) if at else None) for own in centres]
+
+
 def _check_archives(archives: Sequence[Contents], asked: ImageOptions) -> None:
-    if asked.against and len(archives) > 1:
-        raise OptionError("--against checks one archive: image each alone with its own set.")
     for archive in archives:
         if asked.reweight and not archive.model.keeps_weights_open():
             raise fixed_weights(archive, "reweight")
@@ -248,12 +294,15 @@ def _job(
     # One sky has a flux at each frequency, so its bands may be weighted for the least noise.
     joined = joined if terms == 0 else joined.by_noise()
     allowed = mask.on(joined.grid, metadata.observation.centre, metadata.stokes) if mask else None
+    if mosaic := joined.mosaic:
+        seen = mosaic.sensitivity([mosaic.frequency])[0] > 0
+        allowed = seen if allowed is None else allowed & seen
     subtract, solving = less.get(metadata.stokes), None if asked.dirty_only else solver
     checkpoints = Checkpoints(
         prefix, joined, solver, terms, allowed, gains, subtract, asked.no_outside
     )
-    # The search is for positive peaks, and the other planes have both signs.
-    looks = metadata.stokes == "I" and not asked.no_outside
+    # The search is for positive peaks, and for one flux in all the data.
+    looks = metadata.stokes == "I" and not (asked.no_outside or mosaic)
     looks &= all(archive.model.keeps_frequencies for archive in joined.archives)
     return Job(joined, solving, terms, allowed, checkpoints, gains, subtract, looks)
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 
-from mrop_plugin.archive.contents import Contents, is_archive, read_contents
+from mrop_plugin.archive.contents import Contents, is_archive, read_pointings
 from mrop_plugin.checking.result import CheckResult
 from mrop_plugin.checking.run import find_losses
 from mrop_plugin.core import files
@@ -12,8 +12,7 @@ from mrop_plugin.core.errors import DataError, OptionError, OutputError
 from mrop_plugin.core.publishing import Outputs
 from mrop_plugin.core.stokes import parse_stokes
 from mrop_plugin.core.text import named
-from mrop_plugin.exporting.models import models_for
-from mrop_plugin.io.ms.centres import model_mismatch
+from mrop_plugin.exporting.models import as_seen, models_for
 from mrop_plugin.io.ms.selection import Selection
 from mrop_plugin.options.archive import ArchiveOptions, DataOptions
 from mrop_plugin.options.imaging import ImageOptions
@@ -42,6 +41,7 @@ def check_archives(
     given = read_model(model) if model else {}
     modelled = _modelled(archives, given)
     gains = GainFile.read(gain_file).gains if gain_file else None
+    latest: dict[Path, dict[str, SkyModel]] = {}
     with (
         Outputs([*paths, *files_of(given), *filter(None, [gain_file])]) as outputs,
         start_workers(**vars(machine)) as workers,
@@ -53,7 +53,11 @@ def check_archives(
         def models(archive: Contents) -> Mapping[str, SkyModel]:
             if archive in modelled:
                 return modelled[archive]
-            return _imaged(archive, gain_file, machine, png)
+            # All the pointings of a mosaic share one image.
+            if archive.path not in latest:
+                latest.clear()
+                latest[archive.path] = _imaged(archive, gain_file, machine, png)
+            return {plane: as_seen(sky, archive) for plane, sky in latest[archive.path].items()}
 
         verdict = find_losses(archives, sets, models, gains, cache, workers, selection, stokes)
         kinds = {loss.kind for loss in verdict.losses}
@@ -69,7 +73,7 @@ def check_archives(
         safe=not verdict.losses,
         losses=tuple(verdict.losses),
         limits=tuple(verdict.limits),
-        archives=tuple(archive.path for archive in archives),
+        archives=tuple(dict.fromkeys(archive.path for archive in archives)),
         sets=tuple(sets),
         picture=png,
         warnings=tuple(warnings),
@@ -83,7 +87,7 @@ def _opened(paths: Sequence[Path]) -> tuple[list[Contents], list[Path]]:
     if len(sets) in (0, len(paths)):
         lacking = "an archive" if sets else "a Measurement Set"
         raise OptionError(f"None of the inputs is {lacking}: give both, as in obs.mrop obs.ms.")
-    archives = {(each := read_contents(p)).checksum: each for p in paths if p not in sets}
+    archives = {a.checksum: a for path in paths if path not in sets for a in read_pointings(path)}
     for archive in archives.values():
         archive.verify()
     return list(archives.values()), sets
@@ -98,9 +102,15 @@ def _modelled(
     first = next(iter(given.values())).bands[0]
     if first.partial:
         raise DataError(f"{first.path} was made with --subtract: give a model of the whole sky.")
-    observed = {archive: archive.metadata.observation for archive in archives}
-    of_it = [a for a, seen in observed.items() if not model_mismatch(first, seen.centre, seen.aims)]
-    return {a: models_for(a, given, a.metadata.stokes, "--model") for a in of_it or archives}
+    found, refusals = {}, []
+    for archive in archives:
+        try:
+            found[archive] = models_for(archive, given, archive.metadata.stokes, "--model")
+        except DataError as error:
+            refusals.append(error)
+    if not found:
+        raise refusals[0]
+    return found
 
 
 def _claimed(outputs: Outputs, prefix: Path | None, archives: Sequence[Contents]) -> Path:

@@ -86,7 +86,9 @@ class Original:
                 if block:
                     density.add(block.uvw, block.frequencies, choice.selected(block)[0])
 
-        patch = Patch({0: WGridder(grid.shape, grid.cell, _ACCURACY)}, job.joined.inputs[0].plane)
+        patch = Patch(
+            {0: WGridder(grid.shape, grid.cell, _ACCURACY)}, job.joined.inputs[0].placement.plane
+        )
         weights = [
             replace(d.weights(), reweighting=choice) if d.sums.any() else None for d in densities
         ]

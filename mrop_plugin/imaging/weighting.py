@@ -3,11 +3,10 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
-from mrop_plugin.archive.contents import Contents
+from mrop_plugin.archive.contents import Contents, Key
 from mrop_plugin.archive.described import main_lobe_of, widest_image
 from mrop_plugin.archive.metadata import BandRecord
 from mrop_plugin.archive.selecting import CHOOSERS, choosing
@@ -18,11 +17,12 @@ from mrop_plugin.core.gains import Gains
 from mrop_plugin.core.geometry import Direction, FieldOfView, Geometry
 from mrop_plugin.core.kept import Kept
 from mrop_plugin.core.positions import parse_position
-from mrop_plugin.core.tangent_plane import TangentPlane
 from mrop_plugin.core.units import Measure, format_angle
+from mrop_plugin.core.warnings import Message
 from mrop_plugin.core.weighting import Reweighting, Weighting
 from mrop_plugin.imaging.job import check_memory
 from mrop_plugin.imaging.joining import WeightedArchive
+from mrop_plugin.imaging.placement import Placement
 from mrop_plugin.io.ms.selection import Selection
 from mrop_plugin.io.spelling import parse_uvrange
 from mrop_plugin.operators.opening import cost_of, is_wider, open_band
@@ -36,6 +36,8 @@ from mrop_plugin.runtime.workers import Workers
 _WIDEST = math.sqrt(2)
 # A field that is narrower than the archive's by more than this part loses sources worth a warning.
 _NARROWER = 0.1
+# A pointing's field is too narrow if its beam, down to a tenth, is so many times as wide.
+_SHORT = 1.4
 # In Jy. The solver squares sums of such noises in single precision.
 _LOUDEST = 1e18
 
@@ -51,9 +53,9 @@ class Overrides:
     chosen: Selection  # of bins
     centre: tuple[float, float] | None  # radians
     gains: Gains | None = None  # whose flags are to be applied
-    #: By the path of each archive: what is `chosen` of it, and what --reweight has found
-    kept: Mapping[Path, Kept] = field(default_factory=dict)
-    excess: Mapping[Path, Excess] = field(default_factory=dict)
+    #: By the key of each archive: what is `chosen` of it, and what --reweight has found
+    kept: Mapping[Key, Kept] = field(default_factory=dict)
+    excess: Mapping[Key, Excess] = field(default_factory=dict)
 
     @classmethod
     def of(cls, choices: ArchiveOptions, taper: Measure | None) -> "Overrides":
@@ -86,14 +88,18 @@ class Overrides:
         )
 
 
+def image_cell(archives: Sequence[Contents], asked: GridOptions) -> float:
+    """Unless told, the finest of theirs."""
+    cell = min(archive.metadata.geometry.cell for archive in archives)
+    given = cell if asked.cell is None else units.parse(asked.cell, units.ANGLE_UNITS, "--cell")
+    return cell if math.isclose(given, cell, rel_tol=1e-9) else given
+
+
 def image_grid(archives: Sequence[Contents], asked: GridOptions) -> Geometry:
     """Unless told, the finest pixels across the narrowest field: beyond its own, one is smeared."""
     grids = [archive.metadata.geometry for archive in archives]
     cell, width = min(grid.cell for grid in grids), min(grid.field_of_view for grid in grids)
-    size = 2 * round(width / cell / 2)
-    if asked.cell is not None:
-        given = units.parse(asked.cell, units.ANGLE_UNITS, "--cell")
-        cell = cell if math.isclose(given, cell, rel_tol=1e-9) else given
+    size, cell = 2 * round(width / cell / 2), image_cell(archives, asked)
     if asked.size == "auto":
         size = covering(max(map(main_lobe_of, archives)), cell).size
     elif asked.size:
@@ -123,7 +129,10 @@ def _require_movable(contents: Contents) -> None:
 
 
 def reweighted(
-    archives: Sequence[Contents], grid: Geometry, overrides: Overrides, workers: Workers
+    archives: Sequence[Contents],
+    placements: Sequence[Placement],
+    overrides: Overrides,
+    workers: Workers,
 ) -> list[WeightedArchive]:
     """Of those archives that the `overrides` leave something of."""
     for archive in archives:
@@ -132,7 +141,9 @@ def reweighted(
                 f"The noise of {archive.path} is {noise:.3g} Jy, which is absurdly large: "
                 "calibrate the data and their weights, and compress them again."
             )
-    inputs = [_reweighted(archive, grid, overrides, workers) for archive in archives]
+    inputs = [
+        _reweighted(*pair, overrides, workers) for pair in zip(archives, placements, strict=True)
+    ]
     emptied = [
         weighted for weighted in inputs if not any(record.partitions for record in weighted.records)
     ]
@@ -140,7 +151,7 @@ def reweighted(
         flag(n) for n in overrides.names if n in ("uvrange", "taper", "cell", "gains", *CHOOSERS)
     )
     said = [
-        f"No visibility of {weighted.contents.path} is left by {options}" for weighted in emptied
+        f"No visibility of {weighted.contents.name} is left by {options}" for weighted in emptied
     ]
     if not (inputs := [weighted for weighted in inputs if weighted not in emptied]):
         raise DataError(f"{said[0]}: allow more.")
@@ -149,10 +160,12 @@ def reweighted(
 
 
 def _reweighted(
-    contents: Contents, grid: Geometry, overrides: Overrides, workers: Workers
+    contents: Contents, placement: Placement, overrides: Overrides, workers: Workers
 ) -> WeightedArchive:
     """Other weights or another field change the bands' noise, so it is worked out again here."""
-    metadata, fov = contents.metadata, grid.fov
+    metadata, grid, fov = contents.metadata, placement.grid, placement.grid.fov
+    if pointing := placement.pointing is not None:  # whose weights are for its own field of view
+        fov = FieldOfView(metadata.fov.width, min(fov.reach, metadata.fov.reach))
     free = contents.model.keeps_weights_open()
     wanted = Reweighting(
         fov,
@@ -160,8 +173,8 @@ def _reweighted(
         overrides.taper,
         tuple((item.low, item.high, item.physical) for item in parse_uvrange(overrides.uvrange)),
         fov.reach if fov.reach < metadata.fov.reach else math.inf,
-        kept=overrides.kept.get(contents.path),
-        excess=overrides.excess.get(contents.path),
+        kept=overrides.kept.get(contents.key),
+        excess=overrides.excess.get(contents.key),
     )
     others = bool(wanted.weighting != metadata.weighting or wanted.taper or wanted.drops)
     others |= bool(wanted.excess)
@@ -170,17 +183,20 @@ def _reweighted(
         raise fixed_weights(contents, name)
     unsolved = find_unsolved(contents, overrides.gains, wanted if others else None)
     wanted = replace(wanted, gains=unsolved.gains if free else None)
-    phase_centre = metadata.observation.centre
-    centre = Direction(*overrides.centre, phase_centre.frame) if overrides.centre else None
-    moved = centre or (bool(overrides.grid.given()) and grid != metadata.geometry)
+    moved = placement.centre or (bool(overrides.grid.given()) and grid != metadata.geometry)
+    moved = fov != metadata.fov if pointing else moved
+    if moved or pointing:
+        _check_reach(contents, placement.whole, None if pointing else placement.centre)
+    narrow = _of_the_beam(contents, placement) if pointing else []
     label = _label(wanted.weighting, overrides)
     # A band that has lost a partition has no probe, and its noise is not the one recorded.
     whole = all(record.probe for record in metadata.bands if record.partitions)
     if whole and not (others or moved or wanted.gains):
-        return WeightedArchive(contents, metadata.bands, label, warnings=unsolved.warnings)
+        return WeightedArchive(
+            contents, placement, metadata.bands, label, warnings=(*unsolved.warnings, *narrow)
+        )
 
-    around = TangentPlane.between(phase_centre, centre).field_around(grid) if centre else fov
-    _check_reach(contents, around, centre)
+    around = placement.bright
     check_memory(grid.size, 0, 0)
     weights, records, beyond = (wanted if free else None), list(metadata.bands), 0
     live = [number for number, record in enumerate(records) if record.partitions]
@@ -193,13 +209,13 @@ def _reweighted(
         if band and wanted.kept:
             records[number] = _narrowed(band.record, contents.frequencies(number), wanted.kept)
             summaries.append(band.summary)
-    warnings = _of_the_field(contents, grid, around, records)
+    warnings = narrow if pointing else _of_the_field(contents, grid, around, records)
     warnings += _of_the_cell(contents, beyond, free)
     warnings += cost_of(overrides.chosen, summaries, contents) if summaries else ()
     if emptied := [str(number) for number in live if not records[number].partitions]:
         warnings.append(f"Nothing is left of band {', '.join(emptied)}, so its image is blank.")
     return WeightedArchive(
-        contents, tuple(records), label, True, weights, (*unsolved.warnings, *warnings), centre
+        contents, placement, tuple(records), label, True, weights, (*unsolved.warnings, *warnings)
     )
 
 
@@ -268,6 +284,22 @@ def _of_the_field(
     return [
         f"{wider} Averaging has lost sensitivity towards its edge: the corners keep "
         f"{1 / loss:.0%} of the centre's, so their noise is {loss:.2f} times as high."
+    ]
+
+
+def _of_the_beam(contents: Contents, placement: Placement) -> list[str]:
+    """For a pointing of a mosaic."""
+    archived, bright = contents.metadata.fov, placement.bright
+    if not (
+        contents.metadata.live_bands[0].settings.average and bright.width > _SHORT * archived.width
+    ):
+        return []
+    return [
+        Message(
+            "The primary beam is {:.1f} times as wide as the field of view that was kept, so "
+            "averaging has lost sensitivity towards its edge: compress with --size auto.",
+            bright.width / archived.width,
+        )
     ]
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mrop_plugin.archive.contents import Contents, read_contents
+from mrop_plugin.archive.contents import Contents, read_pointings
 from mrop_plugin.core.errors import OptionError
 from mrop_plugin.core.files import PathLike, as_path
 from mrop_plugin.core.units import Measure
@@ -144,9 +144,18 @@ class Archive:
         return f"Archive({str(self.path)!r}, {self.sensing}, {len(self.frequencies)} band(s))"
 
 
-def open_archive(path: PathLike) -> Archive:
-    """Open an archive, to use its operators with another solver."""
-    return Archive(read_contents(as_path(path)))
+def open_archive(path: PathLike, *, pointing: int | None = None) -> Archive:
+    """Open an archive, to use its operators with another solver.
+
+    Of a mosaic it opens the `pointing` of that number, as `info` lists them. Its operators are then
+    for that pointing's own field of view, and do not hold the primary beam.
+    """
+    pointings = read_pointings(as_path(path))
+    if (pointing is None and len(pointings) > 1) or (pointing or 0) not in range(len(pointings)):
+        raise OptionError(
+            f"{path} holds {len(pointings)} pointing(s): choose one, from pointing=0 up."
+        )
+    return Archive(pointings[pointing or 0])
 
 
 def _checked(array: np.ndarray, shape: tuple[int, ...], name: str) -> np.ndarray:

@@ -43,7 +43,9 @@ class Response:
         )
         values = self.at(*_cosines(knots, plane)).reshape(count, count)
         between = lagrange(knots, offsets).astype(np.float32)
-        return between.T @ values.astype(np.float32) @ between
+        image = between.T @ values.astype(np.float32) @ between
+        # The corners of a pointing's part of a mosaic may lie far beyond where the series holds.
+        return image.clip(_LEAST_RESPONSE, 1) if plane else image
 
     def worst(self, fov: FieldOfView) -> float:
         """The lowest response, which is at a corner."""

@@ -1,6 +1,6 @@
 """What one call of the gridder takes, and the chain of stages from the sky to its bins' sums.
 
-    patch ─► beam ─► degrid(centre) ─► spectrum ─► gains ─► weight and sum
+    patch ─► degrid(centre) ─► spectrum ─► gains ─► weight and sum
 
 This is the one place where those stages are put together.
 """
@@ -19,12 +19,11 @@ from mrop_plugin.core.ordering import stable_order
 from mrop_plugin.core.spectrum import Spectrum
 from mrop_plugin.core.tangent_plane import TangentPlane
 from mrop_plugin.gridding.protocol import Gridder
-from mrop_plugin.gridding.series import Series
+from mrop_plugin.gridding.series import Series, offset_of
 from mrop_plugin.operators.bins import BinnedBlock
 from mrop_plugin.operators.nodes import Interpolation, find_nodes
 from mrop_plugin.operators.stages.average import Average
 from mrop_plugin.operators.stages.degrid import Degrid
-from mrop_plugin.operators.stages.factor import Factor
 from mrop_plugin.operators.stages.gains import ApplyGains
 from mrop_plugin.operators.stages.spectral import SumOfTerms
 
@@ -39,7 +38,6 @@ class Patch:
 
     gridders: Mapping[int, Gridder]  # by the number of the spectral term
     plane: TangentPlane | None = None  # unless it lies at the phase centre
-    beam: np.ndarray | None = None  # [y, x] the primary beam's power
     by_series: bool = False  # whether a `Series` may stand in for gridders that are ducc0's
 
     @property
@@ -112,18 +110,22 @@ class UvPoints:
 
     def degridding(self, patch: Patch, threads: int) -> Linear:
         """From the `patch` to its (row, channel) visibilities, before any gains."""
-        plane = patch.plane
-        uvw = plane.turned(self.uvw) if plane else self.uvw
-        places = uvw, self.frequencies, self.labels >= 0, threads
         gridders: list[Any] = [*patch.gridders.values()]
-        spectra = [self.spectra[term] for term in patch.gridders]
+        spectra, plane = [self.spectra[term] for term in patch.gridders], patch.plane
+        rest = self.frequencies, self.labels >= 0, threads
         stage: Linear | None = None
         if patch.by_series:
-            stage = Series.of(gridders, spectra, *places)
-        stage = stage or SumOfTerms([Degrid(gridder, *places) for gridder in gridders], spectra)
+            moved = plane and plane.moved(*offset_of(gridders[0]))
+            stage = Series.of(
+                gridders, spectra, moved.turned(self.uvw) if moved else self.uvw, *rest
+            )
+            plane = moved if stage else plane
+        if not stage:
+            uvw = plane.turned(self.uvw) if plane else self.uvw
+            stage = SumOfTerms([Degrid(gridder, uvw, *rest) for gridder in gridders], spectra)
         if plane and plane.shift.any():
             stage = plane.fringes(self.uvw, self.frequencies) @ stage
-        return stage if patch.beam is None else stage @ Factor(patch.beam)
+        return stage
 
     def binning(self, bins: int) -> Linear:
         """From the sky's visibilities, through the gains, to the weighted sums of the bins."""

@@ -7,13 +7,17 @@ from mrop_plugin.core.files import PathLike, Paths
 from mrop_plugin.core.units import Measure
 from mrop_plugin.options.declaration import Accepts, OptionGroup
 
-MeasurementSets = Annotated[Paths, "Measurement Sets that share one phase centre."]
+MeasurementSets = Annotated[Paths, "Measurement Sets of one field, or of one mosaic."]
 Cell = Annotated[
     Measure | None,
     "Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec). "
     "Default: a super-resolution of 1.5.",
 ]
-Field = Annotated[str | int | None, "Field, by name or number. Needed if there are several."]
+Field = Annotated[
+    str | int | None,
+    "Field, by name or number. Needed if there are several. Fields with several centres, such as "
+    "'*' or 2~24, are a mosaic.",
+]
 Seed = Annotated[int | None, "Seed of the random numbers. Default: 0.", Accepts(0, 2**63 - 1)]
 Threads = Annotated[int | None, "Threads to use. Default: all usable cores.", Accepts(1, 4096)]
 GainsPath = Annotated[PathLike | None, "The PREFIX-gains.npz of selfcal, to calibrate the data by."]

@@ -8,7 +8,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,6 +29,8 @@ Locator = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # A plane serves within this fraction of its frequency, which is 3% in flux at half power.
 _NEAR = 0.02
+
+_ANY_GRID = Geometry(2, 1e-6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,31 @@ class FileBeam:
         if part := place % 1:
             power += part * (_sample(self.planes[int(place) + 1], x, y) - power)
         return np.nan_to_num(power)
+
+
+@lru_cache(maxsize=4)
+def _own_beam(path: Path, changed: int, low: float, high: float) -> FileBeam:
+    from astropy.wcs import WCS
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        pixels, header = _open(path)
+        plane = np.nan_to_num(_stokes_i(path, pixels, header)[0]).max(axis=0)
+        y, x = np.array(np.nonzero(plane >= plane.max() * (1 - 1e-6))).mean(axis=1)
+        try:
+            peak = WCS(header, naxis=2).pixel_to_world(x, y).fk5
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise DataError(
+                f"The beam {path} has no sky coordinates, and a mosaic needs its scale: give it RA "
+                "and Dec axes."
+            ) from error
+    return FileBeam.read(path, Direction(peak.ra.rad, peak.dec.rad), _ANY_GRID, low, high)
+
+
+def read_own_beam(path: Path, low: float, high: float) -> FileBeam:
+    """About its own peak, wherever on the sky that lies, so that it serves for any pointing."""
+    changed = path.stat().st_mtime_ns if path.exists() else 0
+    return _own_beam(path.absolute(), changed, low, high)
 
 
 def _sample(plane: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:

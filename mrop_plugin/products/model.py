@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,7 +14,7 @@ import numpy as np
 from mrop_plugin.core.errors import DataError
 from mrop_plugin.core.geometry import SAME_PIXEL, Direction
 from mrop_plugin.core.limits import MAX_TERMS
-from mrop_plugin.core.linear import weighted_sum
+from mrop_plugin.core.linear import summed, weighted_sum
 from mrop_plugin.core.sky_patch import SkyPatch
 from mrop_plugin.core.stokes import PLANES
 from mrop_plugin.core.tangent_plane import TangentPlane
@@ -23,6 +24,7 @@ from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.products.fits import FitsImage, read_image
 from mrop_plugin.products.model_files import (
     BANDS_CARD,
+    MOSAIC_CARD,
     NAME,
     OUTSIDE_CARD,
     POINTING_CARDS,
@@ -38,6 +40,9 @@ from mrop_plugin.runtime.memory import require_memory
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
+
+    from mrop_plugin.products.mosaic import Mosaic
+    from mrop_plugin.products.pointed_model import Pointed
 
 # As fine as the complex64 that is stored.
 _ACCURACY = 1e-7
@@ -56,6 +61,11 @@ _USUAL["CUNIT2"] = _USUAL["CUNIT1"]
 _DISTORTION = re.compile(r"(C[PQ]DIS|D2IMDIS)[12]")
 # A model that was made from spectral terms is their sum to this part of its peak, unless changed.
 _SAME_MODEL = 1e-4
+_KNOTS_A_BAND = 3
+_MIXED = (
+    "One pointing has dishes of several sizes, and the model is seen through the mean of their "
+    "beams. For exact visibilities, keep each array in a set and an archive of its own."
+)
 _REGRID = "regrid it, as CASA's imregrid does"
 
 
@@ -76,6 +86,7 @@ class BandModel:
     aim: Direction | None = None  # where the dishes pointed, if it says so
     outside: int = 0  # how many sources its run found outside it
     run_bands: int = 0  # how many bands that run had
+    pointings: int = 0  # how many, if it is a mosaic
 
     def plane(self, phase_centre: Direction | None) -> TangentPlane | None:
         if phase_centre is None or self.centre.separation(phase_centre) <= SAME_PIXEL * self.cell:
@@ -97,9 +108,20 @@ class SkyModel:
     phase_centre: Direction | None = None  # of the data that it predicts; by default its own
     outside: tuple[SkyPatch, ...] = ()  # sources beyond its images
     outside_files: tuple[Path, ...] = ()
+    mosaic: "Mosaic | None" = None
+    pointed: "Pointed | None" = None  # which of its pointings it predicts
 
-    def for_data_at(self, phase_centre: Direction) -> "SkyModel":
-        return replace(self, phase_centre=phase_centre)
+    def for_data(
+        self, phase_centre: Direction, aim: Direction, diameters: Callable[[], Sequence[float]]
+    ) -> "SkyModel":
+        """Only a mosaic needs the data's `aim`, and calls for their dishes' `diameters`."""
+        if not self.mosaic:
+            return replace(self, phase_centre=phase_centre)
+        from mrop_plugin.products.pointed_model import Pointed
+
+        pointed = Pointed.of(self.mosaic, aim, diameters())
+        warnings = (*self.warnings, *[_MIXED] * (pointed.is_mixed and _MIXED not in self.warnings))
+        return replace(self, phase_centre=phase_centre, pointed=pointed, warnings=warnings)
 
     def band_of(self, frequencies: np.ndarray) -> np.ndarray:
         """For each frequency, the band that holds it, or else the one with the nearest edge."""
@@ -118,6 +140,8 @@ class SkyModel:
         They may have an rms `error` of so many Jy, if that is quicker.
         """
         centre = self.phase_centre or self.bands[0].centre
+        if self.mosaic:
+            return patch_visibilities(_patches(self), centre, uvw, frequencies, threads)
         values = patch_visibilities(self.outside, centre, uvw, frequencies, threads)
         for model, factors in self._spectra(frequencies, orthogonal=bool(error)):
             channels = np.flatnonzero(factors)
@@ -140,6 +164,15 @@ class SkyModel:
         """The band that holds it, or the nearest."""
         return self.bands[int(self.band_of(np.array([frequency]))[0])]
 
+    def apparent(self, frequency: float) -> np.ndarray:
+        """The pixels of the band at that `frequency`, as the data's dishes saw them."""
+        pixels = self.at(frequency).pixels
+        if not self.pointed:
+            return pixels
+        seen, box = np.zeros_like(pixels), self.pointed.box
+        seen[box] = pixels[box] * self.pointed.factors([frequency])[0]
+        return seen
+
     def _spectra(
         self, frequencies: np.ndarray, orthogonal: bool
     ) -> Iterable[tuple[BandModel, np.ndarray]]:
@@ -158,6 +191,23 @@ class SkyModel:
             )
         owners = self.band_of(frequencies)
         return [(band, owners == number) for number, band in enumerate(self.bands)]
+
+
+@lru_cache(maxsize=4)
+def _patches(sky: SkyModel) -> list[SkyPatch]:
+    """Of a mosaic, for one pointing. Only the latest few are kept, since there may be hundreds."""
+    assert sky.pointed is not None
+    box, terms = sky.pointed.box, sky.terms
+
+    def at(frequency: float) -> np.ndarray:
+        if not terms:
+            return sky.at(frequency).pixels[box]
+        log = np.float32(_logs(terms[0], np.array(frequency)))
+        return summed(term.pixels[box] * log**power for power, term in enumerate(terms))
+
+    edges = [(b.frequency - b.bandwidth / 2, b.frequency + b.bandwidth / 2) for b in sky.bands]
+    knots = len(terms) if len(edges) == 1 else min(len(terms), _KNOTS_A_BAND)
+    return sky.pointed.patches([(max(low, 1.0), high) for low, high in edges], max(knots, 1), at)
 
 
 def _root_power(pixels: np.ndarray) -> float:
@@ -203,7 +253,19 @@ def _plane_of(bands: list[BandModel], warnings: list[str]) -> SkyModel:
         if high.frequency - low.frequency < max(low.bandwidth, high.bandwidth) / 2:
             warnings.append(f"The bands of {low.path} and {high.path} overlap: are they one run's?")
     terms, doubts = _terms(bands)
-    return _with_outside(SkyModel(tuple(bands), (*warnings, *doubts), terms))
+    sky = SkyModel(tuple(bands), (*warnings, *doubts), terms, mosaic=_mosaic(bands))
+    return _with_outside(sky)
+
+
+def _mosaic(bands: Sequence[BandModel]) -> "Mosaic | None":
+    if not any(band.pointings for band in bands):
+        return None
+    first = bands[0]
+    if len({(b.pointings, b.pixels.shape, b.cell, b.centre) for b in bands}) > 1:
+        raise DataError(f"{first.path} and the other bands are not of one mosaic: give one run's.")
+    from mrop_plugin.products.mosaic_table import read_pointings
+
+    return read_pointings(first.path, first.centre, first.pixels.shape, first.cell)
 
 
 def _with_outside(sky: SkyModel) -> SkyModel:
@@ -289,10 +351,10 @@ def _band(path: Path, image: FitsImage) -> BandModel:
     where = [header.get(name) for name in POINTING_CARDS]
     known = all(isinstance(degrees, float) and abs(degrees) <= 360 for degrees in where)
     aim = Direction(math.radians(where[0]), math.radians(where[1]), centre.frame) if known else None
-    counts = (header.get(name) for name in (OUTSIDE_CARD, BANDS_CARD))
-    outside, bands = (count if isinstance(count, int) else 0 for count in counts)
+    counts = (header.get(name) for name in (OUTSIDE_CARD, BANDS_CARD, MOSAIC_CARD))
+    outside, bands, pointings = (count if isinstance(count, int) else 0 for count in counts)
     axes = cell, centre, frequency, abs(bandwidth)
-    return BandModel(path, pixels, *axes, *about, aim, outside, bands)
+    return BandModel(path, pixels, *axes, *about, aim, outside, bands, pointings)
 
 
 def _centre(path: Path, header: "Header") -> Direction:

@@ -18,8 +18,8 @@ from mrop_plugin.core.text import named
 TERMS_CARD, BANDS_CARD, PLANES_CARD = "NTERMS", "NBANDS", "PLANES"
 #: The card of a run that took another model out first.
 SUBTRACTED_CARD = "SUBTRACT"
-#: The card that counts a run's sources outside the image; and those of the dishes' pointing.
-OUTSIDE_CARD = "NOUTSIDE"
+#: The cards that count a run's sources outside the image; and a mosaic's pointings.
+OUTSIDE_CARD, MOSAIC_CARD = "NOUTSIDE", "NPOINTNG"
 POINTING_CARDS = "OBSRA", "OBSDEC"
 #: A model's prefix, its band and its plane's letter.
 NAME = re.compile(r"^(.*?)(-\d{4}|-MFS)?(-[IQUV])?-model\.fits$", re.DOTALL)

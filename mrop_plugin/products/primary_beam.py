@@ -24,7 +24,7 @@ _APERTURE_ARRAY = re.compile(r"LOFAR|AARTFAAC|NENUFAR|MWA|LWA|PAPER|21CMA|AAVS|E
 _EVLA_START = 55197 * 86400.0  # 1 January 2010, in MS seconds
 # Dishes are of one kind if their diameters differ by under this factor, and their pointings are
 # one if they differ by under so many radians.
-_SAME_DISH, _SAME_POINTING = 1.02, 5e-6
+SAME_DISH, _SAME_POINTING = 1.02, 5e-6
 _REMEDY = "give --primary-beam a FITS image of the beam"
 
 # `beam_image` evaluates the beam at this many knots a side, which resolves a field of four beams.
@@ -77,7 +77,7 @@ def dish_beams(
         )
     kinds = Counter[float]()
     for size in sorted(size for size in diameters if 0 < size < math.inf) or [0.0]:
-        kinds[next((kind for kind in kinds if size < _SAME_DISH * kind), size)] += 1
+        kinds[next((kind for kind in kinds if size < SAME_DISH * kind), size)] += 1
     return [
         (
             replace(_dish_beam(label, size, low, high, start_time), windows=windows),
@@ -95,7 +95,7 @@ def mean_beam(parts: Sequence[tuple[dishes.DishBeam, float]]) -> PrimaryBeam:
     warnings = [*dict.fromkeys(text for beam in beams for text in beam.warnings)]
     rough = "The mean of their beams serves for all, so fluxes away from the centre are rough."
     sizes = sorted({beam.diameter for beam in beams} - {0})
-    if sizes and sizes[-1] > _SAME_DISH * sizes[0]:
+    if sizes and sizes[-1] > SAME_DISH * sizes[0]:
         warnings.append(f"The dishes are {sizes[0]:g} to {sizes[-1]:g} m wide. {rough}")
     if any(math.dist(beam.pointing, beams[0].pointing) > _SAME_POINTING for beam in beams):
         warnings.append(f"The data are from more than one pointing. {rough}")

@@ -32,7 +32,7 @@ def export(
     Stokes planes. Each visibility is the model's visibility plus its bin's share of what the model
     leaves.
     """
-    from mrop_plugin.archive.contents import read_contents
+    from mrop_plugin.archive.contents import read_pointings
     from mrop_plugin.exporting.run import Wanted, export_archive
     from mrop_plugin.io.ms.selection import Selection
     from mrop_plugin.runtime.start import local_workers
@@ -40,5 +40,5 @@ def export(
     workers = local_workers(machine.threads, machine.memory)
     models = as_paths(model or []), as_paths(subtract or [])
     wanted = Wanted(*models, as_path(gains) if gains else None, Selection.of(chosen))
-    contents = read_contents(as_path(archive), skip_damaged)
-    return export_archive(contents, as_path(out), wanted, workers, overwrite)
+    pointings = read_pointings(as_path(archive), skip_damaged)
+    return export_archive(pointings, as_path(out), wanted, workers, overwrite)

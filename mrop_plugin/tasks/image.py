@@ -14,7 +14,7 @@ from mrop_plugin.runtime.threads import usable_cores
 
 @command_with_groups()
 def image(
-    inputs: Annotated[Paths, "Archives of one field, or Measurement Sets."],
+    inputs: Annotated[Paths, "Archives of one field or mosaic, or Measurement Sets."],
     *,
     asked: ImageOptions,
     solver: SolverOptions,
@@ -28,7 +28,8 @@ def image(
     for compression. An archive takes another --size and --cell, and if it is not projected other
     --weighting, --robust, --taper and --uvrange; the default of each is then the archive's own.
     --antenna, --timerange, --scan and --spw then drop its bins.
-    Several archives make one image, each weighted by its noise.
+    Several archives make one image, each weighted by its noise. If their centres differ they
+    are a mosaic, for which --size and --centre default to the whole of it.
     """
     # First of all, so that Matplotlib loads there while numba loads here.
     with painter(1 if asked.no_picture else machine.threads or usable_cores()) as paint:

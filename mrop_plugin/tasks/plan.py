@@ -15,12 +15,12 @@ def plan(ms: MeasurementSets, *, choices: ArchiveOptions, machine: MachineOption
     takes. The recommendation is the smallest archive with a noise factor of at most 1.05, or
     --max-noise, and enough measurements. Projections that are larger than `averaged` are left out.
     """
-    from mrop_plugin.compression.planning import forecast
+    from mrop_plugin.compression.planning import forecast_whole
     from mrop_plugin.compression.recipe import Recipe
-    from mrop_plugin.io.ms.dataset import open_dataset
+    from mrop_plugin.io.ms.dataset import open_pointings
     from mrop_plugin.runtime.start import start_workers
 
     recipe = Recipe.of(choices)
     with start_workers(**vars(machine)) as workers:
-        dataset = open_dataset(as_paths(ms), recipe.selection, recipe.stokes, bool(recipe.clip))
-        return forecast(dataset, recipe, workers)
+        pointings = open_pointings(as_paths(ms), recipe.selection, recipe.stokes, bool(recipe.clip))
+        return forecast_whole(pointings, recipe, workers)

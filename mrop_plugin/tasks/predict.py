@@ -1,9 +1,10 @@
 """`mrop predict`: a model's visibilities, into a column of a Measurement Set."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from mrop_plugin.core.files import PathLike, Paths, as_path, as_paths
 from mrop_plugin.options import shared
@@ -57,47 +58,59 @@ def predict(
 
     If `image` gave the model a spectrum, each channel has its own flux. Else it takes the band that
     holds it, or the nearest. Every correlation is written, and a Stokes plane with no model is
-    zero. Rows of other fields keep their values, or are zero in a new column.
+    zero. Rows of other fields keep their values, or are zero in a new column. A mosaic's model
+    is seen through each field's own beam.
     """
+    import numpy as np
+
     from mrop_plugin.core.stokes import held_by
     from mrop_plugin.core.text import named
-    from mrop_plugin.io.ms.centres import require_model_centre
+    from mrop_plugin.exporting.models import require_model
     from mrop_plugin.io.ms.columns import check_column, write_column
     from mrop_plugin.io.ms.leftovers import clear_leftovers
     from mrop_plugin.io.ms.metadata import has_virtual_model
-    from mrop_plugin.io.ms.target import open_target
+    from mrop_plugin.io.ms.target import field_diameters, open_target
     from mrop_plugin.products.model import read_model
     from mrop_plugin.runtime.threads import usable_cores
 
     skies = read_model(as_paths(model))
     bands, stokes = [band for sky in skies.values() for band in sky.bands], "".join(skies)
-    target = open_target(as_path(ms), "" if field is None else str(field).strip(), stokes)
-    for band, pointing in product(bands, target.pointings):
+    mosaic = any(sky.mosaic for sky in skies.values())
+    target = open_target(as_path(ms), "" if field is None else str(field).strip(), stokes, mosaic)
+    by_field = {}
+    for pointing in target.pointings:
+        where = pointing.centre, pointing.aim, partial(field_diameters, target, pointing.field)
+        by_field[pointing.field] = {plane: sky.for_data(*where) for plane, sky in skies.items()}
         data = f"field {pointing.field} of {target.path}"
         remedy = "give a model of this field, or choose another --field"
-        require_model_centre(band, data, pointing.centre, [pointing.aim], remedy)
+        for sky in by_field[pointing.field].values():
+            require_model(sky, data, pointing.centre, [pointing.aim], remedy)
     created = check_column(target, str(column), overwrite)
     warnings = [
-        *(text for sky in skies.values() for text in sky.warnings),
+        *dict.fromkeys(
+            w for seen in by_field.values() for sky in seen.values() for w in sky.warnings
+        ),
         *clear_leftovers(target),
     ]
     held = held_by(name for setup in target.used.values() for name in setup.correlations)
     if unseen := named(plane for plane in stokes if plane not in held):
         warnings.append(f"{target.path} has no correlation that holds Stokes {unseen}.")
     warnings += ["The model has no Stokes I, which is written as zero."] * ("I" not in stokes)
-    fields, centre = [each.field for each in target.pointings], target.pointings[0].centre
-    if column == "MODEL_DATA" and has_virtual_model(target.path, fields):
+    if column == "MODEL_DATA" and has_virtual_model(target.path, by_field):
         warnings.append(
             f"{target.path} also has a virtual model of this field, which CASA uses in place of "
             "MODEL_DATA: remove it with CASA's delmod(otf=True, scr=False)."
         )
-    seen = {plane: skies[plane].for_data_at(centre) for plane in stokes if plane in held}
     cores = threads or usable_cores()
-    write_column(
-        target,
-        column,
-        lambda uvw, hz: {p: sky.visibilities(uvw, hz, cores) for p, sky in seen.items()},
-    )
+
+    def predicted(uvw: "np.ndarray", hertz: "np.ndarray", fields: "np.ndarray") -> dict[str, Any]:
+        planes = {p: np.empty((len(uvw), len(hertz)), "c8") for p in stokes if p in held}
+        for number, (plane, values) in product(np.unique(fields).tolist(), planes.items()):
+            rows = fields == number
+            values[rows] = by_field[number][plane].visibilities(uvw[rows], hertz, cores)
+        return planes
+
+    write_column(target, column, predicted)
     return PredictResult(
         path=target.path,
         column=column,

@@ -15,7 +15,7 @@ from mrop_plugin.runtime.threads import usable_cores
 
 @command_with_groups(without=("dirty_only", "subtract"))
 def selfcal(
-    inputs: Annotated[Paths, "Archives of one field, or Measurement Sets."],
+    inputs: Annotated[Paths, "Archives of one field or mosaic, or Measurement Sets."],
     *,
     asked: ImageOptions,
     model: Annotated[

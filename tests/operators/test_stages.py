@@ -11,6 +11,7 @@ from mrop_plugin import SensingModel, WGridder, Windows
 from mrop_plugin.core.geometry import Direction
 from mrop_plugin.core.tangent_plane import TangentPlane
 from mrop_plugin.operators.stages.average import Average
+from mrop_plugin.operators.stages.beam import ThroughBeam
 from mrop_plugin.operators.stages.degrid import Degrid
 from mrop_plugin.operators.stages.factor import Factor
 from mrop_plugin.operators.stages.gains import ApplyGains
@@ -77,7 +78,11 @@ def each_stage():
     yield "centre", case(moved, fringes, IMAGE)
 
     beam, weights = RANDOM.random(IMAGE), RANDOM.random(BINS)
-    yield "beam", case(Factor(beam), np.diag(beam.ravel()), IMAGE)
+    yield "factor", case(Factor(beam), np.diag(beam.ravel()), IMAGE)
+    to_knots, beams, from_knots = (RANDOM.random(s) for s in ((2, 3), (2, *IMAGE), (2, 2)))
+    mixes = [np.kron(mix, np.eye(beam.size)) for mix in (from_knots, to_knots)]
+    through = mixes[0] @ np.diag(beams.ravel()) @ mixes[1]
+    yield "beam", case(ThroughBeam(to_knots, beams, from_knots), through, (3, *IMAGE))
     yield "reweight", case(Factor(weights), np.diag(weights), (BINS,))
 
     table = complex_normal(5, 4, CHANNELS)
@@ -95,7 +100,7 @@ def each_stage():
 
 
 CASES = dict(each_stage())
-STAGES = "project", "reweight", "average", "gains", "centre", "beam"
+STAGES = "project", "reweight", "average", "gains", "centre", "factor"
 CASES["chain"] = chained(*(CASES[name] for name in STAGES))
 
 OWN_TERMS, SLOPE, DEGRID = RANDOM.normal(size=(2, 3)), RANDOM.normal(size=CHANNELS), CASES["degrid"]
@@ -108,14 +113,14 @@ CASES["spectrum"] = case(
 
 
 def as_the_product_chains_them():
-    """With a beam, a centre of its own, two spectral terms and gains."""
+    """With a centre of its own, two spectral terms and gains."""
     moved, gains, labels = CASES["centre"], CASES["gains"], np.where(SEEN.flag, -1, LABELS)
     points = UvPoints(
         SEEN.uvw, SEEN.frequencies, labels, WEIGHTS, [None, SLOPE], gains=gains.operator
     )
     gridders = dict.fromkeys((0, 1), DEGRID.operator.gridder)
-    patch = Patch(gridders, PLANE, CASES["beam"].operator.factors)
-    sky = moved.matrix @ CASES["beam"].matrix
+    patch = Patch(gridders, PLANE)
+    sky = moved.matrix
     matrix = CASES["average"].matrix @ gains.matrix @ np.hstack([sky, SLOPED @ sky])
     return case(points.chain(patch, BINS, threads=1), matrix, (2, *IMAGE))
 

@@ -95,7 +95,8 @@ def draw_sample(problem: JointBands, bands: Sequence[ArchiveBand], sky: np.ndarr
         lengths = np.sort(np.linalg.norm(band.opened.partitions[0].load(0).uvw, axis=1))
         draw = partial(_of_a_chunk, lengths=lengths, part=part)
         drawn = band.operator.compare(lambda chunk: chunk.forward(patch, terms), draw)[0]
-        return [sample.towards(band.plane) if band.plane else sample for sample in drawn]
+        plane = band.placement.plane
+        return [sample.towards(plane) if plane else sample for sample in drawn]
 
     each = zip(problem.shares, problem.each(of, bands), strict=True)
     whole = _joined([_scaled(sample, share) for share, drawn in each for sample in drawn])

@@ -80,11 +80,12 @@ def require_one_centre(pointings: Sequence[Pointing]) -> None:
         for pointing in pointings
     ):
         raise DataError("The sets mix B1950 with J2000 coordinates: rephase them all to J2000.")
+    still = not any(pointing.motion for pointing in pointings)
     for other in pointings:
         if not same_centre(first.centre, other.centre) or other.motion != first.motion:
             raise DataError(
                 f"The phase centres differ ({'; '.join(map(str, pointings))}): choose one with "
-                "--field, compress the sets apart, or rephase them to one centre."
+                "--field" + ", or make a mosaic of them with --field '*'" * still + "."
             )
 
 

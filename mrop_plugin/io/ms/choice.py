@@ -71,7 +71,7 @@ def select(file: File, selection: Selection) -> RowRanges:
     if not selection.field and len(set(fields.values())) > 1:
         raise DataError(
             f"{file.path} holds {len(fields)} fields ({field_list(fields)}): "
-            "choose one with --field."
+            "choose one with --field, or make a mosaic of them with --field '*'."
         )
     return runs
 

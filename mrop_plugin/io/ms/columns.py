@@ -32,8 +32,8 @@ _BLOCK_VALUES = 2**24
 _BLOCK_ROWS = 2**19
 _TILE_VALUES = 2**15
 
-# From UVW (row, 3) and frequencies (channel,) to each Stokes plane's (row, channel).
-Predictor = Callable[[np.ndarray, np.ndarray], Mapping[str, np.ndarray]]
+# From UVW (row, 3), frequencies (channel,) and fields (row,) to each Stokes plane's (row, channel).
+Predictor = Callable[[np.ndarray, np.ndarray, np.ndarray], Mapping[str, np.ndarray]]
 
 
 def check_column(target: Target, column: str, overwrite: bool) -> bool:
@@ -181,7 +181,7 @@ def _fill(
             lit = chosen[rows]
             if description in target.used and lit.any():
                 model = cells if lit.all() else cells[lit]
-                planes = predictor(uvw[rows[lit]], setup.frequencies)
+                planes = predictor(uvw[rows[lit]], setup.frequencies, fields[rows[lit]])
                 as_correlations(planes, model, setup.correlations)
                 if model is not cells:
                     cells[lit] = model

@@ -1,4 +1,4 @@
-"""Writing a new Measurement Set (version 2) with one field."""
+"""Writing a new Measurement Set (version 2)."""
 
 import math
 import shutil
@@ -22,7 +22,7 @@ _TILE_SAMPLES = 2**15
 class Rows(NamedTuple):
     """`data` is (row, channel, hand); `flags` and `weights` too, or (row, channel) for all hands.
 
-    They are of one `window`, by rising time.
+    They are of one `window` and one `field`, by rising time.
     """
 
     time: np.ndarray
@@ -33,6 +33,15 @@ class Rows(NamedTuple):
     flags: np.ndarray
     weights: np.ndarray
     window: int = 0
+    field: int = 0
+
+    @property
+    def columns(self) -> tuple[np.ndarray, ...]:
+        """Its arrays, each of which has the rows first."""
+        return self[:-2]
+
+    def with_columns(self, columns: Iterable[np.ndarray]) -> "Rows":
+        return Rows._make([*columns, self.window, self.field])
 
 
 def require_space(path: Path, needed_bytes: int, remedy: str) -> None:
@@ -96,9 +105,16 @@ def _closed_or_dropped(main: tables.table) -> Iterator[None]:
 
 
 # The incremental storage manager repeats a value until it is given another.
-_ZEROS = ("ARRAY_ID", "FEED1", "FEED2", "FIELD_ID")
+_ZEROS = ("ARRAY_ID", "FEED1", "FEED2")
 _CONSTANTS = dict.fromkeys(_ZEROS, 0) | {"PROCESSOR_ID": -1, "STATE_ID": -1}
-_SELDOM_CHANGED = ("DATA_DESC_ID", "SCAN_NUMBER", "OBSERVATION_ID", "EXPOSURE", "INTERVAL")
+_SELDOM_CHANGED = (
+    "FIELD_ID",
+    "DATA_DESC_ID",
+    "SCAN_NUMBER",
+    "OBSERVATION_ID",
+    "EXPOSURE",
+    "INTERVAL",
+)
 _SPECTRA = "WEIGHT_SPECTRUM", "SIGMA_SPECTRUM"
 
 
@@ -150,7 +166,7 @@ def _append(main: tables.table, rows: Rows, header: Header, spectra: int) -> Non
     periods = header.periods_at(rows.time)
     for row in np.flatnonzero(np.r_[True, np.diff(periods).any(axis=0)]):
         interval, scan, observation = periods[:, row].tolist()
-        values = rows.window, int(scan), int(observation), interval, interval
+        values = rows.field, rows.window, int(scan), int(observation), interval, interval
         for name, value in (*_CONSTANTS.items(), *zip(_SELDOM_CHANGED, values, strict=True)):
             main.putcell(name, start + int(row), value)
     flags, weights = (

@@ -21,7 +21,7 @@ from mrop_plugin.core.units import format_angle
 from mrop_plugin.core.warnings import MOVING_CENTRE
 from mrop_plugin.io.antenna_selection import chosen_baselines
 from mrop_plugin.io.ms import exports, metadata
-from mrop_plugin.io.ms.centres import Pointing, read_pointing, require_one_centre
+from mrop_plugin.io.ms.centres import Pointing, read_pointing, require_one_centre, same_centre
 from mrop_plugin.io.ms.choice import (
     File,
     antenna_table,
@@ -164,6 +164,27 @@ def open_dataset(
     Without `check_data` the data column is not touched, and may be empty or absent. Without
     `check_items` an item of the selection may match nothing, as in some archives' it does.
     """
+    chosen, warnings = _chosen(paths, selection, check_items)
+    columns = dict.fromkeys(paths, selection.data_column)
+    return dataset_of(chosen, columns, selection, stokes, warnings, check_data)
+
+
+def open_pointings(
+    paths: Sequence[Path], selection: Selection, stokes: str, check_data: bool = True
+) -> list[Dataset]:
+    """As `open_dataset`, but with one for each phase centre among the fields that --field names."""
+    chosen, warnings = _chosen(paths, selection, True)
+    groups, columns = [chosen], dict.fromkeys(paths, selection.data_column)
+    if selection.field:
+        groups = _by_centre(chosen)
+    return [
+        dataset_of(group, columns, selection, stokes, [*warnings], check_data) for group in groups
+    ]
+
+
+def _chosen(
+    paths: Sequence[Path], selection: Selection, check_items: bool
+) -> tuple[list[tuple[File, RowRanges]], list[str]]:
     files = open_files(paths)
     if check_items:
         check_terms(files, selection)
@@ -172,9 +193,23 @@ def open_dataset(
     if not chosen:
         raise DataError(f"The selection leaves no rows. {contents(files)} Choose among those.")
     selected = [file.path for file, _ in chosen]
-    warnings = [f"The selection leaves nothing of {p}." for p in paths if p not in selected]
-    columns = dict.fromkeys(paths, selection.data_column)
-    return dataset_of(chosen, columns, selection, stokes, warnings, check_data)
+    return chosen, [f"The selection leaves nothing of {p}." for p in paths if p not in selected]
+
+
+def _by_centre(chosen: list[tuple[File, RowRanges]]) -> list[list[tuple[File, RowRanges]]]:
+    """Fields that move, or that mix frames, make no mosaic, and so are left as one group."""
+    fields = [(n, int(f)) for n, (_, runs) in enumerate(chosen) for f in np.unique(runs.field)]
+    pointings = [read_pointing(chosen[n][0].path, f, chosen[n][0].fields[f]) for n, f in fields]
+    if any(p.motion for p in pointings) or len({p.centre.frame == "B1950" for p in pointings}) > 1:
+        return [chosen]
+    groups: dict[Direction, dict[int, list[int]]] = {}
+    for (number, field), pointing in zip(fields, pointings, strict=True):
+        centre = next((c for c in groups if same_centre(c, pointing.centre)), pointing.centre)
+        groups.setdefault(centre, {}).setdefault(number, []).append(field)
+    return [
+        [(chosen[n][0], chosen[n][1][np.isin(chosen[n][1].field, own)]) for n, own in group.items()]
+        for group in groups.values()
+    ]
 
 
 def dataset_of(

@@ -13,6 +13,7 @@ import numpy as np
 from mrop_plugin.core.errors import DataError
 from mrop_plugin.io.details import MOST_ROWS, Channels, Details, Period, Subtables, packed_column
 from mrop_plugin.io.ms.dataset import Dataset
+from mrop_plugin.io.ms.index import RowRanges
 from mrop_plugin.io.ms.table import Table, open_table
 
 # Correlators give each integration an interval of its own. Those within this part are one.
@@ -32,17 +33,19 @@ def read_details(dataset: Dataset) -> Details:
 
 def read_diameters(dataset: Dataset) -> list[float]:
     """In metres, of the dishes that some rows use. A set's table may list a whole observatory's."""
-    found: list[float] = []
-    for source, runs in zip(dataset.sources, dataset.runs, strict=True):
-        with open_table(source.location, "ANTENNA") as table:
-            if "DISH_DIAMETER" not in table.columns:
-                continue
-            diameters = table.column("DISH_DIAMETER")
-        with open_table(source.location) as main:
-            rows = runs[:: 1 + len(runs) // _TELLING_ROWS].rows()[0]
-            used = np.union1d(main.take("ANTENNA1", rows), main.take("ANTENNA2", rows))
-        found += diameters[used[(used >= 0) & (used < len(diameters))]].tolist()
-    return found
+    pairs = zip(dataset.sources, dataset.runs, strict=True)
+    return [size for source, runs in pairs for size in diameters_in(source.location, runs)]
+
+
+def diameters_in(path: Path, runs: RowRanges) -> list[float]:
+    with open_table(path, "ANTENNA") as table:
+        if "DISH_DIAMETER" not in table.columns:
+            return []
+        diameters = table.column("DISH_DIAMETER")
+    with open_table(path) as main:
+        rows = runs[:: 1 + len(runs) // _TELLING_ROWS].rows()[0]
+        used = np.union1d(main.take("ANTENNA1", rows), main.take("ANTENNA2", rows))
+    return diameters[used[(used >= 0) & (used < len(diameters))]].tolist()
 
 
 def read_fingerprints(dataset: Dataset) -> tuple[str, ...]:

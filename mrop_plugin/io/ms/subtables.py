@@ -44,6 +44,7 @@ class Header:
     #: By subtable: cells for each of its rows, which take the place of those that would be made
     carried: Mapping[str, Sequence[Mapping[str, Any]]] = dataclasses.field(default_factory=dict)
     keywords: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # of the main table
+    other_fields: Sequence[tuple[str, Direction]] = ()  # the names and centres of a mosaic's
 
     def periods_at(self, times: np.ndarray) -> np.ndarray:
         """(3, time) their intervals, scans and observations."""
@@ -56,7 +57,7 @@ def write_subtables(path: Path, header: Header, spans: np.ndarray) -> None:
     dishes = header.dishes or [Antenna(number) for number in range(len(header.antennas))]
     antennas = zip(header.antennas, header.positions, header.diameters, dishes, strict=True)
     centre, ends = header.centre, np.array([spans.min(), spans.max()])
-    pointing = dict.fromkeys(_DIRECTIONS, np.array([[centre.ra, centre.dec]]))
+    fields = (header.field, centre), *header.other_fields
     hands = {
         "NUM_CORR": len(header.hands),
         "CORR_TYPE": np.array([CORRELATIONS.index(hand) + 1 for hand in header.hands], np.int32),
@@ -69,7 +70,7 @@ def write_subtables(path: Path, header: Header, spans: np.ndarray) -> None:
         "SPECTRAL_WINDOW": [_window(window, header.spectral_frame) for window in header.windows],
         "POLARIZATION": [hands],
         "DATA_DESCRIPTION": [{"SPECTRAL_WINDOW_ID": n} for n in range(len(header.windows))],
-        "FIELD": [{"NAME": header.field, "TIME": ends[0], "SOURCE_ID": -1, **pointing}],
+        "FIELD": [_field(*field, ends[0]) for field in fields],
         "OBSERVATION": [observed | {"TIME_RANGE": span} for span in spans],
         "HISTORY": [_note(line, header.project, ends[1]) for line in header.history],
     }
@@ -83,6 +84,11 @@ def write_subtables(path: Path, header: Header, spans: np.ndarray) -> None:
         with tables.table(str(path / name), readonly=False, ack=False) as table:
             for column in framed[name]:
                 table.putcolkeyword(column, "MEASINFO", {"type": "direction", "Ref": centre.frame})
+
+
+def _field(name: str, centre: Direction, time: float) -> dict[str, Any]:
+    pointing = dict.fromkeys(_DIRECTIONS, np.array([[centre.ra, centre.dec]]))
+    return {"NAME": name, "TIME": time, "SOURCE_ID": -1, **pointing}
 
 
 def _source(centre: Direction) -> dict[str, Any]:

@@ -12,8 +12,9 @@ from mrop_plugin.core.text import named
 from mrop_plugin.io.ms import metadata
 from mrop_plugin.io.ms.centres import Pointing, read_pointing, require_one_centre
 from mrop_plugin.io.ms.choice import field_list, open_file
+from mrop_plugin.io.ms.describing import diameters_in
 from mrop_plugin.io.ms.feeds import check_feeds
-from mrop_plugin.io.ms.index import read_runs
+from mrop_plugin.io.ms.index import RowRanges, read_runs
 from mrop_plugin.io.ms.parts import Part, read_parts
 from mrop_plugin.io.ms.selection import choose_fields
 
@@ -27,13 +28,17 @@ class Target:
     setups: dict[int, metadata.Setup]
     rows: dict[int, int]
     used: dict[int, metadata.Setup]  # those that the model shows in
-    pointings: list[Pointing]  # which share one centre
+    pointings: list[Pointing]
     field: str
     visibilities: int
+    runs: RowRanges
 
 
-def open_target(path: Path, field: str, stokes: str) -> Target:
-    """Choose the field, and refuse a set that could hold nothing of a model with those planes."""
+def open_target(path: Path, field: str, stokes: str, mosaic: bool = False) -> Target:
+    """Choose the field, and refuse a set that could hold nothing of a model with those planes.
+
+    For a `mosaic`, the fields may have several centres.
+    """
     file = open_file(path)
     runs, present, setups = file.runs, file.fields, dict(file.setups)
     listed = field_list(present)
@@ -41,7 +46,8 @@ def open_target(path: Path, field: str, stokes: str) -> Target:
     if not fields:
         raise DataError(f"{path} has no rows for --field {field}: choose among {listed}.")
     if not field and len(set(present.values())) > 1:
-        raise DataError(f"{path} holds {len(present)} fields ({listed}): choose one with --field.")
+        remedy = "choose them with --field, such as '*'" if mosaic else "choose one with --field"
+        raise DataError(f"{path} holds {len(present)} fields ({listed}): {remedy}.")
 
     chosen = runs[np.isin(runs.field, fields)]
     counts = np.bincount(chosen.description, chosen.length)
@@ -60,7 +66,8 @@ def open_target(path: Path, field: str, stokes: str) -> Target:
                 f"Window {setup.window} of {path} has no valid CHAN_FREQ: split out the others."
             )
     pointings = [read_pointing(path, number, present[number]) for number in fields]
-    require_one_centre(pointings)
+    if not mosaic:
+        require_one_centre(pointings)
     check_feeds(path, chosen, setups)
 
     parts, rows = read_parts(path), Counter[int]()
@@ -78,4 +85,10 @@ def open_target(path: Path, field: str, stokes: str) -> Target:
         pointings,
         present[fields[0]],
         sum(int(counts[d]) * len(setup.frequencies) for d, setup in used.items()),
+        chosen,
     )
+
+
+def field_diameters(target: Target, field: int) -> list[float]:
+    """In metres, of the dishes that some of that field's rows use."""
+    return diameters_in(target.path, target.runs[target.runs.field == field])

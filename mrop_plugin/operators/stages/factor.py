@@ -1,4 +1,4 @@
-"""A real factor for each pixel or each bin: the primary beam, and the imaging weights."""
+"""A real factor for each value, such as the imaging weights of the bins."""
 
 from dataclasses import dataclass
 
