@@ -22,7 +22,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
-REAL_SET = re.compile(r"\b(vla-3c\d+|meerkat-j1939|alma-antennae)\.ms\b")
+REAL_SET = re.compile(r"\b(vla-3c\d+|meerkat-j1939|alma-antennae|vla-ngc5921-hi)\.ms\b")
 # Such commands as `make test` and `pip install` must not be run from a test.
 COMMANDS = {"mrop", "ls", "mkdir", "cp", "mv", "rm"}
 

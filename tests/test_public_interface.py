@@ -28,6 +28,7 @@ PLANNING = """
     data_column field spw scan uvrange clip bands threads memory scheduler quantise max_interval
     stokes antenna timerange centre
 """
+CUBE = "cube frame rest_frequency"
 COMPRESSING = f"out {PLANNING} projections modulations normalise_batches overwrite"
 IMAGING = f"""
     {COMPRESSING} against resume reg_scale tolerance max_cycles minor_iterations prox_tolerance
@@ -36,8 +37,8 @@ IMAGING = f"""
 """
 # The positional parameters, and the keywords.
 PARAMETERS = {
-    "compress": ("ms", f"{COMPRESSING} resume"),
-    "image": ("inputs", f"{IMAGING} dirty_only subtract"),
+    "compress": ("ms", f"{COMPRESSING} {CUBE} resume"),
+    "image": ("inputs", f"{IMAGING} {CUBE} dirty_only subtract continuum"),
     "selfcal": ("inputs", f"{IMAGING} interval amplitude rounds model directions"),
     "check": (
         "inputs",
@@ -49,7 +50,7 @@ PARAMETERS = {
         "out model gains threads memory overwrite skip_damaged subtract spw scan antenna timerange",
     ),
     "info": ("archive", ""),
-    "plan": ("ms", PLANNING),
+    "plan": ("ms", f"{PLANNING} {CUBE}"),
     "predict": ("ms", "model column field threads overwrite"),
     "simulate": (
         "",
@@ -71,7 +72,8 @@ ARCHIVE_KEYS = """
     visibilities not_finite beyond_grid noise_factor corner_noise_factor bytes measurement_bytes
     coverage_bytes data_bytes compression size cell_arcsec weighting field telescope phase_centre
     sources columns selection bands zeros zero_uvw outliers clip quantise max_interval_s
-    shortest_interval_s stokes planes partitions resumed_partitions pointings
+    shortest_interval_s stokes planes partitions resumed_partitions pointings cube channels
+    spectral_frame
 """
 BAND_IMAGE_KEYS = """
     warnings paths frequency_hz flux_jy peak_jy residual_rms_jy expected_rms_jy against_rms_jy

@@ -37,6 +37,7 @@ class Origin:
     cross_hands_dropped: bool = False  # whether some that held data are not wholly kept
     fingerprints: tuple[str, ...] = ()  # one for each of the `paths`, which a copy shares
     centre: Direction | None = None  # their phase centre, if the data were moved from it
+    resampled: bool = False  # whether their channels were put in the observation's spectral frame
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,8 @@ class Metadata:
     stokes: str = "I"  # the planes that it keeps, in the order IQUV; `bands` are the first's
     planes: tuple[tuple[BandRecord, ...], ...] = ()  # the bands of each further plane
     subtables: tuple[Subtables, ...] = ()  # for each of the origin's paths
+    cube: bool = False  # whether each bin has one channel
+    rest_frequency: float | None = None  # Hz, if it was given
 
     @property
     def fov(self) -> FieldOfView:

@@ -39,8 +39,8 @@ def _of_settings(metadata: Metadata) -> Iterator[tuple[str, bool]]:
     yield "weight grid", 1 <= weighting.grid <= limits.MAX_WEIGHT_GRID
     yield "seed", metadata.seed >= 0
     yield "quantise", 0 <= metadata.quantise < _LARGEST
-    for name in ("max_interval", "shortest_interval"):
-        yield name, (seconds := getattr(metadata, name)) is None or seconds > 0
+    for name in ("max_interval", "shortest_interval", "rest_frequency"):
+        yield name, (value := getattr(metadata, name)) is None or value > 0
 
 
 def _of_observation(observation: Observation) -> Iterator[tuple[str, bool]]:

@@ -79,7 +79,7 @@ def _windows(archive: Contents, details: Details) -> list[Window]:
     found = [
         Window(*window) for tables in archive.metadata.subtables for window in tables.windows()
     ]
-    if found:
+    if found and not archive.metadata.origin.resampled:
         return found
     frequencies, (widths, owners) = all_frequencies(archive), details.by_channel()
     return [
@@ -97,7 +97,7 @@ def _guesses(archive: Contents, selection: Selection) -> Iterator[str]:
         )
     terms = parse_spw(selection.spw)
     by_hertz = all(t.text == "*" and all(part.physical for part in t.channels) for t in terms)
-    if not (by_hertz or metadata.subtables):
+    if not by_hertz and (metadata.origin.resampled or not metadata.subtables):
         yield (
             f"{archive.path.name} does not record the numbers of its windows and channels, so "
             "those that it holds are counted from 0 by rising frequency: a range such as "

@@ -188,6 +188,20 @@ cabs:
         info: 'Split the selected channels into this many sub-bands, each with its own measurements
           and image. Default: 1.'
         dtype: int
+      cube:
+        info: Keep every channel, averaging only in time. Each product of image is then one FITS cube.
+          An archive remembers it.
+        dtype: bool
+        default: false
+      frame:
+        info: 'Put a cube''s channels in this frame, for each time. Default: the set''s own.'
+        dtype: str
+        choices:
+        - lsrk
+        - bary
+      rest-frequency:
+        info: 'Of a cube''s line, such as 1420.405752MHz. Default: what the set''s SOURCE table says.'
+        dtype: str
       threads:
         info: 'Threads to use. Default: all usable cores.'
         dtype: int
@@ -333,6 +347,10 @@ cabs:
       terms:
         info: 'Terms of the sky''s spectrum, for all bands at once; 0 solves each band alone, as lines
           need. Default: 0 up to a fractional bandwidth of 10%, else as many as the sky needs.'
+        dtype: int
+      continuum:
+        info: Take a continuum of this polynomial order out of a cube, and write it as PREFIX-continuum-image.fits
+          and so on. It finds the channels that have no line.
         dtype: int
       primary-beam:
         info: auto for the telescope's own, or a FITS image. Also writes PREFIX-pb.fits and PREFIX-pbcor.fits,
@@ -502,6 +520,20 @@ cabs:
         info: 'Split the selected channels into this many sub-bands, each with its own measurements
           and image. Default: 1.'
         dtype: int
+      cube:
+        info: Keep every channel, averaging only in time. Each product of image is then one FITS cube.
+          An archive remembers it.
+        dtype: bool
+        default: false
+      frame:
+        info: 'Put a cube''s channels in this frame, for each time. Default: the set''s own.'
+        dtype: str
+        choices:
+        - lsrk
+        - bary
+      rest-frequency:
+        info: 'Of a cube''s line, such as 1420.405752MHz. Default: what the set''s SOURCE table says.'
+        dtype: str
       threads:
         info: 'Threads to use. Default: all usable cores.'
         dtype: int
@@ -745,6 +777,20 @@ cabs:
         info: 'Split the selected channels into this many sub-bands, each with its own measurements
           and image. Default: 1.'
         dtype: int
+      cube:
+        info: Keep every channel, averaging only in time. Each product of image is then one FITS cube.
+          An archive remembers it.
+        dtype: bool
+        default: false
+      frame:
+        info: 'Put a cube''s channels in this frame, for each time. Default: the set''s own.'
+        dtype: str
+        choices:
+        - lsrk
+        - bary
+      rest-frequency:
+        info: 'Of a cube''s line, such as 1420.405752MHz. Default: what the set''s SOURCE table says.'
+        dtype: str
       threads:
         info: 'Threads to use. Default: all usable cores.'
         dtype: int

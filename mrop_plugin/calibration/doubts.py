@@ -112,6 +112,14 @@ class Doubts:
         """Whether the peak outside is about as strong as what that `image` leaves of the data."""
         if not self._outside:
             return False
+        centre = self._imager.group.job.joined.metadata.observation.centre
+        later = [
+            new
+            for new in image.outside
+            if all(new.centre != old.centre for old in self._first.outside)
+        ]
+        if self._outside.is_among(later, centre):
+            return False
         most = self._misfit(image) - self._noise + min(self._noise_error, self._noise)
         power = self._outside.power
         return most > _GONE * power and power > _SIDELOBE * self._signal_left(image)

@@ -5,16 +5,19 @@ of the model's, and they then fit the data well, held out or not. It must be fou
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mrop_plugin.core.geometry import Direction
+from mrop_plugin.core.sky_patch import SkyPatch
 from mrop_plugin.core.tangent_plane import TangentPlane
 from mrop_plugin.core.units import format_angle
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.imaging.outside.looking import surroundings_of
 from mrop_plugin.imaging.outside.sample import draw_sample
+from mrop_plugin.imaging.outside.search import PATCH_SIZE
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,11 @@ class Outside:
             f"{centre.offset(self.east, self.north)} ({apart} from the centre, at a position "
             f"angle of {angle:.0f}°)"
         )
+
+    def is_among(self, patches: Sequence[SkyPatch], centre: Direction) -> bool:
+        """Whether one of those `patches` now models it."""
+        place = centre.offset(self.east, self.north)
+        return any(p.centre.separation(place) < p.cell * PATCH_SIZE / 2 for p in patches)
 
     def remedy(self, cell: float) -> str:
         size = 32 * math.ceil(2.2 * max(abs(self.east), abs(self.north)) / cell / 32)

@@ -21,8 +21,9 @@ from mrop_plugin.exporting.models import models_for
 from mrop_plugin.imaging.bands import Imaged, image_planes, images_of
 from mrop_plugin.imaging.group import Group
 from mrop_plugin.imaging.job import Job
+from mrop_plugin.imaging.job_maker import default_terms
 from mrop_plugin.imaging.result import ImageResult
-from mrop_plugin.imaging.run import Run, default_terms
+from mrop_plugin.imaging.run import Run
 from mrop_plugin.operators.unsolved import require_calibratable
 from mrop_plugin.products.gain_file import GainFile
 from mrop_plugin.products.model import SkyModel, read_model

@@ -12,6 +12,7 @@ from mrop_plugin.archive.described import time_span
 from mrop_plugin.checking.held import SAME_TIME
 from mrop_plugin.checking.result import Loss
 from mrop_plugin.core.errors import DataError
+from mrop_plugin.core.geometry import Direction
 from mrop_plugin.core.stokes import PLANES
 from mrop_plugin.core.text import named
 from mrop_plugin.core.units import format_times
@@ -30,6 +31,7 @@ from mrop_plugin.io.ms.exports import is_export
 from mrop_plugin.io.ms.index import RowRanges
 from mrop_plugin.io.ms.other_data import has_unflagged, other_columns
 from mrop_plugin.io.ms.selection import Selection
+from mrop_plugin.io.ms.spectral_frames import in_frame
 
 _MOST_NAMED = 6
 
@@ -62,8 +64,8 @@ def take_stock(
     mixed = [a for a in archives if a.model.keeps_bins() and not a.model.keeps_frequencies]
     losses += map(_not_comparable, mixed)
     each = {a: set(_places(a, chosen, selection.data_column)) for a in archives if a not in mixed}
-    # The sets are read once for each centre that --centre has moved them to.
-    moved = {a: a.metadata.origin.centre and a.metadata.observation.centre for a in each}
+    # The sets are read once for each centre and frame that they have been put in.
+    moved = {archive: _as_read(archive) for archive in each}
     alike = ({a: each[a] for a in each if moved[a] == to} for to in dict.fromkeys(moved.values()))
     groups = (group for some in alike for group in _linked(some))
     found = (_comparison(*group, dict(chosen), selection, stokes) for group in groups)
@@ -130,10 +132,21 @@ def _comparison(
     if not (archives := [a for a in archives if {*a.metadata.stokes} & {*planes}]):
         return None
     columns = {file.path: column for file, _, column in sorted(places, key=lambda place: place[2])}
-    dataset, metadata = dataset_of(chosen, columns, selection, planes, []), archives[0].metadata
-    if metadata.origin.centre:
-        dataset = dataset.rephased(metadata.observation.centre)
-    return Comparison(dataset, archives)
+    dataset = dataset_of(chosen, columns, selection, planes, [])
+    return Comparison(as_archived(dataset, archives[0]), archives)
+
+
+def as_archived(dataset: Dataset, archive: Contents) -> Dataset:
+    """With the centre and the frame that --centre and --frame gave that `archive`."""
+    centre, frame = _as_read(archive)
+    dataset = dataset.rephased(centre) if centre else dataset
+    return in_frame(dataset, frame) if frame else dataset
+
+
+def _as_read(archive: Contents) -> tuple[Direction | None, str | None]:
+    origin, observation = archive.metadata.origin, archive.metadata.observation
+    frame = observation.spectral_frame if origin.resampled else None
+    return observation.centre if origin.centre else None, frame
 
 
 def _unread(

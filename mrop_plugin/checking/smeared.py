@@ -13,7 +13,6 @@ from mrop_plugin.checking.peaks import AMONG_SIDELOBES, are_near
 from mrop_plugin.checking.result import Limit
 from mrop_plugin.checking.searches import Finding, Panel, Subject
 from mrop_plugin.core.block import Block
-from mrop_plugin.core.limits import MAX_BANDS
 from mrop_plugin.core.spectrum import WIDE
 from mrop_plugin.core.units import format_flux, format_frequencies, format_interval, format_times
 from mrop_plugin.runtime.threads import threaded_map
@@ -33,7 +32,11 @@ class Smeared:
 
     def __init__(self, subject: Subject, stokes: str) -> None:
         self._subject, self._stokes, workers = subject, stokes, subject.workers
-        channels, width = len(subject.frequencies), subject.contents.metadata.fov.width
+        self._cube = subject.contents.metadata.cube
+        channels, width = (
+            1 if self._cube else len(subject.frequencies),
+            subject.contents.metadata.fov.width,
+        )
         room, waiting = _IMAGES_SHARE * workers.memory / 4, _WAITING_SHARE * workers.memory
         calls = math.ceil(16 * subject.visibilities / waiting)
         pixels = min(subject.pixels / calls, room) / channels
@@ -54,7 +57,7 @@ class Smeared:
 
     def add(self, block: Block, held: Held) -> None:
         subject, coarse = self._subject, self._flares.coarse
-        if len(subject.frequencies) > 1:
+        if len(subject.frequencies) > 1 and not self._cube:
             self._lines.add(block.uvw, held.dropped, held.weights)
         weights = held.weights * coarse.holds(block.uvw, subject.frequencies)
         numbers = np.searchsorted(self._starts[1:], block.times, "right")[block.layer]
@@ -80,6 +83,11 @@ class Smeared:
         """A strong line also shows at times when its channels are flagged, and a flare likewise."""
         self._search_snapshots()
         frequencies, flares = self._subject.frequencies, self._series
+        if self._cube:
+            flares = flares and (flares.above(AMONG_SIDELOBES) if source_outside else flares)
+            yield Finding(Limit("line", "No line can be lost, since a cube keeps every channel."))
+            yield self._finding("transient", flares, self._flares)
+            return
         # A flat model errs at a band's edge by about this, for a spectral index of 1.
         slope = max(np.ptp(frequencies[b]) / frequencies[b].mean() for b in self._subject.bands) / 2
         slope = min(float(slope), WIDE / 2)
@@ -143,9 +151,8 @@ class Smeared:
         wide = frequencies[max(first - margin, 0) : last + margin + 1]
         spare = np.diff(frequencies).min() / 4
         some = format_frequencies(wide[0] - spare, wide[-1] + spare)
-        ways = [f"again with --bands {len(frequencies)}"] * (len(frequencies) <= MAX_BANDS)
-        second = f"a second archive with --spw {some} --bands {len(wide)}, and check both"
-        ways += [second] * (len(wide) < len(frequencies) or not ways)
+        second = f"a second archive with --spw {some} --cube, and check both"
+        ways = ["again with --cube", *[second] * (len(wide) < len(frequencies))]
         rest = f", at {format_frequencies(top.first, top.last)}"
         rest += f", and more within {spw}" * (span != (top.first, top.last))
         return "a line", rest, {"spw": spw, "remedy": f"To keep it, compress {', or '.join(ways)}."}

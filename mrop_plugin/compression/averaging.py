@@ -131,23 +131,22 @@ class Averager:
             Writer(hidden) as writer,
             closing(DiskCache(path, self.spare_bytes)) as disk_cache,
         ):
-            planes = [
-                [
-                    _Partition(self, plane, n, number, disk_cache)
-                    for n in range(len(self.reader.bands))
-                ]
-                for plane in plane_writers(writer, self.reader.stokes)
-            ]
-            tallies: list[Tally] = []
+            writers = plane_writers(writer, self.reader.stokes)
+            # A stretch of a cube reaches only a few of its bands.
+            planes, tallies = [dict[int, _Partition]() for _ in writers], list[Tally]()
             for found in read:
                 counted = [tally for _, tally in found]
                 tallies = list(map(Tally.__add__, tallies, counted)) or counted
-                for partitions, (bands, _) in zip(planes, found, strict=True):
-                    for partition, band in zip(partitions, bands, strict=True):
-                        partition.add(band)
+                for partitions, within, (bands, _) in zip(planes, writers, found, strict=True):
+                    for n, band in enumerate(bands):
+                        if band and n not in partitions:
+                            partitions[n] = _Partition(self, within, n, number, disk_cache)
+                        if band:
+                            partitions[n].add(band)
                 del found, bands, band
-            records = tuple(tuple(partition.finish() for partition in plane) for plane in planes)
-            zero = tuple(tuple(partition.all_zero for partition in plane) for plane in planes)
+            each = [[plane.get(n) for n in range(len(self.reader.bands))] for plane in planes]
+            records = tuple(tuple(p.finish() if p else None for p in plane) for plane in each)
+            zero = tuple(tuple(p.all_zero if p else True for p in plane) for plane in each)
             writer.finish(asdict(StretchRecord(tuple(tallies), records, zero)))
 
 
@@ -170,12 +169,11 @@ class _Partition:
         self._rule, recipe = None, averager.recipe
         if average := recipe.settings.average:
             frequencies = averager.reader.bands[band].frequencies
-            self._rule = BinRule.of(averager.fov, frequencies, average, recipe.max_interval)
+            limits = average, recipe.max_interval, recipe.cube
+            self._rule = BinRule.of(averager.fov, frequencies, *limits)
             self._runs = Runs(self._rule, self._antennas * (self._antennas - 1) // 2)
 
-    def add(self, read: _Read | None) -> None:
-        if read is None:
-            return
+    def add(self, read: _Read) -> None:
         block, name = read.block, f"{self._folder}/block{len(self._blocks)}"
         self._blocks.append((block.weights.shape, block.times))
         self._scatter, self._floor = self._scatter + read.scatter, self._floor + read.floor
@@ -207,9 +205,7 @@ class _Partition:
         weights = Average(labels, None, count).forward(block.weights).real.copy()
         return sums, weights, np.stack([present, first_ranks, counts])
 
-    def finish(self) -> PartitionRecord | None:
-        if not self._blocks:
-            return None
+    def finish(self) -> PartitionRecord:
         record, writer = record_of(self._number, self._blocks), self._writer
         writer.add(f"{self._folder}/scatter", self._scatter.counts, deflate=True)
         writer.add(f"{self._folder}/floor", self._floor.counts, deflate=True)

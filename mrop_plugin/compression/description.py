@@ -99,6 +99,9 @@ class ArchiveInfo(Result):
     partitions: int
     resumed_partitions: int = 0  # those that `compress --resume` did not have to make again
     pointings: tuple[PointingInfo, ...] = ()
+    cube: bool = False
+    channels: int = 0
+    spectral_frame: str | None = None
 
     def _lines(self) -> list[tuple[str, str]]:
         read = [
@@ -129,6 +132,8 @@ class ArchiveInfo(Result):
             ("Sensing", self._sensing()),
             ("Measurements", f"{self.measurements:,}, from {usable}"),
             ("Partitions", f"{self.partitions:,}{resumed}"),
+            *[("Cube", f"{self.channels:,} channels, {self.spectral_frame or 'in no known frame'}")]
+            * self.cube,
             ("Stokes", self._stokes()),
             *[("Outliers", f"{self.outliers:,} {fate}")] * bool(self.outliers or self.clip),
             *[("Rounding", self._rounding())] * bool(self._meant),
@@ -182,7 +187,7 @@ class ArchiveInfo(Result):
                 f"{band.noise_factor:.2f}",
                 f"{band.image_noise_jy:.3g}",
             )
-            for number, band in enumerate(self.bands)
+            for number, band in enumerate(() if self.cube else self.bands)
         )
         fields = tuple(
             (str(number), each.field, each.phase_centre, f"{each.visibilities:,}")
@@ -203,7 +208,7 @@ def describe_whole(pointings: Sequence["Contents"]) -> ArchiveInfo:
     sums |= {name: max(getattr(info, name) for info in each) for name in _WORST}
     read = dict.fromkeys(pair for i in each for pair in zip(i.sources, i.columns, strict=True))
     planes = {
-        plane: tuple(map(_of_all, zip(*(info.planes[plane] for info in each), strict=True)))
+        plane: tuple(map(_of_all, zip(*(info.planes[plane] for info in each), strict=False)))
         for plane in first.stokes
     }
     names = (f"Pointing {number}" for number in range(len(each)))
@@ -283,6 +288,11 @@ def describe(contents: "Contents") -> ArchiveInfo:
         stokes=metadata.stokes,
         planes=planes,
         partitions=sum(len(band.partitions) for band in live),
+        cube=metadata.cube,
+        channels=sum(
+            contents.entries[f"band{n}/frequencies"].shape[0] for n in range(len(metadata.bands))
+        ),
+        spectral_frame=observation.spectral_frame,
         warnings=(*metadata.warnings, *_of_polarisation(metadata)),
     )
 

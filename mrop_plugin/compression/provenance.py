@@ -33,6 +33,7 @@ def provenance(scope: Scope, found: list[Survey], choice: Choice) -> Provenance:
         any(plane.tally.cross_hands_dropped for plane in found),
         read_fingerprints(dataset),
         dataset.stored_centre,
+        any(source.resampled for source in dataset.sources),
     )
     observed = scope.geometry, observation_record(dataset, tally), origin
     remedy = f"flag them, or add --clip {SIGMAS:g}"
@@ -43,7 +44,7 @@ def provenance(scope: Scope, found: list[Survey], choice: Choice) -> Provenance:
 
 def observation_record(dataset: Dataset, tally: Tally) -> Observation:
     setups = [source.setup for source in dataset.used(tally)]
-    frames = {setup.spectral_frame for setup in setups}
+    frames = {source.spectral_frame for source in dataset.used(tally)}
     channels = (setup.frequencies[np.isfinite(setup.frequencies)] for setup in setups)
     return Observation(
         dataset.centre,

@@ -7,6 +7,7 @@ import numpy as np
 
 from mrop_plugin.archive.partition import Partition
 from mrop_plugin.core import units
+from mrop_plugin.core.doppler import FRAMES
 from mrop_plugin.core.errors import OptionError
 from mrop_plugin.core.geometry import FieldOfView, Geometry
 from mrop_plugin.core.positions import parse_position
@@ -44,6 +45,9 @@ class Recipe:
     stokes: str
     size_from: str = ""  # "auto" or "default", unless a number was given
     centre: tuple[float, float] | None = None  # radians, unless it is the phase centre
+    cube: bool = False
+    frame: str | None = None  # as SPECSYS spells it
+    rest_frequency: float | None = None  # Hz
 
     @classmethod
     def of(cls, choices: ArchiveOptions) -> "Recipe":
@@ -51,6 +55,8 @@ class Recipe:
         scheme, name = weights.weighting or "briggs", sensing.sensing or "auto"
         if weights.robust and scheme != "briggs":
             raise OptionError(f"--robust is for briggs, not {scheme} weighting: leave one out.")
+        line = choices.line
+        name = _for_a_cube(choices, name) if line.given() else name
         model = load_model(_first_choice(name))
         sizes = sensing.measurements, sensing.projections, sensing.modulations
         d, p, m = (size and int(size) for size in sizes)
@@ -75,6 +81,9 @@ class Recipe:
             parse_stokes(data.stokes) or "I",
             "auto" if grid.size == "auto" else "default" * (grid.size is None),
             None if grid.centre is None else parse_position(grid.centre, "--centre"),
+            bool(line.cube),
+            FRAMES.get(line.frame or ""),
+            line.rest(),
         )
         Geometry(recipe.size, recipe.cell if recipe.cell is not None else 1e-9)
         recipe._check_sensing(model)
@@ -99,9 +108,8 @@ class Recipe:
         partitions: Sequence[Partition],
     ) -> Coverage:
         average, streams = self.settings.average or 0.0, Streams.of(self.seed, band, antennas)
-        return Coverage(
-            fov, self.weighting, average, streams, frequencies, partitions, self.max_interval
-        )
+        binned = fov, self.weighting, average, streams, frequencies, partitions, self.max_interval
+        return Coverage(*binned, by_channel=self.cube)
 
     def _check_sensing(self, model: type[Model]) -> None:
         given = {**vars(self.settings), "normalise_batches": self.weighting.normalise_batches}
@@ -133,6 +141,19 @@ class Recipe:
             f"Compressing for {size}² pixels" + f" to {measurements:,} measurements" * bool(sized),
             "lower --size" + " or --measurements" * bool(sized),
         )
+
+
+def _for_a_cube(choices: ArchiveOptions, sensing: str) -> str:
+    """The name of its sensing model."""
+    if not choices.line.cube:
+        raise OptionError(f"{flag(choices.line.given()[0])} is for a cube: add --cube.")
+    if choices.data.bands:
+        raise OptionError("--cube keeps every channel: leave out --bands.")
+    if sensing != "auto" and not load_model(sensing).keeps_weights_open():
+        raise OptionError(
+            f"--sensing {sensing} mixes the channels, and --cube keeps them: leave one out."
+        )
+    return "averaged" if sensing == "auto" else sensing
 
 
 def _first_choice(sensing: str) -> str:

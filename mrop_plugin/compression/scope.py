@@ -8,13 +8,17 @@ from functools import partial
 
 import numpy as np
 
+from mrop_plugin.compression import cubes
 from mrop_plugin.compression.recipe import Recipe
+from mrop_plugin.core.band import Band
 from mrop_plugin.core.errors import DataError, OptionError
 from mrop_plugin.core.geometry import SUPER_RESOLUTION, Direction, Geometry
+from mrop_plugin.core.limits import MAX_BANDS
 from mrop_plugin.core.text import named
 from mrop_plugin.core.units import format_angle
 from mrop_plugin.io.ms.dataset import Dataset
 from mrop_plugin.io.ms.describing import read_diameters
+from mrop_plugin.io.ms.spectral_frames import in_frame
 from mrop_plugin.io.ms.window import windows_of
 from mrop_plugin.io.protocol import WindowReader
 from mrop_plugin.io.reader import Reader
@@ -65,16 +69,26 @@ class Scope:
 def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers) -> Scope:
     if recipe.centre:
         dataset = dataset.rephased(Direction(*recipe.centre, dataset.centre.frame))
+    if recipe.frame:
+        dataset = in_frame(dataset, recipe.frame)
+    bands, uvrange, stokes = dataset.bands(recipe.bands), dataset.selection.uvrange, dataset.stokes
     # The size of a block owes nothing to the threads, so the archive does not depend on them.
-    largest = _LARGEST_BLOCK_BYTES * recipe.bands
+    largest = _LARGEST_BLOCK_BYTES * (MAX_BANDS if recipe.cube else recipe.bands)
     if not recipe.model.fixed_blocks:
         largest = min(largest, workers.memory / 8)
-    windows, stokes = windows_of(dataset), dataset.stokes
-    (ranges,) = time_ranges(windows, len(dataset.antennas), len(stokes), largest)
+
+    def cut(bands: Sequence[Band], rule: BinRule | None = None) -> list[list[TimeRange]]:
+        return _stretches(dataset, bands, recipe.cube, rule, largest)
+
+    def cube_bands(pixels: int) -> list[Band]:
+        whole = dataset.bands(1)[0].frequencies
+        return dataset.bands(cubes.band_count(whole, pixels)) if recipe.cube else bands
+
+    bands = cube_bands(recipe.size**2)
+    ranges = [part for stretch in cut(bands) for part in stretch]
     peak = max(part.bytes for part in ranges)
     require_memory(peak, "Reading one integration", "select fewer channels with --spw")
-    bands, uvrange, cell = dataset.bands(recipe.bands), dataset.selection.uvrange, recipe.cell
-    if cell is None:
+    if (cell := recipe.cell) is None:
         reader, width = workers.share(Reader(bands, uvrange, stokes=stokes)), workers.width(peak)
         label = "Finding the resolution"
         tally = workers.total(lambda s, r: r.count(s), ranges, reader, width=width, label=label)
@@ -88,16 +102,30 @@ def make_scope(dataset: Dataset, recipe: Recipe, workers: Workers) -> Scope:
     if recipe.size_from == "auto":
         geometry = covering(lobe(), cell)
         recipe.check_memory(geometry.size)
+        bands = cube_bands(geometry.pixels)
     reader = Reader(bands, uvrange, geometry.fov.reach, clip=recipe.clip, stokes=stokes)
     # An export has no scatter to judge outliers by.
     reader = replace(reader, count_outliers=not dataset.exports)
-    said = sidelobes(lobe), warnings
-    if not (average := recipe.settings.average):
-        return Scope(dataset, geometry, reader, [[part] for part in ranges], *said)
-    rule = BinRule.of(geometry.fov, np.zeros(0), average, recipe.max_interval)
-    count = _partitions(windows, rule, recipe.bands)
-    stretches = time_ranges(windows, len(dataset.antennas), len(stokes), largest, count)
-    return Scope(dataset, geometry, reader, stretches, *said)
+    if average := recipe.settings.average:
+        limits = average, recipe.max_interval, recipe.cube
+        stretches = cut(bands, BinRule.of(geometry.fov, np.zeros(0), *limits))
+    else:
+        stretches = [[part] for stretch in cut(bands) for part in stretch]
+    return Scope(dataset, geometry, reader, stretches, sidelobes(lobe), warnings)
+
+
+def _stretches(
+    dataset: Dataset, bands: Sequence[Band], cube: bool, rule: BinRule | None, largest: float
+) -> list[list[TimeRange]]:
+    """Without a `rule`, time is not cut into stretches. A `cube` is also cut by frequency."""
+    windows, sizes = windows_of(dataset), (len(dataset.antennas), len(dataset.stokes), largest)
+    whole = [(dict(enumerate(windows)), len(bands))]
+    stretches = []
+    for some, count in cubes.passes(windows, bands, *sizes) if cube else whole:
+        read = list(some.values())
+        cut = time_ranges(read, *sizes, _partitions(read, rule, count) if rule else 1)
+        stretches += cubes.renumbered(cut, list(some))
+    return stretches
 
 
 def main_lobe_in(dataset: Dataset, frequency: float) -> float:
@@ -130,7 +158,8 @@ def _partitions(windows: Sequence[WindowReader], rule: BinRule, bands: int) -> i
         uvw, frequencies = np.nan_to_num(window.some_uvw(_TRIED_ROWS)), window.frequencies
         pitch = np.linalg.norm(uvw.clip(-1e12, 1e12) * rule.scale, axis=1)
         groups = np.minimum(
-            np.ptp(frequencies) * pitch + -(-bands // len(windows)), len(frequencies)
+            np.ptp(frequencies) * pitch.clip(rule.least_pitch) + -(-bands // len(windows)),
+            len(frequencies),
         )
         # The part of a run that one integration is.
         runs = np.maximum(_SPEED * step * pitch * frequencies[-1], step / rule.longest)

@@ -98,6 +98,8 @@ def seal(
         stokes=recipe.stokes,
         planes=tuple(records[1:]),
         subtables=source.subtables,
+        cube=recipe.cube,
+        rest_frequency=recipe.rest_frequency,
     )
     writer.finish(asdict(metadata))
 

@@ -91,7 +91,9 @@ def _is_sound(path: Path) -> bool:
 
 def stretches_key(scope: Scope, recipe: Recipe) -> str:
     # With averaging, the stretches owe nothing to --memory, so a run may go on with less of it.
-    cuts = [None if recipe.settings.average else stretch[0].end for stretch in scope.stretches]
+    # A cube's are cut by frequency to suit it.
+    free = recipe.settings.average and not recipe.cube
+    cuts = [None if free else stretch[0].end for stretch in scope.stretches]
     return digest(scope.dataset.paths, recipe, scope.geometry, scope.reader.keep_placeholders, cuts)
 
 

@@ -28,7 +28,18 @@ def models_for(
     observation, remedy = contents.metadata.observation, "give a model of this field"
     for sky in seen.values():
         require_model(sky, str(contents.path), observation.centre, observation.aims, remedy)
+        require_frame(sky, str(contents.path), observation.spectral_frame)
     return seen
+
+
+def require_frame(sky: SkyModel, data: str, frame: str | None) -> None:
+    """Refuse a cube whose channels are not in the `frame` of the `data`."""
+    if sky.line and frame and sky.line.frame not in (None, frame):
+        raise DataError(
+            f"The channels of {sky.line.path} are in {sky.line.frame}, and those of {data} in "
+            f"{frame}, so its line would be misplaced: give only its continuum's model, or a cube "
+            "that was made with no --frame."
+        )
 
 
 def as_seen(sky: SkyModel, contents: Contents) -> SkyModel:

@@ -13,7 +13,7 @@ from mrop_plugin.core.geometry import Geometry
 from mrop_plugin.core.sky_patch import SkyPatch
 from mrop_plugin.core.spectrum import FLAT, Spectrum
 from mrop_plugin.gridding.patches import patch_visibilities
-from mrop_plugin.gridding.wgridder import SINGLE_PRECISION_LIMIT, LeanGridder
+from mrop_plugin.gridding.wgridder import SINGLE_PRECISION_LIMIT
 from mrop_plugin.imaging.gridded_band import GriddedBand
 from mrop_plugin.imaging.placement import Placement
 from mrop_plugin.imaging.terms import band_terms
@@ -117,17 +117,17 @@ class ArchiveBand(GriddedBand):
     def grid_afresh(self) -> None:
         middle, keep = self._grid.size // 2, self._disk_cache.keep
         self.dirty = keep(self.operator.of_plane(self._corrected).dirty(self._flat)[0])
-        self.psf = keep(self.operator.psf(self._around_a_source(self._grid.shape, _PSF_ACCURACY)))
+        self.psf = keep(self.operator.psf(self.placement.around_a_source(_PSF_ACCURACY)))
         self.peak = float(self.psf[middle, middle])
 
     @property
     def exact(self) -> Patch:
         """For a stack of its own terms, as accurate as the whole sky needs."""
-        return self._patch(self._accuracies(self._dynamic_range))
+        return self.placement.patch(self._accuracies(self._dynamic_range))
 
     def residual_terms(self, sky: np.ndarray) -> np.ndarray:
         """`dirty_terms` less what `sky` gives, in two passes of the gridder and not three."""
-        back = self._patch(dict.fromkeys(range(len(sky)), _LEFTOVER_ACCURACY))
+        back = self.placement.patch(dict.fromkeys(range(len(sky)), _LEFTOVER_ACCURACY))
         return self.operator.residual(self.exact, sky, back)[0]
 
     def dirty_terms(self) -> np.ndarray:
@@ -136,16 +136,18 @@ class ArchiveBand(GriddedBand):
         if len(self.spectrum) == 1:
             return self.dirty[None]
         _, *higher = self._accuracies(self._dynamic_range).items()
-        return np.concatenate([self.dirty[None], self.operator.dirty(self._patch(dict(higher)))])
+        return np.concatenate(
+            [self.dirty[None], self.operator.dirty(self.placement.patch(dict(higher)))]
+        )
 
     def hessian(self, sky: np.ndarray, dynamic_range: float, slack: float = 0.0) -> np.ndarray:
-        patch = self._patch(self._accuracies(dynamic_range), w_term=slack <= self._w_share)
+        patch = self.placement.patch(self._accuracies(dynamic_range), w_term=slack <= self._w_share)
         return self.operator.hessian(patch, sky)
 
     def leftover(self, sky: np.ndarray) -> tuple[np.ndarray, float]:
         """The residual of `sky`, and the power left in the measurements over that of unit noise."""
         # What a model leaves is faint, so a coarse gridder serves for its way back.
-        patches = self.exact, self._patch({0: _LEFTOVER_ACCURACY})
+        patches = self.exact, self.placement.patch({0: _LEFTOVER_ACCURACY})
         # ducc0 makes what is written, so that it shows any error of the series too.
         there, back = (replace(patch, by_series=False) for patch in patches)
         image, power = self.operator.residual(there, sky, back)
@@ -153,7 +155,9 @@ class ArchiveBand(GriddedBand):
 
     def wide_psf(self, of_noise: bool) -> np.ndarray:
         # Only the norm of the noise's is used.
-        patch = self._wide(_COARSEST_ACCURACY if of_noise else _PSF_ACCURACY)
+        patch = self.placement.around_a_source(
+            _COARSEST_ACCURACY if of_noise else _PSF_ACCURACY, True
+        )
         image = self.operator.weight_image(patch, of_noise)
         if of_noise:
             image *= self.opened.record.noise**2
@@ -161,22 +165,7 @@ class ArchiveBand(GriddedBand):
 
     def spectral_psfs(self, weights: Sequence[SpectralWeight]) -> np.ndarray:
         return self.operator.weight_images(
-            self._wide(_SPECTRAL_PSF_ACCURACY, len(weights)), weights
-        )
-
-    def _wide(self, accuracy: float, count: int = 1) -> Patch:
-        return self._around_a_source((2 * self._grid.size,) * 2, accuracy, False, count)
-
-    def _around_a_source(
-        self, shape: tuple[int, int], accuracy: float, w_term: bool = True, count: int = 1
-    ) -> Patch:
-        """With the image's axes, but at the phase centre. That is where its PSFs are made."""
-        gridder, plane = (
-            LeanGridder(shape, self._grid.cell, accuracy, w_term),
-            self.placement.local_plane,
-        )
-        return Patch(
-            dict.fromkeys(range(count), gridder), plane and plane.unshifted(), by_series=True
+            self.placement.around_a_source(_SPECTRAL_PSF_ACCURACY, True, len(weights)), weights
         )
 
     def response(self) -> np.ndarray | float:
@@ -191,23 +180,12 @@ class ArchiveBand(GriddedBand):
         sizes = self.passband.spreads(len(self.spectrum)).clip(1 / _COARSER, 1)
         return dict(enumerate(np.minimum(accuracy / sizes, _COARSEST_ACCURACY).tolist()))
 
-    def _patch(self, accuracies: dict[int, float], w_term: bool = True) -> Patch:
-        """The image, with a gridder of that accuracy for each of some terms."""
-        shape, cell = self._grid.shape, self._grid.cell
-        plane, offset = self.placement.plane, self.placement.offset
-        plane, offset = (plane, offset) if w_term else (self.placement.local_plane, (0.0, 0.0))
-        gridders = {
-            term: LeanGridder(shape, cell, good, w_term, offset)
-            for term, good in accuracies.items()
-        }
-        return Patch(gridders, plane, by_series=True)
-
     def _chunk_afresh(self) -> None:
         band, grid, (dynamic_range, whole) = self.opened, self._grid, self._chunked_for
         double = dynamic_range > _SINGLE_PRECISION_RANGE
         accuracy = _DOUBLE_ACCURACY if double else SINGLE_PRECISION_LIMIT
         spectrum = band_terms(self.passband, whole, dynamic_range)
-        self._flat = self._patch({0: accuracy})
+        self._flat = self.placement.patch({0: accuracy})
         self.operator = band_operator(
             band, grid, self._workers, accuracy, spectrum, self._share, self.placement.whole
         )

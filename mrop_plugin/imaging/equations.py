@@ -163,12 +163,16 @@ class JointBands:
         mask: np.ndarray | None = None,
         lenient: bool = False,
         like: NormalEquations | None = None,
+        dirty: np.ndarray | None = None,
     ) -> Iterator[NormalEquations]:
         """The PSFs are kept for as long as the block lasts, or are those of the one it is `like`.
 
         If `lenient`, small steps take a rougher operator or none, so the residual is only near.
+        A `dirty` (term, y, x) stands in for the data's own.
         """
-        equations = NormalEquations(self._disk_cache.keep(self.dirty()), self.hessian)
+        dirty = self._disk_cache.keep(self.dirty()) if dirty is None else dirty
+        equations = NormalEquations(dirty, self.hessian)
+        del dirty
         shape = equations.dirty.shape[1:]
         cycles.check_finite(equations.dirty)
         allowed = np.ones(shape, bool) if mask is None else mask

@@ -40,3 +40,17 @@ def planned_files(prefix: Path, jobs: Sequence[Job], beam: bool, against: bool) 
         yield from (term_path(f"{prefix}{letters[0]}", power) for power in range(MAX_TERMS))
     for job in jobs if solving else ():
         yield from job.checkpoints.paths
+
+
+def continuum_prefix(prefix: Path) -> Path:
+    return Path(f"{prefix}-continuum")
+
+
+def cube_files(prefix: Path, job: Job, planes: str, beam: bool) -> dict[str, Path]:
+    """By kind, for a `job` among those Stokes `planes`, with or without a primary `beam`."""
+    letter = f"-{job.stokes}" * (planes != "I")
+    kinds = ["dirty", "psf", *["pb"] * beam]
+    kinds += ["model", "residual", "image", *["pbcor"] * beam] * bool(job.solver)
+    paths = {kind: Path(f"{prefix}{letter}-{kind}.fits") for kind in kinds}
+    # As for any image, the first plane's PSF has no letter.
+    return paths | ({"psf": Path(f"{prefix}-psf.fits")} if job.stokes == planes[0] else {})

@@ -16,7 +16,7 @@ from mrop_plugin.core.spectrum import Passband
 from mrop_plugin.imaging.archive_band import ArchiveBand
 from mrop_plugin.imaging.equations import JointBands, NormalEquations
 from mrop_plugin.imaging.job import BandImages, Job, check_memory
-from mrop_plugin.imaging.joining import ImageBand, InputBand
+from mrop_plugin.imaging.joining import ImageBand, InputBand, overlapping
 from mrop_plugin.imaging.mosaic_bands import MosaicBands
 from mrop_plugin.imaging.sky import SpectralSky
 from mrop_plugin.imaging.terms import most_terms
@@ -95,10 +95,8 @@ class Group:
         self._bands = dict(zip(sources, self.bands, strict=True))
         rest = shares, disk_cache, most, job.terms is None, width
         if mosaic := job.joined.mosaic:
-            each = (
-                [self._bands[s] for s in b.sources if s in self._bands] for b in job.joined.bands
-            )
-            self.problem: JointBands = MosaicBands(mosaic, list(filter(None, each)), *rest)
+            together = [[self._bands[s] for s in band.sources] for band in overlapping(sources)]
+            self.problem: JointBands = MosaicBands(mosaic, self.bands, together, *rest)
         else:
             self.problem = JointBands(self.bands, *rest)
 

@@ -47,7 +47,7 @@ def as_archives(
     check_memory(recipe.size, int(not asked.dirty_only), 0)
     pointings, unmet = open_pointings(paths, recipe.selection, recipe.stokes), ArchiveOptions()
     if len(pointings) > 1:  # --size and --centre are then the mosaic's
-        unmet = ArchiveOptions(grid=replace(choices.grid, cell=None))
+        unmet = replace(unmet, grid=replace(choices.grid, cell=None))
         whole_beam = recipe.size_from == "default" and asked.primary_beam in (None, "auto")
         recipe = replace(recipe, centre=None, size_from="auto" * whole_beam)
     with files.scratch(files.as_path(asked.out)) as temporary:

@@ -44,6 +44,7 @@ class Job:
     gains: Gains | None = None
     subtract: SkyModel | None = None  # what is taken out of the data first
     looks_outside: bool = False  # whether sources beyond the image may get models
+    continuum: SkyModel | None = None  # what is then taken out of a cube's
 
     def opened(self, source: InputBand, disk_cache: DiskCache, workers: Workers) -> OpenBand:
         """A band with its weights and the gains, and less any model."""
@@ -51,14 +52,13 @@ class Job:
         return self.less_the_model(band, disk_cache, workers)
 
     def less_the_model(self, band: OpenBand, disk_cache: DiskCache, workers: Workers) -> OpenBand:
-        if not self.subtract:
-            return band
         # Errors that are no more than an image's noise in each visibility cannot show in it.
         error, workers = self.joined.record.image_noise, workers.here
-        predict = partial(
-            as_seen(self.subtract, band.contents).visibilities, threads=workers.threads, error=error
-        )
-        return subtracted(band, at_points(predict), disk_cache, workers)
+        for sky in filter(None, (self.subtract, self.continuum)):
+            seen = as_seen(sky, band.contents)
+            predict = partial(seen.visibilities, threads=workers.threads, error=error)
+            band = subtracted(band, at_points(predict), disk_cache, workers)
+        return band
 
     @property
     def stokes(self) -> str:

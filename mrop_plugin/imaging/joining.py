@@ -102,6 +102,11 @@ class Joined:
     def sources(self) -> list[InputBand]:
         return [source for band in self.bands for source in band.sources]
 
+    def as_one_band(self) -> "Joined":
+        """For the continuum of a cube, whose bands are only how it is stored."""
+        band = ImageBand(self.record, tuple(self.sources))
+        return replace(self, metadata=replace(self.metadata, bands=(band.record,)), bands=(band,))
+
     def by_noise(self) -> "Joined":
         """With every band of every archive weighted by its own measured noise."""
         noises = [source.record.image_noise for source in self.sources]
@@ -194,6 +199,11 @@ def _sources(inputs: Sequence[WeightedArchive]) -> list[InputBand]:
         for sources, part in zip(each, parts, strict=True)
         for source in sources
     ]
+
+
+def overlapping(sources: Sequence[InputBand]) -> list[ImageBand]:
+    """Those of several archives, gathered by frequency."""
+    return _bands(list(sources), several=True)
 
 
 def _bands(sources: list[InputBand], several: bool) -> list[ImageBand]:

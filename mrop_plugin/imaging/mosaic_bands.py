@@ -9,7 +9,6 @@ import numpy as np
 
 from mrop_plugin.core.linear import weighted_sum
 from mrop_plugin.core.spectrum import Passband
-from mrop_plugin.imaging.archive_band import ArchiveBand
 from mrop_plugin.imaging.equations import JointBands
 from mrop_plugin.imaging.gridded_band import GriddedBand
 from mrop_plugin.operators.stages.beam import ThroughBeam
@@ -24,14 +23,15 @@ class MosaicBands(JointBands):
     """Its sky is the true one times the `mosaic`'s sensitivity, so its dirty image has flat noise.
 
     A pixel is seen by only some of the data. So that image is multiplied by the mosaic's dilution,
-    which gives a source of 1 Jy a peak of 1 again. `together` are the bands of each band of the
-    image. They share the frequencies at which their beams are exact.
+    which gives a source of 1 Jy a peak of 1 again. `together` are those of the `bands` that lie at
+    one frequency. They share the frequencies at which their beams are exact.
     """
 
     def __init__(
         self,
         mosaic: Mosaic,
-        together: Sequence[Sequence[ArchiveBand]],
+        bands: Sequence[GriddedBand],
+        together: Sequence[Sequence[Any]],
         shares: Sequence[float],
         disk_cache: DiskCache,
         terms: int,
@@ -39,9 +39,7 @@ class MosaicBands(JointBands):
         width: int,
     ) -> None:
         self._mosaic, self.dilution = mosaic, mosaic.dilution
-        super().__init__(
-            [b for some in together for b in some], shares, disk_cache, terms, choose, width
-        )
+        super().__init__(bands, shares, disk_cache, terms, choose, width)
         self._beams: dict[GriddedBand, ThroughBeam] = {}
         for some in together:
             passband = Passband.joined(
@@ -50,7 +48,7 @@ class MosaicBands(JointBands):
             for band in some:
                 self._beams[band] = self._through_beam(band, passband)
 
-    def _through_beam(self, band: ArchiveBand, passband: Passband) -> ThroughBeam:
+    def _through_beam(self, band: Any, passband: Passband) -> ThroughBeam:
         count = len(band.spectrum)
         knots = passband.knots(count) if count > 1 else np.array([passband.mean])
         values, factors = (
@@ -126,6 +124,6 @@ class MosaicBands(JointBands):
         return min(math.sqrt(total / slopes) if slopes else math.inf, widest)
 
 
-def _number(band: ArchiveBand) -> int:
+def _number(band: Any) -> int:
     assert band.placement.pointing is not None
     return band.placement.pointing

@@ -191,16 +191,19 @@ class Products:
             arrays["against"] = product.check.residual
         if self.primary:
             passband = images.passband.binned(_BEAM_CHANNELS)
-            frequencies, shares = passband.frequencies.tolist(), passband.shares.tolist()
-            if self.mosaic:
-                power = np.tensordot(np.float32(shares), self.mosaic.sensitivity(frequencies), 1)
-            else:
-                power = beam_image(self.primary, grid, frequencies, shares)
+            power = self.power(passband.frequencies.tolist(), passband.shares.tolist())
             power[power < CUT_OFF] = np.nan
             arrays["pb"] = self.disk_cache.keep(power)
             if "image" in arrays:
                 arrays["pbcor"] = self.disk_cache.keep(arrays["image"] / power)
         return Finished(arrays, beam, bool(self.mosaic))
+
+    def power(self, frequencies: Sequence[float], shares: Sequence[float]) -> np.ndarray:
+        """[y, x] the primary beam's mean over those `frequencies`."""
+        assert self.primary is not None
+        if self.mosaic:
+            return np.tensordot(np.array(shares, "f4"), self.mosaic.sensitivity(frequencies), 1)
+        return beam_image(self.primary, self.metadata.geometry, frequencies, shares)
 
     def write(
         self, prefix: str, product: BandProduct, finished: Finished, first: BandResult | None
@@ -270,8 +273,17 @@ class Products:
         return {"catalogue": path}
 
     def header(self, product: BandProduct) -> ImageHeader:
-        record, images, metadata = product.record, product.images, self.metadata
-        observation = metadata.observation
+        images = product.images
+        solved: tuple[Card, ...] = (
+            ("CONVERGD", None if images.model is None else images.converged, "uSARA converged"),
+            ("ERRLEVEL", images.level, "[Jy/beam] rms at which the threshold stopped"),
+            ("CHI2RED", images.reduced_chi2, "reduced chi-square of the model"),
+            ("WTFREQ", product.weighted_frequency, "[Hz] where the data's weight is centred"),
+        )
+        return self.header_of(product.record, solved)
+
+    def header_of(self, record: BandRecord, further: tuple[Card, ...] = ()) -> ImageHeader:
+        metadata, observation = self.metadata, self.metadata.observation
         cards: tuple[Card, ...] = (
             ("SENSING", metadata.sensing, "sensing model"),
             ("NMEAS", record.measurements, "measurements"),
@@ -280,11 +292,8 @@ class Products:
             ("NOISECOR", record.corner_noise_factor, "the same in the image's corners"),
             ("NOISERMS", record.image_noise, "[Jy/beam] expected noise at the centre"),
             ("WEIGHTNG", self.weighting, ""),
-            ("CONVERGD", None if images.model is None else images.converged, "uSARA converged"),
-            ("ERRLEVEL", images.level, "[Jy/beam] rms at which the threshold stopped"),
-            ("CHI2RED", images.reduced_chi2, "reduced chi-square of the model"),
+            *further,
             (TERMS_CARD, self.terms or None, "terms of the model's spectrum"),
-            ("WTFREQ", product.weighted_frequency, "[Hz] where the data's weight is centred"),
             (BANDS_CARD, len(metadata.bands), "bands of this run"),
             (PLANES_CARD, self.planes, "Stokes planes of this run"),
             (SUBTRACTED_CARD, self.subtracted or None, "another model was taken out first"),

@@ -1,9 +1,13 @@
 """Where the image that an archive's data are gridded on lies, as seen from their phase centre."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from mrop_plugin.core.geometry import Direction, FieldOfView, Geometry
 from mrop_plugin.core.tangent_plane import TangentPlane
+from mrop_plugin.gridding.wgridder import LeanGridder
+from mrop_plugin.operators.uv_points import Patch
 from mrop_plugin.products.mosaic import Mosaic
 from mrop_plugin.products.primary_beam import CUT_OFF
 
@@ -48,3 +52,20 @@ class Placement:
     def local_plane(self) -> TangentPlane | None:
         """That of its middle pixel, which serves for a gridder with no w-term."""
         return self.plane.moved(*self.offset) if self.plane else None
+
+    def patch(self, accuracies: Mapping[int, float], w_term: bool = True) -> Patch:
+        """The image, with a gridder of that accuracy for each of some terms."""
+        plane, offset = (self.plane, self.offset) if w_term else (self.local_plane, (0.0, 0.0))
+        gridder = partial(
+            LeanGridder, self.grid.shape, self.grid.cell, w_term=w_term, offset=offset
+        )
+        return Patch({term: gridder(good) for term, good in accuracies.items()}, plane, True)
+
+    def around_a_source(self, accuracy: float, wide: bool = False, count: int = 1) -> Patch:
+        """With the image's axes, but at the phase centre, where PSFs are made.
+
+        A `wide` one is twice the size, and has no w-term. It has `count` gridders.
+        """
+        shape, plane = (self.grid.size * (1 + wide),) * 2, self.local_plane
+        gridder = LeanGridder(shape, self.grid.cell, accuracy, not wide)
+        return Patch(dict.fromkeys(range(count), gridder), plane and plane.unshifted(), True)

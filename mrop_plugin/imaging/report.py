@@ -8,14 +8,17 @@ from pathlib import Path
 from typing import TypeVar
 
 from mrop_plugin.archive.contents import Contents
-from mrop_plugin.compression.description import describe_whole
+from mrop_plugin.compression.description import ArchiveInfo, describe_whole
 from mrop_plugin.core.faraday import depolarising, faraday_warnings
 from mrop_plugin.core.noise import SIGNIFICANT, robust_rms
 from mrop_plugin.core.stokes import PLANES
 from mrop_plugin.core.text import named
 from mrop_plugin.core.units import ARCSEC
 from mrop_plugin.core.warnings import WIDE_BAND, across_planes
+from mrop_plugin.imaging.job import Job
+from mrop_plugin.imaging.joining import Joined
 from mrop_plugin.imaging.linear import LinearPolarisation
+from mrop_plugin.imaging.outputs import Products
 from mrop_plugin.imaging.outside.listing import outside_sources
 from mrop_plugin.imaging.plane import Plane, beam_of
 from mrop_plugin.imaging.result import BandResult, ImageResult, PlaneResult
@@ -57,15 +60,8 @@ def write_products(
         with products.outputs.new(summary) as hidden:
             hidden.write_bytes(png())
 
-    # The first release's advice about a wide band is untrue of a sky with terms.
-    said = [w for w in joined.metadata.warnings if products.terms < 2 or WIDE_BAND not in w]
-    said += [*warnings, *_left_over(first, "".join(results), overall.paths)]
-    said += (
-        first.job.gains.warnings_for(joined.record.low, joined.record.high)
-        if first.job.gains
-        else ()
-    )
-    said += products.primary.warnings if products.primary else ()
+    said = [*run_warnings(first.job, products), *warnings]
+    said += _left_over(first, "".join(results), overall.paths)
     said += ["There was no checkpoint to resume from, so it started afresh."] * (resumed == 0)
     said += across_planes({stokes: result.warnings for stokes, result in results.items()})
     said += _of_leakage(results)
@@ -76,15 +72,11 @@ def write_products(
         converged=overall.converged and all(result.converged for result in results.values()),
         warnings=tuple(said),
     )
-    used = {archive.path for archive in joined.archives}
-    files = (
-        list(pointings) for path, pointings in groupby(archives, lambda a: a.path) if path in used
-    )
-    described = tuple(map(describe_whole, files))
+    used = described(archives, joined)
     return ImageResult(
         **vars(overall),
-        archive=described[0],
-        archives=described,
+        archive=used[0],
+        archives=used,
         size=joined.grid.size,
         cell_arcsec=joined.grid.cell / ARCSEC,
         weighting=products.weighting,
@@ -98,6 +90,23 @@ def write_products(
         pointings=len(joined.mosaic.pointings) if joined.mosaic else 1,
         _picture=picture,
     )
+
+
+def run_warnings(job: Job, products: Products) -> list[str]:
+    """Those of its archives, its gains and its primary beam."""
+    # The first release's advice about a wide band is untrue of a sky with terms.
+    said = [w for w in job.joined.metadata.warnings if products.terms < 2 or WIDE_BAND not in w]
+    said += (
+        job.gains.warnings_for(job.joined.record.low, job.joined.record.high) if job.gains else ()
+    )
+    return [*said, *(products.primary.warnings if products.primary else ())]
+
+
+def described(archives: Sequence[Contents], joined: Joined) -> tuple[ArchiveInfo, ...]:
+    """Each file of those `archives` that has a part in the image."""
+    used = {archive.path for archive in joined.archives}
+    files = groupby(archives, lambda archive: archive.path)
+    return tuple(describe_whole(list(pointings)) for path, pointings in files if path in used)
 
 
 def _with_linear(

@@ -10,6 +10,7 @@ import numpy as np
 
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.archive.described import time_span
+from mrop_plugin.checking.inventory import as_archived
 from mrop_plugin.checking.run import find_losses
 from mrop_plugin.compression.scatter import Scatter
 from mrop_plugin.compression.scope import Scope
@@ -137,8 +138,7 @@ def _open(paths: Sequence[Path], contents: Contents, workers: Workers) -> Scope:
             f"{dataset.label} follows {dataset.field}, but the archive is of "
             f"{metadata.observation.field}: give --against the set that it was made from."
         )
-    if metadata.origin.centre:
-        dataset = dataset.rephased(metadata.observation.centre)
+    dataset = as_archived(dataset, contents)
     start, end = time_span(contents)
     if not any(((start - 1 < runs.time) & (runs.time < end + 1)).any() for runs in dataset.runs):
         raise DataError(

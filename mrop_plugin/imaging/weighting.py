@@ -212,7 +212,9 @@ def _reweighted(
     warnings = narrow if pointing else _of_the_field(contents, grid, around, records)
     warnings += _of_the_cell(contents, beyond, free)
     warnings += cost_of(overrides.chosen, summaries, contents) if summaries else ()
-    if emptied := [str(number) for number in live if not records[number].partitions]:
+    if emptied := [
+        str(number) for number in live if not records[number].partitions and not metadata.cube
+    ]:
         warnings.append(f"Nothing is left of band {', '.join(emptied)}, so its image is blank.")
     return WeightedArchive(
         contents, placement, tuple(records), label, True, weights, (*unsolved.warnings, *warnings)

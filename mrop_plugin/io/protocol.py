@@ -39,6 +39,9 @@ class WindowReader(Protocol):
     def between(self, first: float, last: float) -> Self | None:
         """Only its rows from the time `first` to the time `last`; None if there are none."""
 
+    def within(self, low: float, high: float) -> Self | None:
+        """Only its channels from `low` to `high` Hz; None if there are none."""
+
     def some_uvw(self, count: int) -> np.ndarray:
         """(row, 3) metres, of about so many rows from all over it."""
 

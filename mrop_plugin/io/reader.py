@@ -77,6 +77,8 @@ class Reader:
         self, rows: list[Rows], earlier: list[_Judged], with_data: bool
     ) -> tuple[Block | None, Outliers]:
         """One band of a plane. If its coverage is none of the `earlier` planes', it joins those."""
+        if not rows:
+            return None, Outliers()
         weights = [row.weights for row in rows]
         if first := next((other for other in earlier if _equal(other.weights, weights)), None):
             if with_data and first.block and (block := first.clipped(assemble(rows))):
@@ -122,6 +124,11 @@ class Reader:
             if not self.keep_placeholders:
                 wanted = wanted & ~nowhere
             for number, band in enumerate(self.bands):
+                if (
+                    band.frequencies[0] > rows.frequencies[-1]
+                    or band.frequencies[-1] < rows.frequencies[0]
+                ):
+                    continue
                 part = _within(rows, band)
                 counts = drop_by_position(part.weights, wanted, part.uvw, part.frequencies, *limits)
                 parts[number].append(part)

@@ -31,6 +31,10 @@ class Rephased:
         window = self.window.between(first, last)
         return replace(self, window=window) if window else None
 
+    def within(self, low: float, high: float) -> "Rephased | None":
+        window = self.window.within(low, high)
+        return replace(self, window=window) if window else None
+
     def some_uvw(self, count: int) -> np.ndarray:
         return self.plane.turned(self.window.some_uvw(count))
 

@@ -23,6 +23,8 @@ from mrop_plugin.core.units import LIGHT_SPEED
 
 # A run may outlast its limit by this factor, since a set's times are rounded.
 _LEEWAY = 1 + 2.0**-10
+# A cube's pitch. No two channels are as close as a thousandth of a hertz.
+_EVERY_CHANNEL = 1024.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +34,21 @@ class BinRule:
     frequencies: np.ndarray  # all of the band's
     scale: np.ndarray  # (3,) a bin's lengths for each metre and hertz
     longest: float  # seconds that a run may last
+    least_pitch: float = 0.0
 
     @classmethod
     def of(
-        cls, fov: FieldOfView, frequencies: np.ndarray, average: float, max_interval: float | None
+        cls,
+        fov: FieldOfView,
+        frequencies: np.ndarray,
+        average: float,
+        max_interval: float | None,
+        by_channel: bool = False,
     ) -> "BinRule":
         scale = np.array(fov.extents) / (LIGHT_SPEED * average)
-        return cls(frequencies, scale, _LEEWAY * (max_interval or np.inf))
+        return cls(
+            frequencies, scale, _LEEWAY * (max_interval or np.inf), _EVERY_CHANNEL * by_channel
+        )
 
     def labels(self, block: Block, first_bins: np.ndarray, pitch: np.ndarray) -> np.ndarray:
         """(row, channel) each visibility's bin, or -1. Each row's run starts at `first_bins`."""
@@ -61,7 +71,7 @@ class Runs:
         """For each row of the next `block`: the rank of its run's first bin, and the pitch."""
         rule, state = self._rule, (self._anchors, self._times, self._ranks, self.bins, self.count)
         rows = baseline, block.times[block.layer], block.uvw
-        return _follow(*state, *rows, rule.scale, rule.frequencies, rule.longest)
+        return _follow(*state, *rows, rule.scale, rule.frequencies, rule.longest, rule.least_pitch)
 
 
 def batch_numbers(block: Block) -> np.ndarray:
@@ -106,12 +116,13 @@ def _follow(
     scale: np.ndarray,  # (3,)
     frequencies: np.ndarray,  # (band's channel,)
     longest: float,
+    least_pitch: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     ranks, pitches = np.empty(len(uvw), np.int64), np.empty(len(uvw))
     groups, pitch = np.empty(len(frequencies), np.int64), 0.0
     for row, b in enumerate(baseline):
         if row == 0 or b != baseline[row - 1]:
-            pitch = _length(anchors[b, 0], anchors[b, 1], anchors[b, 2], scale)
+            pitch = max(_length(anchors[b, 0], anchors[b, 1], anchors[b, 2], scale), least_pitch)
         u, v, w = uvw[row, 0], uvw[row, 1], uvw[row, 2]
         moved = _length(u - anchors[b, 0], v - anchors[b, 1], w - anchors[b, 2], scale)
         # The step from the row before stands for the length of an integration.
@@ -120,7 +131,7 @@ def _follow(
         if bins[b] == 0 or moved * frequencies[-1] > 1 or lasts > longest:
             times[b, 0] = time[row]
             anchors[b, 0], anchors[b, 1], anchors[b, 2] = u, v, w
-            pitch = _length(u, v, w, scale)
+            pitch = max(_length(u, v, w, scale), least_pitch)
             first_ranks[b] = bins[b]
             bins[b] += _number_groups(frequencies, pitch, groups)
             count[b] += 1

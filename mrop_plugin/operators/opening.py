@@ -86,6 +86,7 @@ def coverage_of(contents: Contents, number: int) -> Coverage:
         metadata.max_interval,
         contents.planned_factors(number),
         contents.has_weighted_bins(number),
+        metadata.cube,
     )
 
 

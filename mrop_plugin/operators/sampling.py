@@ -33,10 +33,13 @@ class Coverage:
     planned_factors: np.ndarray | None = None  # in place of those that the density would give
     #: Whether a bin is a mean under the imaging weights, as in formats 1 and 2, and not the natural
     weighted_bins: bool = False
+    by_channel: bool = False  # whether each bin has one channel, as in a cube
 
     @property
     def rule(self) -> BinRule:
-        return BinRule.of(self.fov, self.frequencies, self.average, self.max_interval)
+        return BinRule.of(
+            self.fov, self.frequencies, self.average, self.max_interval, self.by_channel
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 from typing import Annotated
 
+from mrop_plugin.core.errors import OptionError
 from mrop_plugin.core.limits import MAX_BANDS, MAX_MEASUREMENTS, MAX_SIZE, MAX_WEIGHT_GRID, MIN_SIZE
-from mrop_plugin.core.units import Measure
+from mrop_plugin.core.units import FREQUENCY_UNITS, Measure, parse
 from mrop_plugin.options import shared
 from mrop_plugin.options.declaration import Accepts, OptionGroup
+
+_LOWEST = 1e6  # Hz: no radio line lies under it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,8 +145,37 @@ class DataOptions(BinOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
+class CubeOptions(OptionGroup):
+    cube: Annotated[
+        bool,
+        "Keep every channel, averaging only in time. Each product of image is then one FITS cube. "
+        "An archive remembers it.",
+    ] = False
+    frame: Annotated[
+        str | None,
+        "Put a cube's channels in this frame, for each time. Default: the set's own.",
+        Accepts(choices=("lsrk", "bary")),
+    ] = None
+    rest_frequency: Annotated[
+        Measure | None,
+        "Of a cube's line, such as 1420.405752MHz. Default: what the set's SOURCE table says.",
+    ] = None
+
+    def rest(self) -> float | None:
+        """That frequency in Hz."""
+        if self.rest_frequency is None:
+            return None
+        if (hertz := parse(self.rest_frequency, FREQUENCY_UNITS, "--rest-frequency")) < _LOWEST:
+            raise OptionError(
+                f"--rest-frequency cannot be {hertz:g} Hz: give a unit, as in 1420.405752MHz."
+            )
+        return hertz
+
+
+@dataclass(frozen=True, kw_only=True)
 class ArchiveOptions(OptionGroup):
     grid: GridOptions = GridOptions()
     sensing: SensingOptions = SensingOptions()
     weights: WeightOptions = WeightOptions()
     data: DataOptions = DataOptions()
+    line: CubeOptions = CubeOptions()

@@ -40,6 +40,12 @@ class ImageOptions(OptionGroup):
         "need. Default: 0 up to a fractional bandwidth of 10%, else as many as the sky needs.",
         Accepts(0, MAX_TERMS),
     ] = None
+    continuum: Annotated[
+        int | None,
+        "Take a continuum of this polynomial order out of a cube, and write it as "
+        "PREFIX-continuum-image.fits and so on. It finds the channels that have no line.",
+        Accepts(0, MAX_TERMS - 1),
+    ] = None
     primary_beam: Annotated[
         PathLike | None,
         "auto for the telescope's own, or a FITS image. Also writes PREFIX-pb.fits and "
@@ -69,6 +75,7 @@ class ImageOptions(OptionGroup):
             "--mask": self.mask,
             "--terms": self.terms,
             "--reweight": self.reweight,
+            "--continuum": self.continuum is not None,
         }
         if self.dirty_only and (name := next(filter(needs.get, needs), None)):
             raise OptionError(f"{name} needs a model, and --dirty-only makes none: leave one out.")

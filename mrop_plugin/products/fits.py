@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 Card = tuple[str, str | float | int | bool | None, str]
 
 SYSTEMS = {"J2000": ("FK5", 2000.0), "ICRS": ("ICRS", None), "B1950": ("FK4", 1950.0)}
-_LONGEST_STRING = 68
+_LONGEST_STRING, _RECORD = 68, 2880
 
 
 @dataclass(frozen=True)
@@ -68,23 +70,61 @@ def write_image(
     from astropy.io import fits
 
     hdu = fits.PrimaryHDU(np.asarray(image, np.float32)[(None,) * (1 + bool(header.stokes))])
-    cards = [
+    _describe(hdu.header, image.shape, header, unit, beam)
+    hdu.writeto(path, overwrite=True)
+
+
+@contextmanager
+def cube_writer(
+    path: Path, shape: tuple[int, int, int], header: ImageHeader, unit: str, beam: Beam | None
+) -> Iterator[Callable[[np.ndarray], object]]:
+    """Gives what writes the next plane of a cube of that `shape` [channel, y, x] to `path`.
+
+    The `header` has the first plane's frequency, and the step between two for its bandwidth.
+    """
+    from astropy.io import fits
+
+    cards = fits.PrimaryHDU(np.zeros((1, 1, 1, 1), np.float32)).header
+    cards.update({f"NAXIS{axis}": length for axis, length in enumerate(shape[::-1], 1)})
+    _describe(cards, shape[1:], header, unit, beam)
+    with path.open("wb") as file:
+        file.write(cards.tostring().encode("ascii"))
+        yield lambda plane: file.write(np.ascontiguousarray(plane, ">f4").data)
+        file.write(bytes(-file.tell() % _RECORD))
+
+
+def mapped_cube(path: Path) -> np.ndarray:
+    """[channel, y, x] of a file that `cube_writer` wrote. It takes no memory until it is read."""
+    from astropy.io import fits
+
+    with path.open("rb") as file:
+        header = fits.Header.fromfile(file)
+        shape = tuple(header[f"NAXIS{axis}"] for axis in (3, 2, 1))
+        return np.memmap(file, ">f4", "r", file.tell(), shape)
+
+
+def _describe(
+    cards: "fits.Header", shape: tuple[int, ...], header: ImageHeader, unit: str, beam: Beam | None
+) -> None:
+    from astropy.io import fits
+
+    listed = [
         ("BUNIT", unit, ""),
         ("BTYPE", "Intensity", ""),
         *_beam_cards(beam),
-        *coordinate_cards(image.shape, header),
+        *coordinate_cards(shape, header),
         *_observation_cards(header),
         *header.cards,
     ]
     with warnings.catch_warnings():
         # astropy warns when it shortens a comment, or makes a long keyword a HIERARCH card.
         warnings.simplefilter("ignore", fits.verify.VerifyWarning)
-        for keyword, value, comment in cards:
+        for keyword, value, comment in listed:
             if keyword in ("HISTORY", "COMMENT"):
-                hdu.header[keyword] = ascii_only(str(value))
+                cards[keyword] = ascii_only(str(value))
             elif (storable := _storable(value)) is not None:
-                hdu.header[keyword] = storable, ascii_only(comment)
-        hdu.writeto(path, overwrite=True)
+                cards[keyword] = storable, ascii_only(comment)
+        cards.tostring()  # which is when it does so
 
 
 def read_image(path: Path, cube: bool = False) -> FitsImage:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -22,14 +22,18 @@ from mrop_plugin.core.units import FREQUENCY_UNITS
 from mrop_plugin.gridding.patches import patch_visibilities
 from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.products.fits import FitsImage, read_image
+from mrop_plugin.products.line_model import LineModel
 from mrop_plugin.products.model_files import (
     BANDS_CARD,
+    CONTINUUM_CARD,
+    CUBE_CARD,
     MOSAIC_CARD,
     NAME,
     OUTSIDE_CARD,
     POINTING_CARDS,
     SUBTRACTED_CARD,
     TERMS_CARD,
+    header_of,
     left_over,
     model_files,
     of_prefix,
@@ -110,6 +114,7 @@ class SkyModel:
     outside_files: tuple[Path, ...] = ()
     mosaic: "Mosaic | None" = None
     pointed: "Pointed | None" = None  # which of its pointings it predicts
+    line: LineModel | None = None  # a cube, whose continuum the bands are
 
     def for_data(
         self, phase_centre: Direction, aim: Direction, diameters: Callable[[], Sequence[float]]
@@ -140,9 +145,12 @@ class SkyModel:
         They may have an rms `error` of so many Jy, if that is quicker.
         """
         centre = self.phase_centre or self.bands[0].centre
+        lines = self.line.patches(frequencies, self.pointed) if self.line else ()
         if self.mosaic:
-            return patch_visibilities(_patches(self), centre, uvw, frequencies, threads)
-        values = patch_visibilities(self.outside, centre, uvw, frequencies, threads)
+            return patch_visibilities(
+                chain(_patches(self), lines), centre, uvw, frequencies, threads
+            )
+        values = patch_visibilities(chain(self.outside, lines), centre, uvw, frequencies, threads)
         for model, factors in self._spectra(frequencies, orthogonal=bool(error)):
             channels = np.flatnonzero(factors)
             channels = channels[np.argsort(frequencies[channels])]
@@ -220,6 +228,8 @@ def _root_power(pixels: np.ndarray) -> float:
 def read_model(sources: Sequence[Path]) -> dict[str, SkyModel]:
     """By Stokes plane, from FITS files, or from prefixes of PREFIX[-0000][-Q]-model.fits."""
     paths, unused = model_files(sources)
+    if cubes := [path for path in paths if header_of(path).get(CUBE_CARD) is True]:
+        return _cubes(cubes, paths)
     bands, warnings = {plane: list[BandModel]() for plane in PLANES}, dict[str, list[str]]()
     for path in paths:
         image = read_image(path)
@@ -235,8 +245,30 @@ def read_model(sources: Sequence[Path]) -> dict[str, SkyModel]:
     }
 
 
+def _cubes(cubes: Sequence[Path], paths: Sequence[Path]) -> dict[str, SkyModel]:
+    """Each with the continuum that was taken out of it. Only those may be among the `paths`."""
+    skies = dict(map(_cube, cubes))
+    if len(skies) < len(cubes) or {*paths} - {*files_of(skies)}:
+        raise DataError(f"{cubes[0]} is a cube, which no other model can join: give it alone.")
+    return {plane: skies[plane] for plane in PLANES if plane in skies}
+
+
+def _cube(path: Path) -> tuple[str, SkyModel]:
+    header = header_of(path)
+    blank = _band(path, FitsImage(np.zeros((header["NAXIS2"], header["NAXIS1"])), header))
+    axis = header.get("SPECSYS"), blank.frequency, blank.bandwidth
+    sky = SkyModel((blank,), mosaic=_mosaic([blank]))
+    if header.get(CONTINUUM_CARD) is True:
+        apart = Path(NAME.sub(r"\1\2-continuum\3-model.fits", str(path)))
+        if not apart.is_file():
+            raise DataError(f"{path} lacks its continuum, and {apart} is missing: bring that too.")
+        sky = read_model([apart])[blank.stokes]
+    return blank.stokes, replace(sky, line=LineModel.read(path, blank.centre, blank.cell, *axis))
+
+
 def files_of(skies: Mapping[str, SkyModel]) -> list[Path]:
     images = [image.path for sky in skies.values() for image in (*sky.bands, *sky.terms)]
+    images += [sky.line.path for sky in skies.values() if sky.line]
     return images + [path for sky in skies.values() for path in sky.outside_files]
 
 

@@ -20,6 +20,8 @@ TERMS_CARD, BANDS_CARD, PLANES_CARD = "NTERMS", "NBANDS", "PLANES"
 SUBTRACTED_CARD = "SUBTRACT"
 #: The cards that count a run's sources outside the image; and a mosaic's pointings.
 OUTSIDE_CARD, MOSAIC_CARD = "NOUTSIDE", "NPOINTNG"
+#: Those of a line cube, and of one whose continuum was taken out.
+CUBE_CARD, CONTINUUM_CARD = "LINECUBE", "CONTSUB"
 POINTING_CARDS = "OBSRA", "OBSDEC"
 #: A model's prefix, its band and its plane's letter.
 NAME = re.compile(r"^(.*?)(-\d{4}|-MFS)?(-[IQUV])?-model\.fits$", re.DOTALL)
@@ -54,7 +56,7 @@ def model_files(sources: Sequence[Path]) -> tuple[list[Path], list[str]]:
             ]
     paths = [path for path in paths if path not in stale]
     firsts = [path for path in paths if NAME.sub(r"\2", path.name) == "-0000"]
-    if len({_header(path).get(BANDS_CARD) for path in firsts}) > 1:
+    if len({header_of(path).get(BANDS_CARD) for path in firsts}) > 1:
         said += [f"{named(map(str, firsts))} are from runs with different bands: are all meant?"]
     return paths, said
 
@@ -75,7 +77,7 @@ def left_over(paths: Sequence[Path]) -> list[Path]:
     for path in paths:
         if (name := NAME.match(str(path))) and name[2] not in (None, "-MFS"):
             planes.setdefault((name[1], (name[3] or "-I")[1]), {})[int(name[2][1:])] = path
-    firsts = {key: _header(bands[0]) for key, bands in planes.items() if 0 in bands}
+    firsts = {key: header_of(bands[0]) for key, bands in planes.items() if 0 in bands}
     stale = []
     for (prefix, plane), first in firsts.items():
         bands, count = planes[prefix, plane], first.get(BANDS_CARD)
@@ -93,7 +95,7 @@ def left_over(paths: Sequence[Path]) -> list[Path]:
 def _rising(paths: Sequence[Path]) -> float:
     """The bands of a run that does not record them: up to an older file that overlaps the last."""
     for before, path in pairwise(paths):
-        low, high = _header(before), _header(path)
+        low, high = header_of(before), header_of(path)
         with suppress(KeyError, TypeError):
             overlap = high["CRVAL3"] - low["CRVAL3"] < max(low["CDELT3"], high["CDELT3"]) / 2
             older = path.stat().st_mtime < paths[0].stat().st_mtime
@@ -102,7 +104,7 @@ def _rising(paths: Sequence[Path]) -> float:
     return float("inf")
 
 
-def _header(path: Path) -> Any:
+def header_of(path: Path) -> Any:
     """Empty if it cannot be read. Reading the image then says why."""
     from astropy.io import fits
 
@@ -124,7 +126,7 @@ def _named_by(source: Path) -> list[Path]:
     alone = [path for path in found if not re.match(r"-\d", path.name[len(source.name) :])]
     rivals = alone[:1] + [path for path in found if path not in alone][:1]
     if plain and lettered and lettered[0].stat().st_mtime > plain[0].stat().st_mtime:
-        counts = [_header(files[0]).get(BANDS_CARD, len(files)) for files in (plain, lettered)]
+        counts = [header_of(files[0]).get(BANDS_CARD, len(files)) for files in (plain, lettered)]
         rivals = rivals if counts[0] == counts[1] else [plain[0], lettered[0]]
     if len(rivals) > 1:
         raise DataError(

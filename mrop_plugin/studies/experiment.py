@@ -14,7 +14,7 @@ from mrop_plugin.core.geometry import SUPER_RESOLUTION, Direction
 from mrop_plugin.core.publishing import Outputs
 from mrop_plugin.core.units import ARCSEC
 from mrop_plugin.gridding.wgridder import WGridder
-from mrop_plugin.imaging.run import make_images
+from mrop_plugin.imaging.making import make_images
 from mrop_plugin.io.ms.create import create_set
 from mrop_plugin.io.ms.replacing import require_only_a_set
 from mrop_plugin.operators.public import open_archive

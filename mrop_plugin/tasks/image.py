@@ -33,6 +33,6 @@ def image(
     """
     # First of all, so that Matplotlib loads there while numba loads here.
     with painter(1 if asked.no_picture else machine.threads or usable_cores()) as paint:
-        from mrop_plugin.imaging.run import make_images
+        from mrop_plugin.imaging.making import make_images
 
         return make_images(as_paths(inputs), asked, solver.settings(), choices, machine, paint)

@@ -65,7 +65,7 @@ def predict(
 
     from mrop_plugin.core.stokes import held_by
     from mrop_plugin.core.text import named
-    from mrop_plugin.exporting.models import require_model
+    from mrop_plugin.exporting.models import require_frame, require_model
     from mrop_plugin.io.ms.columns import check_column, write_column
     from mrop_plugin.io.ms.leftovers import clear_leftovers
     from mrop_plugin.io.ms.metadata import has_virtual_model
@@ -85,6 +85,8 @@ def predict(
         remedy = "give a model of this field, or choose another --field"
         for sky in by_field[pointing.field].values():
             require_model(sky, data, pointing.centre, [pointing.aim], remedy)
+    for sky, setup in product(skies.values(), target.used.values()):
+        require_frame(sky, str(target.path), setup.spectral_frame)
     created = check_column(target, str(column), overwrite)
     warnings = [
         *dict.fromkeys(

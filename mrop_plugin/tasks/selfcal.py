@@ -13,7 +13,9 @@ from mrop_plugin.products.picture import painter
 from mrop_plugin.runtime.threads import usable_cores
 
 
-@command_with_groups(without=("dirty_only", "subtract"))
+@command_with_groups(
+    without=("dirty_only", "subtract", "continuum", "cube", "frame", "rest_frequency")
+)
 def selfcal(
     inputs: Annotated[Paths, "Archives of one field or mosaic, or Measurement Sets."],
     *,

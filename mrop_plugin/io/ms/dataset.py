@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from mrop_plugin.core.band import Band, split_bands
+from mrop_plugin.core.doppler import Doppler
 from mrop_plugin.core.errors import DataError, OptionError
 from mrop_plugin.core.geometry import Direction
 from mrop_plugin.core.limits import MAX_ANTENNAS
@@ -43,6 +44,15 @@ _FARTHEST_CENTRE = np.pi / 2
 
 
 @dataclass(frozen=True, eq=False)
+class NewChannels:
+    """Those that a window is read on, in another frame."""
+
+    frequencies: np.ndarray
+    width: float
+    doppler: Doppler
+
+
+@dataclass(frozen=True, eq=False)
 class StoredWindow:
     """How to read the rows of one file that share a setup."""
 
@@ -54,10 +64,23 @@ class StoredWindow:
     channels: np.ndarray  # the chosen ones, by rising frequency
     antennas: np.ndarray  # the observation's number for each of the file's
     baselines: np.ndarray  # (antenna, antenna) those that are chosen, by the file's numbers
+    resampled: NewChannels | None = None
 
     @property
     def frequencies(self) -> np.ndarray:
-        return self.setup.frequencies[self.channels]
+        return (
+            self.resampled.frequencies if self.resampled else self.setup.frequencies[self.channels]
+        )
+
+    @property
+    def widths(self) -> np.ndarray:
+        if self.resampled:
+            return np.full(len(self.frequencies), self.resampled.width)
+        return self.setup.widths[self.channels]
+
+    @property
+    def spectral_frame(self) -> str | None:
+        return self.resampled.doppler.wanted if self.resampled else self.setup.spectral_frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,7 +283,7 @@ def dataset_of(
 
 def _channels_of(sources: list[StoredWindow]) -> tuple[np.ndarray, np.ndarray]:
     """The frequencies and the widths of all their chosen channels."""
-    widths = [source.setup.widths[source.channels] for source in sources]
+    widths = [source.widths for source in sources]
     return np.concatenate([source.frequencies for source in sources]), np.concatenate(widths)
 
 

@@ -106,7 +106,7 @@ def _channels(dataset: Dataset) -> tuple[tuple[str, ...], tuple[Channels, ...]]:
     owners: dict[float, tuple[float, int]] = {}
     names: list[str] = []
     for source in sources:
-        pairs = zip(source.frequencies, source.setup.widths[source.channels], strict=True)
+        pairs = zip(source.frequencies, source.widths, strict=True)
         new = {
             frequency: (float(f"{width:.9g}"), len(names))
             for frequency, width in pairs

@@ -1,6 +1,6 @@
 """The reader of one spectral window of a Measurement Set, which forms its Stokes planes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from mrop_plugin.io.ms.stokes import form_plane, formula, holds_data, unkept_cro
 from mrop_plugin.io.ms.table import open_table
 from mrop_plugin.io.protocol import PlaneRows, WindowReader
 from mrop_plugin.io.rephasing import Rephased
+from mrop_plugin.io.resampling import Resampled
 
 # Cells with all their correlations are reduced to planes this many values at a time.
 _RAW_VALUES = 2**20
@@ -44,6 +45,12 @@ class MsWindow:
         runs = self.runs[np.searchsorted(times, first) : np.searchsorted(times, last, "right")]
         return MsWindow(self.source, runs) if len(runs) else None
 
+    def within(self, low: float, high: float) -> "MsWindow | None":
+        channels = self.source.channels[(low <= self.frequencies) & (self.frequencies <= high)]
+        return (
+            MsWindow(replace(self.source, channels=channels), self.runs) if len(channels) else None
+        )
+
     def some_uvw(self, count: int) -> np.ndarray:
         # Even steps could meet the same baseline in every integration.
         ends = np.cumsum(self.runs.length)
@@ -59,11 +66,18 @@ class MsWindow:
 
 def windows_of(dataset: Dataset) -> list[WindowReader]:
     """One for each of its sources, in their order."""
-    windows = map(MsWindow, dataset.sources, dataset.runs)
+    windows = map(_window, dataset.sources, dataset.runs)
     if dataset.stored_centre is None:
         return list(windows)
     plane = TangentPlane.between(dataset.stored_centre, dataset.centre)
     return [Rephased(window, plane) for window in windows]
+
+
+def _window(source: StoredWindow, runs: RowRanges) -> WindowReader:
+    if not (new := source.resampled):
+        return MsWindow(source, runs)
+    whole = replace(source, channels=np.argsort(source.setup.frequencies), resampled=None)
+    return Resampled(MsWindow(whole, runs), new.frequencies, new.doppler)
 
 
 def _read(
