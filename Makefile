@@ -8,7 +8,7 @@ help:
 	@echo "make demo      simulate, compress and image, into mrop-demo/"
 	@echo "make test      run the tests; ARGS go to pytest"
 	@echo "make lint      run ruff and mypy"
-	@echo "make generate  write the Stimela cabs and docs/options.md from the option declarations"
+	@echo "make generate  write the Stimela cabs and docs/reference/options.md from the option declarations"
 	@echo "make casa      run recipes/casa_script.py with casatasks, into casa-work/"
 	@echo "make bench     run the benchmarks; ARGS go to benchmarks.run"
 
@@ -39,7 +39,7 @@ bench: .venv/installed
 	touch $@
 
 .venv/installed-dev: pyproject.toml | .venv/bin/pip
-	$(BIN)/python -m pip install --editable '.[dev,stimela,distributed]'
+	$(BIN)/python -m pip install --editable '.[all,dev,docs]'
 	touch $@ .venv/installed
 
 # CASA is over a gigabyte, so it stays out of the environment that the tests use.

@@ -76,7 +76,7 @@ def _peer() -> str | None:
     )
     print(f"The peer is WSClean {version[0] if version else 'of an unknown version'}.")
     if version and tuple(map(int, version.groups())) < (3, 6):
-        print("That is slower than 3.6, and flatters us: docs/performance.md says how to get 3.6.")
+        print("That is slower, and flatters us: docs/reference/performance.md says how to get 3.6.")
     return program
 
 

@@ -1,4 +1,4 @@
-"""Run the benchmarks. docs/performance.md has their current figures."""
+"""Run the benchmarks. docs/reference/performance.md has their current figures."""
 
 import argparse
 import sys

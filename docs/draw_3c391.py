@@ -31,7 +31,7 @@ def main(ms: Path) -> None:
         axes.imshow(result.model[78:218, 34:174], norm=scale, cmap="inferno", origin="lower")
         axes.set_title(f"{title}\n{price}", fontsize=11)
         axes.set_axis_off()
-    figure.savefig(Path(__file__).with_name("3c391.png"), dpi=90, bbox_inches="tight")
+    figure.savefig(Path(__file__).parent / "images/3c391.png", dpi=90, bbox_inches="tight")
 
 
 if __name__ == "__main__":

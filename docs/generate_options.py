@@ -6,14 +6,14 @@ import mrop_plugin
 from mrop_plugin.options.declaration import Option, description, options
 from mrop_plugin.tasks import COMMANDS
 
-PATH = Path(__file__).with_name("options.md")
+PATH = Path(__file__).parent / "reference/options.md"
 
 _OPENING = """\
 <!-- Written by `make generate` from the commands' option declarations: do not edit. -->
 # Options
 
-An option such as `--max-noise` is `max_noise` in [Python](python.md), and `max-noise` in a
-[Stimela recipe](stimela-and-casa.md). In the shell, every command also takes these:
+An option such as `--max-noise` is `max_noise` in [Python](../guides/python.md), and `max-noise` in
+a [Stimela recipe](../guides/stimela-and-casa.md). In the shell, every command also takes these:
 
 | Option | Meaning |
 |---|---|

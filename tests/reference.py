@@ -1,4 +1,5 @@
-"""docs/archive-format.md, followed to the letter with NumPy and plain integers, sharing no code
+"""docs/reference/archive-format.md, followed to the letter with NumPy and plain integers,
+sharing no code
 with the product: the random streams, and a reader that gives each band's operator as a matrix."""
 
 import hashlib

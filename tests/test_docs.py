@@ -20,7 +20,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
 REAL_SET = re.compile(r"\b(vla-3c\d+|meerkat-j1939|alma-antennae|vla-ngc5921-hi)\.ms\b")
 # Such commands as `make test` and `pip install` must not be run from a test.

@@ -1,4 +1,4 @@
-"""Imports run one way, in the order that docs/architecture.md gives."""
+"""Imports run one way, in the order that docs/development/architecture.md gives."""
 
 import ast
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 import mrop_plugin
 
 PACKAGE = Path(mrop_plugin.__file__).parent
-PAGE = (Path(__file__).parents[1] / "docs/architecture.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[1] / "docs/development/architecture.md").read_text(encoding="utf-8")
 # The table's folders, from the top. The command line and the solver's public names are above.
 FOLDERS = re.findall(r"^\| `(\w+)/` \|", PAGE, re.M)
 TOP = ("__main__", "cli", "usara", "progress")

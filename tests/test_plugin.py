@@ -94,7 +94,7 @@ def test_without_the_plugin_the_message_names_it(archive, tmp_path):
 
 
 def test_the_manual_shows_the_example_as_it_is():
-    page = (ROOT / "docs/adding-a-model.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/development/adding-a-model.md").read_text(encoding="utf-8")
     assert (EXAMPLE / "mrop_folded.py").read_text(encoding="utf-8") in page
 
 

@@ -153,7 +153,7 @@ def test_models_are_compared_at_one_size(stimela, observed, tmp_path):
 def test_the_manuals_recipe_predicts_every_band(stimela, observed, tmp_path):
     from casacore.tables import table
 
-    page = (ROOT / "docs/stimela-and-casa.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/guides/stimela-and-casa.md").read_text(encoding="utf-8")
     printed = stimela(re.search(r"```yaml\n(.*?)```", page, re.S)[1], "ms=obs.ms")
     assert "--model images/target-0000-model.fits --model images/target-0001-model.fits" in printed
     archive = mrop_plugin.info(tmp_path / "target.mrop")
@@ -219,3 +219,12 @@ def test_a_step_with_no_stokes_i_is_skipped_once_it_has_run(stimela, tmp_path):
 def test_a_refusal_fails_the_recipe_with_its_message(stimela, observed):
     step = {"cab": "mrop.compress", "params": {"ms": "obs.ms", "out": "x.mrop", "size": 33}}
     assert "--size must be even" in stimela(recipe_of(compress=step), succeeds=False)
+
+
+def test_the_whole_job_ends_in_a_checked_and_corrected_image(stimela, tmp_path):
+    sky = {"sky": "point", "array": "vla-d", "size": 64, "cell": 12, "phase_error": "10deg"}
+    mrop_plugin.simulate(out=tmp_path / "obs.ms", integrations=20, noise=0.1, **sky)
+    said = stimela(RECIPES / "whole-job.yml", "ms=obs.ms", "size=64", "cell=12", "stokes=I")
+    assert np.nanmax(fits.getdata(tmp_path / "obs-pbcor.fits")) == pytest.approx(1, rel=0.02)
+    assert (tmp_path / "obs-gains.cal").is_dir() and "For applycal" in said
+    assert (tmp_path / "obs-check.png").is_file()

@@ -1,1 +1,1 @@
-"""The .mrop file format, as docs/archive-format.md describes it."""
+"""The .mrop file format, as docs/reference/archive-format.md describes it."""

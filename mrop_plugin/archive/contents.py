@@ -32,6 +32,7 @@ from mrop_plugin.core.stokes import in_order
 from mrop_plugin.core.text import printable
 from mrop_plugin.core.units import MS_EPOCH
 from mrop_plugin.io.details import dishes_in
+from mrop_plugin.io.formats import format_of, unread_format
 from mrop_plugin.sensing.model import Model
 from mrop_plugin.sensing.registry import load_model, model_names
 from mrop_plugin.sensing.streams import Streams
@@ -207,7 +208,8 @@ def plane_writers(writer: Writer, stokes: str) -> list[Writer]:
 
 def is_archive(path: Path) -> bool:
     """Whether it is meant for one. A Measurement Set is a folder."""
-    return not path.is_dir() and (path.exists() or path.suffix == ".mrop")
+    known = path.is_dir() or format_of(path) or unread_format(path)
+    return not known and (path.exists() or path.suffix == ".mrop")
 
 
 def read_contents(path: Path, skip_damaged: bool = False) -> Contents:

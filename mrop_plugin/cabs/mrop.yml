@@ -78,7 +78,7 @@ cabs:
     command: mrop compress
     inputs:
       ms:
-        info: Measurement Sets of one field, or of one mosaic.
+        info: Measurement Sets or UVFITS files, of one field or mosaic.
         dtype: List[MS]
         required: true
         policies:
@@ -677,7 +677,7 @@ cabs:
     command: mrop plan
     inputs:
       ms:
-        info: Measurement Sets of one field, or of one mosaic.
+        info: Measurement Sets or UVFITS files, of one field or mosaic.
         dtype: List[MS]
         required: true
         policies:
@@ -1219,6 +1219,11 @@ cabs:
         dtype: File
         implicit: ="{current.out}-gains.npz"
         must_exist: true
+      gains-table:
+        info: The gains for CASA's applycal, if the archives are of one set.
+        dtype: Directory
+        implicit: ="{current.out}-gains.cal"
+        must_exist: false
       gains-picture:
         info: The picture of the gains.
         dtype: File

@@ -42,6 +42,12 @@ def outputs(command: str) -> dict[str, Schema]:
         # Its input `gains` is what to start from.
         return _image_files(str) | {
             "solved-gains": _file("The gains, for image and export.", '"{current.out}-gains.npz"'),
+            "gains-table": _file(
+                "The gains for CASA's applycal, if the archives are of one set.",
+                '"{current.out}-gains.cal"',
+                dtype="Directory",
+                must_exist=False,
+            ),
             "gains-picture": _file("The picture of the gains.", _drawn("gains")),
         }
     return _image_files(_unless_dirty_only) if command == "image" else printed

@@ -74,6 +74,11 @@ class SelfcalResult(ImageResult):
             *lines,
             *[("Dynamic range", f"{self.dynamic_range or 0:,.0f}")] * bool(self.dynamic_range),
             ("Gains", f"{self.paths['gains']}" + f", drawn in {picture}" * bool(picture)),
+            *(
+                ("For applycal", str(path))
+                for kind, path in self.paths.items()
+                if "gains_table" in kind
+            ),
         ]
 
     def _tables(self) -> list[TextTable]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mrop_plugin.calibration.casa_tables import CasaTables
 from mrop_plugin.calibration.imager import Imager
 from mrop_plugin.calibration.interval import Night, Stop, interval_warnings, nights_of
 from mrop_plugin.calibration.result import Round, SelfcalResult, SolvedDirection
@@ -80,6 +81,7 @@ def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> Se
             "--directions is for one pointing, since each has errors of its own: leave it out."
         )
     _require_nothing_lost(run)
+    for_casa = CasaTables(run.prefix, run.archives, run.outputs)
     if isinstance(wanted.directions, RegionFile):  # which refuses those of another field
         joined = run.jobs[0].joined
         list(wanted.directions.on(joined.grid, joined.metadata.observation.centre))
@@ -109,7 +111,7 @@ def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> Se
     imaged = [outcome.images] if outcome.images else []
     imaged += image_planes(run.jobs[len(imaged) :], run.workers, run.disk_cache)
     image = run.write(imaged, 0 if resume and not resumed else None, paint)
-    image = _with_gains_written(image, outcome.found, run, paint)
+    image = _with_gains_written(image, outcome.found, run, for_casa, paint)
     run.publish(image)
     if image.converged:
         checkpoint.path.unlink(missing_ok=True)
@@ -163,7 +165,7 @@ def _with_guesses(run: Run) -> Run:
 
 
 def _with_gains_written(
-    image: ImageResult, found: GainFile, run: Run, paint: Painter
+    image: ImageResult, found: GainFile, run: Run, for_casa: CasaTables, paint: Painter
 ) -> ImageResult:
     """Gains of 1 never take the place of solved ones, which may have taken hours."""
     paths = {name: selfcal_files(run.prefix)[name] for name in ("gains", "gains_picture")}
@@ -177,6 +179,8 @@ def _with_gains_written(
     else:
         with run.outputs.new(paths["gains"]) as hidden:
             found.write(hidden)
+        for_casa.write(found.gains)
+        paths |= for_casa.paths
     if run.asked.no_picture:
         del paths["gains_picture"]
     else:

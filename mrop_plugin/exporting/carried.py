@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from mrop_plugin.archive.metadata import Metadata
+from mrop_plugin.io.codes import CORRELATIONS
 from mrop_plugin.io.details import Subtables
-from mrop_plugin.io.ms.metadata import CORRELATIONS
 from mrop_plugin.io.ms.subtables import SpectralWindow
 
 #: A row of a subtable: the place of its set among the archive's, and its number there.

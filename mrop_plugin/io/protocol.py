@@ -1,12 +1,54 @@
-"""What compressing needs of a file of visibilities. A new format implements this, and no more."""
+"""What is needed of a file of visibilities.
+
+A format gives the `Table`s of a Measurement Set. Selection and everything else then work on it, and
+compressing reads it through one `WindowReader` for each spectral window.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from mrop_plugin.core.block import Rows
+
+
+class Table(Protocol):
+    """The main table of a Measurement Set (version 2) or one of its subtables, open for reading."""
+
+    @property
+    def rows(self) -> int:
+        """How many it has."""
+
+    @property
+    def columns(self) -> list[str]:
+        """Their names."""
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The main table has one for each of its subtables."""
+
+    @property
+    def folder(self) -> Path:
+        """Where it lies."""
+
+    def describe(self, column: str) -> dict[str, Any]:
+        """The column's `valueType` and `keywords`, and its `ndim` if its cells are arrays."""
+
+    def column(self, column: str, start: int = 0, count: int = -1) -> np.ndarray:
+        """The cells of `count` rows from `start`, or of all."""
+
+    def cell(self, column: str, row: int) -> Any:
+        """One cell, or None if it holds no value or there is no such column."""
+
+    def cells(self, column: str) -> list[Any]:
+        """All of them, with None for an empty one."""
+
+    def take(self, column: str, rows: np.ndarray, channels: slice | None = None) -> np.ndarray:
+        """The cells of ascending `rows`, cut to `channels` along their first axis."""
+
+    def filled(self, column: str, rows: np.ndarray, size: int) -> np.ndarray:
+        """Which of `rows` hold an array of `size` values."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ run is cut into *groups* of channels that are `average` cells long. The longer t
 more groups there are to a hertz: that number is the run's *pitch*.
 
 A bin is one group of one run. A baseline's bins are numbered from 0, run by run and then group by
-group, and that number is the bin's *rank*. docs/architecture.md draws this.
+group, and that number is the bin's *rank*. docs/development/architecture.md draws this.
 
 Nothing here uses fast-math or trigonometry, so every machine finds the same bins.
 """

@@ -15,10 +15,12 @@ from mrop_plugin.gridding.wgridder import WGridder
 from mrop_plugin.operators.band import BandOperator, band_operator
 from mrop_plugin.operators.opening import open_band
 from mrop_plugin.operators.uv_points import Patch
+from mrop_plugin.operators.xarray_view import as_xarray
 from mrop_plugin.runtime.start import local_workers
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
+    from xarray import Dataset
 
 _DEFAULT_ACCURACY = 1e-7
 
@@ -125,9 +127,7 @@ class Archive:
 
         The default gridder is ducc0's, good to 1e-7.
         """
-        if (plane := stokes or self.stokes[0]) not in list(self.stokes):
-            raise OptionError(f"{self.path} has no Stokes {plane}: choose one of {self.stokes}.")
-        contents = self._contents.plane(plane)
+        contents = self._plane(stokes)
         bands = contents.metadata.bands
         usable = [number for number, record in enumerate(bands) if record.partitions]
         if band not in usable:
@@ -139,6 +139,32 @@ class Archive:
         # Nodes may err as much as the gridder does. One that states no accuracy is exact.
         operator = band_operator(opened, grid, workers, getattr(gridder, "accuracy", 0.0))
         return Operator(operator, Patch({0: gridder}), grid.shape)
+
+    def to_xarray(self, *, stokes: str | None = None) -> "Dataset":
+        """Give the archive's bins as an xarray Dataset, which reads them only when they are used.
+
+        A bin is the weighted mean of some neighbouring visibilities of one baseline. Bins do not
+        lie on a grid of times and channels, so they have the one dimension `bin`. The names are
+        those of a Measurement Set of version 4. It needs the extra `xarray`.
+
+        Args:
+            stokes: The Stokes plane. The default is the archive's first.
+
+        Returns:
+            A Dataset with a chunk of dask for each partition. It has `VISIBILITY` (bin,) in Jy;
+            `WEIGHT` (bin,), which is one over the variance of a real part; and `UVW` (bin, 3) in
+            metres. Its coordinates are each bin's mean `time` in Unix seconds and `frequency` in
+            Hz, its `baseline_antenna1_name` and `baseline_antenna2_name`, and its `band`.
+
+        Raises:
+            OptionError: If the archive is projected, and so keeps no bins.
+        """
+        return as_xarray(self._plane(stokes), local_workers(1, "2GB"))
+
+    def _plane(self, stokes: str | None) -> Contents:
+        if (plane := stokes or self.stokes[0]) not in list(self.stokes):
+            raise OptionError(f"{self.path} has no Stokes {plane}: choose one of {self.stokes}.")
+        return self._contents.plane(plane)
 
     def __repr__(self) -> str:
         return f"Archive({str(self.path)!r}, {self.sensing}, {len(self.frequencies)} band(s))"

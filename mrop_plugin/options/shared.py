@@ -7,7 +7,7 @@ from mrop_plugin.core.files import PathLike, Paths
 from mrop_plugin.core.units import Measure
 from mrop_plugin.options.declaration import Accepts, OptionGroup
 
-MeasurementSets = Annotated[Paths, "Measurement Sets of one field, or of one mosaic."]
+MeasurementSets = Annotated[Paths, "Measurement Sets or UVFITS files, of one field or mosaic."]
 Cell = Annotated[
     Measure | None,
     "Pixel size, such as 4arcsec (also asec, mas, arcmin, deg; a bare number is arcsec). "

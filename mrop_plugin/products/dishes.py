@@ -1,7 +1,8 @@
 """Circular primary beams: MeerKAT's, the VLA's, ALMA's and an ideal dish's.
 
 A beam narrows as frequency rises, so each pattern is a function of the *scaled radius*: the angle
-from the pointing in arcminutes, times the frequency in GHz. docs/primary-beam.md gives the sources.
+from the pointing in arcminutes, times the frequency in GHz.
+docs/guides/primary-beam.md gives the sources.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""PREFIX-gains.npz. docs/selfcal.md describes its arrays."""
+"""PREFIX-gains.npz. docs/guides/selfcal.md describes its arrays."""
 
 import math
 import zlib

@@ -1,4 +1,4 @@
-"""PREFIX-outside.fits: the models of the sources outside an image. docs/outside.md describes it."""
+"""PREFIX-outside.fits: the sources outside an image. docs/guides/outside.md describes it."""
 
 import math
 import warnings

@@ -1,4 +1,4 @@
-"""What a sensing model must provide. docs/adding-a-model.md has a complete example."""
+"""What a sensing model must provide. docs/development/adding-a-model.md has a complete example."""
 
 import math
 from abc import ABC, abstractmethod

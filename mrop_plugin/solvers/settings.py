@@ -14,7 +14,7 @@ class SolverSettings:
     Attributes:
         reg_scale: Multiplies every threshold, and the prior's θ.
         tolerance: Stop when a major cycle changes the model by less than this part of its norm
-            (docs/usara.md has the whole rule).
+            (docs/methods/usara.md has the whole rule).
         max_cycles: The most major cycles. Each applies the exact operator once.
         minor_iterations: Forward-backward iterations on the PSF in each major cycle.
         prox_tolerance: Leave the prox when a dual step changes its result by less than this part.

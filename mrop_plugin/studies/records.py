@@ -13,7 +13,7 @@ from mrop_plugin.core.errors import OutputError
 
 @dataclass(frozen=True)
 class Record:
-    """One case of one problem. docs/study.md explains the columns."""
+    """One case of one problem. docs/methods/study.md explains the columns."""
 
     array: str
     sky: str

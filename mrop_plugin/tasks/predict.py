@@ -63,9 +63,11 @@ def predict(
     """
     import numpy as np
 
+    from mrop_plugin.core.errors import OptionError
     from mrop_plugin.core.stokes import held_by
     from mrop_plugin.core.text import named
     from mrop_plugin.exporting.models import require_frame, require_model
+    from mrop_plugin.io.formats import format_of
     from mrop_plugin.io.ms.columns import check_column, write_column
     from mrop_plugin.io.ms.leftovers import clear_leftovers
     from mrop_plugin.io.ms.metadata import has_virtual_model
@@ -73,6 +75,11 @@ def predict(
     from mrop_plugin.products.model import read_model
     from mrop_plugin.runtime.threads import usable_cores
 
+    if kind := format_of(as_path(ms)):
+        raise OptionError(
+            f"{ms} is {kind}, and predict writes only to a Measurement Set of version 2: convert "
+            "it, or use export --model."
+        )
     skies = read_model(as_paths(model))
     bands, stokes = [band for sky in skies.values() for band in sky.bands], "".join(skies)
     mosaic = any(sky.mosaic for sky in skies.values())

@@ -15,7 +15,7 @@ from mrop_plugin.sensing.registry import model_names, provider
 from tests import sets
 
 FOLDER = Path(__file__).parent
-RELEASED = 1, 2
+RELEASED = 1, 2, 3
 ARCHIVES = sorted(FOLDER.glob("version*/*.mrop"))
 
 

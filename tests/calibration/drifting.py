@@ -39,7 +39,7 @@ class Drifting:
         return replace(seen, data=seen.data * self.of_samples() + added)
 
     def save(self, path, **changes):
-        """As docs/selfcal.md describes the file."""
+        """As docs/guides/selfcal.md describes the file."""
         none = np.zeros(self.logs.shape)
         kinds = {"log_amplitude": self.logs.real, "phase": self.logs.imag}
         kinds |= {"delay": self.delays, "tilt": none}

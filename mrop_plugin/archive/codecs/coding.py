@@ -29,7 +29,7 @@ class Coder:
     antennas: int
 
     def encode(self, block: Block) -> np.ndarray:
-        """The fields of docs/archive-format.md, in its order."""
+        """The fields of docs/reference/archive-format.md, in its order."""
         starts = np.flatnonzero(np.diff(block.baseline, prepend=-1))
         pairs = np.stack([block.antenna1[starts], block.antenna2[starts]])
         counts, layer = np.diff(starts, append=len(block.layer)), block.layer

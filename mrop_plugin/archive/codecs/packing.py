@@ -1,4 +1,4 @@
-"""Arrays of whole numbers or of bits, as few bytes. docs/archive-format.md has the layout.
+"""Whole numbers or bits, as few bytes. docs/reference/archive-format.md has the layout.
 
 An array is differenced along the axes where that helps. If it is then mostly zeros, only the places
 and the values of the rest are kept. Those numbers are cut into planes, all the lowest bytes and

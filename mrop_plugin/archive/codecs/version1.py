@@ -1,4 +1,4 @@
-"""Reading the coded blocks of format version 1, which docs/archive-format.md also describes."""
+"""The coded blocks of format version 1, which docs/reference/archive-format.md describes."""
 
 import math
 

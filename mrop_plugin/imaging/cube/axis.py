@@ -136,7 +136,10 @@ def _channels(archive: Contents, kept: Kept | None) -> tuple[np.ndarray, float]:
 
 
 def _rest(archive: Contents, near: float) -> float | None:
-    """As it was given, or else the one in its SOURCE table that is nearest to `near` Hz."""
+    """As it was given, or else the one in its SOURCE table that is nearest to `near` Hz.
+
+    One that is far off has been written in the wrong unit.
+    """
     if given := archive.metadata.rest_frequency:
         return given
     cells = (
@@ -146,7 +149,9 @@ def _rest(archive: Contents, near: float) -> float | None:
     )
     listed = [float(hertz) for cell in cells if cell is not None for hertz in np.ravel(cell)]
     return min(
-        (hertz for hertz in listed if 0 < hertz < np.inf), key=lambda f: abs(f - near), default=None
+        (hertz for hertz in listed if near / 20 < hertz < 20 * near),
+        key=lambda f: abs(f - near),
+        default=None,
     )
 
 

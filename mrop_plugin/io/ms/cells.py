@@ -4,7 +4,7 @@ import numpy as np
 
 from mrop_plugin.core.errors import DataError
 from mrop_plugin.io.ms.dataset import StoredWindow
-from mrop_plugin.io.ms.table import Table
+from mrop_plugin.io.protocol import Table
 
 
 def read_cells(

@@ -15,7 +15,8 @@ from mrop_plugin.core.geometry import SAME_PIXEL, Direction
 from mrop_plugin.core.units import ARCSEC, format_angle
 from mrop_plugin.io.ms.frames import FRAME_CODES, image_centre, separation
 from mrop_plugin.io.ms.metadata import check_row, check_unit
-from mrop_plugin.io.ms.table import Table, open_table
+from mrop_plugin.io.ms.table import open_table
+from mrop_plugin.io.protocol import Table
 
 # Programs round a phase centre differently; this is far inside any beam but VLBI's.
 _SAME_CENTRE = 1e-3 * ARCSEC

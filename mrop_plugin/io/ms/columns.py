@@ -24,7 +24,7 @@ from mrop_plugin.core.units import format_bytes
 from mrop_plugin.io.ms.leftovers import LEFT_OVER, UNFINISHED
 from mrop_plugin.io.ms.metadata import Setup
 from mrop_plugin.io.ms.parts import Part
-from mrop_plugin.io.ms.table import open_table
+from mrop_plugin.io.ms.table import open_casacore_table
 from mrop_plugin.io.ms.target import Target
 from mrop_plugin.io.ms.writing import Run, writable
 
@@ -75,7 +75,7 @@ def write_column(target: Target, column: str, predictor: Predictor) -> None:
 
 
 def _description(path: Path, column: str) -> dict[str, Any] | None:
-    with open_table(path) as main:
+    with open_casacore_table(path) as main:
         return main.describe(column) if column in main.columns else None
 
 

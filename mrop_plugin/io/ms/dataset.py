@@ -21,6 +21,7 @@ from mrop_plugin.core.text import named
 from mrop_plugin.core.units import format_angle
 from mrop_plugin.core.warnings import MOVING_CENTRE
 from mrop_plugin.io.antenna_selection import chosen_baselines
+from mrop_plugin.io.computed_tables import WARNINGS_KEYWORD
 from mrop_plugin.io.ms import exports, metadata
 from mrop_plugin.io.ms.centres import Pointing, read_pointing, require_one_centre, same_centre
 from mrop_plugin.io.ms.choice import (
@@ -254,6 +255,8 @@ def dataset_of(
         row = int(runs.start[0]) if check_data else None
         column = data_column(file.path, columns[file.path], row)
         weights = _weight_column(file.path, column, int(runs.start[0]), warnings)
+        with open_table(file.path) as main:
+            warnings += main.keywords.get(WARNINGS_KEYWORD, ())
         baselines = chosen_baselines(selection.antenna, antenna_table(file.path))
         for description in np.unique(runs.description):
             setup, pointing = file.setups[description], runs[runs.description == description]
@@ -312,8 +315,8 @@ def _has_baselines(path: Path, runs: RowRanges) -> bool:
     with open_table(path) as main:
         batches = chain([runs[:1].rows()[0]], runs.row_batches())
         return any(
-            (main.take("ANTENNA1", batche) != main.take("ANTENNA2", batche)).any()
-            for batche in batches
+            (main.take("ANTENNA1", batch) != main.take("ANTENNA2", batch)).any()
+            for batch in batches
         )
 
 

@@ -14,7 +14,8 @@ from mrop_plugin.core.errors import DataError
 from mrop_plugin.io.details import MOST_ROWS, Channels, Details, Period, Subtables, packed_column
 from mrop_plugin.io.ms.dataset import Dataset
 from mrop_plugin.io.ms.index import RowRanges
-from mrop_plugin.io.ms.table import Table, open_table
+from mrop_plugin.io.ms.table import open_table
+from mrop_plugin.io.protocol import Table
 
 # Correlators give each integration an interval of its own. Those within this part are one.
 _SAME_INTERVAL = 0.01

@@ -9,7 +9,8 @@ from mrop_plugin.core.errors import DataError
 from mrop_plugin.core.units import ARCSEC, format_angle
 from mrop_plugin.io.ms.index import RowRanges
 from mrop_plugin.io.ms.metadata import Setup
-from mrop_plugin.io.ms.table import Table, open_table
+from mrop_plugin.io.ms.table import open_table
+from mrop_plugin.io.protocol import Table
 
 # Far under any primary beam, and far over a converter's rounding.
 _CENTRED = 0.1 * ARCSEC

@@ -5,7 +5,7 @@ from pathlib import Path
 from casacore import tables
 
 from mrop_plugin.io.ms.parts import references_naming, storage_of
-from mrop_plugin.io.ms.table import open_table
+from mrop_plugin.io.ms.table import open_casacore_table
 from mrop_plugin.io.ms.target import Target
 from mrop_plugin.io.ms.writing import writable
 
@@ -21,7 +21,7 @@ def clear_leftovers(target: Target) -> list[str]:
     """Remove them where nothing can be using them. Returns warnings of those that stay."""
     warnings = []
     for part in (part.path for part in target.parts):
-        with open_table(part) as main:
+        with open_casacore_table(part) as main:
             names = [name for name in (UNFINISHED, LEFT_OVER) if name in main.columns]
         if LEFT_OVER in names and (user := _user(target.path, part)):
             names.remove(LEFT_OVER)
@@ -39,7 +39,7 @@ def _user(path: Path, part: Path) -> str:
     """What may be using the column, or nothing."""
     folders = {path.resolve().parent, part.parent, Path.cwd()}
     for reference in references_naming(LEFT_OVER, folders):
-        with open_table(reference) as main:
+        with open_casacore_table(reference) as main:
             if part in main.parts:
                 return f"the reference table {reference}"
     # A reference may lie anywhere, so values are given up only where their cause is known.
@@ -48,5 +48,5 @@ def _user(path: Path, part: Path) -> str:
 
 
 def _holds_values(part: Path) -> bool:
-    with open_table(part) as main:
+    with open_casacore_table(part) as main:
         return main.any_row(f"ISDEFINED({LEFT_OVER}) && ANY({LEFT_OVER} != 0)")

@@ -10,16 +10,11 @@ import numpy as np
 
 from mrop_plugin.core.errors import DataError
 from mrop_plugin.core.stokes import hands_of
+from mrop_plugin.io.codes import CORRELATIONS, SPECTRAL_FRAMES
 from mrop_plugin.io.ms.selection import Window
-from mrop_plugin.io.ms.table import Table, open_table
+from mrop_plugin.io.ms.table import open_table
+from mrop_plugin.io.protocol import Table
 
-# casacore's Stokes codes, from 1.
-CORRELATIONS = ("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")
-
-# casacore's MFrequency codes, from 0, as FITS's SPECSYS spells them.
-SPECTRAL_FRAMES = (
-    "SOURCE", "LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC", "LOCALGRP", "CMBDIPOL"
-)  # fmt: skip
 _OTHER_UNITS = ("deg", "arcmin", "arcsec", "km", "cm", "mm", "ns", "lambda", "kHz", "MHz", "GHz")
 _MAIN_COLUMNS = ("TIME", "ANTENNA1", "ANTENNA2", "UVW", "DATA_DESC_ID", "FIELD_ID")
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from mrop_plugin.io.ms.index import RowRanges
-from mrop_plugin.io.ms.table import Table, open_table
+from mrop_plugin.io.ms.table import open_table
+from mrop_plugin.io.protocol import Table
 
 _VALUES_AT_ONCE = 2**20
 

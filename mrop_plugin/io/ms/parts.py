@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from mrop_plugin.core.errors import OutputError
-from mrop_plugin.io.ms.table import open_table
+from mrop_plugin.io.formats import format_of
+from mrop_plugin.io.ms.table import open_casacore_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Part:
 
 
 def read_parts(path: Path) -> list[Part]:
-    with open_table(path) as main:
+    with open_casacore_table(path) as main:
         paths, kind = main.parts, storage_of(path)
         numbers = main.root_rows() if kind == "RefTable" else None
         nested = kind == "ConcatTable" and any(storage_of(p) != "PlainTable" for p in main.members)
@@ -36,7 +37,7 @@ def read_parts(path: Path) -> list[Part]:
         return [Part(path) for path in paths]
     parts, start = [], 0
     for member in paths:
-        with open_table(member) as main:
+        with open_casacore_table(member) as main:
             rows = np.zeros(main.rows, bool)
         rows[numbers[(numbers >= start) & (numbers < start + len(rows))] - start] = True
         parts.append(Part(member, rows))
@@ -63,7 +64,9 @@ def references_naming(column: str, folders: set[Path]) -> Iterator[Path]:
 
 def last_changes(path: Path) -> list[int]:
     """When the cells of each table that holds the set's rows were last written."""
-    with open_table(path) as main:
+    if format_of(path):
+        return [max(file.stat().st_mtime_ns for file in (path, *path.rglob("*")))]
+    with open_casacore_table(path) as main:
         folders = main.parts
     return [
         max((f.stat().st_mtime_ns for f in folder.glob("table.f*")), default=0)

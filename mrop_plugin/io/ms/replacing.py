@@ -6,7 +6,7 @@ from pathlib import Path
 from mrop_plugin.core.errors import OutputError
 from mrop_plugin.io.ms.exports import EXPORT
 from mrop_plugin.io.ms.metadata import read_texts
-from mrop_plugin.io.ms.table import open_table
+from mrop_plugin.io.ms.table import open_casacore_table
 
 #: A keyword of the main table: how many rows the set had when this package wrote it.
 ROWS_KEYWORD = "MROP_ROWS"
@@ -31,7 +31,7 @@ def require_only_a_set(path: Path) -> None:
         entry for entry in path.iterdir() if entry.is_dir() and entry.name not in _SUBTABLES.split()
     ]
     if others:
-        with open_table(path) as main:
+        with open_casacore_table(path) as main:
             others = [other for other in others if other.name not in main.keywords]
     files = (entry for entry in path.rglob("*") if entry.is_file())
     others += [file for file in files if not _OF_A_TABLE.fullmatch(file.name)]
@@ -45,18 +45,18 @@ def require_only_a_set(path: Path) -> None:
 def require_only_an_export(path: Path) -> None:
     """Refuse all but an earlier export that has gained no data. It may have gained columns."""
     require_only_a_set(path)
-    with open_table(path) as main:
+    with open_casacore_table(path) as main:
         rows, keywords = main.rows, main.keywords
     projects, ends = [], (0.0, 0.0)
     if "OBSERVATION" in keywords:
-        with open_table(path, "OBSERVATION") as table:
+        with open_casacore_table(path, "OBSERVATION") as table:
             projects = read_texts(table, "PROJECT")
             if projects[:1] == [EXPORT]:
                 ends = table.cell("TIME_RANGE", 0)[0], table.column("TIME_RANGE").max()
     fault = "exists and is not an export"
     if projects[:1] == [EXPORT]:
         # Exports of earlier releases lack the keyword, so their times must tell.
-        with open_table(path) as main:
+        with open_casacore_table(path) as main:
             others = main.any_row(f"TIME < {ends[0] - 1:.3f} || TIME > {ends[1] + 1:.3f}")
         joined = {*projects} != {EXPORT} or (len(projects) > 1 and ROWS_KEYWORD not in keywords)
         if not (others or joined or rows > keywords.get(ROWS_KEYWORD, rows)):

@@ -11,8 +11,8 @@ import numpy as np
 from casacore import tables
 
 from mrop_plugin.core.geometry import Direction
+from mrop_plugin.io.codes import CORRELATIONS, SPECTRAL_FRAMES
 from mrop_plugin.io.details import Antenna, Period, places_of
-from mrop_plugin.io.ms.metadata import CORRELATIONS, SPECTRAL_FRAMES
 
 _DIRECTIONS = "PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"
 

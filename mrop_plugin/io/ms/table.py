@@ -7,9 +7,9 @@ never drops a missing column in silence.
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,8 @@ from daskms.table_proxy import NOLOCK, TableProxy
 
 from mrop_plugin.core.errors import DataError
 from mrop_plugin.core.files import raise_if_shortage
+from mrop_plugin.io.formats import UVFITS, format_of, unread_format
+from mrop_plugin.io.protocol import Table
 
 # casacore's table cache is not thread-safe.
 _ONE_AT_A_TIME = threading.RLock()
@@ -47,8 +49,8 @@ def open_proxy(name: str, readonly: bool) -> TableProxy:
         return TableProxy(opener, __executor_key__="mrop")
 
 
-class Table:
-    """A table that is open for reading."""
+class CasacoreTable:
+    """A `Table` that casacore reads."""
 
     def __init__(self, name: str) -> None:
         self._proxy = open_proxy(name, readonly=True)
@@ -121,15 +123,39 @@ class Table:
 
 @contextmanager
 def open_table(path: Path, subtable: str = "") -> Iterator[Table]:
+    """Open visibilities in any format that is read, or one of their subtables."""
+    if not (kind := format_of(path)):
+        with open_casacore_table(path, subtable) as table:
+            yield table
+        return
+    with _ONE_AT_A_TIME:
+        # A store is a folder, which is made anew when it is written again.
+        found = _computed(path.absolute(), kind, path.stat().st_ino, path.stat().st_mtime_ns)
+        if subtable not in found:
+            raise DataError(f"{path} has no {subtable} table.")
+        yield found[subtable]
+
+
+@lru_cache(maxsize=16)
+def _computed(path: Path, kind: str, *version: int) -> Mapping[str, Table]:
+    from mrop_plugin.io.msv4.tables import read_msv4
+    from mrop_plugin.io.uvfits.tables import read_uvfits
+
+    return read_uvfits(path) if kind == UVFITS else read_msv4(path)
+
+
+@contextmanager
+def open_casacore_table(path: Path, subtable: str = "") -> Iterator[CasacoreTable]:
     """Open a Measurement Set, or one of its subtables. casacore's errors become `DataError`."""
     if not os.path.exists(path):
         raise DataError(f"{path} does not exist: check the path.")
     if not (path / "table.dat").is_file():
-        raise DataError(f"{path} is not a Measurement Set: give the folder that holds table.dat.")
+        remedy = "give the folder that holds table.dat"
+        raise DataError(unread_format(path) or f"{path} is not a Measurement Set: {remedy}.")
     with _ONE_AT_A_TIME:
         try:
             name = table_name(path) + f"::{subtable}" * bool(subtable)
-            with closing(Table(name)) as table:
+            with closing(CasacoreTable(name)) as table:
                 yield table
         except RuntimeError as error:
             raise_if_shortage(error, path)
