@@ -290,7 +290,7 @@ def imaging_weights(samples, weighting, fov, batches):
     return weights / weights.sum()
 
 
-def window_ranks(samples, frequencies, fov, average, longest):
+def window_ranks(samples, frequencies, fov, average, longest, cube=False):
     depth = fov**2 / (1 + math.sqrt(1 - fov**2 / 2))
     scale, runs, latest, ranks = np.array([fov, fov, depth]) / (C * average), {}, {}, []
     for sample in samples:
@@ -302,7 +302,8 @@ def window_ranks(samples, frequencies, fov, average, longest):
             or np.linalg.norm((sample.uvw - anchor) * scale) * frequencies[-1] > 1
             or (longest and sample.time > latest[pair] and lasts > longest * (1 + 2**-10))
         ):
-            places = np.floor((frequencies - frequencies[0]) * np.linalg.norm(sample.uvw * scale))
+            pitch = max(np.linalg.norm(sample.uvw * scale), 1024 if cube else 0)
+            places = np.floor((frequencies - frequencies[0]) * pitch)
             first, groups = first + groups[-1] + 1, np.unique(places, return_inverse=True)[1]
             runs[pair] = sample.uvw, first, groups, sample.time, sample["partition"]
         latest[pair] = sample.time
@@ -310,11 +311,14 @@ def window_ranks(samples, frequencies, fov, average, longest):
     return np.array(ranks)
 
 
-def read(path, band=0, stokes=None):
+def read(path, band=0, stokes=None, pointing=0):
     """The band's operator as a (measurement, pixel) matrix, and its measurements."""
     with zipfile.ZipFile(path) as container, np.load(path) as arrays:
         meta, arrays = json.loads(container.read("meta.json")), dict(arrays)
     arrays = {name: arrays[own.get("same_as", name)] for name, own in meta["entries"].items()}
+    if "pointings" in meta:
+        meta, folder = meta["pointings"][pointing], f"pointing{pointing}/"
+        arrays = {n.removeprefix(folder): own for n, own in arrays.items() if n.startswith(folder)}
     if further := stokes and meta["stokes"].index(stokes):
         meta["bands"] = meta["planes"][further - 1]
         arrays = {name[2:]: own for name, own in arrays.items() if name.startswith(f"{stokes}/")}
@@ -346,7 +350,7 @@ def read(path, band=0, stokes=None):
 
     if settings["average"]:
         frequencies = arrays[f"band{band}/frequencies"]
-        rule = size * cell, settings["average"], meta.get("max_interval")
+        rule = size * cell, settings["average"], meta.get("max_interval"), meta.get("cube")
         batches = window_ranks(samples, frequencies, *rule)
         order = np.c_[samples["partition"], samples.antenna2, samples.antenna1, batches]
     else:

@@ -1,7 +1,7 @@
 """Archives of each format version, as released. Never make them again: add new ones beside them.
 
 Each is of a tiny simulated set, with its dirty images as `tests.reference` gave them: those of each
-band, for each Stokes plane in turn.
+band, for each Stokes plane in turn. Those of a mosaic are its last pointing's.
 """
 
 from itertools import product
@@ -28,7 +28,9 @@ def test_every_model_of_ours_is_pinned(version):
 
 @pytest.mark.parametrize("path", ARCHIVES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_archive_gives_its_recorded_dirty_image(path):
-    archive, recorded = mrop_plugin.open_archive(path), np.load(path.with_suffix(".npy"))
+    last = max(len(mrop_plugin.info(path).pointings) - 1, 0)
+    archive = mrop_plugin.open_archive(path, pointing=last)
+    recorded = np.load(path.with_suffix(".npy"))
     places = product(archive.stokes, range(len(archive.frequencies)))
     for (stokes, band), expected in zip(places, recorded, strict=True):
         assert sets.difference(archive.operator(band, stokes=stokes).dirty(), expected) < 1e-5
