@@ -26,6 +26,8 @@ _TYPES = {"int": click.INT, "float": click.FLOAT, "text": click.STRING, "path": 
 
 
 class _NumberOr(click.ParamType):
+    """The type of a command-line option that takes a number, or one `word` in its place."""
+
     def __init__(self, word: str) -> None:
         self.name, self._word = f"integer|{word}", word
 

@@ -42,7 +42,10 @@ Key = tuple[Path, int | None, tuple[float, ...]]
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """Its bands are those of its first Stokes plane. `plane` gives any as an archive of its own."""
+    """An archive that is open for reading: its metadata, and the way to its partitions.
+
+    Its bands are those of its first Stokes plane. `plane` gives any as an archive of its own.
+    """
 
     path: Path
     format_version: int

@@ -42,6 +42,8 @@ class Origin:
 
 @dataclass(frozen=True)
 class Observation:
+    """What an archive records of the telescope, its antennas and the observed field."""
+
     centre: Direction
     field: str
     telescope: str
@@ -111,6 +113,8 @@ class BandRecord:
 
 @dataclass(frozen=True)
 class Metadata:
+    """An archive's index: how it was made, from what data, and the record of each band."""
+
     software: str
     sensing: str
     provider: str  # the distribution that registered the sensing model

@@ -20,6 +20,8 @@ from mrop_plugin.sensing.streams import Streams
 
 @dataclass(frozen=True, eq=False)
 class CodedBlock:
+    """A stored block whose UVW, weights and flags are coded into one entry of the archive."""
+
     entry: Entry
     coder: Coder
     shape: tuple[int, ...]  # rows and channels
@@ -40,6 +42,8 @@ class CodedBlock:
 
 @dataclass(frozen=True, eq=False)
 class ExactBlock:
+    """A stored block that keeps its rows exactly, with their visibilities."""
+
     entries: Mapping[str, Entry]
     antennas: int
     shape: tuple[int, ...]
@@ -75,7 +79,10 @@ class ExactBlock:
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """It holds nothing open, so any thread or worker may read it. What it reads, it verifies."""
+    """The stored coverage and data of one band through one stretch of time.
+
+    It holds nothing open, so any thread or worker may read it. What it reads, it verifies.
+    """
 
     record: PartitionRecord
     blocks: Sequence[CodedBlock | ExactBlock]

@@ -20,7 +20,10 @@ _SIGMAS, _LEAST = 3.0, 0.1
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
-    """It holds the sky as it was under the gains that the run began with, which are `start`."""
+    """Stops self-calibration from changing the sky's flux scale, spectral index or position.
+
+    It holds the sky as it was under the gains that the run began with, which are `start`.
+    """
 
     coverage: AntennaCoverage
     start: Gains

@@ -21,7 +21,10 @@ class _Set:
 
 
 class CasaTables:
-    """It claims their `paths` among the `outputs`. An archive before format 3 can have none."""
+    """Writes the gains as CASA calibration tables, one for each Measurement Set.
+
+    It claims their `paths` among the `outputs`. An archive before format 3 can have none.
+    """
 
     def __init__(self, prefix: Path, archives: Sequence[Contents], outputs: Outputs) -> None:
         sets: dict[tuple[str, str], _Set] = {}

@@ -25,7 +25,10 @@ _NARROWEST, _KEPT = 0.01, 0.25
 
 @dataclass(frozen=True, eq=False)
 class AntennaCoverage:
-    """Frequencies are `Gains.offsets`. A width is that of a flat band with the same variance."""
+    """The weights, uv positions and bandwidths that constrain each antenna's gains.
+
+    Frequencies are `Gains.offsets`. A width is that of a flat band with the same variance.
+    """
 
     #: (4, solution, antenna, 2) what the gains do to the dirty image of a point at the centre, to
     #: first order: to its flux, its spectrum's slope, and its place along u and along v.

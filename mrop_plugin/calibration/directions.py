@@ -27,6 +27,8 @@ _SETTLED, _MOST_SWEEPS = 0.1, 3
 
 @dataclass(frozen=True, eq=False)
 class _Tried:
+    """A region of sky with the gains that were fitted for it, and how much they helped."""
+
     region: Region
     sky: SkyPatch
     fitted: Fitted
@@ -43,7 +45,9 @@ class _Tried:
 
 
 class DirectionSolver:
-    """It keeps at `most` so many of the `regions`: those whose own gains do most good.
+    """Solves for direction-dependent gains, on top of the common ones.
+
+    It keeps at `most` so many of the `regions`: those whose own gains do most good.
 
     `tried` tells of each region that had a sky, as it was last solved.
     """

@@ -32,7 +32,11 @@ _REPLACED, _PARTLY_REPLACED, _LEFT = 0.3, 0.7, 0.1
 
 
 class Doubts:
-    """About the `first` image, which is finished. Each method gives a reason, or else nothing."""
+    """Tests for signs that self-calibration would give a false sky.
+
+    They are about the `first` image, which is finished. Each method gives a reason, or else
+    nothing.
+    """
 
     def __init__(self, imager: Imager, first: Solved) -> None:
         self._imager, self._first = imager, first

@@ -30,6 +30,8 @@ _WIDEST = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
+    """The outcome of a fit of the gains: the best trial, and the errors of its gains."""
+
     trial: Trial
     errors: np.ndarray  # shaped as `Gains.logs`; 0 for the kinds that were not solved for
     #: (solution, antenna, 2) one over the variance of each phase and slope, if it were not smoothed
@@ -67,7 +69,10 @@ def fit(
 
 
 class _Descent:
-    """Its arrays are (kind, antenna, solution)."""
+    """The L-BFGS minimisation of the gains' misfit and prior.
+
+    Its arrays are (kind, antenna, solution).
+    """
 
     def __init__(
         self,

@@ -50,7 +50,10 @@ _WEAK = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Searched:
-    """`gains` are those that were searched from, unless any has `moved`. `weak` names antennas."""
+    """The outcome of a fringe search.
+
+    `gains` are those that were searched from, unless any has `moved`. `weak` names antennas.
+    """
 
     gains: Gains
     moved: bool
@@ -110,7 +113,9 @@ def _move_amplitudes(tracks: Sequence["_Track"]) -> None:
 
 
 class _Track:
-    """One antenna through one night. It changes its (solution, 2) `logs` in place.
+    """The fringe search of one antenna through one night.
+
+    It changes its (solution, 2) `logs` in place.
 
     Its other arrays are (solution,), and slopes are as in `Gains.logs`.
     """

@@ -42,7 +42,9 @@ class Solved:
 
 
 class Imager:
-    """For a `group` of all its job's bands, which starts with the job's gains in its operators.
+    """Makes the image of each round of self-calibration, through that round's gains.
+
+    Its `group` has all its job's bands, and starts with the job's gains in its operators.
 
     A *rough* image takes one cycle of the search, and so has only what stands well above errors.
     It holds PSFs until it is closed.

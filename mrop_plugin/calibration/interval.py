@@ -29,7 +29,10 @@ class TooFaint(Stop):
 
 @dataclass(frozen=True, eq=False)
 class Night:
-    """An archive, or several whose times overlap and which so share their gains. In seconds."""
+    """An archive, or several whose times overlap, with the solution interval of their gains.
+
+    Times are in seconds.
+    """
 
     archives: tuple[Contents, ...]
     times: np.ndarray  # all that hold data

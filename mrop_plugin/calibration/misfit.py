@@ -38,7 +38,7 @@ _MOST_FREQUENCIES, _MOST_VALUES = 128, 2**22
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """What some gains leave."""
+    """The misfit that some trial gains leave in the data, and its gradient."""
 
     gains: Gains
     pull: np.ndarray  # minus half the gradient of `fitted`, shaped as `Gains.logs`
@@ -49,7 +49,10 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
-    """Each is (solution, antenna, 2), for the fitted measurements."""
+    """The misfit's curvature in each gain, and the variance of its gradient.
+
+    Each array is (solution, antenna, 2), for the fitted measurements.
+    """
 
     diagonal: np.ndarray  # half that of the Hessian
     errors: np.ndarray  # twice the variance of `Trial.pull`, from all that is left in the data
@@ -71,12 +74,16 @@ class Spectra:
 
 @dataclass(frozen=True, eq=False)
 class _Band:
+    """A band of an archive, with the operator that holds its predicted visibilities."""
+
     opened: OpenBand
     operator: BandOperator  # whose chunks are `PredictedChunk`s
 
 
 class Misfit:
-    """For some `skies` that add up to the model, and gains with the antennas of `like`.
+    """The weighted squared difference between data and model, as a function of the gains.
+
+    The `skies` add up to the model, and the gains have the antennas of `like`.
 
     The gains that it tries are the first sky's. The skies' visibilities wait on the `disk_cache`.
     """

@@ -26,6 +26,8 @@ _MOST_GAINS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Prior:
+    """The Matérn prior that keeps an antenna's gains smooth in time."""
+
     rms: float
     time_scale: float  # seconds
     bands: np.ndarray  # (3, solution) the precision of one antenna's values

@@ -25,7 +25,10 @@ _KNOTS, _SMALLEST = 65, 32
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The pixels that `mask` marks in a `box` of the image; or else the source `outside` there."""
+    """A piece of sky that may get gains of its own.
+
+    It is the pixels that `mask` marks in a `box` of the image, or else the source `outside` there.
+    """
 
     name: str
     box: tuple[slice, slice] = (slice(0), slice(0))

@@ -43,7 +43,9 @@ class SolvedDirection:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SelfcalResult(ImageResult):
-    """The final images, as `image` gives them. `paths` also has gains and gains_picture.
+    """The images that `selfcal` ended with, and the record of its rounds.
+
+    The images are as `image` gives them. `paths` also has gains and gains_picture.
 
     Unless it is `calibrated`, no round was kept, and the images and gains are those that it began
     with. `stopped` says why the rounds ended. `signal_to_noise` is the median antenna's in an

@@ -46,7 +46,9 @@ _NO_DIRECTION = "No direction's own gains fitted the measurements that were held
 
 
 class Rounds:
-    """`best` is the image to write, with the `errors` of its gains if they were solved here.
+    """Runs the rounds of self-calibration, each a solve for the gains and then an image.
+
+    `best` is the image to write, with the `errors` of its gains if they were solved here.
 
     `each_kept` is told of every better image's gains and their errors, unless they are in doubt.
     """

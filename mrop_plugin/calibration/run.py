@@ -37,7 +37,10 @@ _BEYOND = 1.01
 
 @dataclass(frozen=True, eq=False)
 class _Outcome:
-    """Unless it is `solved`, `found` has the gains that the run began with, or else gains of 1."""
+    """What self-calibration ended with: its gains, its rounds and why they stopped.
+
+    Unless it is `solved`, `found` has the gains that the run began with, or else gains of 1.
+    """
 
     found: GainFile
     solved: bool

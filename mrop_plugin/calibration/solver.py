@@ -45,6 +45,8 @@ _MOST_DIRECTIONS = 64
 
 @dataclass(frozen=True)
 class Wanted:
+    """What the user asked of self-calibration."""
+
     interval: float | None  # seconds
     amplitude: bool
     rounds: int
@@ -76,6 +78,8 @@ class GivenSky:
 
 @dataclass(frozen=True, eq=False)
 class ProposedGains:
+    """Newly solved gains, with the evidence for or against keeping them."""
+
     gains: Gains
     errors: np.ndarray  # shaped as `Gains.logs`
     solved: str  # what for, in words
@@ -92,7 +96,9 @@ def is_supported(before: Trial, after: Trial, noise: float) -> bool:
 
 
 class GainSolver:
-    """It chooses the intervals of its `nights` on the `first` image's sky, or else raises `Stop`.
+    """Solves for the antennas' gains on each round's model of the sky.
+
+    It chooses the intervals of its `nights` on the `first` image's sky, or else raises `Stop`.
 
     `weak` names the antennas that gave little signal on the latest sky.
     """

@@ -31,7 +31,10 @@ _EXACT = "The archive keeps each visibility as it is."
 
 
 class Audit:
-    """Give it each range of time of the `dataset` in turn, and then ask for its `findings`."""
+    """Compares one archive with its Measurement Sets, to find what it has lost.
+
+    Give it each range of time of the `dataset` in turn, and then ask for its `findings`.
+    """
 
     def __init__(
         self,

@@ -76,7 +76,10 @@ class Series:
 
 
 class _Images:
-    """Weighted `sums` and their `weights`. `usual` is their noise where the weight is 1."""
+    """A series of dirty images, along frequency or time, with their noise.
+
+    Weighted `sums` and their `weights`. `usual` is their noise where the weight is 1.
+    """
 
     def __init__(self, sums: list[np.ndarray], weights: np.ndarray, thermal: bool) -> None:
         self.sums, self.weights = sums, weights
@@ -107,7 +110,7 @@ class _Images:
 
 @dataclass(frozen=True)
 class Search:
-    """How to search images that are made as `coarse` says."""
+    """Searches a series of images, made as `coarse` says, for a line or a transient."""
 
     coarse: Coarse
     count: int  # of the images in all

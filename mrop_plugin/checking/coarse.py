@@ -59,7 +59,10 @@ class Baselines:
 
 @dataclass(frozen=True)
 class Coarse:
-    """How to image a square of sky. `beam` is about the width of a point, in pixels."""
+    """The grid of a coarse dirty image, and the means to make one.
+
+    `beam` is about the width of a point, in pixels.
+    """
 
     grid: Geometry
     w_term: bool

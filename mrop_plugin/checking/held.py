@@ -24,7 +24,10 @@ _OF_NOISE, _OF_SIGNAL = 0.02, 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Held:
-    """The rows of a set's block, by the channels of one archive. All is 0 where that lacks them."""
+    """An archive's weights and residuals for a block of a Measurement Set.
+
+    The rows of a set's block, by the channels of one archive. All is 0 where that lacks them.
+    """
 
     weights: np.ndarray  # (row, channel) 1/σ²
     residuals: np.ndarray  # the visibilities less the model

@@ -20,7 +20,10 @@ _OTHERS = "Give the archive that holds them too, or compress them."
 
 
 class Missing:
-    """Counts them for one Stokes plane, whose archives have those `bands`."""
+    """Counts the usable visibilities of one Stokes plane that no archive holds.
+
+    The archives have those `bands`.
+    """
 
     def __init__(self, bands: Sequence[OpenBand], antennas: Sequence[str], label: str) -> None:
         self._archives, self._label = (

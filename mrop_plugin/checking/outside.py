@@ -44,7 +44,10 @@ class _Wide:
 
 
 class Outside:
-    """Ever wider images, with ever shorter baselines."""
+    """Searches for emission beyond an archive's field of view that averaging has dropped.
+
+    It makes ever wider images, with ever shorter baselines.
+    """
 
     def __init__(self, subject: Subject) -> None:
         self._subject, self._field = subject, subject.contents.metadata.fov.width

@@ -32,7 +32,10 @@ _MOST_PEAKS, _PIXELS_FOR_RMS = 16, 2**13
 
 @dataclass(frozen=True)
 class Peak:
-    """`height` is in the units of its image. `east` and `north` are direction cosines."""
+    """A peak in a dirty image, with its pixel and its direction.
+
+    `height` is in the units of its image. `east` and `north` are direction cosines.
+    """
 
     y: int
     x: int

@@ -26,7 +26,10 @@ _W_PHASE, _SHARE, _WAITING_SHARE = 0.4, 1 / 4, 1 / 8
 
 
 class Polarised:
-    """Dirty images of those `planes`, over the archive's own times, channels and field."""
+    """Searches for emission in the Stokes `planes` that an archive does not keep.
+
+    It makes their dirty images over the archive's own times, channels and field.
+    """
 
     def __init__(self, subject: Subject, planes: str) -> None:
         self._subject, frequencies, workers = subject, subject.frequencies, subject.workers

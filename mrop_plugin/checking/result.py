@@ -41,7 +41,10 @@ class Loss:
 
 @dataclass(frozen=True)
 class Limit:
-    """Where no loss of that `kind` was found: in words, and the least flux that would have been."""
+    """How deep a search went that found no loss of that `kind`.
+
+    `what` says so in words, and `flux_jy` is the least flux that would have been found.
+    """
 
     kind: str
     what: str
@@ -50,7 +53,9 @@ class Limit:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class CheckResult(Result):
-    """The sets are `safe` to delete if there are no `losses`. Each of those is also a warning.
+    """What `check` found that the Measurement Sets hold and their archives have lost.
+
+    The sets are `safe` to delete if there are no `losses`. Each of those is also a warning.
 
     `limits` says how deep the searches went that found nothing. `picture` is the file of `figure`.
     """
@@ -65,6 +70,7 @@ class CheckResult(Result):
 
     @cached_property
     def figure(self) -> "Figure":
+        """Draw the picture of the searches, and return it as a Matplotlib figure."""
         return self._picture.figure()
 
     def _exit_status(self) -> int:

@@ -33,7 +33,10 @@ _RANGE_SHARE, _LARGEST_RANGE = 1 / 12, 150e6
 
 @dataclass(eq=False)
 class Verdict:
-    """All that was found. Each of the `panels`, by kind, is of a loss if there is one."""
+    """All that `check` found: losses, limits, pictures and warnings.
+
+    Each of the `panels`, by kind, is of a loss if there is one.
+    """
 
     losses: list[Loss] = field(default_factory=list)
     limits: list[Limit] = field(default_factory=list)

@@ -28,7 +28,7 @@ _IMAGES_SHARE, _WAITING_SHARE, _FEWEST_TOGETHER = 1 / 8, 1 / 8, 32
 
 
 class Smeared:
-    """The two searches of one Stokes plane."""
+    """Searches one Stokes plane for lines and transients that averaging has smeared."""
 
     def __init__(self, subject: Subject, stokes: str) -> None:
         self._subject, self._stokes, workers = subject, stokes, subject.workers

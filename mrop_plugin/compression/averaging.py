@@ -156,7 +156,7 @@ def _write_alone(task: tuple[int, list[TimeRange], Path], averager: Averager) ->
 
 
 class _Partition:
-    """One that is being written. Its blocks go to the `writer` as they come."""
+    """A partition that is being written. Its blocks go to the `writer` as they come."""
 
     def __init__(
         self, averager: Averager, writer: Writer, band: int, number: int, disk_cache: DiskCache

@@ -22,7 +22,10 @@ _WORST = "noise_factor", "corner_noise_factor"
 
 @dataclass(frozen=True)
 class BandInfo:
-    """One band. A wholly flagged one has no measurements."""
+    """The size and the noise of one band of an archive.
+
+    A wholly flagged one has no measurements. `image_noise_jy` is in Jy/beam, at the centre.
+    """
 
     frequency_hz: float
     bandwidth_hz: float
@@ -51,7 +54,10 @@ class PointingInfo:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ArchiveInfo(Result):
-    """An archive. Counts are sums over its bands, and noise factors are the worst band's.
+    """What an archive holds and what it cost, as `compress` and `info` return it.
+
+    Counts are sums over its bands, and noise factors are the worst band's. A noise factor is the
+    image's noise as a multiple of that with no compression.
 
     `bands` and the counts are for the first of its `stokes`, and `planes` has each one's bands.
     A mosaic lists its `pointings`. Its counts are their sums, and what is no count is the first's.

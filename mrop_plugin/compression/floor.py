@@ -38,7 +38,10 @@ _CHANCE = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Floor:
-    """(witness, difference, bin) histograms of power, as `Scatter` keeps them."""
+    """Measures how much noise the visibilities surely hold, which limits their rounding.
+
+    It has (witness, difference, bin) histograms of power, as `Scatter` keeps them.
+    """
 
     counts: np.ndarray = field(
         default_factory=lambda: np.zeros((4, 2, 2 ** (31 - _SHIFT)), np.int64)

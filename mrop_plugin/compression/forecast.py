@@ -17,7 +17,9 @@ _MOST_DRAWN = 2**16
 
 
 class Forecast:
-    """Its bands are those of each plane in turn. The `trial` is made when a size is first needed.
+    """Estimates the bytes that an archive's rounded measurements will take.
+
+    Its bands are those of each plane in turn. The `trial` is made when a size is first needed.
 
     That gives all of the data or some, or else no planes at all.
     """

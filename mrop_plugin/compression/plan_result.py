@@ -21,13 +21,13 @@ class PlanRow:
 
     @property
     def options(self) -> str:
-        """What to give `mrop compress`."""
+        """The options that make `mrop compress` take this choice."""
         return f"--sensing {self.sensing}" + f" --measurements {self.measurements}" * self.sized
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class PlanResult(Result):
-    """The choices, by rising size, and the one recommended.
+    """The ways to compress that `plan` compared, by rising size, and the one recommended.
 
     `max_interval_bytes` is what `max_interval_s` adds to the size of the recommended archive.
     """

@@ -30,6 +30,8 @@ _BYTES_PER_WEIGHT_CELL = 20
 
 @dataclass(frozen=True)
 class Recipe:
+    """The checked choices that an archive fixes: its field, data, weights and sensing model."""
+
     size: int  # unless it is to come from the primary beam
     cell: float | None  # radians; None for the default super-resolution
     bands: int

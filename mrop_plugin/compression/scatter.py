@@ -25,7 +25,7 @@ _SHARED = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Scatter:
-    """Histograms of the power of second differences.
+    """Measures the visibilities' noise, from histograms of the power of second differences.
 
     They are of Stokes I and of the hands' difference, each along time and along frequency.
     """

@@ -52,7 +52,10 @@ class OnlyZeros(DataError):
 
 @dataclass(frozen=True, eq=False)
 class Scope:
-    """Each of the `stretches` of time gives one partition of each band."""
+    """The observation that is to be compressed, with its image grid and its reader.
+
+    Each of the `stretches` of time gives one partition of each band.
+    """
 
     dataset: Dataset
     geometry: Geometry

@@ -28,6 +28,8 @@ Sizer = Callable[[int, Model, float], int]
 
 @dataclass(frozen=True, eq=False)
 class Choice:
+    """The sensing model that was chosen for an archive, sized for each band, and the reason."""
+
     name: str
     reason: str
     models: list[Model | None]  # for each band

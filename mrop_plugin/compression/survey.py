@@ -22,7 +22,10 @@ from mrop_plugin.runtime.workers import Workers
 
 @dataclass(frozen=True, eq=False)
 class SurveyedBand:
-    """A band of one Stokes plane. Planes with one coverage share its sampling and summary."""
+    """The partitions, weights and noise that were found for one band of one Stokes plane.
+
+    Planes with one coverage share its sampling and summary.
+    """
 
     sampling: Sampling
     summary: Summary
@@ -35,7 +38,10 @@ class SurveyedBand:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """One Stokes plane. A band is None if it has nothing usable."""
+    """What the pass over the data found in one Stokes plane.
+
+    A band is None if it has nothing usable.
+    """
 
     stokes: str
     tally: Tally

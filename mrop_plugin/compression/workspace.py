@@ -21,6 +21,8 @@ from mrop_plugin.io.ms.parts import last_changes
 
 @dataclass(frozen=True, eq=False)
 class Workspace:
+    """The files in which partitions wait until the archive is sealed."""
+
     paths: list[Path]  # a container for each stretch of time, or each pointing of a mosaic
     resumed: frozenset[int] = frozenset()  # the places of those that an earlier run left whole
 

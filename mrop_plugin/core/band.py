@@ -10,7 +10,10 @@ from mrop_plugin.core.errors import OptionError
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """Distinct channel `frequencies`, ascending, and the outer edges of those channels, in Hz."""
+    """The channels that have their own measurements and image.
+
+    Distinct channel `frequencies`, ascending, and the outer edges of those channels, in Hz.
+    """
 
     frequencies: np.ndarray
     low: float

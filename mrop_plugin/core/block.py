@@ -13,7 +13,9 @@ from mrop_plugin.core.ordering import stable_order
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Rows by baseline and then by time, each with a usable visibility, and antenna1 < antenna2.
+    """A few whole integrations of one band, in an order that owes nothing to their storage.
+
+    Rows by baseline and then by time, each with a usable visibility, and antenna1 < antenna2.
 
     A layer is one integration. Where rows share a time and a baseline but not their UVW, that
     time has several layers, so that a layer and a channel always make one matrix: a batch.

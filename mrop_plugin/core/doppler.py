@@ -22,7 +22,7 @@ _AU_A_DAY = 149_597_870_700 / 86400  # m/s
 
 @dataclass(frozen=True)
 class Doppler:
-    """From the frame `stored` to the frame `wanted`, towards a `direction`.
+    """The Doppler shift from the frame `stored` to the frame `wanted`, towards a `direction`.
 
     The telescope is at the ITRF `position`, in metres. It is good to a few metres a second.
     """

@@ -33,7 +33,10 @@ _ON_A_PAD = re.compile(r"(.*)@(-?[\d.]+),(-?[\d.]+),(-?[\d.]+)(#\d+)?", re.DOTAL
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """One number will do for all the `intervals`, or for all the `flags`."""
+    """The antennas' complex gains, as functions of time and frequency.
+
+    One number will do for all the `intervals`, or for all the `flags`.
+    """
 
     antennas: tuple[str, ...]
     times: np.ndarray  # (solution,) MS seconds, rising

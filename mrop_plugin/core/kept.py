@@ -10,7 +10,10 @@ from mrop_plugin.core.block import Block
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Kept:
-    """A visibility is kept if its baseline, its time and its channel all are."""
+    """The baselines, times and channels of an archive that a selection keeps.
+
+    A visibility is kept if its baseline, its time and its channel all are.
+    """
 
     baselines: np.ndarray  # (antenna, antenna) bool
     times: np.ndarray  # MS seconds

@@ -8,6 +8,8 @@ from typing import Any
 
 
 class Linear(ABC):
+    """The base of operators that are linear over the reals, each with its adjoint."""
+
     @abstractmethod
     def forward(self, values: Any, /) -> Any:
         """A·values."""
@@ -26,6 +28,8 @@ class Linear(ABC):
 
 @dataclass(frozen=True, eq=False)
 class _Chain(Linear):
+    """The operator that applies `first` and then `second`, as `second @ first` makes it."""
+
     first: Linear
     second: Linear
 

@@ -16,7 +16,13 @@ _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 @contextmanager
 def listening(listener: Listener | None) -> Iterator[None]:
-    """Send reports to `listener`, or to nobody, within the block."""
+    """Send the commands' reports of progress to a listener, within a `with` block.
+
+    Args:
+        listener: A function that is called with a label, the steps done, and their total, which is
+            None if it is not known. A label's work has ended when the two are equal. With None
+            for a listener, nobody is told.
+    """
     token = _listener.set(listener)
     try:
         yield

@@ -26,6 +26,8 @@ NOTHING_REPLACED = " Nothing was replaced."
 
 @dataclass(frozen=True)
 class _Claim:
+    """An output that a command means to write, and what it may replace."""
+
     target: Path  # absolute
     overwrite: bool
     check_folder: Callable[[Path], None] | None

@@ -14,7 +14,9 @@ _ARRAYS = "pixels", "frequencies", "spectra"
 
 @dataclass(frozen=True, eq=False)
 class SkyPatch:
-    """A source outside the image, one with gains of its own, or a pointing's part of a mosaic.
+    """A small piece of sky that is modelled apart from the main image.
+
+    A source outside the image, one with gains of its own, or a pointing's part of a mosaic.
 
     Its sky at a frequency is the sum of its `pixels`, each image times its spectrum there. A
     spectrum goes straight between the `frequencies`, and is level beyond them. The patch is blank

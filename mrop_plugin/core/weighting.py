@@ -25,7 +25,10 @@ _LEAST_TAPER = 1e-12
 
 @dataclass(frozen=True)
 class Weighting:
-    """`grid` counts density in cells that many times narrower than a uv cell."""
+    """A scheme of imaging weights: natural, uniform or Briggs's.
+
+    `grid` counts density in cells that many times narrower than a uv cell.
+    """
 
     scheme: str = "briggs"
     robust: float = 0.0

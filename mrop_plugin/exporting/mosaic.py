@@ -14,7 +14,10 @@ from mrop_plugin.io.ms.subtables import Header
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """The `header` of the whole set, and the numbers in it of each field's antennas and windows."""
+    """The pointings of a mosaic, as the fields of one exported Measurement Set.
+
+    The `header` of the whole set, and the numbers in it of each field's antennas and windows.
+    """
 
     header: Header
     antennas: Sequence[np.ndarray]

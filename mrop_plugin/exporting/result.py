@@ -10,7 +10,9 @@ from mrop_plugin.options.result import Result
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ExportResult(Result):
-    """`visibilities` counts the first plane's unflagged ones, and `channels` all the windows'.
+    """A description of the Measurement Set that `export` wrote.
+
+    `visibilities` counts the first plane's unflagged ones, and `channels` all the windows'.
 
     Without `models`, a source in a corner of the field keeps `corner_amplitude` of its peak.
     """

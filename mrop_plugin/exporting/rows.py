@@ -16,7 +16,9 @@ from mrop_plugin.io.ms.subtables import Header
 
 @dataclass(frozen=True, eq=False)
 class Arrangement:
-    """`numbers` (period, antenna) are the antennas' in the new set, in the header's periods.
+    """Lays the bands' blocks side by side, as the rows of an exported Measurement Set.
+
+    `numbers` (period, antenna) are the antennas' in the new set, in the header's periods.
 
     Each band has rounded its own UVW. Those of one row differ by under `slack` (3,) metres.
     """

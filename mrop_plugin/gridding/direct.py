@@ -12,7 +12,14 @@ from africanus.dft import im_to_vis, vis_to_im
 
 @dataclass(frozen=True)
 class DirectGridder:
-    """A `Gridder` for images of `shape` (ny, nx), with pixels `cell` radians wide."""
+    """The exact `Gridder`, which is codex-africanus's direct Fourier sum.
+
+    Its cost is the number of pixels times that of visibilities, so it suits small problems.
+
+    Attributes:
+        shape: The image's (ny, nx).
+        cell: The width of a pixel, in radians.
+    """
 
     shape: tuple[int, int]
     cell: float
@@ -25,6 +32,7 @@ class DirectGridder:
         mask: np.ndarray | None = None,
         threads: int = 1,
     ) -> np.ndarray:
+        """Predict the (row, channel) visibilities of `image` [y, x], as `Gridder.degrid` says."""
         lit = np.flatnonzero(image)
         flux = np.repeat(image.ravel()[lit, None, None].astype(float), len(frequencies), axis=1)
         visibilities = im_to_vis(flux, uvw, self._lm()[lit], frequencies, convention="casa")[..., 0]
@@ -38,6 +46,7 @@ class DirectGridder:
         mask: np.ndarray | None = None,
         threads: int = 1,
     ) -> np.ndarray:
+        """Make the image [y, x] of (row, channel) `visibilities`, as `Gridder.grid` says."""
         values = visibilities[..., None].astype(complex)
         flags = np.zeros(values.shape, bool) if mask is None else ~mask[..., None]
         planes = vis_to_im(values, uvw, self._lm(), frequencies, flags, convention="casa")

@@ -6,11 +6,11 @@ import numpy as np
 
 
 class Gridder(Protocol):
-    """The Fourier operator V = Σ I·exp(+2πi(ul + vm + w(n−1))) and its adjoint.
+    """The protocol of a gridder, which takes an image to its visibilities and back.
 
-    Images are real, in FITS order [y, x] (see `mrop_plugin.core.geometry`). `uvw` is (row, 3) in
-    metres, `frequencies` is (channel,) in Hz and ascending, and visibilities are (row, channel).
-    Where `mask` is false, a visibility is not wanted, or is to be taken as zero.
+    It is the Fourier operator V = Σ I·exp(+2πi(ul + vm + w(n−1))) and its adjoint. Images are
+    real, in FITS order [y, x], with the phase centre at [ny // 2, nx // 2]. x grows to the west
+    and y to the north.
     """
 
     def degrid(
@@ -21,7 +21,18 @@ class Gridder(Protocol):
         mask: np.ndarray | None = None,
         threads: int = 1,
     ) -> np.ndarray:
-        """The visibilities of `image`."""
+        """Predict the visibilities of an image.
+
+        Args:
+            image: The real sky, [y, x] in Jy/pixel.
+            uvw: The baselines, (row, 3) in metres.
+            frequencies: The channels, (channel,) in Hz and ascending.
+            mask: (row, channel), false where a visibility is not wanted.
+            threads: How many threads it may use.
+
+        Returns:
+            The complex visibilities, (row, channel) in Jy.
+        """
 
     def grid(
         self,
@@ -31,4 +42,15 @@ class Gridder(Protocol):
         mask: np.ndarray | None = None,
         threads: int = 1,
     ) -> np.ndarray:
-        """The real part of the adjoint, with no weights and no normalisation."""
+        """Make an image of visibilities, by the adjoint of `degrid`.
+
+        Args:
+            visibilities: Complex values, (row, channel).
+            uvw: The baselines, (row, 3) in metres.
+            frequencies: The channels, (channel,) in Hz and ascending.
+            mask: (row, channel), false where a visibility is to be taken as zero.
+            threads: How many threads it may use.
+
+        Returns:
+            The real part of the adjoint, [y, x], with no weights and no normalisation.
+        """

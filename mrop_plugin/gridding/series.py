@@ -35,7 +35,9 @@ _NO_END = 2**30
 
 @dataclass(frozen=True, eq=False)
 class Series(Linear):
-    """From (term, y, x) to (row, channel): the sum of each image's visibilities times its spectrum.
+    """A quick gridder for a mild w-term, which it expands in a series.
+
+    From (term, y, x) to (row, channel): the sum of each image's visibilities times its spectrum.
 
     It stands in for the `gridders`, which have one grid, and is as accurate as each of them. If
     they have an offset, it takes the UVW of `TangentPlane.moved`, without that plane's fringes.

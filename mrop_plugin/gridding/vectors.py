@@ -22,6 +22,8 @@ _FUSED = ("contract",)
 
 
 class _VectorType(types.Type):
+    """numba's type for a vector of eight float32."""
+
     pass
 
 
@@ -30,6 +32,8 @@ _vector = _VectorType("float32x8")
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
+    """Tells numba to hold a `_VectorType` as an LLVM vector."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
 

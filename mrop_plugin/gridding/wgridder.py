@@ -24,9 +24,13 @@ _IN_FACETS = 6000**2
 
 @dataclass(frozen=True)
 class WGridder:
-    """A `Gridder` for images of `shape` (ny, nx), with pixels `cell` radians wide.
+    """The fast `Gridder`, which is ducc0's wgridder.
 
-    `accuracy` is the rms error relative to the result. Under 1e-5 it takes double precision.
+    Attributes:
+        shape: The image's (ny, nx).
+        cell: The width of a pixel, in radians.
+        accuracy: The rms error relative to the result. Under 1e-5 it takes double precision.
+        w_term: Whether to include the w-term.
     """
 
     shape: tuple[int, int]
@@ -42,6 +46,7 @@ class WGridder:
         mask: np.ndarray | None = None,
         threads: int = 1,
     ) -> np.ndarray:
+        """Predict the (row, channel) visibilities of `image` [y, x], as `Gridder.degrid` says."""
         kind = np.float32 if self.single_precision else np.float64
         if self._padded_shape == np.shape(image) == self.shape:
             padded = np.ascontiguousarray(image, kind)
@@ -62,6 +67,7 @@ class WGridder:
         mask: np.ndarray | None = None,
         threads: int = 1,
     ) -> np.ndarray:
+        """Make the image [y, x] of (row, channel) `visibilities`, as `Gridder.grid` says."""
         return self._grid(visibilities, uvw, frequencies, mask, threads)
 
     def _grid(
@@ -96,6 +102,7 @@ class WGridder:
 
     @property
     def single_precision(self) -> bool:
+        """Whether its `accuracy` is loose enough for it to work in single precision."""
         return self.accuracy >= SINGLE_PRECISION_LIMIT
 
     @property
@@ -141,7 +148,9 @@ class WGridder:
 
 @dataclass(frozen=True)
 class LeanGridder(WGridder):
-    """Its images are float32 if it works in single precision, which halves their memory.
+    """A `WGridder` that takes less memory.
+
+    Its images are float32 if it works in single precision, which halves their memory.
 
     They may be a part of a larger one: `offset` is then l and m of their middle pixel.
     """

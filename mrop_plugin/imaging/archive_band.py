@@ -35,7 +35,9 @@ _COARSER = 20.0
 
 
 class ArchiveBand(GriddedBand):
-    """It is made ready for the terms of the `whole` sky, and gets that `share` of the caches.
+    """A band of an archive as imaging sees it: its dirty image, its PSF and its Hessian.
+
+    It is made ready for the terms of the `whole` sky, and gets that `share` of the caches.
 
     `psf` is the dirty image of 1 Jy at the phase centre, whose `peak` projection moves from 1. The
     image has that `placement`, if it is not centred there. `data` is the band as it was given, and

@@ -30,7 +30,10 @@ _BINS_FOR_MEDIAN = 2**14
 
 @dataclass(frozen=True, eq=False)
 class BadData:
-    """An archive's `excess`, with the natural weight and the last time and channel of each cell."""
+    """The baselines, times and frequencies of an archive whose residuals are more than noise.
+
+    An archive's `excess`, with the natural weight and the last time and channel of each cell.
+    """
 
     excess: Excess
     weights: np.ndarray  # (baseline, time cell, frequency cell)

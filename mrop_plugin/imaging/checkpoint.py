@@ -28,7 +28,9 @@ class Checkpoint:
 
 
 class Checkpoints:
-    """Each names the archives and the settings, so that no other job's state is taken up.
+    """Saves and loads the solver's states, so that an interrupted job can resume.
+
+    Each names the archives and the settings, so that no other job's state is taken up.
 
     Bands that are solved together have one, which is numbered as the first's.
     """

@@ -78,7 +78,7 @@ def solve_together(
 
 
 class JointBands:
-    """The `bands` together, weighted by `shares` that sum to 1.
+    """The imaging problem of several `bands` that see one sky, with `shares` that sum to 1.
 
     The sky has that many `terms`, or with `choose` as many of them as its dynamic range needs.
     `width` bands are worked on at once.

@@ -39,7 +39,9 @@ def bands_at_once(count: int, job: Job, workers: Workers) -> int:
 
 
 class Group:
-    """The problem of some `sources`. `label` tells its reports of progress from other groups'.
+    """The imaging problem of some bands, the `sources`, that are solved as one sky.
+
+    `label` tells its reports of progress from other groups'.
 
     One that is `like` another has its coverage and terms, and shares what follows from those.
     """

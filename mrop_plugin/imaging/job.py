@@ -77,7 +77,9 @@ def check_memory(size: int, terms: int, measurements: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class BandImages:
-    """Jy/beam, but for the model's Jy/pixel. Without a solver there is no model or residual.
+    """The images [y, x] that were made of one band, with the record of their solve.
+
+    Jy/beam, but for the model's Jy/pixel. Without a solver there is no model or residual.
 
     Averaging lowers the response towards the edges. `dirty` and `residual` are scaled for even
     noise, and `unmodelled`, the residual that goes into the restored image, for true flux.

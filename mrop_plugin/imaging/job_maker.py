@@ -42,7 +42,7 @@ from mrop_plugin.solvers.settings import SolverSettings
 
 @dataclass(frozen=True, eq=False)
 class JobMaker:
-    """All that the jobs follow from. It claims their files in `outputs`."""
+    """Makes a run's imaging jobs, one for each Stokes plane. It claims their files in `outputs`."""
 
     prefix: Path
     asked: ImageOptions

@@ -75,7 +75,9 @@ class ImageBand:
 
 @dataclass(frozen=True, eq=False)
 class Joined:
-    """`metadata` is the earliest archive's, with the image's centre and grid.
+    """Several archives, joined into one observation for imaging.
+
+    `metadata` is the earliest archive's, with the image's centre and grid.
 
     It has the bands and the warnings of all.
     """

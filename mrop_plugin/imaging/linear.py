@@ -20,6 +20,8 @@ _MOST_TICKS = 56
 
 @dataclass(frozen=True, eq=False)
 class LinearPolarisation:
+    """The images [y, x] of linearly polarised intensity and angle, from Stokes Q and U."""
+
     intensity: np.ndarray  # Jy/beam
     angle: np.ndarray  # degrees from north through east, −90 to 90; NaN where it means nothing
     errors: float  # Jy/beam: the rms that the intensity was debiased for

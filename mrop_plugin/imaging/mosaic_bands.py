@@ -20,7 +20,9 @@ _LEAST_RESPONSE = 1e-6
 
 
 class MosaicBands(JointBands):
-    """Its sky is the true one times the `mosaic`'s sensitivity, so its dirty image has flat noise.
+    """The imaging problem of a mosaic, whose pointings each see a part of one sky.
+
+    Its sky is the true one times the `mosaic`'s sensitivity, so its dirty image has flat noise.
 
     A pixel is seen by only some of the data. So that image is multiplied by the mosaic's dilution,
     which gives a source of 1 Jy a peak of 1 again. `together` are those of the `bands` that lie at

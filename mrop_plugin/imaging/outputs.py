@@ -142,7 +142,9 @@ def mfs_product(
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """What the files of one Stokes plane share. `terms` is 0 where the bands were solved alone.
+    """Restores the images of one Stokes plane, and writes their files.
+
+    What the files of one Stokes plane share. `terms` is 0 where the bands were solved alone.
 
     `planes` are all those of the run.
     """

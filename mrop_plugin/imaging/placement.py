@@ -14,7 +14,10 @@ from mrop_plugin.products.primary_beam import CUT_OFF
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """By default, the whole image at the phase centre. A pointing of a mosaic has a part of it."""
+    """Where the image that an archive is gridded on lies, as seen from its phase centre.
+
+    By default it is the whole image at the phase centre. A pointing of a mosaic has a part of it.
+    """
 
     grid: Geometry
     #: The fields about the phase centre that hold all the sky which it sees, and all that matters

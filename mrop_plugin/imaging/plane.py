@@ -24,7 +24,9 @@ from mrop_plugin.solvers.settings import SolverSettings
 
 
 class Plane:
-    """Its `mfs` images are `finished` at once, and its bands' as they are written.
+    """The final images, files and figures of one Stokes plane.
+
+    Its `mfs` images are `finished` at once, and its bands' as they are written.
 
     It is restored with the beams of the `first` plane, so that the planes can be compared.
     """

@@ -26,10 +26,23 @@ def reconstruct(
     weights: np.ndarray | None = None,
     settings: SolverSettings | None = None,
 ) -> Solution:
-    """The uSARA model of Stokes I `visibilities` (row, channel), on `gridder`'s image.
+    """Make the uSARA model of the sky from plain arrays of Stokes I visibilities.
 
-    `noise` is their complex standard deviation in Jy: one number, or one for each. `weights` are
-    imaging weights of any scale, natural by default; a weight of 0 flags a visibility.
+    Args:
+        gridder: The `Gridder` to use, which sets the image's shape and pixels.
+        uvw: The baselines, (row, 3) in metres.
+        frequencies: The channels, (channel,) in Hz and ascending.
+        visibilities: The complex data, (row, channel) in Jy.
+        noise: Their complex standard deviation in Jy: one number, or one for each.
+        weights: Imaging weights of any scale, (row, channel). They are natural by default. A
+            weight of 0 flags a visibility.
+        settings: The solver's settings, unless they are the defaults.
+
+    Returns:
+        The model in Jy/pixel and its residual in Jy/beam, both [y, x].
+
+    Raises:
+        OptionError: If the visibilities have the wrong shape, or none of them is usable.
     """
     settings, shape = settings or SolverSettings(), (len(uvw), len(frequencies))
     if np.shape(visibilities) != shape:
@@ -53,7 +66,10 @@ def reconstruct(
 
 
 class _Arrays(GriddedBand):
-    """`weights` are W, which sum to 1, and `powers` are W²σ²."""
+    """Plain arrays of visibilities, as a band of the imaging problem.
+
+    `weights` are W, which sum to 1, and `powers` are W²σ².
+    """
 
     def __init__(
         self, degrid: Degrid, visibilities: np.ndarray, weights: np.ndarray, powers: np.ndarray

@@ -59,6 +59,9 @@ class OutsideSource:
 class BandResult(Result):
     """The images of one band, as float32 arrays [y, x], and figures for them.
 
+    `model` is in Jy/pixel. `dirty`, `residual`, `against`, `noise`, the restored `image` and its
+    beam-corrected `pbcor` are in Jy/beam. `psf` and the primary beam `pb` have no unit.
+
     `paths` maps dirty, psf, model, residual, image, noise, against, pb, pbcor, sources and
     catalogue to their files. Of several bands, only the MFS result has the local `noise`.
     With `dirty_only`, whatever needs a model is None.
@@ -140,7 +143,9 @@ class BandResult(Result):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class PlaneResult(BandResult):
-    """One Stokes plane: the images of its only band, or else the MFS ones. `bands` has each band's.
+    """The images of one Stokes plane: those of its only band, or else the MFS ones.
+
+    `bands` has each band's result.
 
     From 2 terms there is a spectral index, `alpha`, and `paths` has alpha, alpha_error, term0,
     term1 and so on.
@@ -153,7 +158,10 @@ class PlaneResult(BandResult):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ImageResult(PlaneResult):
-    """The first of the `stokes` that were imaged. `planes` has each of them, by its letter.
+    """The images that `image` made, with their files and their figures.
+
+    Its own arrays and figures are those of the first of the `stokes` that were imaged. `planes` has
+    each of them, by its letter. `BandResult` gives the shapes and units.
 
     `paths` also has any summary picture, which `figure` draws. `archive` is the first of
     `archives`. `terms` is 0 if each band was solved alone. `primary_beam` is a name.
@@ -187,6 +195,7 @@ class ImageResult(PlaneResult):
 
     @cached_property
     def figure(self) -> "Figure":
+        """Draw the summary picture, and return it as a Matplotlib figure."""
         return self._picture.figure()
 
     def _lines(self) -> list[tuple[str, str]]:

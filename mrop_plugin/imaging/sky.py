@@ -9,7 +9,10 @@ from mrop_plugin.core.spectrum import Passband, Spectrum
 
 @dataclass(frozen=True, eq=False)
 class SpectralSky:
-    """Images are (term, y, x), for the polynomials `spectrum` of the `passband`."""
+    """A sky that was solved across the whole band, as spectral terms.
+
+    Images are (term, y, x), for the polynomials `spectrum` of the `passband`.
+    """
 
     spectrum: Spectrum
     passband: Passband

@@ -168,6 +168,8 @@ def _beside(
 
 
 class _Residual:
+    """Adds up the dirty image of the uncompressed visibilities less a model's."""
+
     def __init__(
         self,
         patch: Patch,

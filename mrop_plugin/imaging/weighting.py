@@ -44,7 +44,10 @@ _LOUDEST = 1e18
 
 @dataclass(frozen=True)
 class Overrides:
-    """Each is None, 0 or empty where the archive's own is wanted."""
+    """The grid, weights and selections that imaging is to use in place of an archive's.
+
+    Each is None, 0 or empty where the archive's own is wanted.
+    """
 
     grid: GridOptions
     weights: WeightOptions

@@ -31,7 +31,7 @@ class AntennaTable:
 
 @dataclass(frozen=True)
 class Baselines:
-    """Those from any of the `first` antennas to any of the `second`."""
+    """A selection of the baselines from any of the `first` antennas to any of the `second`."""
 
     first: list[Term]
     second: list[Term]

@@ -16,7 +16,10 @@ _ALL = slice(None)
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """`read` takes ascending rows and a slice of the channels, and gives their cells."""
+    """A column of a Measurement Set, whose cells are worked out as they are read.
+
+    `read` takes ascending rows and a slice of the channels, and gives their cells.
+    """
 
     read: Callable[[np.ndarray, slice], Any]
     value_type: str = "double"

@@ -21,7 +21,10 @@ class Channels:
 
 @dataclass(frozen=True)
 class Period:
-    """From the integration at `start`, in MS seconds, until the next period."""
+    """A stretch of time with one scan and one length of integration.
+
+    It runs from the integration at `start`, in MS seconds, until the next period.
+    """
 
     start: float
     interval: float  # seconds
@@ -37,6 +40,8 @@ def places_of(periods: Sequence[Period], times: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Antenna:
+    """What a Measurement Set says of an antenna's station, mount and feeds."""
+
     number: int  # its row in the ANTENNA table; those of later sets come after the first's
     station: str = ""
     mount: str = ""
@@ -46,6 +51,8 @@ class Antenna:
 
 @dataclass(frozen=True)
 class Details:
+    """What an export needs of the original set, and imaging does not: hands, windows and scans."""
+
     hands: tuple[str, ...]  # the correlations that the first Stokes plane was made of
     windows: tuple[str, ...]  # the spectral windows' names
     channels: tuple[Channels, ...]

@@ -48,7 +48,10 @@ _MEDIAN = math.log(2)
 
 @dataclass(frozen=True)
 class Outliers:
-    """How many there are, and the sum of their natural weights times their squared distances."""
+    """A tally of the visibilities that lie far from their neighbours.
+
+    It has their `count`, and the sum of their natural weights times their squared distances.
+    """
 
     count: int = 0
     power: float = 0.0

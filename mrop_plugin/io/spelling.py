@@ -26,7 +26,9 @@ _VALUE = rf"\s*({NUMBER})\s*([a-z]*)\s*"
 
 @dataclass(frozen=True)
 class Interval:
-    """From `low` to `high` inclusive. `physical` marks hertz, or wavelengths, as the unit.
+    """A range of numbers, channels, frequencies or lengths in a selection.
+
+    From `low` to `high` inclusive. `physical` marks hertz, or wavelengths, as the unit.
 
     Of channels, every `step`th is taken; or with `step_hz`, the nearest to each such step.
     """

@@ -21,7 +21,10 @@ _ROUNDING = 0.5
 
 @dataclass(frozen=True)
 class TimeSpan:
-    """From `low` to `high`. Unless it is `dated`, those count from a midnight that is not known."""
+    """A range of times in `--timerange`, from `low` to `high` seconds.
+
+    Unless it is `dated`, those count from a midnight that is not known.
+    """
 
     text: str
     low: float

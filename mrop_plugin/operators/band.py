@@ -224,7 +224,10 @@ class BandOperator:
 
 
 class ProjectedOperator(BandOperator):
-    """A sensing model wraps the bins' operator: every chunk adds to all the measurements."""
+    """The measurement operator of a band whose archive holds projections.
+
+    A sensing model wraps the bins' operator: every chunk adds to all the measurements.
+    """
 
     band: OpenBand
 
@@ -262,7 +265,10 @@ class ProjectedOperator(BandOperator):
 
 
 class GriddedOperator(BandOperator):
-    """Of the data only the dirty image is left. `forward` and `adjoint` are both the Hessian."""
+    """The measurement operator of a band whose archive holds a dirty image.
+
+    Of the data only the dirty image is left. `forward` and `adjoint` are both the Hessian.
+    """
 
     band: OpenBand
 

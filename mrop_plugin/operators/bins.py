@@ -111,7 +111,10 @@ def _weights_within(sampling: Sampling, block: Block) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """The arrays are (bin,), and 0 for an empty one. Variances are for a noise of 1 at w = 1."""
+    """The weights and variances of the bins of some baselines.
+
+    The arrays are (bin,), and 0 for an empty one. Variances are for a noise of 1 at w = 1.
+    """
 
     selections: Sequence[BaselineSubset]
     totals: np.ndarray  # Σa

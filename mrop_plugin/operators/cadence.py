@@ -20,6 +20,8 @@ _FEWEST_ANTENNAS = 3
 
 @dataclass(frozen=True, eq=False)
 class Cadence:
+    """When a band was observed, and how many rows and runs each baseline has."""
+
     times: np.ndarray  # (time,) distinct MS seconds, rising
     rows: np.ndarray  # (baseline,) of all the pairs of antennas; those of one time count once
     runs: np.ndarray  # (baseline,) likewise; without averaging, each row is one

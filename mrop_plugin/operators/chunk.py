@@ -29,7 +29,10 @@ from mrop_plugin.sensing.model import SensingModel
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """Its `points` are None if they were too large to keep, and are then made again at each use."""
+    """Some whole bins of a band, made ready for the gridder as one worker's task.
+
+    Its `points` are None if they were too large to keep, and are then made again at each use.
+    """
 
     maker: "ChunkMaker"
     cut: Cut
@@ -101,7 +104,7 @@ class Chunk:
 
 @dataclass(frozen=True, eq=False)
 class ChunkMaker:
-    """What every chunk of a band needs. It holds nothing open, so any worker may use it."""
+    """Makes the chunks of a band. It holds nothing open, so any worker may use it."""
 
     sampling: Sampling
     model: SensingModel | None = None  # if the bins are projected

@@ -26,7 +26,10 @@ _DEFAULT_ACCURACY = 1e-7
 
 
 class Operator:
-    """Φ, from a real image [y, x] in Jy/pixel to a band's D measurements.
+    """The measurement operator Φ of one band, for use with your own solver.
+
+    It maps a real image [y, x] in Jy/pixel to the band's D measurements. `image_shape` is the (ny,
+    nx) of its images.
 
     Φ includes the weights, and is linear over the reals only. It is scaled so that `hessian` is,
     on average, convolution with a PSF of peak 1. The four calls are named as in africanus.
@@ -54,11 +57,25 @@ class Operator:
         self._measurements = values
 
     def model(self, image: np.ndarray) -> np.ndarray:
-        """Φ·image."""
+        """Predict the measurements of an image: Φ·image.
+
+        Args:
+            image: The real sky, [y, x] in Jy/pixel.
+
+        Returns:
+            Its (D,) measurements, weighted as the archive's are.
+        """
         return self._operator.forward(self._patch, _checked(image, self.image_shape, "image")[None])
 
     def dirty(self, measurements: np.ndarray | None = None) -> np.ndarray:
-        """Re Φ*·measurements: of the archive's own, if none are given."""
+        """Make the dirty image of some measurements: Re Φ*·measurements.
+
+        Args:
+            measurements: (D,) values. The default is the archive's own.
+
+        Returns:
+            The dirty image, [y, x] in Jy/beam.
+        """
         if measurements is None and self._measurements is None and not self._is_gridded:
             return self._operator.dirty(self._patch)[0]
         values = self.measurements if measurements is None else measurements
@@ -66,18 +83,33 @@ class Operator:
         return self._operator.adjoint(self._patch, values)[0]
 
     def residual(self, image: np.ndarray, measurements: np.ndarray | None = None) -> np.ndarray:
-        """Re Φ*(measurements − Φ·image)."""
+        """Make the dirty image of what a model leaves: Re Φ*(measurements − Φ·image).
+
+        Args:
+            image: The model, [y, x] in Jy/pixel.
+            measurements: (D,) values. The default is the archive's own.
+
+        Returns:
+            The residual image, [y, x] in Jy/beam.
+        """
         return self.dirty(measurements) - self.hessian(image)
 
     def hessian(self, image: np.ndarray) -> np.ndarray:
-        """Re Φ*Φ·image."""
+        """Make the dirty image that a sky would give with no noise: Re Φ*Φ·image.
+
+        Args:
+            image: The real sky, [y, x] in Jy/pixel.
+
+        Returns:
+            Its dirty image, [y, x] in Jy/beam.
+        """
         if self._is_gridded:
             return self.dirty(self.model(image))
         sky = _checked(image, self.image_shape, "image")[None]
         return self._operator.hessian(self._patch, sky)[0]
 
     def linear_operator(self) -> "LinearOperator":
-        """Φ as a real SciPy operator of shape (2D, N), to go with `real_measurements`.
+        """Give Φ as a real SciPy operator of shape (2D, N), to go with `real_measurements`.
 
         Its input is a flattened image. Its output has real and imaginary parts in turn.
         """
@@ -92,12 +124,23 @@ class Operator:
 
     @property
     def real_measurements(self) -> np.ndarray:
-        """The (2D,) right-hand side for `linear_operator`."""
+        """The measurements as (2D,) real numbers: the right-hand side for `linear_operator`."""
         return self.measurements.astype(complex).view(float)
 
 
 class Archive:
-    """An archive, which `open_archive` opens. Each partition is verified as it is read."""
+    """An open archive, which gives the measurement operator of each band.
+
+    `open_archive` makes one. Each partition is verified as it is read.
+
+    Attributes:
+        path: The archive's file.
+        sensing: The name of its sensing model.
+        size: The pixels along a side of the image that it was made for.
+        cell: The width of those pixels, in radians.
+        frequencies: The centre of each band, in Hz.
+        stokes: The Stokes planes that it keeps, such as "IQUV".
+    """
 
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
@@ -123,9 +166,21 @@ class Archive:
         threads: int | None = None,
         memory: Measure = "2GB",
     ) -> Operator:
-        """The measurement operator of a band, in one of its `stokes`: unless told, the first.
+        """Make the measurement operator of one band, in one Stokes plane.
 
-        The default gridder is ducc0's, good to 1e-7.
+        Args:
+            band: The band's place in `frequencies`, from 0.
+            stokes: The Stokes plane. The default is the archive's first.
+            gridder: A `Gridder` for the archive's `size` and `cell`. The default is ducc0's, good
+                to 1e-7.
+            threads: How many threads to use.
+            memory: The budget for blocks and caches, such as "2GB".
+
+        Returns:
+            The operator, for images of (`size`, `size`) pixels.
+
+        Raises:
+            OptionError: If the archive lacks that plane, or has no data in that band.
         """
         contents = self._plane(stokes)
         bands = contents.metadata.bands
@@ -173,8 +228,15 @@ class Archive:
 def open_archive(path: PathLike, *, pointing: int | None = None) -> Archive:
     """Open an archive, to use its operators with another solver.
 
-    Of a mosaic it opens the `pointing` of that number, as `info` lists them. Its operators are then
-    for that pointing's own field of view, and do not hold the primary beam.
+    Args:
+        path: The archive's file.
+        pointing: For a mosaic, the number of the pointing to open, as `info` lists them. The
+            operators are then for that pointing's own field of view, and do not hold the primary
+            beam.
+
+    Raises:
+        OptionError: If a mosaic's pointing is not given, or there is none of that number.
+        ArchiveError: If the archive is cut short, altered or too new.
     """
     pointings = read_pointings(as_path(path))
     if (pointing is None and len(pointings) > 1) or (pointing or 0) not in range(len(pointings)):

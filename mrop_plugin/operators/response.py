@@ -25,6 +25,8 @@ _PAIRS = np.triu_indices(3)
 
 @dataclass(frozen=True, eq=False)
 class Response:
+    """How far averaging lowers a source's peak in the dirty image, by its direction."""
+
     mean: np.ndarray  # (6,) the bins' mean covariance of (u, v, w), as its upper triangle
     products: np.ndarray  # (6, 6) the mean products of those entries
 
@@ -64,7 +66,10 @@ class Response:
 
 @dataclass(frozen=True, eq=False)
 class WideResponse:
-    """Beyond the archive's field the series fails, so there the response is measured."""
+    """The response of an image that is wider than its archive's field of view.
+
+    Beyond the archive's field the series fails, so there the response is measured.
+    """
 
     values: np.ndarray  # [y, x] at even steps from one edge of a field of view to the other
     width: float  # of that field, in radians

@@ -34,7 +34,10 @@ _ROW_BYTES, _VISIBILITY_BYTES = 110, 90
 
 @dataclass(frozen=True, eq=False)
 class Restored:
-    """A `chunk` of consecutive partitions. Its `blocks` must be taken before the next one is."""
+    """A model's visibilities in one chunk, with what that model leaves in each bin.
+
+    A `chunk` of consecutive partitions. Its `blocks` must be taken before the next one is.
+    """
 
     chunk: Chunk
     #: (bin,) the mean of the data less the model, or NaN where the bin has no imaging weight.

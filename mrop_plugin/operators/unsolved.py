@@ -19,7 +19,10 @@ _REMEDY = "give --gains the file that selfcal wrote for these data"
 
 @dataclass(frozen=True, eq=False)
 class Unsolved:
-    """`gains` have the archive's antennas. They are None unless there is something to flag."""
+    """The gains that flag an archive's data where they have no solution, and any warnings.
+
+    `gains` have the archive's antennas. They are None unless there is something to flag.
+    """
 
     gains: Gains | None = None
     warnings: tuple[str, ...] = ()

@@ -49,7 +49,10 @@ class Patch:
 
 @dataclass(frozen=True, eq=False)
 class UvPoints:
-    """Rows and channels of visibilities; or nodes, which are rows with one channel."""
+    """The uv points of one call of the gridder, and the stages from the sky to their bins.
+
+    They are rows and channels of visibilities; or nodes, which are rows with one channel.
+    """
 
     uvw: np.ndarray  # (row, 3)
     frequencies: np.ndarray  # (channel,)

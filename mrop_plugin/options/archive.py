@@ -14,6 +14,8 @@ _LOWEST = 1e6  # Hz: no radio line lies under it
 
 @dataclass(frozen=True, kw_only=True)
 class GridOptions(OptionGroup):
+    """The options that set the image's size, its pixels and its centre."""
+
     size: Annotated[
         int | str | None,
         "Pixels a side; even. auto covers the primary beam to its first null, at the lowest "
@@ -30,6 +32,8 @@ class GridOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class SensingOptions(OptionGroup):
+    """The options that choose the sensing model, its size, its averaging and its rounding."""
+
     sensing: Annotated[
         str | None,
         "Sensing model: auto, mrop, crop, irop, gaussian, averaged, bda, subsampled, dirty, "
@@ -83,6 +87,8 @@ class SensingOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class WeightOptions(OptionGroup):
+    """The options that set the imaging weights."""
+
     weighting: Annotated[
         str | None,
         "Imaging weights. Default: briggs.",
@@ -117,6 +123,8 @@ class BinOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class DataOptions(BinOptions):
+    """The options that select the data to read, and split them into bands."""
+
     data_column: Annotated[
         str | None, "Column to read. Default: CORRECTED_DATA if it is there, else DATA."
     ] = None
@@ -146,6 +154,8 @@ class DataOptions(BinOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class CubeOptions(OptionGroup):
+    """The options for a spectral-line cube."""
+
     cube: Annotated[
         bool,
         "Keep every channel, averaging only in time. Each product of image is then one FITS cube. "
@@ -174,6 +184,8 @@ class CubeOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class ArchiveOptions(OptionGroup):
+    """All the groups of options that an archive fixes."""
+
     grid: GridOptions = GridOptions()
     sensing: SensingOptions = SensingOptions()
     weights: WeightOptions = WeightOptions()

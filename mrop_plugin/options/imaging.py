@@ -16,6 +16,8 @@ _SOLVER = SolverSettings()
 
 @dataclass(frozen=True, kw_only=True)
 class ImageOptions(OptionGroup):
+    """The options that say what to image, and which files to write."""
+
     out: Annotated[PathLike, "Prefix of the files: PREFIX-image.fits, and so on."]
     dirty_only: Annotated[bool, "Write only the dirty image and the PSF."] = False
     against: Annotated[
@@ -89,6 +91,8 @@ class ImageOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class SolverOptions(OptionGroup):
+    """The options that set the solver's method, its prior and when it stops."""
+
     signed: Annotated[bool, "Let the sky be negative too, as for absorption."] = _SOLVER.signed
     plain: Annotated[
         bool, "uSARA as the paper states it: pixels only, and the noise's threshold."

@@ -17,6 +17,8 @@ NOT_JSON = {"json": False}
 
 @dataclass(frozen=True)
 class TextTable:
+    """A table of text that a result shows in a terminal or a notebook."""
+
     title: str
     header: tuple[str, ...]
     rows: tuple[tuple[str, ...], ...]
@@ -30,12 +32,15 @@ class TextTable:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result:
-    """The base of all results. Subclasses are dataclasses with the same four settings."""
+    """The base of what every command returns: a summary to print, and figures to read.
+
+    `warnings` has the command's warnings. Subclasses are dataclasses with the same four settings.
+    """
 
     warnings: tuple[str, ...] = field(default=())
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
+        """Give the result as plain Python values: the object that `--json` prints."""
         return _plain(self)
 
     def _exit_status(self) -> int:

@@ -32,6 +32,8 @@ Overwrite = Annotated[bool, "Replace the output if it exists."]
 
 @dataclass(frozen=True, kw_only=True)
 class MachineOptions(OptionGroup):
+    """The options that say what threads, memory and cluster a command may use."""
+
     threads: Threads = None
     memory: Annotated[Measure, "Budget for blocks and caches, such as 500MB."] = "2GB"
     scheduler: Annotated[str | None, "Address of a dask.distributed scheduler to run on."] = None

@@ -16,7 +16,11 @@ _AROUND = np.ones((3, 3), bool)
 
 @dataclass(frozen=True)
 class Beam:
-    """Full widths at half maximum, and the major axis's angle from north through east; radians."""
+    """The restoring beam: an elliptical Gaussian.
+
+    It has full widths at half maximum, and the major axis's angle from north through east, all in
+    radians.
+    """
 
     major: float
     minor: float

@@ -35,6 +35,8 @@ _ANY_GRID = Geometry(2, 1e-6)
 
 @dataclass(frozen=True, eq=False)
 class FileBeam:
+    """A primary beam that is read from a FITS image or cube."""
+
     name: str
     warnings: tuple[str, ...]
     planes: list[np.ndarray]  # [y, x], mapped from the disk

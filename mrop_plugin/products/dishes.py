@@ -22,7 +22,7 @@ _ARCMIN = ANGLE_UNITS["arcmin"]
 
 @dataclass(frozen=True, eq=False)
 class Receiver:
-    """A pattern, and its parameters as measured across a band.
+    """The primary beam of one receiver: a pattern, and its parameters across the band.
 
     A row of `table` is a frequency in MHz and then the parameters, which are interpolated between
     rows and held beyond them. `low` and `high`, in Hz, are as far as the receiver tunes.
@@ -78,7 +78,7 @@ class DishBeam:
 
 @dataclass(frozen=True)
 class MeanBeam:
-    """Several `beams`. At each frequency it is the mean of those that have data there."""
+    """The mean of several primary `beams`: at each frequency, of those that have data there."""
 
     name: str
     warnings: tuple[str, ...]

@@ -37,6 +37,8 @@ def as_arrays(logs: np.ndarray, frequency: float) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class GainFile:
+    """The contents of PREFIX-gains.npz: the antennas' gains and their errors."""
+
     gains: Gains
     errors: np.ndarray  # shaped as `Gains.logs`
     job: str = ""  # names the run that it is a checkpoint of

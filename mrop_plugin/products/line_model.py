@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class LineModel:
-    """Its planes are `step` Hz apart from `first` up, and are read as they are needed.
+    """The model cube of a spectral line, read back from FITS.
+
+    Its planes are `step` Hz apart from `first` up, and are read as they are needed.
 
     Only those at `frequencies` are not blank. `numbers` are their places.
     """

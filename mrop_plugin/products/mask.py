@@ -17,7 +17,9 @@ _REMEDY = "make it from an image with the same --size and --cell, such as the di
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    """Its pixels that are neither zero nor blank are open to the model.
+    """A FITS image that says where the model may be other than zero.
+
+    Its pixels that are neither zero nor blank are open to the model.
 
     A mask from CASA has a plane for each Stokes parameter, and may have one for each channel. A
     pixel is open if it is so in any channel.

@@ -75,7 +75,10 @@ _REGRID = "regrid it, as CASA's imregrid does"
 
 @dataclass(frozen=True, eq=False)
 class BandModel:
-    """Jy/pixel in the layout of `core.geometry`. `frequency` is NaN if none is given."""
+    """The model image of one band or spectral term, read back from FITS.
+
+    Jy/pixel in the layout of `core.geometry`. `frequency` is NaN if none is given.
+    """
 
     path: Path
     pixels: np.ndarray
@@ -100,7 +103,7 @@ class BandModel:
 
 @dataclass(frozen=True, eq=False)
 class SkyModel:
-    """One Stokes plane's bands, by rising frequency.
+    """The model images of one Stokes plane's bands, by rising frequency.
 
     If they have `terms`, those give the visibilities. Term n multiplies ln(ν / ν₀)ⁿ, where ν₀ is
     its frequency. Beyond its bandwidth the sky is flat.

@@ -74,7 +74,9 @@ class PointingBeam:
 
 @dataclass(frozen=True, eq=False)
 class Mosaic:
-    """It is also the `PrimaryBeam` of its image, whose power is the sensitivity.
+    """The pointings of a mosaic, with their primary beams and their joint sensitivity.
+
+    It is also the `PrimaryBeam` of its image, whose power is the sensitivity.
 
     That has its peak of 1 at the `frequency`, and the `weights` sum to 1.
     """

@@ -27,7 +27,7 @@ _uses = count()
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """The name of a function that draws, its arguments, and its module."""
+    """A picture that is yet to be drawn: a function's name, its arguments and its module."""
 
     function: str
     arguments: tuple

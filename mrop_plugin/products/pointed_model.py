@@ -20,7 +20,10 @@ _SAME_DISH = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Pointed:
-    """Some of a `mosaic`'s pointings, which share an aim. Several are of different dishes."""
+    """Gives a mosaic's model as the dishes with one aim see it.
+
+    Some of a `mosaic`'s pointings, which share an aim. Several are of different dishes.
+    """
 
     mosaic: Mosaic
     numbers: tuple[int, ...]

@@ -34,6 +34,8 @@ _SLAB_PIXELS = 2**20
 
 
 class PrimaryBeam(Protocol):
+    """The protocol of primary beams: the dishes' power, by direction and frequency."""
+
     @property
     def name(self) -> str:
         """Short, and in ASCII."""

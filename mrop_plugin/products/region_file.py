@@ -42,6 +42,8 @@ class Shape:
 
 @dataclass(frozen=True, eq=False)
 class RegionFile:
+    """The regions of sky in a DS9 file."""
+
     path: Path
     regions: list[Any]
 

@@ -21,7 +21,10 @@ _PATIENCE_SECONDS = 10
 
 @dataclass(frozen=True)
 class Cluster(Workers):
-    """`threads` counts the whole cluster's; `memory` is the budget of each worker."""
+    """Runs the workers' tasks on a dask.distributed cluster.
+
+    `threads` counts the whole cluster's; `memory` is the budget of each worker.
+    """
 
     client: Any = None
     local: ClassVar[bool] = False

@@ -24,7 +24,9 @@ _FILE_BYTES = 2**28
 
 
 class DiskCache:
-    """Its arrays are ordinary ones, mapped from files with no name in the folder of `beside`.
+    """Keeps arrays that are seldom read on the disk, to save memory.
+
+    Its arrays are ordinary ones, mapped from files with no name in the folder of `beside`.
 
     They outlive the disk cache, and a file goes with the last of its arrays. Without `beside`, all
     stay in memory; and with it, the first `free` bytes.

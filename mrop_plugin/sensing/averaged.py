@@ -7,6 +7,8 @@ from mrop_plugin.sensing.model import Model, SensingSettings
 
 
 class Averaged(Model):
+    """The sensing model that keeps the mean of each bin, with no projection."""
+
     stores = "bins"
     accepts = frozenset({"average"})
     default_average = 0.5

@@ -16,6 +16,8 @@ DECORRELATION = 0.99
 
 
 class Bda(SampleModel):
+    """The yardstick that keeps codex-africanus's baseline-dependent averages."""
+
     fixed_blocks = True
     keeps_frequencies = False
 

@@ -8,6 +8,8 @@ from mrop_plugin.sensing.rank_one import RankOneModel, shared_out
 
 
 class Crop(RankOneModel):
+    """The sensing model CROP, which concatenates the rank-one projections of every batch."""
+
     accepts = frozenset({"measurements", "projections", "normalise_batches"})
 
     def resolve(self, settings: SensingSettings) -> SensingSettings:

@@ -9,6 +9,8 @@ from mrop_plugin.sensing.model import Model, SensingSettings
 
 
 class Dirty(Model):
+    """The sensing model that keeps only the dirty image, as N real measurements."""
+
     stores = "image"
     dtype = "<f4"
     # Rounding puts noise where no baseline sees, and no data hold the model back from it. The whole

@@ -18,6 +18,8 @@ MODULI = np.sqrt(_POWERS / _POWERS.mean())
 
 
 class Gaussian(SensingModel):
+    """The sensing model that multiplies the bins by a random Gaussian matrix of D rows."""
+
     def forward(self, windows: Windows, values: np.ndarray) -> np.ndarray:
         padded = np.zeros(self.measurements + -self.measurements % 4, complex)
         _multiply(self._keys(windows), PHASES, self._moduli, values.astype(complex), padded)

@@ -11,6 +11,8 @@ _SECONDS_PER_PRODUCT, _SECONDS_PER_DRAW = 1e-9, 3e-9
 
 
 class Irop(RankOneModel):
+    """The sensing model IROP, which sums D rank-one projections over all the batches."""
+
     accepts = frozenset({"measurements", "projections"})
 
     @classmethod

@@ -15,9 +15,16 @@ from mrop_plugin.sensing.streams import Streams
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Some of a band's windows, by rising batch. All four arrays are (window,).
+    """The antennas and batches of some of a band's bins, as a sensing model is given them.
 
-    A window is a bin: the public names here keep the word of the first release.
+    A window is a bin: the public names here keep the word of the first release. They come by
+    rising batch, and all four arrays are (window,).
+
+    Attributes:
+        antenna1: The number of each one's first antenna.
+        antenna2: That of its second, which is always the greater.
+        batch: The number of its batch: the bins that are projected together.
+        index: Its place among all the band's bins, from 0.
     """
 
     antenna1: np.ndarray

@@ -15,7 +15,17 @@ from mrop_plugin.sensing.layout import Layout, Windows
 
 @dataclass(frozen=True)
 class SensingSettings:
-    """The user's choices, or None. A model fills in those that it uses, and they are archived."""
+    """The sizes and choices that define a sensing model.
+
+    Each is the user's choice, or None. A model fills in those that it uses, and they are archived.
+
+    Attributes:
+        measurements: D, the number of measurements of a band.
+        projections: P, the number of rank-one projections of each batch.
+        modulations: M, the number of sums that the batches are added into.
+        modulation: How MROP sums the batches: "sparse" or "dense".
+        average: The length of a bin in uv cells, or 0 for no averaging.
+    """
 
     measurements: int | None = None
     projections: int | None = None
@@ -75,12 +85,15 @@ class Model:
         return cls.keeps_bins() and cls.keeps_frequencies
 
     def resolve(self, settings: SensingSettings) -> SensingSettings:
-        """`settings` with `measurements` filled in. Must leave its own result unchanged."""
+        """Give `settings` with `measurements` filled in, by default as the number of pixels.
+
+        It must leave its own result unchanged.
+        """
         return replace(settings, measurements=settings.measurements or self.layout.geometry.pixels)
 
     @property
     def measurements(self) -> int:
-        """D."""
+        """The number of measurements that the band keeps, which is the paper's D."""
         assert self.settings.measurements is not None
         return self.settings.measurements
 
@@ -93,7 +106,10 @@ class Model:
         return self.layout.window_power / self.measurements
 
     def variance(self) -> float:
-        """That of each real number of the measurements, for unit noise, if they share one."""
+        """Give the variance of each real number of the measurements, if they share one.
+
+        It is for a noise of 1 at a natural weight of 1.
+        """
         return self.layout.window_power / (2 * self.measurements)
 
     def white_power(self, layout: Layout) -> float:
@@ -114,7 +130,9 @@ class Model:
 
 
 class SensingModel(Model, ABC):
-    """A real-linear map from the values of all bins to D complex measurements.
+    """The base class of a sensing model of your own, which projects a band's bins.
+
+    It is a real-linear map from the values of all bins to D complex measurements.
 
     It must be scaled so that, on average over its random numbers, adjoint(forward(x)) = x.
     """
@@ -122,19 +140,39 @@ class SensingModel(Model, ABC):
     stores = "projections"
 
     def white_power(self, layout: Layout) -> float:
+        """Give the power that noise as large as the measurements' own would add to the image."""
         return layout.window_power / self.measurements
 
     def batch_offsets(self, antenna1: np.ndarray, antenna2: np.ndarray) -> np.ndarray | int:
-        """What to add to the batch of each baseline's bins."""
+        """Give what to add to the batch of each baseline's bins.
+
+        It is one whole number, or one for each pair of `antenna1` and `antenna2`. The default is 0.
+        """
         return 0
 
     @abstractmethod
     def forward(self, windows: Windows, values: np.ndarray) -> np.ndarray:
-        """What `windows`, with complex `values`, add to the (D,) measurements."""
+        """Project some of the band's bins.
+
+        Args:
+            windows: The bins' antennas and batches.
+            values: Their complex weighted values, (window,).
+
+        Returns:
+            What they add to the (D,) complex measurements.
+        """
 
     @abstractmethod
     def adjoint(self, windows: Windows, measurements: np.ndarray) -> np.ndarray:
-        """The adjoint of `forward` under Re⟨·,·⟩: a complex value for each of `windows`."""
+        """Apply the adjoint of `forward`, under the inner product Re⟨·,·⟩.
+
+        Args:
+            windows: The bins that values are wanted for.
+            measurements: Complex values, (D,).
+
+        Returns:
+            A complex value for each of the bins, (window,).
+        """
 
 
 class SampleModel(Model):

@@ -20,6 +20,8 @@ _FEWEST_WINDOWS_IN_SLOT = 8
 
 
 class Mrop(RankOneModel):
+    """The sensing model MROP, which sums P projections of each batch into M slots, with signs."""
+
     accepts = frozenset({"measurements", "projections", "modulations", "modulation", "average"})
     default_average = 0.5
     unprojected_twin = "averaged"

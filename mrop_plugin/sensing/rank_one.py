@@ -12,7 +12,9 @@ from mrop_plugin.sensing.projection import in_batches
 
 
 class RankOneModel(SensingModel):
-    """Measurements come slot by slot. So that D may be any number, late slots may have P − 1.
+    """The base of the sensing models that take rank-one projections of each batch.
+
+    Measurements come slot by slot. So that D may be any number, late slots may have P − 1.
 
     A slot of P projections is scaled by 1/√(2P), where the 2 is for each value's conjugate.
     """

@@ -20,6 +20,8 @@ PHASES = np.exp(2j * np.pi * np.arange(256) / 256).astype(np.complex64)
 
 
 class Purpose(IntEnum):
+    """What a stream of random numbers is for. Each purpose has its own stream."""
+
     SKETCH = 1
     SIGN = 2
     OFFSET = 3

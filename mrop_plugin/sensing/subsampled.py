@@ -9,6 +9,8 @@ from mrop_plugin.sensing.model import SampleModel, SensingSettings
 
 
 class Subsampled(SampleModel):
+    """The yardstick that keeps evenly spaced batches whole, and drops the rest."""
+
     accepts = frozenset({"measurements"})
 
     def resolve(self, settings: SensingSettings) -> SensingSettings:

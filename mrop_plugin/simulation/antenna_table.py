@@ -43,6 +43,8 @@ _REMEDY = "each row needs ITRF x, y and z in metres, then optionally a diameter 
 
 
 class Antennas(NamedTuple):
+    """The antennas of a table: ITRF positions (antenna, 3) and diameters in metres, and names."""
+
     positions: np.ndarray
     diameters: np.ndarray
     names: list[str]

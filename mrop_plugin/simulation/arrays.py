@@ -19,7 +19,10 @@ _ECCENTRICITY_SQUARED = 6.694_379_99e-3
 
 @dataclass(frozen=True, eq=False)
 class Array:
-    """`positions` is (antenna, 3), ITRF; it and `diameters` are in metres."""
+    """An array of antennas to simulate an observation with.
+
+    `positions` is (antenna, 3), ITRF; it and `diameters` are in metres.
+    """
 
     name: str
     positions: np.ndarray

@@ -8,7 +8,7 @@ NEIGHBOURS = 49
 
 @dataclass(frozen=True)
 class Scenario:
-    """The paper's Q, B, N, P, M, I, P_crop and B_bda."""
+    """The sizes that costs are worked out for: the paper's Q, B, N, P, M, I, P_crop and B_bda."""
 
     antennas: int
     batches: int
@@ -35,6 +35,8 @@ _PRINTED_IMAGING = (3e8, 6e8, 1e8, 2e12, 8e8, 6e12, 1e9)
 
 @dataclass(frozen=True)
 class Cost:
+    """One model's cost in complex operations and memory in complex numbers, with formulae."""
+
     model: str
     operations_formula: str
     operations: float

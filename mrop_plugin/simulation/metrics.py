@@ -8,7 +8,15 @@ from mrop_plugin.core.errors import DataError, OptionError
 
 
 def snr(estimate: np.ndarray, truth: np.ndarray) -> float:
-    """20 log₁₀(‖truth‖ / ‖truth − estimate‖), in dB; infinite for an exact estimate."""
+    """Score an image against the truth, as 20 log₁₀(‖truth‖ / ‖truth − estimate‖).
+
+    Args:
+        estimate: The image to score, with the shape and the unit of `truth`.
+        truth: The true sky.
+
+    Returns:
+        The signal-to-noise ratio in dB, which is infinite for an exact estimate.
+    """
     estimate, truth = _pair(estimate, truth)
     signal, error = np.linalg.norm(truth), np.linalg.norm(truth - estimate)
     if error == 0:
@@ -17,9 +25,18 @@ def snr(estimate: np.ndarray, truth: np.ndarray) -> float:
 
 
 def log_snr(estimate: np.ndarray, truth: np.ndarray, dynamic_range: float) -> float:
-    """The SNR of the images mapped by log(1 + d·u / peak), where faint emission counts too.
+    """Score an image against the truth on a logarithmic scale, where faint emission counts too.
 
-    The peak is the truth's for both, so that they share one scale. Negative pixels count as zero.
+    Each pixel u is mapped to log(1 + d·u / peak). The peak is the truth's for both images, so that
+    they share one scale. Negative pixels count as zero.
+
+    Args:
+        estimate: The image to score, with the shape and the unit of `truth`.
+        truth: The true sky.
+        dynamic_range: d, the peak over the faintest emission that is to count.
+
+    Returns:
+        The `snr` of the mapped images, in dB.
     """
     estimate, truth = _pair(estimate, truth)
     faint = _faint_level(truth, dynamic_range)
@@ -27,7 +44,16 @@ def log_snr(estimate: np.ndarray, truth: np.ndarray, dynamic_range: float) -> fl
 
 
 def relative_error(estimate: np.ndarray, truth: np.ndarray, dynamic_range: float) -> np.ndarray:
-    """The map 1 − estimate / truth where the truth is above its peak / d, and 0 elsewhere."""
+    """Map the error of an image as a fraction of the true sky.
+
+    Args:
+        estimate: The image to score, with the shape and the unit of `truth`.
+        truth: The true sky.
+        dynamic_range: d, the peak over the faintest emission that is to count.
+
+    Returns:
+        An image of 1 − estimate / truth where the truth is above its peak / d, and 0 elsewhere.
+    """
     estimate, truth = _pair(estimate, truth)
     bright = truth > _faint_level(truth, dynamic_range)
     return np.divide(truth - estimate, truth, out=np.zeros_like(truth), where=bright)

@@ -28,7 +28,7 @@ _ACCURACY = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class SimulatedTrack:
-    """Who looks where, when and at what frequencies; in seconds and Hz."""
+    """The array, phase centre, times and channels of a simulated observation, in s and Hz."""
 
     array: Array
     centre: Direction

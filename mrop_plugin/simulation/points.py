@@ -20,7 +20,10 @@ _STREAM = 15
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Direction cosines l and m, fluxes in Jy and spectral indices, each (point,)."""
+    """The point sources of a simulated sky.
+
+    Direction cosines l and m, fluxes in Jy and spectral indices, each (point,).
+    """
 
     east: np.ndarray
     north: np.ndarray

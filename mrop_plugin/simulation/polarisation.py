@@ -14,7 +14,7 @@ _STREAM = 16
 
 @dataclass(frozen=True, eq=False)
 class Polarisation:
-    """Of each point or pixel. The angles are those at a wavelength of 0."""
+    """The polarisation of each simulated point or pixel, with angles at a wavelength of 0."""
 
     linear: np.ndarray  # (Q + iU) / I
     rotation: np.ndarray  # rad/m²

@@ -13,7 +13,9 @@ from mrop_plugin.simulation.polarisation import Polarisation
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """`image` is a square about the phase centre, in Jy/pixel, with pixels `cell` radians wide.
+    """A simulated sky: an image and points, their spectra, and any primary beam.
+
+    `image` is a square about the phase centre, in Jy/pixel, with pixels `cell` radians wide.
 
     It and the points have their fluxes at `frequency`, in Hz. A pixel's spectral index is
     `spectral_index` less `index_spread` where the image is faintest, and as much more at its peak.

@@ -26,7 +26,9 @@ def simulate_voltages(
     sefd: ArrayLike = 0.0,
     seed: int | np.random.Generator | None = None,
 ) -> np.ndarray:
-    """Complex Gaussian (antenna, sample) voltages in √Jy, as `Accumulator.add_voltages` takes them.
+    """Simulate the antennas' voltages for one batch, as `Accumulator.add_voltages` takes them.
+
+    They are complex Gaussian, (antenna, sample), in √Jy.
 
     The mean of x[i]·conj(x[j]) tends to the visibility at uvw[i] − uvw[j]. Its variance is the
     product of the two antennas' powers, each the sky's flux plus `sefd`, over `samples`.

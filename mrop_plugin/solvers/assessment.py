@@ -23,7 +23,9 @@ class Leftover:
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """`extended` has a row of flux and width for each region and halo.
+    """What a solver found that casts doubt on its own model.
+
+    `extended` has a row of flux and width for each region and halo.
 
     `shortage`, if the data are too few for the model, is how many independent numbers each has.
     `stalled` says that the PSF misled so badly that the solver had to give up.

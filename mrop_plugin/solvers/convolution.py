@@ -36,7 +36,10 @@ _SPARE_COLUMNS = 8
 
 @dataclass(frozen=True, eq=False)
 class Half:
-    """One of the two halves: the phases along each axis, and the PSF's transform."""
+    """One of the two cyclic convolutions that make up a `PsfConvolution`.
+
+    It has the phases along each axis, and the PSF's transform.
+    """
 
     down: np.ndarray
     across: np.ndarray
@@ -211,7 +214,17 @@ def rms(image: np.ndarray) -> float:
 def spectral_norm(
     psf: np.ndarray, shape: tuple[int, ...], threads: int = 1, tolerance: float = NORM_TOLERANCE
 ) -> float:
-    """L: the norm of convolution by `psf` on an image of `shape`, to a few times `tolerance`."""
+    """Estimate L, the spectral norm of convolution by a PSF.
+
+    Args:
+        psf: The PSF [y, x], centred at [ny // 2, nx // 2] of its own shape.
+        shape: The (ny, nx) of the images that it convolves.
+        threads: How many threads to use.
+        tolerance: The result is good to a few times this part.
+
+    Returns:
+        L, in the PSF's unit. It is 0 for a blank PSF.
+    """
     peak = max(float(psf.max()), -float(psf.min()))
     if not peak:
         return 0.0

@@ -45,7 +45,7 @@ def solve(
     image_noise: float | None = None,
     mask: np.ndarray | None = None,
 ) -> Solution:
-    """The model of the sky that explains a dirty image.
+    """Deconvolve a dirty image, and return the model and its residual as a `Solution`.
 
     Args:
         dirty: Re Φ*W v, as [y, x], in Jy/beam.

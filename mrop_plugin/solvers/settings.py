@@ -9,7 +9,7 @@ from mrop_plugin.core.errors import OptionError
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """The method, the strength of the prior, and when to stop.
+    """The solver's settings: its method, the strength of its prior, and when to stop.
 
     Attributes:
         reg_scale: Multiplies every threshold, and the prior's θ.

@@ -87,14 +87,17 @@ class SolverState:
 
     @property
     def stiffness(self) -> float:
+        """The curvature μ that the next cycle adds to the PSF's, as a part of L."""
         return self.history[-1].stiffness if self.history else 0.0
 
     @property
     def cycles(self) -> int:
+        """The number of major cycles so far."""
         return len(self.history)
 
     @property
     def searching(self) -> bool:
+        """Whether the next cycle may lower the level, and add points and regions."""
         return not self.history or self.history[-1].searching
 
     @property
@@ -131,7 +134,7 @@ class SolverState:
         return replace(self, best=self.best and self.best._shaped(shape), **shaped)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """Plain arrays, as `numpy.savez` takes them."""
+        """Give the state as plain arrays by name, as `numpy.savez` takes them."""
         history = np.array([astuple(record) for record in self.history], float)
         arrays = {
             "model": self.model,
@@ -150,6 +153,7 @@ class SolverState:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "SolverState":
+        """Make a state again from the arrays that `to_arrays` gave."""
         kinds: list[Any] = [column.type for column in fields(Cycle)]
         history = tuple(
             Cycle(*(kind(value) for kind, value in zip(kinds, row, strict=False)))
@@ -164,9 +168,14 @@ class SolverState:
 
 @dataclass(frozen=True)
 class Solution:
-    """The model in Jy/pixel, and its exact residual, dirty − hessian(model), in Jy/beam.
+    """The model of the sky that the solver ended with, and what it leaves of the data.
 
-    `points` are rows of y and x in pixels and flux in Jy. The model includes them.
+    Attributes:
+        model: The sky, [y, x] in Jy/pixel.
+        residual: Its exact residual, dirty − hessian(model), [y, x] in Jy/beam.
+        converged: Whether the solver met its rule for stopping.
+        history: The record of each major cycle.
+        points: Rows of y and x in pixels and flux in Jy. The model includes them.
     """
 
     model: np.ndarray
@@ -178,4 +187,5 @@ class Solution:
 
     @property
     def cycles(self) -> int:
+        """The number of major cycles that were run."""
         return len(self.history)

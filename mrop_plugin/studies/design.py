@@ -46,6 +46,8 @@ PRESETS = {
 
 @dataclass(frozen=True)
 class Telescope:
+    """An array of the study, with the length of its track."""
+
     name: str
     source: Source
     digest: str
@@ -65,6 +67,8 @@ class Telescope:
 
 @dataclass(frozen=True)
 class Sky:
+    """A true sky of the study, with its source and a digest that identifies it."""
+
     name: str
     source: Source
     digest: str
@@ -100,6 +104,8 @@ class StudyTrial:
 
 @dataclass(frozen=True)
 class Design:
+    """The plan of a study: its arrays, skies, sensing models and trials."""
+
     telescopes: tuple[Telescope, ...]
     skies: tuple[Sky, ...]
     models: tuple[str, ...]

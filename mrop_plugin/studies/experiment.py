@@ -40,6 +40,8 @@ _TIMINGS = 3
 
 @dataclass(frozen=True, eq=False)
 class Observed:
+    """A simulated Measurement Set, with its true sky and its noise."""
+
     path: Path
     sky: np.ndarray
     cell: float
@@ -49,6 +51,8 @@ class Observed:
 
 @dataclass(frozen=True)
 class Experiment:
+    """Observes one problem of the study, and then compresses, images and scores it."""
+
     problem: StudyTrial
     scratch: Path
     threads: int | None

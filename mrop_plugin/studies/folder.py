@@ -15,6 +15,8 @@ from mrop_plugin.core.publishing import atomic
 
 
 class Folder:
+    """The paths of the files in a study's folder."""
+
     def __init__(self, path: Path) -> None:
         self.path, self.design, self.table = path, path / "study.json", path / "study.csv"
         self.curves = path / "curves.png"

@@ -13,7 +13,10 @@ from mrop_plugin.core.errors import OutputError
 
 @dataclass(frozen=True)
 class Record:
-    """One case of one problem. docs/methods/study.md explains the columns."""
+    """The scores of one reconstruction, which is one line of the study's table.
+
+    docs/methods/study.md explains the columns.
+    """
 
     array: str
     sky: str

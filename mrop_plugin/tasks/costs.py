@@ -21,7 +21,10 @@ from mrop_plugin.simulation.costs import (
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class CostsResult(Result):
-    """Costs are in complex operations, and memory in complex numbers."""
+    """The paper's tables of the costs of acquisition and imaging, as `costs` works them out.
+
+    Costs are in complex operations, and memory in complex numbers.
+    """
 
     scenario: Scenario
     acquisition: tuple[Cost, ...]

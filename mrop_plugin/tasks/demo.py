@@ -18,7 +18,7 @@ from mrop_plugin.tasks.simulate import SimulateResult, simulate
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class DemoResult(Result):
-    """The result of each step, and the model's SNR against the true sky."""
+    """The result of each step of `demo`, and the model's SNR in dB against the true sky."""
 
     simulation: SimulateResult
     archive: ArchiveInfo

@@ -14,7 +14,9 @@ from mrop_plugin.options.result import Result
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class PredictResult(Result):
-    """`models` and `fluxes_jy` have the bands of each of `stokes`, by rising frequency.
+    """A description of the model visibilities that `predict` wrote to a column.
+
+    `models` and `fluxes_jy` have the bands of each of `stokes`, by rising frequency.
 
     `terms` counts the spectral terms that gave each channel its flux, or is 0 for flat bands.
     """

@@ -46,7 +46,9 @@ class Source:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SimulateResult(Result):
-    """The truth is `sky`, in Jy/pixel, plus `sources`: at the band's centre, before any beam.
+    """The observation that `simulate` wrote, with the true sky to compare images with.
+
+    The truth is `sky`, in Jy/pixel, plus `sources`: at the band's centre, before any beam.
 
     `flux_jy` is that of both. `gains` are (integration, antenna), or None if they have no errors.
     `visibilities` counts flagged ones.
@@ -71,7 +73,19 @@ class SimulateResult(Result):
     def sky_at(
         self, frequency: Measure, *, apparent: bool = False, stokes: str = "I"
     ) -> "tuple[np.ndarray, np.ndarray]":
-        """`sky` and the fluxes of `sources` at `frequency`; if `apparent`, through the beam."""
+        """Give the true sky at one frequency, in one Stokes plane.
+
+        Args:
+            frequency: The frequency. A bare number is in Hz.
+            apparent: Whether to multiply the sky by the primary beam.
+            stokes: The Stokes plane.
+
+        Returns:
+            The image [y, x] in Jy/pixel, and the (source,) fluxes of `sources` in Jy.
+
+        Raises:
+            OptionError: If the sky has no such Stokes plane.
+        """
         hertz = _positive(frequency, units.FREQUENCY_UNITS, "frequency")
         if not (scene := self._scene.planes.get(stokes)):
             raise OptionError(f"This sky has no Stokes {stokes}: choose I, or make it polarised.")

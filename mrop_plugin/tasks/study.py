@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class StudyResult(Result):
-    """`resumed` of the `reconstructions` were in `table` already. `points` are their means."""
+    """The table, the figures and the mean scores that `study` made.
+
+    `resumed` of the `reconstructions` were in `table` already. `points` are their means.
+    """
 
     table: Path
     figures: tuple[Path, ...]

@@ -37,7 +37,10 @@ _PLAIN_SWEEPS, _ROBUST_SWEEPS, _CLIP = 2, 4, 1.5
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """Antennas here are numbered from 0 among those that the block uses. All are int16."""
+    """A block's natural weights as whole-number levels, by antenna, channel, row and visibility.
+
+    Antennas here are numbered from 0 among those that the block uses. All are int16.
+    """
 
     antennas: np.ndarray  # (antenna, layer)
     channels: np.ndarray  # (layer, channel)

@@ -20,7 +20,9 @@ _ROUNDING_BITS = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Rotation:
-    """A track is a constant, and multiples of the sine and the cosine of the Earth's turn.
+    """A fit of the Earth's rotation, which predicts the antennas' UVW through a block.
+
+    A track is a constant, and multiples of the sine and the cosine of the Earth's turn.
 
     UVW are for the middle of what was not lost of an integration, so each layer may have a delay.
     """

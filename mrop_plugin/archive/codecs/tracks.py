@@ -26,7 +26,10 @@ _TOLERABLE_PHASE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Tracks:
-    """Antennas here are numbered from 0 among those that the block uses."""
+    """A block's UVW as whole steps: a position for each antenna, and a correction for each row.
+
+    Antennas here are numbered from 0 among those that the block uses.
+    """
 
     roots: np.ndarray  # (antenna, layer): whose position this one is measured from; -1 if absent
     positions: np.ndarray  # (antenna, layer, 3) steps

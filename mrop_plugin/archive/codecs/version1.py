@@ -21,7 +21,7 @@ _HEADER = 9
 
 
 class FirstCoder(Coder):
-    """It only decodes."""
+    """Decodes the blocks of archives in format version 1. It cannot encode them."""
 
     def decode(self, packed: np.ndarray, rows: int, channels: int) -> Block:
         fields = _Fields(packed)
@@ -57,7 +57,10 @@ class FirstCoder(Coder):
 
 
 class _Fields:
-    """Each is a count (8 bytes), a width (1 byte), and that many planes of zigzagged bytes."""
+    """Reads the arrays of a version 1 block, one after another.
+
+    Each is a count (8 bytes), a width (1 byte), and that many planes of zigzagged bytes.
+    """
 
     def __init__(self, packed: np.ndarray) -> None:
         self._rest = packed

@@ -19,6 +19,8 @@ _LEAST_WEIGHT, _GREATEST_WEIGHT = 1e-18, 1e18
 
 @dataclass(frozen=True, eq=False)
 class Batch:
+    """The checked coverage and weights of one integration of one channel."""
+
     time: float
     channel: int
     uvw: np.ndarray  # (antenna, 3), in the caller's order

@@ -16,7 +16,10 @@ _LEAST_PROGRESS = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Decomposition:
-    """Σ values[r] · vectors[r] vectors[r]ᵀ. Uniform weights give some negative values."""
+    """A matrix of weights as a sum of rank-one terms, which beamforming can apply.
+
+    Σ values[r] · vectors[r] vectors[r]ᵀ. Uniform weights give some negative values.
+    """
 
     values: np.ndarray  # (R,)
     vectors: np.ndarray  # (R, antenna)

@@ -18,7 +18,10 @@ from mrop_plugin.core.limits import MAX_ANTENNAS
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    """Antennas are numbered by name, and baselines as `baseline_number` has them."""
+    """The antennas, channels and field of view of an accumulator.
+
+    Antennas are numbered by name, and baselines as `baseline_number` has them.
+    """
 
     fov: FieldOfView
     band: Band

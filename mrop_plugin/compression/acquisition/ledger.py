@@ -14,7 +14,10 @@ _BYTES_PER_VISIBILITY = 8
 
 @dataclass(frozen=True)
 class Ledger:
-    """W is an imaging weight and w a natural one."""
+    """An accumulator's running counts of visibilities, and its sums of weights and noise.
+
+    W is an imaging weight and w a natural one.
+    """
 
     samples: int = 0  # flagged or not
     usable: int = 0

@@ -11,6 +11,8 @@ from mrop_plugin.core.weighting import Density, ImagingWeights, Weighting
 
 @dataclass(frozen=True, eq=False)
 class PlannedWeights:
+    """Imaging weights that are fixed before any data arrive, from a planned uv track."""
+
     imaging: ImagingWeights
     unplanned: ImagingWeights | None  # 1 in the cells that the plan misses; None if natural
 

@@ -26,7 +26,10 @@ _ROW_BYTES, _VISIBILITY_BYTES = 110, 90
 
 
 class Recorder:
-    """Batches are numbered as `analyse` will: by time, then frequency, leaving out empty ones."""
+    """Writes the UVW, weights and flags of arriving batches into the archive.
+
+    Batches are numbered as `analyse` will: by time, then frequency, leaving out empty ones.
+    """
 
     def __init__(self, instrument: Instrument, writer: Writer) -> None:
         self._instrument, self._writer = instrument, writer

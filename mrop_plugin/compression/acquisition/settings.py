@@ -16,6 +16,8 @@ from mrop_plugin.options.declaration import Accepts, OptionGroup
 
 @dataclass(frozen=True, kw_only=True)
 class AcquisitionOptions(OptionGroup):
+    """The options of an `Accumulator`, as they are declared and checked."""
+
     out: Annotated[PathLike, "The archive to write."]
     phase_centre: Annotated[tuple[units.Measure, units.Measure], "RA and Dec."]
     # These two are here as well because None is refused: `compress`'s defaults do not apply.
@@ -29,6 +31,8 @@ class AcquisitionOptions(OptionGroup):
 
 
 class Settings:
+    """An accumulator's checked options, in the form that compression uses."""
+
     def __init__(self, asked: AcquisitionOptions, choices: ArchiveOptions) -> None:
         self.path, self.overwrite = as_path(asked.out).absolute(), bool(asked.overwrite)
         self.recipe = Recipe.of(choices)

@@ -23,7 +23,10 @@ _LONGEST = 2, 64
 
 @dataclass(frozen=True)
 class Axis:
-    """`count` planes, from the frequency `first` up in steps of `step` Hz."""
+    """The spectral axis of a cube.
+
+    `count` planes, from the frequency `first` up in steps of `step` Hz.
+    """
 
     first: float
     step: float

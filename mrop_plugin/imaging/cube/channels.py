@@ -33,6 +33,8 @@ class _Rows:
 
 @dataclass(frozen=True, eq=False)
 class _Chunk:
+    """The rows of one chunk, laid out by channel, with the measurements of its bins."""
+
     rows: list[_Rows]
     measurements: np.ndarray  # (bin,)
     powers: np.ndarray  # (bin,) their variances, for a noise of 1 at a weight of 1
@@ -104,7 +106,10 @@ def _of_a_channel(chunk: _Chunk, frequency: float) -> Iterator[tuple[np.ndarray,
 
 
 class Channel(GriddedBand):
-    """Its images are scaled so that its PSF has a peak of 1. `weight` is what that took."""
+    """One channel of a band, as an imaging problem of its own.
+
+    Its images are scaled so that its PSF has a peak of 1. `weight` is what that took.
+    """
 
     def __init__(
         self,

@@ -27,7 +27,9 @@ _CROWDED = (
 
 @dataclass(frozen=True, eq=False)
 class Continuum:
-    """The `run` that gives its `imaged` planes, from the planes of the cube that are `free`.
+    """The continuum of a cube, as imaged from its line-free channels.
+
+    The `run` that gives its `imaged` planes, from the planes of the cube that are `free`.
 
     `jobs` are the cube's, which take it out of the data. `dirty` is the first one's cube.
     """

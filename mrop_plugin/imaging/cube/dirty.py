@@ -22,7 +22,10 @@ _NOISY = 2.0
 
 
 class DirtyCube(Sequence[np.ndarray]):
-    """Its items are the dirty images. `planes` has those with data. `noises` is NaN elsewhere."""
+    """The dirty planes of a cube, which wait in the disk cache.
+
+    Its items are the dirty images. `planes` has those with data. `noises` is NaN elsewhere.
+    """
 
     def __init__(
         self, planes: dict[int, DirtyPlane], count: int, cell: float, disk_cache: DiskCache

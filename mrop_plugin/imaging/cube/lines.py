@@ -45,7 +45,9 @@ def excess(image: np.ndarray, noise: float, beam: float, signed: bool = True) ->
 
 
 class Baseline:
-    """For each pixel, a polynomial of that `order` that is fitted to the `free` planes.
+    """The spectral baseline of a cube: the smooth part that all its planes share.
+
+    For each pixel, a polynomial of that `order` that is fitted to the `free` planes.
 
     `noises` (plane,) are NaN for a plane that has no data.
     """

@@ -25,7 +25,10 @@ _SAME_WEIGHT, _SAME_FREQUENCY = 0.1, 0.005
 
 @dataclass(frozen=True, eq=False)
 class DirtyPlane:
-    """Planes that share a `psf` hold the same array. The images are [y, x], in Jy/beam."""
+    """The dirty image of one plane of a cube, with its PSF, its beam and its noise.
+
+    Planes that share a `psf` hold the same array. The images are [y, x], in Jy/beam.
+    """
 
     dirty: np.ndarray  # as the solver takes it
     noise: float
@@ -37,6 +40,8 @@ class DirtyPlane:
 
 @dataclass(frozen=True, eq=False)
 class SolvedPlane:
+    """The model and the residual [y, x] of one plane of a cube, and how its solve ended."""
+
     model: np.ndarray  # Jy/pixel
     residual: np.ndarray  # as the solver leaves it
     chi2: float
@@ -117,7 +122,10 @@ class SlabWork:
 
 
 class _Problem:
-    """One plane's: a channel of each archive or pointing, weighted by their noise."""
+    """The imaging problem of one plane of a cube.
+
+    It has a channel of each archive or pointing, weighted by their noise.
+    """
 
     def __init__(self, channels: list[Channel], job: Job, disk_cache: DiskCache) -> None:
         self._channels, self._cell = channels, job.joined.grid.cell

@@ -8,13 +8,22 @@ from mrop_plugin.imaging.result import ImageResult
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class CubeResult(ImageResult):
-    """Its arrays are [channel, y, x], by rising frequency, and are read from their files as needed.
+    """The spectral-line cube that `image` made, with its files and its figures.
 
+    Its arrays are [channel, y, x], by rising frequency, and are read from their files as needed.
     Its flux is the mean over the channels, and its noises and χ² are their medians. It has no
-    `bands`, and does not list its points. `solved_channels` had more than noise.
+    `bands`, and does not list its points.
 
-    If the `continuum` was taken out, that has its images. `line_free` then says which channels it
-    was fitted on, as --spw takes them, and `line_free_channels` has their places in the cube.
+    Attributes:
+        channels: The number of planes in the cube.
+        first_frequency_hz: The frequency of the first plane.
+        channel_width_hz: The step from one plane to the next.
+        spectral_frame: The frame of those frequencies, if it is known.
+        rest_frequency_hz: The line's rest frequency, if it is known.
+        solved_channels: How many planes had more than noise.
+        line_free: The channels that any continuum was fitted on, as --spw takes them.
+        line_free_channels: Their places in the cube.
+        continuum: The images of the continuum, if it was taken out.
     """
 
     channels: int

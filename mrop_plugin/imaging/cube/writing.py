@@ -39,7 +39,10 @@ _UNITS = {"model": "JY/PIXEL", "pb": ""}
 
 @dataclass(frozen=True, eq=False)
 class WrittenCube:
-    """`integrated` [y, x] is the line's sum over the planes. `spectrum` is its flux in each."""
+    """The result and the summaries of one Stokes plane of a cube, once it is written.
+
+    `integrated` [y, x] is the line's sum over the planes. `spectrum` is its flux in each.
+    """
 
     result: PlaneResult
     solved: int
@@ -48,7 +51,10 @@ class WrittenCube:
 
 
 class CubePlane:
-    """For one `job`. The `baseline` is what the continuum's model has left in its `dirty` cube."""
+    """Solves and writes the cube of one Stokes plane, which is one `job`.
+
+    The `baseline` is what the continuum's model has left in its `dirty` cube.
+    """
 
     def __init__(
         self,
@@ -242,7 +248,10 @@ class CubePlane:
 
 @dataclass(frozen=True, eq=False)
 class _Tasks(Sequence[tuple[Slab, dict[int, np.ndarray]]]):
-    """Each slab with the dirty planes that it is to solve, which are read only at its turn."""
+    """The workers' tasks in solving a cube.
+
+    Each slab with the dirty planes that it is to solve, which are read only at its turn.
+    """
 
     slabs: Sequence[Slab]
     dirty: Callable[[Slab], dict[int, np.ndarray]]

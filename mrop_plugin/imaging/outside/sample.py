@@ -35,7 +35,9 @@ _METRE = np.array([LIGHT_SPEED])
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The first four arrays are (visibility,). The bins' weights sum to 1.
+    """A small part of the residual data, in which sources outside the image are found and fitted.
+
+    The first four arrays are (visibility,). The bins' weights sum to 1.
 
     So the sum of squares of a source's measurements is its *power* in Jy², which is the square of
     its flux unless averaging has weakened it.

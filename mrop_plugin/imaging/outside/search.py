@@ -29,7 +29,7 @@ _GONE = 0.5
 
 @dataclass(frozen=True)
 class Peak:
-    """It has that `height` in Jy/beam, in an image with pixels of that `cell`."""
+    """A peak beyond the image, of that `height` in Jy/beam, in an image of that `cell`."""
 
     direction: Direction
     height: float

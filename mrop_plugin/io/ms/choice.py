@@ -16,6 +16,8 @@ from mrop_plugin.io.time_selection import chosen_times
 
 @dataclass(frozen=True, eq=False)
 class File:
+    """The selected rows of one Measurement Set, with its spectral setups and field names."""
+
     path: Path
     runs: RowRanges
     setups: dict[int, metadata.Setup]

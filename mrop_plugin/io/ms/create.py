@@ -20,7 +20,9 @@ _TILE_SAMPLES = 2**15
 
 
 class Rows(NamedTuple):
-    """`data` is (row, channel, hand); `flags` and `weights` too, or (row, channel) for all hands.
+    """Some rows that are to be written to a new Measurement Set.
+
+    `data` is (row, channel, hand); `flags` and `weights` too, or (row, channel) for all hands.
 
     They are of one `window` and one `field`, by rising time.
     """

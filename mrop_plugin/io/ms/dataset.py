@@ -46,7 +46,7 @@ _FARTHEST_CENTRE = np.pi / 2
 
 @dataclass(frozen=True, eq=False)
 class NewChannels:
-    """Those that a window is read on, in another frame."""
+    """The channels that a spectral window is resampled to, in another frame, in Hz."""
 
     frequencies: np.ndarray
     width: float
@@ -86,6 +86,8 @@ class StoredWindow:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
+    """One observation, from one Measurement Set or several, as the selection leaves it."""
+
     sources: list[StoredWindow]
     runs: list[RowRanges]  # for each source, by rising time
     selection: Selection

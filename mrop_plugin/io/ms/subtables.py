@@ -19,6 +19,8 @@ _DIRECTIONS = "PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"
 
 @dataclass(frozen=True, eq=False)
 class SpectralWindow:
+    """A spectral window of a new Measurement Set, with its channels in Hz."""
+
     name: str
     frequencies: np.ndarray  # (channel,) rising
     widths: np.ndarray

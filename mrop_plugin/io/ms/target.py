@@ -21,7 +21,10 @@ from mrop_plugin.io.ms.selection import choose_fields
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """`setups` and `rows` cover all its `parts`, by DATA_DESC_ID; the rest, the chosen fields."""
+    """The rows of a Measurement Set that a model is to be predicted for.
+
+    `setups` and `rows` cover all its `parts`, by DATA_DESC_ID; the rest, the chosen fields.
+    """
 
     path: Path
     parts: list[Part]

@@ -20,7 +20,9 @@ _LARGE_ARRAY = 65536
 
 
 class Groups:
-    """Those that the `header` describes, which start `offset` bytes into the file.
+    """Reads the random groups of a UVFITS file, a few at a time.
+
+    The `header` describes them, and they start `offset` bytes into the file.
 
     `shape` is each one's (IF, channel, correlation, real and imaginary parts and weight).
     """

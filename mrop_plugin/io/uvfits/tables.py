@@ -56,7 +56,10 @@ def _require_groups(path: Path, hdus: Any) -> None:
 
 
 class _File:
-    """It makes the `tables`, whose main columns read from the `groups`."""
+    """A UVFITS file, presented as the tables of a Measurement Set.
+
+    It makes the `tables`, whose main columns read from the `groups`.
+    """
 
     def __init__(
         self, path: Path, header: Any, groups: Groups, extensions: read.Extensions

@@ -9,7 +9,9 @@ from mrop_plugin.core.linear import Linear
 
 @dataclass(frozen=True, eq=False)
 class ThroughBeam(Linear):
-    """From the (term, y, x) of a pointing's part of the mosaic to the terms of one of its bands.
+    """Applies the primary beam of one pointing of a mosaic.
+
+    From the (term, y, x) of a pointing's part of the mosaic to the terms of one of its bands.
 
     The beam changes across the band. So the sky is multiplied by it at a few frequencies, the
     *knots*, and the band's terms are those that pass through the products.

@@ -10,7 +10,10 @@ from mrop_plugin.gridding.protocol import Gridder
 
 @dataclass(frozen=True, eq=False)
 class Degrid(Linear):
-    """V = Σ I·exp(+2πi(ul + vm + w(n − 1))), from [y, x] to (row, channel), by any gridder."""
+    """The stage that predicts the visibilities of an image.
+
+    V = Σ I·exp(+2πi(ul + vm + w(n − 1))), from [y, x] to (row, channel), by any gridder.
+    """
 
     gridder: Gridder
     uvw: np.ndarray  # (row, 3) metres

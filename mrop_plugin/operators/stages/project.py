@@ -12,7 +12,10 @@ _MOST_THREADS = 4
 
 
 class Project(Linear):
-    """What `count` bins add to the (D,) measurements. The listed `bins` lie at those `places`."""
+    """The stage that projects bins to measurements, by a sensing model.
+
+    What `count` bins add to the (D,) measurements. The listed `bins` lie at those `places`.
+    """
 
     def __init__(
         self, model: SensingModel, bins: Windows, places: np.ndarray, count: int, threads: int = 1

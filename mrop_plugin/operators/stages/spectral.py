@@ -10,7 +10,7 @@ from mrop_plugin.core.linear import Linear, summed
 
 @dataclass(frozen=True, eq=False)
 class Mix(Linear):
-    """From the (term, y, x) of the whole sky to a band's own terms.
+    """Converts the (term, y, x) spectral terms of the whole sky to a band's own terms.
 
     A band is narrower than the whole, so it needs fewer terms. Each costs a pass of the gridder.
     """
@@ -31,7 +31,10 @@ def _mixed(matrix: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class SumOfTerms(Linear):
-    """From (term, y, x) to visibilities: the sum of each image's, times its spectrum."""
+    """The stage that predicts the visibilities of a sky with a spectrum.
+
+    From (term, y, x) to visibilities: the sum of each image's, times its spectrum.
+    """
 
     degridders: Sequence[Linear]
     spectra: Sequence[np.ndarray | None]  # (channel,) or (row, 1) for each term; None for ones

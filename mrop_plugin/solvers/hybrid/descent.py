@@ -15,7 +15,10 @@ from mrop_plugin.solvers.state import SolverState
 
 
 class Descent:
-    """First searches for emission, in passes, as the level falls. Then settles what it found."""
+    """The default method of deconvolution, which fits points and uses uSARA for the rest.
+
+    It first searches for emission, in passes, as the level falls. Then it settles what it found.
+    """
 
     def __init__(self, problem: Problem, partner: "Descent | None" = None) -> None:
         self.tools: Tools = Tools(problem, partner.tools.tiling if partner else None)

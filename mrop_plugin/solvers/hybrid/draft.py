@@ -9,7 +9,9 @@ from mrop_plugin.solvers.state import SolverState
 
 
 class Draft:
-    """Change `pixels`, `points`, `halos` and `specks`; then `update` `model` and `residual`.
+    """The sky while a major cycle works on it, with the residual that the PSF predicts.
+
+    Change `pixels`, `points`, `halos` and `specks`; then `update` `model` and `residual`.
 
     Those images are (term, y, x). `mean` is term 0 of the residual, and `even` is that, scaled to
     have the same noise everywhere.

@@ -38,7 +38,7 @@ MOST_AT_ONCE, MOST_STEPS = 1000, 4
 
 
 class Finder:
-    """Works on a draft's `points`, which are rows of y, x and flux."""
+    """Finds and fits a draft's point sources, which are rows of y, x and flux."""
 
     def __init__(
         self, problem: Problem, stamps: Stamps, peaks: Peaks, tiling: Tiling, thresholds: Thresholds

@@ -23,6 +23,8 @@ _APART = 2.0
 
 
 class Halos:
+    """Finds, fits and draws halos: wide Gaussians for emission too faint to show in a pixel."""
+
     def __init__(self, problem: Problem, scales: Scales, thresholds: Thresholds) -> None:
         self._problem, self._scales, self._thresholds = problem, scales, thresholds
 

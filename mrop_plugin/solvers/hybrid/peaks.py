@@ -12,7 +12,10 @@ _MAIN_LOBE = 3.0
 
 
 class Peaks:
-    """Peaks are rows of y, x and height, as points are of y, x and flux."""
+    """Finds the peaks of a residual, and measures how like point sources they are.
+
+    Peaks are rows of y, x and height, as points are of y, x and flux.
+    """
 
     def __init__(self, stamps: Stamps, kernel: np.ndarray) -> None:
         self._stamps, self._kernel = stamps, kernel

@@ -25,6 +25,8 @@ _ROUGH_REACH = 3
 
 @dataclass(frozen=True, eq=False)
 class _Group:
+    """The factored normal equations of one group of nearby points."""
+
     members: np.ndarray
     factor: tuple[np.ndarray, bool]
     fluxes: np.ndarray  # the equations of the fluxes alone, as their upper triangle

@@ -38,7 +38,9 @@ class Scale:
 
 
 class Scales:
-    """All widths from twice the `beam`'s to the widest that the baselines and the image allow.
+    """Smooths the residual by Gaussians of several widths, and knows the noise at each.
+
+    All widths from twice the `beam`'s to the widest that the baselines and the image allow.
 
     They share a coarse grid with that `stride`, whose own smoothing is half as wide in variance
     as the narrowest of them.

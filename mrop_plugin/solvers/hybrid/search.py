@@ -34,7 +34,10 @@ _TOLERABLE = 0.1
 
 
 class Tools:
-    """What works on one problem's sky. It takes the `tiling` of any that it shares tiles with."""
+    """The parts of the default method that work on one problem's sky.
+
+    It takes the `tiling` of any that it shares tiles with.
+    """
 
     def __init__(self, problem: Problem, tiling: Tiling | None = None) -> None:
         self.problem, kernel, noise = problem, problem.convolution.kernel, problem.least_level
@@ -64,7 +67,10 @@ class Tools:
 
 
 class Search:
-    """A `draft` of the sky that goes on from `state`. A pass is `review`, and then `look`."""
+    """One sky's search for emission during a major cycle.
+
+    A `draft` of the sky that goes on from `state`. A pass is `review`, and then `look`.
+    """
 
     def __init__(self, tools: Tools, state: SolverState) -> None:
         self.tools, self._state = tools, state

@@ -25,7 +25,10 @@ _ROUNDS, _PASSES = 3, 20
 
 
 class Specks:
-    """Works on a draft's `specks`, which are rows of y, x and flux."""
+    """Fits a draft's specks: single pixels of either sign, which take up the peaks of errors.
+
+    They are rows of y, x and flux.
+    """
 
     def __init__(self, problem: Problem, peaks: Peaks, thresholds: Thresholds) -> None:
         self._problem, self._peaks, self._thresholds = problem, peaks, thresholds

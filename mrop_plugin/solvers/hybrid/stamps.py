@@ -68,7 +68,9 @@ class Basis:
 
 
 class Stamps:
-    """Stamps for the PSF `kernel`, that keep to the `allowed` pixels.
+    """Draws points that lie between the pixels as small stamps of pixels.
+
+    The stamps suit the PSF `kernel`, and keep to the `allowed` pixels.
 
     Points are rows of y and x in pixels, and a flux for each spectral term. `noise` is in the
     flux's unit. `curvature` is that of the PSF's peak over its height: the inverse covariance of

@@ -37,7 +37,10 @@ class _Step(NamedTuple):
 
 
 class Sweep:
-    """Works on a draft's `pixels`, and on the points that lie among them."""
+    """Runs minor cycles on each region of extended emission in turn.
+
+    Works on a draft's `pixels`, and on the points that lie among them.
+    """
 
     def __init__(
         self, problem: Problem, stamps: Stamps, tiling: Tiling, thresholds: Thresholds

@@ -29,7 +29,10 @@ MOST_ROUNDS = 8
 
 @dataclass(frozen=True)
 class Thresholds:
-    """`noise` is the rms that noise alone would leave in the residual."""
+    """Measures the errors in a residual, and sets the heights that count as emission.
+
+    `noise` is the rms that noise alone would leave in the residual.
+    """
 
     problem: Problem
     noise: float

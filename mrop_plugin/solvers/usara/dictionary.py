@@ -61,7 +61,9 @@ class WaveletBasis:
 
 
 class SaraDictionary:
-    """Θ* and Θ for images of `shape`, in single precision.
+    """The SARA dictionary Θ and its adjoint Θ*, for images of `shape` (ny, nx).
+
+    It has the Dirac basis and the wavelets db1 to db8, scaled by 1/3, in single precision.
 
     Coefficients are a list of planes: the image itself, then each wavelet's 13 bands in the order
     of `pywt.wavedec2`. The prox works on `bases` directly, and never holds them all.
@@ -73,19 +75,19 @@ class SaraDictionary:
         self.bases = tuple(WaveletBasis.plan(name, shape) for name in WAVELETS)
 
     def plane(self) -> np.ndarray:
-        """A flat, blank image with padded rows, as the kernels take it."""
+        """Make a flat, blank image with padded rows, as the kernels take it."""
         return aligned_zeros(self.shape[0] * self.pitch)
 
     def rows(self, plane: np.ndarray) -> np.ndarray:
-        """The view of `plane` as padded rows."""
+        """View a flat `plane` as padded rows, (ny, `pitch`)."""
         return plane.reshape(-1, self.pitch)
 
     def pixels(self, plane: np.ndarray) -> np.ndarray:
-        """The view of `plane` that is the image."""
+        """View a flat `plane` as the image [y, x], without its padding."""
         return self.rows(plane)[:, : self.shape[1]]
 
     def analyse(self, image: np.ndarray) -> list[np.ndarray]:
-        """Θ* `image`."""
+        """Apply Θ* to an `image` [y, x], giving its planes of coefficients in the same unit."""
         plane, lines = self.plane(), wavelets.line_buffer(self.pitch)
         self.pixels(plane)[:] = SCALE * image
         coefficients = [self.pixels(plane)]
@@ -96,7 +98,7 @@ class SaraDictionary:
         return coefficients
 
     def synthesise(self, coefficients: Sequence[np.ndarray]) -> np.ndarray:
-        """Θ `coefficients`."""
+        """Apply Θ to `coefficients`, laid out as `analyse` gives them, to make an image [y, x]."""
         plane, lines = self.plane(), wavelets.line_buffer(self.pitch)
         given = iter(coefficients)
         self.pixels(plane)[:] = next(given)
@@ -108,7 +110,10 @@ class SaraDictionary:
         return SCALE * self.pixels(plane)
 
     def log_sum(self, image: np.ndarray, theta: float) -> float:
-        """Σ log(1 + |Θ* `image`| / θ), with only one basis in memory at a time."""
+        """Evaluate the log-sum prior, Σ log(1 + |Θ* `image`| / θ), of an image [y, x].
+
+        `theta` is θ, in the image's unit. Only one basis is in memory at a time.
+        """
         plane, lines = self.plane(), wavelets.line_buffer(self.pitch)
         self.pixels(plane)[:] = SCALE / theta * image
         total = np.log1p(abs(plane)).sum(dtype=float)

@@ -60,7 +60,10 @@ class PointFit(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """New pixels, the momentum that they end on, and the amounts to add of the points' basis."""
+    """The outcome of a minor cycle.
+
+    New pixels, the momentum that they end on, and the amounts to add of the points' basis.
+    """
 
     pixels: np.ndarray
     momentum: np.ndarray

@@ -16,7 +16,10 @@ _RESTARTS = CORRECTED, 0.1
 
 
 class Plain:
-    """Runs the whole image along one schedule, which the count of cycles keeps the place in."""
+    """The method of uSARA as the paper states it, with pixels only.
+
+    Runs the whole image along one schedule, which the count of cycles keeps the place in.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem

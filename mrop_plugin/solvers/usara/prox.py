@@ -27,7 +27,7 @@ _TURNS = 2
 
 
 class SaraProx:
-    """The prox on `dictionary`'s planes."""
+    """The proximal operator of the weighted SARA prior, on `dictionary`'s planes."""
 
     def __init__(self, dictionary: SaraDictionary, team: Team = ALONE) -> None:
         self._dictionary, self._team = dictionary, team

@@ -13,7 +13,7 @@ from mrop_plugin.solvers.convolution import PsfConvolution
 
 
 class PixelSpectra:
-    """The prox of that prior, for pixels.
+    """The proximal operator of the prior that ties a pixel's spectral terms to its mean.
 
     The variance of a pixel's term is κ² times its flux, times the flux in a beam around it. A
     source then has the same freedom whether it fills the beam or one pixel, and its index is

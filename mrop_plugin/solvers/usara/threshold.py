@@ -21,12 +21,17 @@ MISLED, CORRECTED = 2.0, 0.5
 
 
 def noise_level(psf_norm: float, noise_psf_norm: float, folded_power: float = 0.0) -> float:
-    """h, the noise as it appears in the model, in Jy/pixel.
+    """Work out h, the noise as it appears in the model, which sets uSARA's threshold.
 
-    `psf_norm` is L, the norm of Re Φ*WΦ, and `noise_psf_norm` is L′, the same with W²σ² for W.
-    `folded_power` is Σs/D, the white noise that projection adds. Then
+    It is given by h² = L′ / (2L²) + (Σs/D) / (2L).
 
-        h² = L′ / (2L²) + (Σs/D) / (2L)
+    Args:
+        psf_norm: L, the norm of Re Φ*WΦ, as `spectral_norm` gives it.
+        noise_psf_norm: L′, the same with W²σ² for W, where σ is the visibilities' noise in Jy.
+        folded_power: Σs/D, the white noise that projection adds, in Jy².
+
+    Returns:
+        h, in Jy/pixel.
     """
     if psf_norm <= 0:
         return 0.0
