@@ -70,7 +70,7 @@ class CheckResult(Result):
 
     @cached_property
     def figure(self) -> "Figure":
-        """Draw the picture of the searches, and return it as a Matplotlib figure."""
+        """The picture of the searches, as a Matplotlib figure."""
         return self._picture.figure()
 
     def _exit_status(self) -> int:

@@ -195,7 +195,7 @@ class ImageResult(PlaneResult):
 
     @cached_property
     def figure(self) -> "Figure":
-        """Draw the summary picture, and return it as a Matplotlib figure."""
+        """The summary picture, as a Matplotlib figure."""
         return self._picture.figure()
 
     def _lines(self) -> list[tuple[str, str]]:
