@@ -9,31 +9,53 @@ from mrop_plugin.tasks import COMMANDS
 PATH = Path(__file__).parent / "reference/options.md"
 
 _OPENING = """\
-<!-- Written by `make generate` from the commands' option declarations: do not edit. -->
+<!-- Written by `make generate`: do not edit. -->
 # Options
 
-An option such as `--max-noise` is `max_noise` in [Python](../guides/python.md), and `max-noise` in
-a [Stimela recipe](../guides/stimela-and-casa.md). In the shell, every command also takes these:
+Each command is listed with its own options, followed by the [shared options](#shared-options).
+`--max-noise` is `max_noise` in [Python](../guides/python.md), and `max-noise` in
+[Stimela](../guides/stimela-and-casa.md).
 
-| Option | Meaning |
-|---|---|
-| `--json` | Print the result as one JSON object on stdout. |
-| `--quiet` | Print only warnings and errors. |
-| `--help` | Print the command's options. |
-
-Progress, warnings and errors go to stderr. The exit code is 0 on success, 2 for a bad option, and
-1 for any other failure. `check` exits with 3 if the sets are not safe to delete.
+Every command also takes `--help`, `--json` (print the result as JSON on stdout) and `--quiet`
+(print only warnings and errors). Progress, warnings and errors go to stderr. The exit code is 0 on
+success, 2 for a bad option, and 1 for any other failure.
 """
-_KINDS = {"int": "integer", "float": "number", "flag": "", "text": "text", "path": "path"}
+_KINDS = {"int": "integer", "float": "number", "flag": "", "text": "", "path": "path"}
+
+# The shared options by subject. Any that are not named here come last, under `_OTHER_SUBJECT`.
+_SUBJECTS = {
+    "Selecting data": "data_column field spw scan antenna timerange uvrange stokes clip",
+    "Pixels and weights": "size cell centre weighting robust weight_grid taper",
+    "Bands and cubes": "bands terms cube frame rest_frequency",
+    "Compression": """sensing measurements max_noise quantise average max_interval projections
+        modulations modulation normalise_batches seed""",
+    "Imaging": "mask primary_beam gains subtract reweight no_outside against no_picture",
+    "The solver": """signed plain reg_scale tolerance max_cycles minor_iterations prox_tolerance
+        prox_iterations""",
+}
+_OTHER_SUBJECT = "Running a command"
 
 
 def render() -> str:
     """The text of options.md."""
-    contents = " · ".join(f"[{name}](#mrop-{name})" for name in COMMANDS)
-    return "\n".join([_OPENING, f"{contents}\n", *map(_section, COMMANDS)])
+    shared = _shared_options()
+    commands = (_command_section(name, shared) for name in COMMANDS)
+    subjects = (_subject_section(subject, shared) for subject in (*_SUBJECTS, _OTHER_SUBJECT))
+    return "\n".join([_OPENING, *commands, "## Shared options\n", *subjects])
 
 
-def _section(name: str) -> str:
+def _shared_options() -> dict[Option, list[str]]:
+    """The optional options that several commands declare alike, each with those commands."""
+    takers: dict[Option, list[str]] = {}
+    for name in COMMANDS:
+        for option in options(getattr(mrop_plugin, name)):
+            takers.setdefault(option, []).append(name)
+    return {
+        option: names for option, names in takers.items() if len(names) > 1 and not option.required
+    }
+
+
+def _command_section(name: str, shared: dict[Option, list[str]]) -> str:
     function = getattr(mrop_plugin, name)
     declared = options(function)
     usage = ["mrop", name, *(_usage(option) for option in declared if option.required)]
@@ -42,11 +64,26 @@ def _section(name: str) -> str:
             f"## mrop {name}\n",
             f"    {' '.join(usage)} [OPTIONS]\n",
             f"{description(function)}\n",
-            "| Option | Takes | Meaning |\n|---|---|---|",
-            *map(_row, declared),
+            "| Option | Meaning |\n|---|---|",
+            *(_row(option) for option in declared if option not in shared),
             "",
         ]
     )
+
+
+def _subject_section(subject: str, shared: dict[Option, list[str]]) -> str:
+    rows = (
+        _row(option, ", ".join(names))
+        for option, names in shared.items()
+        if _subject_of(option) == subject
+    )
+    header = "| Option | Meaning | Commands |\n|---|---|---|"
+    return "\n".join([f"### {subject}\n", header, *rows, ""])
+
+
+def _subject_of(option: Option) -> str:
+    subjects = (subject for subject, names in _SUBJECTS.items() if option.name in names.split())
+    return next(subjects, _OTHER_SUBJECT)
 
 
 def _usage(option: Option) -> str:
@@ -55,8 +92,9 @@ def _usage(option: Option) -> str:
     return f"{option.flag} {option.name.upper()}"
 
 
-def _row(option: Option) -> str:
-    cells = f"`{option.flag}`", _takes(option), option.help
+def _row(option: Option, *further: str) -> str:
+    takes = _takes(option)
+    cells = f"`{option.flag}`" + f" ({takes})" * bool(takes), option.help, *further
     # Markdown would take CASA's ranges, such as 0~3 and 10~50, for struck-out text.
     escaped = (cell.replace("|", r"\|").replace("~", r"\~") for cell in cells)
     return f"| {' | '.join(escaped)} |"
@@ -73,7 +111,7 @@ def _takes(option: Option) -> str:
         words.append(f"at least {_number(accepts.minimum)}")
     elif accepts.maximum is not None:
         words.append(f"at most {_number(accepts.maximum)}")
-    return ", ".join(words + ["one or more"] * option.many)
+    return ", ".join(filter(None, words + ["one or more"] * option.many))
 
 
 def _number(value: float) -> str:
