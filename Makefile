@@ -2,13 +2,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: help demo test lint generate casa bench
+.PHONY: help demo test lint generate docs casa bench
 
 help:
 	@echo "make demo      simulate, compress and image, into mrop-demo/"
 	@echo "make test      run the tests; ARGS go to pytest"
 	@echo "make lint      run ruff and mypy"
 	@echo "make generate  write the Stimela cabs and docs/reference/options.md from the option declarations"
+	@echo "make docs      build the manual as a site, into site/"
 	@echo "make casa      run recipes/casa_script.py with casatasks, into casa-work/"
 	@echo "make bench     run the benchmarks; ARGS go to benchmarks.run"
 
@@ -27,6 +28,9 @@ lint: .venv/installed-dev
 generate: .venv/installed-dev
 	$(BIN)/python -m mrop_plugin.cabs.generate
 	$(BIN)/python docs/generate_options.py
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict
 
 casa: .venv-casa/installed
 	.venv-casa/bin/python recipes/casa_script.py $(ARGS)

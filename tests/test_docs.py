@@ -7,6 +7,7 @@ fence's language says whether a block is one:
     not run     py, sh, any other language or none, and indented blocks
 
 A page whose examples name one of the real Measurement Sets finds a copy of it in that folder.
+A reader follows all the guides in one folder, so their files' names must not clash either.
 """
 
 import os
@@ -19,12 +20,16 @@ from pathlib import Path
 
 import pytest
 
+import mrop_plugin
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
 REAL_SET = re.compile(r"\b(vla-3c\d+|meerkat-j1939|alma-antennae|vla-ngc5921-hi)\.ms\b")
 # Such commands as `make test` and `pip install` must not be run from a test.
 COMMANDS = {"mrop", "ls", "mkdir", "cp", "mv", "rm"}
+# These commands refuse to replace their output. The pattern fits the shell and Python alike.
+WRITES = re.compile(r'mrop(?: |_plugin\.)(?:compress|simulate|export)\b.*?\bout(?: |=")([^\s"]+)')
 
 
 def name(page):
@@ -95,3 +100,46 @@ def test_the_options_page_is_not_stale():
     generator = runpy.run_path(str(ROOT / "docs/generate_options.py"))
     current = generator["render"]()
     assert generator["PATH"].read_text(encoding="utf-8") == current, "run `make generate`"
+
+
+def guides():
+    """The guides, in the order of the site's navigation."""
+    listed = re.findall(r"- (guides/\S+)", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
+    return [ROOT / "docs" / path for path in listed]
+
+
+def typed(page):
+    """Each command or statement that a reader would type, whether or not the tests run it."""
+    for language, code in FENCE.findall(page.read_text(encoding="utf-8")):
+        if language in ("python", "py", "bash", "sh", "console"):
+            yield from commands(language, code.replace("(\n", "("))
+
+
+def test_the_guides_can_be_followed_in_one_folder():
+    assert sorted(guides()) == sorted((ROOT / "docs/guides").glob("*.md"))
+    writers, removed = {}, set()
+    for page in guides():
+        for line in typed(page):
+            gone = removed & set(re.findall(r"[\w./-]+", line))
+            assert not gone, f"{page.name} uses {gone}, which an earlier command removed"
+            for output in WRITES.findall(line):
+                # A clash within one page shows when its examples run.
+                first = writers.setdefault(output, page)
+                assert first == page or "overwrite" in line, f"{first.name} also writes {output}"
+            for arguments in re.findall(r"\brm ([^&;#]+)", line):
+                removed.update(word for word in arguments.split() if not word.startswith("-"))
+    assert {"j1939.mrop", "sim.mrop"} <= set(writers), "the pattern misses the shell or Python"
+
+
+def test_the_python_reference_lists_every_public_name():
+    page = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"^::: mrop_plugin\.(\w+)", page, re.M))
+    assert listed == {*mrop_plugin.__all__, "usara", "progress"}
+
+
+def test_the_site_builds(tmp_path):
+    pytest.importorskip("mkdocs")
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, encoding="utf-8")
+    assert done.returncode == 0, done.stderr
+    assert 'id="mrop_plugin.compress"' in (tmp_path / "reference/api.html").read_text("utf-8")
