@@ -614,10 +614,16 @@ cabs:
         implicit: =IF(current.dirty-only, UNSET, "{current.stem}{current.letter}-image.fits", UNSET)
         must_exist: true
       noise:
-        info: The local noise; MFS for several bands.
+        info: The local noise, but for a cube; MFS for several bands.
         dtype: File
         implicit: =IF(current.dirty-only, UNSET, "{current.stem}{current.letter}-noise.fits", UNSET)
-        must_exist: true
+        must_exist: false
+      continuum-image:
+        info: The restored continuum of a cube, if it was taken out.
+        dtype: File
+        implicit: =IF(current.dirty-only, UNSET, "{current.out}-continuum{current.letter}-image.fits",
+          UNSET)
+        must_exist: false
       models:
         info: The model of each band and Stokes plane, for predict.
         dtype: List[File]
@@ -1165,10 +1171,15 @@ cabs:
         implicit: ="{current.stem}{current.letter}-image.fits"
         must_exist: true
       noise:
-        info: The local noise; MFS for several bands.
+        info: The local noise, but for a cube; MFS for several bands.
         dtype: File
         implicit: ="{current.stem}{current.letter}-noise.fits"
-        must_exist: true
+        must_exist: false
+      continuum-image:
+        info: The restored continuum of a cube, if it was taken out.
+        dtype: File
+        implicit: ="{current.out}-continuum{current.letter}-image.fits"
+        must_exist: false
       models:
         info: The model of each band and Stokes plane, for predict.
         dtype: List[File]

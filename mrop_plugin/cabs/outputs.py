@@ -85,7 +85,16 @@ def _image_files(solved: Callable[[str], str]) -> dict[str, Schema]:
         "model": _file("The model; MFS for several bands.", solved(_fits("model"))),
         "residual": _file("The residual; MFS for several bands.", solved(_fits("residual"))),
         "image": _file("The restored image; MFS for several bands.", solved(_fits("image"))),
-        "noise": _file("The local noise; MFS for several bands.", solved(_fits("noise"))),
+        "noise": _file(
+            "The local noise, but for a cube; MFS for several bands.",
+            solved(_fits("noise")),
+            must_exist=False,
+        ),
+        "continuum-image": _file(
+            "The restored continuum of a cube, if it was taken out.",
+            solved('"{current.out}-continuum{current.letter}-image.fits"'),
+            must_exist=False,
+        ),
         "models": _file(
             "The model of each band and Stokes plane, for predict.",
             solved('GLOB("{current.band-stems}{current.letters}-model.fits")'),

@@ -128,6 +128,16 @@ class Audit:
             return found
         return [*found, Finding(Limit("polarisation", "The archive keeps every Stokes plane."))]
 
+    def doppler(self, times: np.ndarray) -> np.ndarray:
+        """(time,) what --frame multiplied the sets' frequencies by, or else 1."""
+        new = self._dataset.sources[0].resampled
+        return new.doppler.factors(times) if new else np.ones(len(times))
+
+    @property
+    def step(self) -> float:
+        """The width in Hz of the channels that --frame made, or else 0."""
+        return max(each.resampled.width if each.resampled else 0 for each in self._dataset.sources)
+
     @property
     def compared(self) -> bool:
         """Whether any of its values could be compared with the sets'."""

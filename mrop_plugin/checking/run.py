@@ -8,11 +8,13 @@ import numpy as np
 
 from mrop_plugin.archive.contents import Contents
 from mrop_plugin.checking.audit import Audit
+from mrop_plugin.checking.held import SAME_CHANNEL
 from mrop_plugin.checking.inventory import Comparison, take_stock
 from mrop_plugin.checking.missing import Missing
 from mrop_plugin.checking.result import KINDS, Limit, Loss
 from mrop_plugin.checking.searches import Finding, Panel
 from mrop_plugin.core.gains import Gains
+from mrop_plugin.core.ordering import nearest
 from mrop_plugin.core.progress import track
 from mrop_plugin.core.text import named
 from mrop_plugin.io.ms.selection import Selection
@@ -58,17 +60,22 @@ def find_losses(
     comparisons, losses = take_stock(archives, sets, selection or Selection(), stokes)
     verdict, findings = Verdict(losses), dict[Audit, list[Finding]]()
     usable = clipped = 0
-    for comparison in comparisons:
-        share = replace(workers, memory=workers.memory / len(comparison.archives))
-        audits = [
-            Audit(archive, models(archive), gains, comparison.dataset, disk_cache, share)
-            for archive in comparison.archives
-        ]
-        planes = _compare(comparison, audits, workers)
-        verdict.losses += next(filter(None, ([*plane.losses()] for plane in planes)), [])
-        usable, clipped = usable + planes[0].usable, clipped + planes[0].clipped
-        found = {audit: audit.findings() for audit in audits}
-        findings |= {audit: list(_not_kept_elsewhere(audit, found)) for audit in audits}
+    # Archives with another centre or frame are compared apart, but may be of the same rows.
+    for same in _by_rows(comparisons):
+        found, counts = dict[Audit, list[Finding]](), list[tuple[list[Loss], Missing]]()
+        for comparison in same:
+            share = replace(workers, memory=workers.memory / len(comparison.archives))
+            audits = [
+                Audit(archive, models(archive), gains, comparison.dataset, disk_cache, share)
+                for archive in comparison.archives
+            ]
+            planes = _compare(comparison, audits, workers)
+            counts.append((next(filter(None, ([*p.losses()] for p in planes)), []), planes[0]))
+            found |= {audit: audit.findings() for audit in audits}
+        lost, missing = next((count for count in counts if not count[0]), counts[0])
+        verdict.losses += lost
+        usable, clipped = usable + missing.usable, clipped + missing.clipped
+        findings |= {audit: list(_not_kept_elsewhere(audit, found)) for audit in found}
     if comparisons and all(loss.kind != "data" for loss in verdict.losses + _losses(findings)):
         but = f", but for {clipped:,} outliers that --clip left out" * bool(clipped)
         verdict.limits.append(
@@ -77,6 +84,15 @@ def find_losses(
     _gather(findings, verdict)
     verdict.warnings += _doubts(archives, list(findings), bool(verdict.losses))
     return verdict
+
+
+def _by_rows(comparisons: Sequence[Comparison]) -> list[list[Comparison]]:
+    groups: dict[tuple[object, ...], list[Comparison]] = {}
+    for comparison in comparisons:
+        pairs = zip(comparison.dataset.sources, comparison.dataset.runs, strict=True)
+        rows = ((source.path, source.column, runs.start.tobytes()) for source, runs in pairs)
+        groups.setdefault(tuple(rows), []).append(comparison)
+    return list(groups.values())
 
 
 def _compare(comparison: Comparison, audits: list[Audit], workers: Workers) -> list[Missing]:
@@ -114,7 +130,9 @@ def _not_kept_elsewhere(audit: Audit, found: Mapping[Audit, list[Finding]]) -> I
 def _keeps(other: Audit, its: list[Finding], audit: Audit, lost: Finding) -> bool:
     assert lost.peak is not None
     kind, theirs, ours = lost.outcome.kind, other.subject, audit.subject
-    if max(abs(lost.peak.east), abs(lost.peak.north)) > other.contents.metadata.fov.width / 2:
+    place = audit.contents.metadata.observation.centre.offset(lost.peak.east, lost.peak.north)
+    east, north, _ = other.contents.metadata.observation.centre.cosines(place)
+    if max(abs(east), abs(north)) > other.contents.metadata.fov.width / 2:
         return False
     if any(isinstance(f.outcome, Loss) and f.outcome.kind in (kind, "data") for f in its):
         return False
@@ -123,9 +141,11 @@ def _keeps(other: Audit, its: list[Finding], audit: Audit, lost: Finding) -> boo
         frequencies = frequencies[(lost.span[0] <= frequencies) & (frequencies <= lost.span[1])]
     elif lost.span and kind == "transient":
         times = times[(lost.span[0] <= times) & (times <= lost.span[1])]
-    return bool(
-        np.isin(times, theirs.times).all() and np.isin(frequencies, theirs.frequencies).all()
-    )
+    if not np.isin(times, theirs.times).all():
+        return False
+    ratios, reach = other.doppler(times) / audit.doppler(times), max(other.step, audit.step) / 2
+    shifted = np.outer([ratios.min(), ratios.max()], frequencies).ravel()
+    return bool((nearest(theirs.frequencies, shifted, reach or SAME_CHANNEL) >= 0).all())
 
 
 def _losses(findings: Mapping[Audit, list[Finding]]) -> list[Loss]:

@@ -4,7 +4,6 @@ The Doppler shift changes with time, so each row is interpolated. The new channe
 multiples of their width, so that those of any two nights coincide.
 """
 
-import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,8 +16,6 @@ from mrop_plugin.io.protocol import PlaneRows, WindowReader
 
 # A new channel draws on so many old ones on each side, by Lanczos's kernel.
 _REACH = 3
-# Where a neighbour is flagged, the nearest channel serves alone if it is within this part of one.
-_NEAR = 0.1
 
 
 def new_width(frequencies: np.ndarray) -> float:
@@ -76,8 +73,10 @@ class Resampled:
         window = self.window.within(stored[first], stored[last])
         assert window is not None
         wanted = self.frequencies / factors[:, None]
-        places = np.interp(wanted, stored, np.arange(len(stored)), -math.inf, -math.inf) - first
-        taps = _lanczos(np.where(np.isfinite(places), places, 0))
+        # The first and the last channel reach half a channel outwards.
+        edges = 1.5 * stored[[0, -1]] - 0.5 * stored[[1, -2]]
+        places = np.interp(wanted, stored, np.arange(len(stored))) - first
+        taps, places[(wanted < edges[0]) | (wanted > edges[1])] = _lanczos(places), -1
 
         def resampled(read: PlaneRows) -> PlaneRows:
             rows, moment = read.rows, np.searchsorted(times, read.rows.time)
@@ -112,10 +111,10 @@ def _interpolate(
     weights: np.ndarray,  # (row, old channel)
     values: np.ndarray,  # (array, row, old channel)
     moments: np.ndarray,  # (row,) places in the next two
-    places: np.ndarray,  # (time, new channel) among the old ones, or −inf
+    places: np.ndarray,  # (time, new channel) among the old ones, or −1
     taps: np.ndarray,  # (time, new channel, tap)
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Beside a flag or an edge the interpolation is straight.
+    """Interpolates straight near a flag, and beside one takes the nearest channel.
 
     A new weight is that of the old channels around it. The kernel smooths the noise a little, but
     neighbours then share it, and a sum over channels keeps the noise that the weights state.
@@ -131,9 +130,9 @@ def _interpolate(
                 continue
             below = int(place)
             above, part, start = min(below + 1, count - 1), place - below, below + 1 - _REACH
-            if old[below] <= 0 and part > 1 - _NEAR:
+            if old[below] <= 0 and part >= 0.5:
                 below = above
-            elif old[above] <= 0 and part < _NEAR:
+            elif old[above] <= 0 and part < 0.5:
                 above = below
             if old[below] <= 0 or old[above] <= 0:
                 continue

@@ -261,6 +261,7 @@ def test_what_an_archive_cannot_give_is_refused(ms, archive, tmp_path):
         (wide, {"cube": True}, "has mixed its channels"),
         (wide, {"continuum": 1}, "--continuum is for a cube"),
         (archive, {"frame": "bary"}, "were fixed in LSRK"),
+        (archive, {"continuum": 2, "spw": "0:3~4"}, "would leave nothing of 2 channel"),
         (archive, {"terms": 2}, "--terms does not apply to a cube"),
     ):
         with pytest.raises(OptionError, match=said):
@@ -277,3 +278,36 @@ def test_ngc_5921_has_casas_line(real_set, tmp_path):
     galaxy = np.where(galaxy > 0.009, galaxy, 0)[:, galaxy.max(axis=0) > 0.009]
     velocities = (1 - hertz / found.rest_frequency_hz) * sets.C / 1e3
     assert np.mean(velocities @ galaxy / galaxy.sum(axis=0)) == pytest.approx(1484.8, abs=6)
+
+
+@pytest.mark.parametrize("days", [0, 40, 80])
+def test_a_new_frame_loses_no_channel_beside_a_flag(days, tmp_path):
+    seen = sets.observe(**OBSERVING, flagged=0.3)
+    ms = write(tmp_path / "a.ms", replace(seen, time=seen.time + days * 86400), TOPO)
+    kept = mrop_plugin.info(compressed(ms, frame="lsrk")).visibilities
+    assert kept == pytest.approx(np.count_nonzero(~seen.flag), rel=0.002)
+
+
+def test_a_cube_in_another_frame_keeps_the_line_that_a_continuum_archive_lost(tmp_path):
+    seen = sets.observe(**OBSERVING)
+    ms = write(tmp_path / "a.ms", with_line(seen, 2 * PROFILE * (PROFILE > 0.1)), TOPO)
+    wide = mrop_plugin.compress(ms, out=tmp_path / "wide.mrop", **sets.IMAGE).path
+    for channels, kinds in (("0:6~34", set()), ("0:0~9", {"line"})):
+        cube = compressed(ms, frame="lsrk", spw=channels)
+        losses = mrop_plugin.check([wide, cube, ms], stokes="I", out=tmp_path / "a").losses
+        assert {loss.kind for loss in losses} == kinds
+
+
+def test_the_planes_have_their_windows_spacing_and_their_own_primary_beam(tmp_path):
+    seen = sets.observe(antennas=8, channels=8, width=30e6)
+    ms = sets.write(tmp_path / "a.ms", seen)
+    with sets.edit(ms, "ANTENNA") as antennas:
+        antennas.putcol("DISH_DIAMETER", np.full(8, 50.0))
+    archive = compressed(ms, spw="0:1;3;6")
+    found = mrop_plugin.image(archive, out=tmp_path / "a", primary_beam="auto", dirty_only=True)
+    assert (found.channels, found.channel_width_hz) == (6, 30e6)
+    assert (np.diff(found.pb[[0, 2, 5], 2, 16]) < -0.01).all()
+    narrow = replace(seen, frequencies=1.7e9 + 1e6 * np.arange(8))
+    both = compressed(sets.write(tmp_path / "b.ms", seen, narrow))
+    with pytest.raises(DataError, match="choose one window with --spw"):
+        mrop_plugin.image(both, out=tmp_path / "b")

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
+import zarr
 from astropy.io import fits
 
 import mrop_plugin
@@ -204,6 +205,19 @@ def test_msv4_gives_the_direct_sum_and_keeps_the_old_numbers(zarr_format, tmp_pa
     assert_it_gives(seen.channels(slice(4)), path / "a_3")
     archive = mrop_plugin.compress(path, out=tmp_path / "a.mrop", **sets.IMAGE).path
     assert mrop_plugin.check([archive, path], out=tmp_path / "a").safe
+
+
+def test_msv4_tells_fields_of_one_name_apart_and_refuses_unlike_datasets(tmp_path):
+    path = write_msv4(tmp_path / "a.zarr")
+    store = zarr.open_group(path)
+    store["a_1/fields/FIELD_PHASE_CENTER_DIRECTION"][0] = ELSEWHERE
+    with pytest.raises(DataError, match="phase centres differ"):
+        mrop_plugin.plan(path)
+    path = write_msv4(tmp_path / "b.zarr")
+    about = zarr.open_group(path)["a_1"].attrs
+    about["data_groups"] = dict.fromkeys(("base", "corrected"), about["data_groups"]["base"])
+    with pytest.raises(DataError, match="different groups of data"):
+        mrop_plugin.plan(path)
 
 
 def test_what_cannot_be_read_is_named(tmp_path, monkeypatch):

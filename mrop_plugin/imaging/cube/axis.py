@@ -19,6 +19,8 @@ from mrop_plugin.options.archive import CubeOptions
 _ASTRAY = 0.1
 # Gaps may make a cube so many times as long as its channels, and so many planes more.
 _LONGEST = 2, 64
+# The planes of a slab share a primary beam, so they span at most this part of their frequency.
+_MOST_PLANES, _WIDEST = 64, 0.01
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Axis:
         return self.first + self.step * np.arange(self.count)
 
     def planes(self, frequencies: np.ndarray) -> np.ndarray:
-        """The nearest to each."""
+        """The plane that is nearest to each of the `frequencies`."""
         return np.rint((frequencies - self.first) / self.step).astype(int)
 
     def spelt(self, chosen: np.ndarray) -> str:
@@ -88,10 +90,11 @@ def is_cube(archives: Sequence[Contents], asked: CubeOptions) -> bool:
 
 
 def axis_of(joined: Joined, rest_frequency: float | None) -> tuple[Axis, list[str]]:
-    """With warnings. The planes are the first archive's channels, as far as any reach."""
+    """Lay the planes on the first archive's channels, as far as any reach. It also warns."""
     each = [_channels(w.contents, w.weights.kept if w.weights else None) for w in joined.inputs]
-    (first, width), every = each[0], np.concatenate([frequencies for frequencies, _ in each])
-    if len(unlike := {f"{own / 1e3:.3g}" for _, own in each if abs(own / width - 1) > 0.02}):
+    (first, (width, *_)), every = each[0], np.concatenate([frequencies for frequencies, _ in each])
+    spacings = (spacing for _, own in each for spacing in own)
+    if unlike := {f"{own / 1e3:.3g}" for own in spacings if abs(own / width - 1) > 0.02}:
         raise DataError(
             f"The channels are {width / 1e3:.3g} and {named(sorted(unlike))} kHz apart, which one "
             "cube cannot hold: image them apart, or choose one window with --spw."
@@ -114,7 +117,7 @@ def slabs_of(joined: Joined, axis: Axis) -> list[Slab]:
     reach = {
         s: axis.planes(s.weighted.contents.frequencies(s.number)[[0, -1]]) for s in joined.sources
     }
-    longest = max(last - first + 1 for first, last in reach.values())
+    longest = min(max(int(_WIDEST * axis.first / axis.step), 1), _MOST_PLANES)
     own = {int(ends[0]) for source, ends in reach.items() if source.weighted is joined.inputs[0]}
     slabs, start = [], 0
     while start < axis.count:
@@ -125,17 +128,25 @@ def slabs_of(joined: Joined, axis: Axis) -> list[Slab]:
     return slabs
 
 
-def _channels(archive: Contents, kept: Kept | None) -> tuple[np.ndarray, float]:
-    """Those that are to be imaged, and their spacing."""
-    frequencies, widths = all_frequencies(archive), details_of(archive).by_channel()[0]
-    if kept:
-        chosen = np.isin(frequencies, kept.frequencies)
-        frequencies, widths = frequencies[chosen], widths[chosen]
-    steps = np.diff(frequencies)
-    if not len(steps):
-        return frequencies, float(abs(widths[0])) or 1.0
+def _channels(archive: Contents, kept: Kept | None) -> tuple[np.ndarray, list[float]]:
+    """The channels that are to be imaged, and their spacing in each of their spectral windows."""
+    every, (widths, windows) = all_frequencies(archive), details_of(archive).by_channel()
+    chosen = np.isin(every, kept.frequencies) if kept else np.ones(len(every), bool)
+    if archive.metadata.origin.resampled:
+        return every[chosen], np.unique(widths[chosen]).tolist()
+    whole = [(f, w) for tables in archive.metadata.subtables for _, _, f, w in tables.windows()]
+    whole = [window for window in whole if np.isin(window[0], every[chosen]).any()]
+    whole = whole or [(every[windows == n], widths[windows == n]) for n in set(windows[chosen])]
+    if all(len(frequencies) == 1 for frequencies, _ in whole):
+        whole = [(every, widths)]
+    return every[chosen], [_spacing(*window) for window in whole]
+
+
+def _spacing(frequencies: np.ndarray, widths: np.ndarray) -> float:
+    if not len(steps := abs(np.diff(frequencies))):
+        return float(abs(widths[0])) or 1.0
     usual = steps[abs(steps / np.median(steps) - 1) < 0.02]
-    return frequencies, float(usual.mean() if len(usual) else steps.min())
+    return float(usual.mean() if len(usual) else steps.min())
 
 
 def _rest(archive: Contents, near: float) -> float | None:

@@ -68,10 +68,11 @@ class Channels:
 
     @property
     def frequencies(self) -> np.ndarray:
-        """Of those that have weight."""
+        """The frequencies of the channels that have weight."""
         return self._band.passband.frequencies
 
-    def channel(self, frequency: float) -> "Channel | None":
+    def channel(self, frequency: float, middle: float) -> "Channel | None":
+        """The one at that `frequency`, which is to have a mosaic's beam at `middle` Hz."""
         parts = [part for chunk in self._chunks for part in _of_a_channel(chunk, frequency)]
         if not parts:
             return None
@@ -85,8 +86,7 @@ class Channels:
         )
         record = self._band.record
         variances = powers * (record.noise**2 * (1 + record.quantise**2 / 12))
-        # The beam of a mosaic is the same for the whole band, and so is worked out only once.
-        seen = self._placement, self._response, self._band.passband.mean, self._threads
+        seen = self._placement, self._response, middle, self._threads
         return Channel(points, measurements, variances, *seen)
 
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from mrop_plugin.core.errors import OptionError
 from mrop_plugin.imaging.bands import Imaged, image_planes, sky_model
 from mrop_plugin.imaging.cube.axis import Axis
 from mrop_plugin.imaging.cube.dirty import DirtyCube, dirty_cube
@@ -45,6 +46,11 @@ class Continuum:
 def fit_continuum(run: Run, axis: Axis, order: int) -> Continuum:
     """The first Stokes plane shows which channels are free, and all take those."""
     dirty = dirty_cube(run, run.jobs[0], axis)
+    if len(dirty.planes) <= order + 1:
+        raise OptionError(
+            f"--continuum {order} would leave nothing of {len(dirty.planes)} channel(s): select "
+            "more, or lower it."
+        )
     free, sure = line_free(dirty, dirty.noises, dirty.beam_pixels, max(order, _FIRST_ORDER))
     # Only a model can tell the sidelobes of a bright continuum in a wide band from lines.
     free = free if sure else np.isfinite(dirty.noises)

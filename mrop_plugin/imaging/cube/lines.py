@@ -16,8 +16,8 @@ _FALSE_ALARM = 1 / 300
 _SQUARES, _FEWEST_SQUARES = (2, 4, 8), 8
 # The first guess at the continuum is the median of so many planes, so many pixels at a time.
 _SOME, _SLAB = 33, 2**18
-#: At least so many planes are taken to have no line, or this part of them.
-FEWEST_FREE, _LEAST_PART = 2, 0.1
+# At least so many planes are taken to have no line, or this part of them.
+_FEWEST_FREE, _LEAST_PART = 2, 0.1
 
 
 def excess(image: np.ndarray, noise: float, beam: float, signed: bool = True) -> float:
@@ -76,7 +76,7 @@ def line_free(
     Their median therefore starts the search. If too few planes are free, the quietest stand in.
     """
     live = np.flatnonzero(np.isfinite(noises)).tolist()
-    fewest = min(max(FEWEST_FREE, order + 1, round(_LEAST_PART * len(live))), len(live))
+    fewest = min(max(_FEWEST_FREE, order + 1, round(_LEAST_PART * len(live))), len(live))
     median = _median([planes[n] for n in live[:: -(-len(live) // _SOME)]])
     scores, free = np.full(len(noises), np.inf), np.zeros(len(noises), bool)
     scores[live] = [excess(planes[n] - median, noises[n], beam) for n in live]

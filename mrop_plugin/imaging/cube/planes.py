@@ -59,7 +59,7 @@ class SlabWork:
     beside: Path | None  # where a disk cache may be, unless the work is on other machines
 
     def dirty(self, slab: Slab) -> dict[int, DirtyPlane]:
-        """Those that hold data."""
+        """Grid those planes of the `slab` that hold data."""
         planes, like = {}, None
         with closing(DiskCache(self.beside, self.workers.cache_bytes)) as disk_cache:
             for number, problem in self._problems(slab, set(slab.planes), disk_cache):
@@ -72,7 +72,7 @@ class SlabWork:
         return planes
 
     def solved(self, task: tuple[Slab, Mapping[int, np.ndarray]]) -> dict[int, SolvedPlane]:
-        """Of those planes of a slab whose dirty images are given."""
+        """Solve those planes of a slab whose dirty images are given."""
         (slab, dirty), planes = task, {}
         if not (dirty and self.job.solver):
             return {}
@@ -113,9 +113,10 @@ class SlabWork:
                 self.axis.planes(channels.frequencies).tolist(), channels.frequencies, strict=True
             ):
                 members.setdefault(plane, []).append((channels, hertz))
+        middle = float(self.axis.frequencies[slab.planes].mean())
         for number in sorted(wanted & set(members)):
             if found := list(
-                filter(None, (band.channel(hertz) for band, hertz in members[number]))
+                filter(None, (band.channel(hertz, middle) for band, hertz in members[number]))
             ):
                 yield number, _Problem(found, self.job, disk_cache)
             disk_cache.release()

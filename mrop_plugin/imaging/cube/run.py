@@ -56,7 +56,8 @@ def make_cube(run: Run, paint: Painter) -> CubeResult:
     apart = continuum.run.write(continuum.imaged, None, paint) if continuum else None
     said = [*run_warnings(run.jobs[0], products), *run.warnings, *warnings]
     said += across_planes({stokes: cube.result.warnings for stokes, cube in written.items()})
-    said += _of_the_continuum(run, continuum, apart, said)
+    said += _of_the_continuum(continuum, apart, said)
+    said += _left_over(run, paths, bool(continuum))
     planes = {stokes: cube.result for stokes, cube in written.items()}
     converged = first.result.converged and all(plane.converged for plane in planes.values())
     archives = described(run.archives, joined)
@@ -91,11 +92,21 @@ def make_cube(run: Run, paint: Painter) -> CubeResult:
 
 
 def _of_the_continuum(
-    run: Run, continuum: Continuum | None, apart: ImageResult | None, said: list[str]
+    continuum: Continuum | None, apart: ImageResult | None, said: list[str]
 ) -> list[str]:
-    if continuum and apart:
-        return continuum.warnings + [
-            f"Continuum: {text}" for text in apart.warnings if text not in said
-        ]
-    old = Path(f"{continuum_prefix(run.prefix)}-image.fits")
-    return [f"{old.name} and its like are from an earlier run: remove them."] * old.exists()
+    """Its warnings, but for those that advise more bands, which a cube cannot have."""
+    if not (continuum and apart):
+        return []
+    own = (text for text in apart.warnings if text not in said and "more --bands" not in text)
+    return continuum.warnings + [f"Continuum: {text}" for text in own]
+
+
+def _left_over(run: Run, written: dict[str, Path], has_continuum: bool) -> list[str]:
+    """An earlier run's files could be taken for this one's."""
+    stem = str(written["dirty"]).removesuffix("dirty.fits")
+    paths = [Path(f"{run.prefix}-summary.png")]
+    if "image" in written:
+        paths += [Path(f"{stem}{kind}.fits") for kind in ("pbcor", "noise", "alpha")]
+        paths += [Path(f"{continuum_prefix(run.prefix)}-psf.fits")] * (not has_continuum)
+    old = (path for path in paths if path not in written.values() and path.exists())
+    return [f"{path.name} and its like are from an earlier run: remove them." for path in old]

@@ -13,8 +13,8 @@ from mrop_plugin.imaging.outside.fit import blank_patch, refitted
 from mrop_plugin.imaging.outside.sample import Sample, draw_sample
 from mrop_plugin.imaging.outside.search import PATCH_SIZE, Surroundings
 
-#: Each source costs a pass of a small gridder over all the data.
-MOST_SOURCES = 24
+# Each source costs a pass of a small gridder over all the data.
+_MOST_SOURCES = 24
 
 # A source is worth a model if its sidelobes have this part of the noise's rms. New models are worth
 # imaging again if theirs have that part of the errors'.
@@ -63,8 +63,8 @@ def _add_new(
 ) -> Sample:
     """Add those of one search that are over `least` Jy/beam. Returns what is left."""
     cell = surroundings.grid.cell
-    for peak in surroundings.peaks(sample) if len(patches) < MOST_SOURCES else ():
-        wanted = peak.height > least and len(patches) < MOST_SOURCES
+    for peak in surroundings.peaks(sample) if len(patches) < _MOST_SOURCES else ():
+        wanted = peak.height > least and len(patches) < _MOST_SOURCES
         if not (wanted and (found := surroundings.located(sample, peak))):
             continue
         # What a source's own patch has left of it is from the beam's changes with time.

@@ -16,10 +16,14 @@ from mrop_plugin.core.files import raise_if_shortage
 from mrop_plugin.io.codes import CORRELATIONS
 from mrop_plugin.io.computed_tables import Column, ComputedTable, Dish, tables_of
 from mrop_plugin.io.msv4.describing import numbers_of, read_dishes, read_sources, read_window
+from mrop_plugin.runtime.memory import require_memory
 
 # A Measurement Set's seconds at the start of each count of time.
 _EPOCHS = {"unix": 3_506_716_800.0, "mjd": 0.0}
 _COLUMNS = {"base": "DATA", "corrected": "CORRECTED_DATA"}
+
+# zarr reads whole chunks, so the latest of each column is kept, with what it is a chunk of.
+_latest: dict[str, tuple[tuple[Any, ...], np.ndarray]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,11 @@ def read_msv4(path: Path) -> dict[str, ComputedTable]:
                 f"{path} is in zarr, but holds no Measurement Set of version 4. If dask-ms wrote "
                 "it, turn it back with `dask-ms convert --format casa`."
             )
+        if others := [n.name for n in tree.subtree if n.attrs.get("type") == "spectrum"]:
+            raise DataError(
+                f"{path} also holds a single dish's spectra, in {others[0]}, which no archive can "
+                "keep: give the other datasets' own folders."
+            )
         return _tables(path, sorted(nodes, key=lambda node: node.path))
 
 
@@ -84,17 +93,23 @@ def _tables(path: Path, nodes: Sequence[Any]) -> dict[str, ComputedTable]:
     keys, spectra = zip(*(read_window(node["frequency"]) for node in nodes), strict=True)
 
     antennas = {_place(dish): dish for each in dishes for dish in each.values()}
-    named = {name: source for each in sources for name, source in each.items()}
-    field_numbers = dict(zip(named, numbers_of(list(named)), strict=True))
+    named = {(name, *source.centre): source for each in sources for name, source in each.items()}
+    field_numbers = dict(zip(named, numbers_of([key[0] for key in named]), strict=True))
     windows = dict(zip(keys, spectra, strict=True))
     window_numbers = dict(zip(windows, numbers_of([name for name, _ in windows]), strict=True))
     setups: dict[tuple[int, tuple[int, ...]], int] = {}
     parts = []
-    for node, own, key in zip(nodes, dishes, keys, strict=True):
+    for node, own, seen, key in zip(nodes, dishes, sources, keys, strict=True):
         hands = tuple(CORRELATIONS.index(hand) + 1 for hand in node["polarization"].values.tolist())
         setup = setups.setdefault((window_numbers[key], hands), len(setups))
         numbers = {name: list(antennas).index(_place(dish)) for name, dish in own.items()}
-        parts.append(_part(node, setup, numbers, field_numbers))
+        aimed = {name: field_numbers[name, *source.centre] for name, source in seen.items()}
+        parts.append(_part(node, setup, numbers, aimed))
+        if set(parts[-1].arrays) != set(parts[0].arrays):
+            raise DataError(
+                f"The datasets {nodes[0].name} and {node.name} of {path} have different groups of "
+                "data, such as corrected ones in only one: give the datasets' own folders."
+            )
     return tables_of(
         path,
         _Main(path, parts).table(),
@@ -156,17 +171,15 @@ class _Main:
     def __init__(self, path: Path, parts: Sequence[_Part]) -> None:
         self._path, self._parts = path, parts
         self._starts = np.cumsum([0, *(part.shape[0] * part.shape[1] for part in parts)])
-        self._latest: dict[str, tuple[tuple[Any, ...], range, np.ndarray]] = {}
 
     def table(self) -> tuple[int, dict[str, Column]]:
         """Its rows and its columns."""
         first = self._parts[0]
-        shared = [name for name in first.arrays if all(name in part.arrays for part in self._parts)]
         columns = {
             name: Column(
                 partial(self._read, name), "complex" if name.endswith("DATA") else "double"
             )
-            for name in (*first.by_time, *first.by_baseline, *shared)
+            for name in (*first.by_time, *first.by_baseline, *first.arrays)
         }
         # A baseline that an integration lacks has no UVW.
         uvw: Callable[..., np.ndarray] = columns["UVW"].read
@@ -196,12 +209,12 @@ class _Main:
         return np.concatenate(cells)
 
     def _chunk(self, name: str, place: int, times: range, channels: slice) -> np.ndarray:
-        key = place, channels.start, channels.stop
-        if self._latest.get(name, ((), None))[:2] != (key, times):
-            self._latest.pop(name, None)
+        key, array = (self, place, times, channels), self._parts[place].arrays[name]
+        if _latest.get(name, ((),))[0] != key:
+            _latest.pop(name, None)
+            chunk = array[times.start : times.stop, :, channels]
+            remedy = "write it again in shorter chunks of time"
+            require_memory(2 * chunk.nbytes, f"One chunk of {self._path}", remedy)
             with _reading(self._path):
-                values = (
-                    self._parts[place].arrays[name][times.start : times.stop, :, channels].values
-                )
-            self._latest[name] = key, times, values
-        return self._latest[name][2]
+                _latest[name] = key, chunk.values
+        return _latest[name][1]

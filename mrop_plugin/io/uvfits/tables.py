@@ -18,7 +18,8 @@ from mrop_plugin.io.uvfits.flags import apply_flag_table
 from mrop_plugin.io.uvfits.groups import Groups
 
 _HANDS = dict(enumerate(("RR", "LL", "RL", "LR", "XX", "YY", "XY", "YX"), 1))
-_CALIBRATION = "SN", "BP", "BL"
+# The tables that hold calibration, from those versions on. The first CL table is only a template.
+_CALIBRATION = {"SN": 1, "BP": 1, "BL": 1, "CL": 2}
 
 
 def read_uvfits(path: Path) -> dict[str, ComputedTable]:
@@ -78,7 +79,8 @@ class _File:
         first, step, pixels = groups.axis("STOKES")
         codes = np.rint(first + step * pixels).astype(int).tolist()
         hands = [code if code > 0 else CORRELATIONS.index(_HANDS[-code]) + 1 for code in codes]
-        unapplied = named(name for name in _CALIBRATION if name in extensions)
+        listed = [n for n, first in _CALIBRATION.items() if max(extensions.get(n, [0])) >= first]
+        unapplied = named(listed)
         said = f"{path} has the calibration table(s) {unapplied}, which are not applied. If the "
         said += "data still need them, apply them with AIPS's SPLIT."
         self.tables = tables_of(
