@@ -24,10 +24,14 @@ def write_mosaic(
     pointings: Sequence[Dataset],
     recipe: Recipe,
     write_one: Callable[[Path, Dataset], Sequence[str]],
+    advise: Callable[[Dataset], Sequence[str]],
     out: Path | None,
     resume: bool,
 ) -> tuple[int, tuple[str, ...]]:
-    """As `write_archive`. `write_one` makes one pointing's archive, and returns its warnings."""
+    """As `write_archive`. `write_one` makes one pointing's archive, and returns its warnings.
+
+    `advise` gives those warnings alone, for a pointing that an earlier run has made.
+    """
     require_one_mosaic(pointings, recipe)
     sets = list(dict.fromkeys(path for dataset in pointings for path in dataset.paths))
     with resumable_workspace(out or path, digest(sets, recipe), len(pointings), resume) as waiting:
@@ -36,7 +40,9 @@ def write_mosaic(
         for number in track(range(len(pointings)), "Pointings", len(pointings)):
             dataset = pointings[number]
             try:
-                if number not in waiting.resumed:
+                if number in waiting.resumed:
+                    warnings[label(dataset)] = advise(dataset)
+                else:
                     with atomic(waiting.paths[number]) as hidden:
                         warnings[label(dataset)] = write_one(hidden, dataset)
             except NothingUsable:

@@ -54,7 +54,7 @@ class OnlyZeros(DataError):
 class Scope:
     """The observation that is to be compressed, with its image grid and its reader.
 
-    Each of the `stretches` of time gives one partition of each band.
+    Each of the `stretches` of time gives one partition of each band, or for a cube of some bands.
     """
 
     dataset: Dataset

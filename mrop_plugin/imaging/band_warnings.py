@@ -29,13 +29,16 @@ def all_warnings(
     They are None for a plane that can have none.
     """
     each, disk_cache, cell = [], products.disk_cache, products.metadata.geometry.cell
+    remedy = "more --bands" if terms is None else "--terms 2 or more"
+    remedy = "--continuum 1 or more" if products.of_a_cube else remedy
     for product, result in disk_cache.in_turn(bands):
         said = [] if terms else [*of_the_solution(product, result, solver, cell)]
-        said += _of_the_fit(product, result, solver.plain, terms)
+        said += _of_the_fit(product, result, solver.plain, remedy * ((terms or 0) < 2))
         each.append([*said, *_of_the_check(product, result)])
     if not terms:
         return across_bands(each)
-    spectra = of_the_spectra([result for _, result in bands], overall[1], terms, disk_cache)
+    results = [result for _, result in bands]
+    spectra = of_the_spectra(results, overall[1], terms, disk_cache, products.of_a_cube)
     return [*of_the_solution(*overall, solver, cell), *across_bands(each), *spectra]
 
 
@@ -58,12 +61,12 @@ def of_the_lists(results: Sequence[BandResult]) -> list[str]:
 
 
 def _of_the_fit(
-    product: BandProduct, result: BandResult, plain: bool, terms: int | None
+    product: BandProduct, result: BandResult, plain: bool, remedy: str
 ) -> Iterator[str]:
+    """The `remedy` is what would give the model a slope, if it has none."""
     record, noise = product.record, product.record.image_noise or math.inf
     if (result.reduced_chi2 or 0) > POOR_FIT:
-        wide = record.high - record.low > 0.05 * record.frequency and (terms or 0) < 2
-        remedy = "more --bands" if terms is None else "--terms 2 or more"
+        wide = record.high - record.low > 0.05 * record.frequency and bool(remedy)
         spectrum = f" A spectrum that changes across the band needs {remedy}." * wide
         yield Message(
             "The model fits the measurements poorly (reduced χ² {:.3g}). The usual causes are "

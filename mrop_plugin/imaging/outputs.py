@@ -158,6 +158,7 @@ class Products:
     outputs: Outputs
     subtracted: bool = False  # whether another model was taken out first
     outside: tuple[SkyPatch, ...] = ()
+    of_a_cube: bool = False  # whether --continuum, and not --terms or --bands, sets the spectrum
 
     @property
     def mosaic(self) -> Mosaic | None:

@@ -114,6 +114,7 @@ class Run:
             self.outputs,
             bool(job.subtract),
             outside,
+            self.asked.continuum is not None,
         )
 
     def write(self, imaged: Sequence[Imaged], resumed: int | None, paint: Painter) -> ImageResult:

@@ -22,9 +22,9 @@ _BETTER, _SURE = 0.5, 9.0
 
 
 def of_the_spectra(
-    bands: Sequence[BandResult], overall: BandResult, terms: int, disk_cache: DiskCache
+    bands: Sequence[BandResult], overall: BandResult, terms: int, disk_cache: DiskCache, cube: bool
 ) -> list[str]:
-    """For `bands` that were solved as one sky with that many `terms`."""
+    """For `bands` that were solved as one sky with that many `terms`, perhaps for a `cube`."""
     live = {
         n: band
         for n, band in enumerate(disk_cache.in_turn(bands))
@@ -42,15 +42,21 @@ def of_the_spectra(
             curved.append((height, where))
         else:
             lines.setdefault([*live][place], where)
+    for_a_line = "it is in the cube" if cube else "use --terms 0"
+    for_a_curve = (
+        "A higher --continuum may help."
+        if cube
+        else "--terms 0 would solve each band alone. More --terms help only a spectrum that is "
+        "near a power law."
+    )
     warnings = [
         f"Band {number}: The residual has {where}, which no smooth spectrum can take. If it is a "
-        "spectral line, use --terms 0. If not, it is interference or an error of the bandpass."
+        f"spectral line, {for_a_line}. If not, it is interference or an error of the bandpass."
         for number, where in sorted(lines.items())
     ]
     return warnings + [
         f"A spectrum is too steep or too curved for the sky's {terms} term(s), and leaves up to "
-        f"{where} in the bands' residuals, with its sidelobes. --terms 0 would solve each band "
-        "alone. More --terms help only a spectrum that is near a power law."
+        f"{where} in the bands' residuals, with its sidelobes. {for_a_curve}"
         for _, where in sorted(curved)[-1:]
     ]
 

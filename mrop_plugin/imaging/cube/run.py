@@ -94,10 +94,10 @@ def make_cube(run: Run, paint: Painter) -> CubeResult:
 def _of_the_continuum(
     continuum: Continuum | None, apart: ImageResult | None, said: list[str]
 ) -> list[str]:
-    """Its warnings, but for those that advise more bands, which a cube cannot have."""
+    """Its warnings, but for those that the cube has `said` already."""
     if not (continuum and apart):
         return []
-    own = (text for text in apart.warnings if text not in said and "more --bands" not in text)
+    own = (text for text in apart.warnings if text not in said)
     return continuum.warnings + [f"Continuum: {text}" for text in own]
 
 

@@ -163,10 +163,7 @@ def _part(node: Any, setup: int, antennas: Mapping[str, int], fields: Mapping[st
 
 
 class _Main:
-    """The main table of a Measurement Set, as worked out from an MSv4 processing set.
-
-    It keeps the latest chunks that it has read of each array, since zarr reads whole ones.
-    """
+    """The main table of a Measurement Set, as worked out from an MSv4 processing set."""
 
     def __init__(self, path: Path, parts: Sequence[_Part]) -> None:
         self._path, self._parts = path, parts
