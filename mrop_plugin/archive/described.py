@@ -9,6 +9,7 @@ import numpy as np
 from mrop_plugin.archive.codecs.tracks import widest_field
 from mrop_plugin.archive.container import damaged
 from mrop_plugin.archive.contents import Contents
+from mrop_plugin.core.geometry import Direction
 from mrop_plugin.io.details import Antenna, Channels, Details, Period
 from mrop_plugin.products.main_lobe import main_lobe
 
@@ -94,6 +95,12 @@ def baselines_of(contents: Contents) -> np.ndarray:
     for block in contents.loaded_blocks():
         present[block.antenna1, block.antenna2] = True
     return present | present.T
+
+
+def in_view(archive: Contents, place: Direction) -> bool:
+    """Whether the `place` lies within its field of view."""
+    east, north, ahead = archive.metadata.observation.centre.cosines(place)
+    return ahead > 0 and max(abs(east), abs(north)) <= archive.metadata.fov.width / 2
 
 
 def widest_image(contents: Contents) -> float:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from mrop_plugin.archive.contents import Contents
-from mrop_plugin.archive.described import all_frequencies
+from mrop_plugin.archive.described import all_frequencies, in_view
 from mrop_plugin.checking.held import SAME_CHANNEL, Held, HeldBand
 from mrop_plugin.checking.outside import Outside
 from mrop_plugin.checking.polarised import Polarised
@@ -46,6 +46,7 @@ class Audit:
         workers: Workers,
     ) -> None:
         self.contents, self._dataset, self.matched = contents, dataset, 0
+        skies = {plane: _within(sky, contents) for plane, sky in skies.items()}
         kept = [plane for plane in contents.metadata.stokes if plane in dataset.stokes]
         find_unsolved(contents, gains)  # which refuses those of other data
         self.bands = {
@@ -164,6 +165,11 @@ class Audit:
             )
             return Loss(kind="data", what=what, remedy="Give all the sets that it was made from.")
         return None
+
+
+def _within(sky: SkyModel, archive: Contents) -> SkyModel:
+    """Without its sources beyond the field of view, whose models would hide what was dropped."""
+    return replace(sky, outside=tuple(p for p in sky.outside if in_view(archive, p.position)))
 
 
 def _only_polarised(first: list[Finding], others: list[Finding]) -> Iterator[Finding]:

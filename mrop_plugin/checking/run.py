@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mrop_plugin.archive.contents import Contents
+from mrop_plugin.archive.described import in_view
 from mrop_plugin.checking.audit import Audit
 from mrop_plugin.checking.held import SAME_CHANNEL
 from mrop_plugin.checking.inventory import Comparison, take_stock
@@ -131,8 +132,7 @@ def _keeps(other: Audit, its: list[Finding], audit: Audit, lost: Finding) -> boo
     assert lost.peak is not None
     kind, theirs, ours = lost.outcome.kind, other.subject, audit.subject
     place = audit.contents.metadata.observation.centre.offset(lost.peak.east, lost.peak.north)
-    east, north, _ = other.contents.metadata.observation.centre.cosines(place)
-    if max(abs(east), abs(north)) > other.contents.metadata.fov.width / 2:
+    if not in_view(other.contents, place):
         return False
     if any(isinstance(f.outcome, Loss) and f.outcome.kind in (kind, "data") for f in its):
         return False

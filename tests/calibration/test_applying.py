@@ -93,7 +93,7 @@ def test_antennas_are_matched_by_name(known, dirty, tmp_path):
         ({"phase": np.full((40, 12), np.nan)}, "not finite"),
         ({"phase": np.zeros(3)}, "does not hold gains"),
         ({"log_amplitude": np.full((40, 12), 99.0)}, "absurd"),
-        ({"format": "mrop gains 2"}, "its format"),
+        ({"format": "mrop gains 99"}, "its format"),
         ({"frequency": 0}, "not above 0"),
     ],
 )

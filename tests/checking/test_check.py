@@ -116,7 +116,7 @@ def test_absorption_against_a_bright_source_is_found(depth, verdict):
 @pytest.mark.parametrize(
     ("kind", "seen", "remedy"),
     [
-        ("line", plus(1, lit=CHANNEL), {"bands": 12}),
+        ("line", plus(1, lit=CHANNEL), {"cube": True}),
         ("transient", plus(3, lit=INTEGRATION), {"max_interval": "10s"}),
         ("outside", plus(0.5, 58, 10), {"size": 96}),
     ],
@@ -126,15 +126,16 @@ def test_a_strong_loss_has_one_kind_and_its_remedy_keeps_it(kind, seen, remedy, 
     ms = write(tmp_path / "x.ms", seen)
     (loss,) = mrop_plugin.check([compress(ms), ms]).losses
     ((name, value),) = remedy.items()
-    assert loss.kind == kind and f"--{name.replace('_', '-')} {value}" in loss.remedy
+    spelt = f"--{name.replace('_', '-')} {value}".removesuffix(" True")
+    assert loss.kind == kind and spelt in loss.remedy
     assert mrop_plugin.check([compress(ms, "kept", **remedy), ms]).safe
 
 
 def test_a_second_archive_of_the_lines_channels_makes_it_safe(compress, tmp_path):
     ms = write(tmp_path / "x.ms", plus(0.3, lit=CHANNEL))
     (loss,) = mrop_plugin.check([first := compress(ms), ms]).losses
-    *_, spw, _, bands = loss.remedy.removesuffix(", and check both.").split()
-    second = compress(ms, "line", spw=spw, bands=int(bands))
+    spw = loss.remedy.removesuffix(" --cube, and check both.").split()[-1]
+    second = compress(ms, "line", spw=spw, cube=True)
     assert mrop_plugin.check([first, second, ms]).safe
 
 

@@ -118,7 +118,8 @@ def test_a_mask_with_the_name_of_any_output_is_refused(everything, tmp_path):
     ]:
         fits.writeto(mask := tmp_path / f"sky{ending}", np.ones((16, 16)))
         before = contents(tmp_path)
-        with pytest.raises(OutputError, match="would change the input"):
+        said = "is not a table of gains" if ending == "-gains.cal" else "would change the input"
+        with pytest.raises(OutputError, match=said):
             mrop_plugin.selfcal(archive, out=tmp_path / "sky", mask=mask, **options)
         assert contents(tmp_path) == before
         mask.unlink()

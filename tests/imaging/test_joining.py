@@ -85,7 +85,7 @@ def test_archives_that_make_no_one_image_are_refused(nights, first, tmp_path):
     gridded = archive(nights[1], tmp_path / "c", sensing="dirty", size=80)
     night, twin = archive(nights[1], tmp_path / "d"), shutil.copy(first, tmp_path / "twin.mrop")
     for inputs, options, kind, cause in (
-        ([first, elsewhere], {}, DataError, "archives of one field"),
+        ([first, elsewhere], {}, OptionError, "A mosaic needs the primary beam"),
         ([first, gridded], {}, OptionError, "holds only a dirty image"),
         ([first, twin], {}, OptionError, "the same data"),
         ([first, tmp_path / "d.ms"], {}, OptionError, "only archives, or only sets"),

@@ -67,7 +67,7 @@ def test_dishes_that_have_no_data_do_not_count(tmp_path):
     assert np.array_equal(mixed.pb, alike.pb) and mixed.warnings == alike.warnings
 
 
-def test_archives_of_other_dishes_get_their_mean_beam_in_either_order(tmp_path):
+def test_archives_of_other_dishes_are_a_mosaic_in_either_order(tmp_path):
     later = replace(
         sets.observe(times=6, channels=2, width=1e6, noise=0.1, seed=2), time=SEEN.time + 1e5
     )
@@ -82,11 +82,10 @@ def test_archives_of_other_dishes_get_their_mean_beam_in_either_order(tmp_path):
     alone = [imaged(own, tmp_path) for own in archives]
     one, other = imaged(archives, tmp_path), imaged(archives[::-1], tmp_path)
     weights = [own.expected_rms_jy**-2 for own in alone]
-    assert one.pb[EDGE] == pytest.approx(
-        np.average([own.pb[EDGE] for own in alone], weights=weights), abs=1e-4
-    )
+    sensitivity = np.average([own.pb[EDGE] ** 2 for own in alone], weights=weights) ** 0.5
+    assert one.pb[EDGE] == pytest.approx(sensitivity, abs=1e-4)
     assert np.array_equal(one.pb, other.pb) and sets.difference(one.dirty, other.dirty) < 1e-6
-    assert one.warnings == other.warnings and any("30 to 60 m" in text for text in one.warnings)
+    assert one.warnings == other.warnings
     assert [own.path for own in other.archives] == archives[::-1]
 
 

@@ -131,7 +131,7 @@ def test_several_fields_are_listed_until_one_is_chosen(observed, tmp_path, dirty
         main.putcol("FIELD_ID", second.astype(int))
     with pytest.raises(DataError, match=r"2 fields \(0 target, 1 other\).*--field"):
         dirty(ms, **IMAGE)
-    with pytest.raises(DataError, match="phase centres differ"):
+    with pytest.raises(DataError, match=r"Field 1 other .* not one mosaic"):
         dirty(ms, field="0,1", **IMAGE)
     for field in (1, "other"):
         found = dirty(ms, field=field, weighting="natural", **IMAGE)

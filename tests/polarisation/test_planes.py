@@ -257,6 +257,8 @@ def test_a_real_jet_is_polarised_where_it_is_bright(real_set, tmp_path):
     # As WSClean's joined clean gives them, with residuals of 0.02. Its peak of U is no higher than
     # its worst residual, and so no reference.
     assert found.planes["Q"].peak_jy == pytest.approx(0.80, rel=0.1)
-    assert found.planes["U"].flux_jy == pytest.approx(1.02, rel=0.15)
+    # Away from the jet, U rests on the one shortest baseline, and so on that baseline's leakage.
+    jet = found.image > 0.01 * found.peak_jy
+    assert found.planes["U"].model[jet].sum() == pytest.approx(0.99, rel=0.15)
     assert all(own.residual_rms_jy < 0.02 for own in found.planes.values())
     assert found.polint[found.image < 0.01 * found.peak_jy].max() < 0.15 * found.polint.max()

@@ -88,9 +88,13 @@ def test_against_other_data_warns(observed, small_archive, tmp_path):
     assert "not the same data" in warnings and "do not delete" in warnings
 
 
-def test_emission_outside_the_image_shows_as_a_poor_fit(tmp_path):
+def test_emission_outside_the_image_shows_as_a_poor_fit_unless_it_is_modelled(tmp_path):
     ms = sets.write(tmp_path / "a.ms", sets.observe(12, sources=[(16, 16, 1.0), (50, 20, 1.0)]))
     result = mrop_plugin.image(ms, out=tmp_path / "x", sensing="mrop", **sets.IMAGE)
+    assert len(result.outside) == 1 and result.reduced_chi2 < 1.2
+    result = mrop_plugin.image(
+        ms, out=tmp_path / "x", sensing="mrop", no_outside=True, **sets.IMAGE
+    )
     assert result.reduced_chi2 > 10
     assert re.search("outside the image.*calibration", " ".join(result.warnings))
     assert result.limited_by_errors
