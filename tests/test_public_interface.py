@@ -93,9 +93,9 @@ KEYS = {
     "image": IMAGE_KEYS,
     "image.planes.I": f"{BAND_IMAGE_KEYS} bands",
     "selfcal": f"""{IMAGE_KEYS} calibrated stopped interval_s signal_to_noise dynamic_range rounds
-        directions""",
+        directions gain_tables""",
     "selfcal.rounds": "round solved kept held_out_fall residual_rms_jy dynamic_range",
-    "selfcal.paths": "image gains gains_picture gains_table",
+    "selfcal.paths": "image gains gains_picture",
     "export": """warnings path archive models gains rows windows channels correlations visibilities
         bytes corner_amplitude stokes subtracted""",
     "check": "warnings safe losses limits archives sets picture",

@@ -39,16 +39,13 @@ class CasaTables:
                 sets[path, fingerprint] = _Set(Path(path).name, described, antennas)
         self._sets, self._outputs = list(sets.values()), outputs
         numbers = [f"-{number}" for number in range(len(sets))] if len(sets) != 1 else [""]
-        #: By their kinds, as a result lists them.
-        self.paths = {
-            f"gains_table{n.replace('-', '_')}": Path(f"{prefix}-gains{n}.cal") for n in numbers
-        }
-        for table in self.paths.values():
+        self.paths = tuple(Path(f"{prefix}-gains{number}.cal") for number in numbers)
+        for table in self.paths:
             outputs.claim(table, True, require_only_our_table)
 
     def write(self, gains: Gains) -> None:
         """Only the common gains are written, since applycal knows no directions."""
-        for path, each in zip(self.paths.values(), self._sets, strict=True):
+        for path, each in zip(self.paths, self._sets, strict=True):
             own = gains.of(*zip(*each.antennas, strict=True))
             with self._outputs.new(path) as hidden:
                 write_gain_table(hidden, own, each.described, each.name)

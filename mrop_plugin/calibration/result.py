@@ -1,6 +1,7 @@
 """What `mrop selfcal` returns."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from mrop_plugin.core.text import named
 from mrop_plugin.core.units import format_flux, format_interval
@@ -45,7 +46,8 @@ class SolvedDirection:
 class SelfcalResult(ImageResult):
     """The images that `selfcal` ended with, and the record of its rounds.
 
-    The images are as `image` gives them. `paths` also has gains and gains_picture.
+    The images are as `image` gives them. `paths` also has gains and gains_picture, and holds
+    only files. The `gain_tables` for CASA are folders, one for each Measurement Set.
 
     Unless it is `calibrated`, no round was kept, and the images and gains are those that it began
     with. `stopped` says why the rounds ended. `signal_to_noise` is the median antenna's in an
@@ -62,6 +64,7 @@ class SelfcalResult(ImageResult):
     dynamic_range: float | None
     rounds: tuple[Round, ...]
     directions: tuple[SolvedDirection, ...] = ()
+    gain_tables: tuple[Path, ...] = ()
 
     def _lines(self) -> list[tuple[str, str]]:
         kept = sum(done.kept for done in self.rounds[1:])
@@ -76,11 +79,7 @@ class SelfcalResult(ImageResult):
             *lines,
             *[("Dynamic range", f"{self.dynamic_range or 0:,.0f}")] * bool(self.dynamic_range),
             ("Gains", f"{self.paths['gains']}" + f", drawn in {picture}" * bool(picture)),
-            *(
-                ("For applycal", str(path))
-                for kind, path in self.paths.items()
-                if "gains_table" in kind
-            ),
+            *(("For applycal", str(path)) for path in self.gain_tables),
         ]
 
     def _tables(self) -> list[TextTable]:

@@ -114,11 +114,11 @@ def self_calibrate(run: Run, wanted: Wanted, resume: bool, paint: Painter) -> Se
     imaged = [outcome.images] if outcome.images else []
     imaged += image_planes(run.jobs[len(imaged) :], run.workers, run.disk_cache)
     image = run.write(imaged, 0 if resume and not resumed else None, paint)
-    image = _with_gains_written(image, outcome.found, run, for_casa, paint)
+    image, tables = _with_gains_written(image, outcome.found, run, for_casa, paint)
     run.publish(image)
     if image.converged:
         checkpoint.path.unlink(missing_ok=True)
-    return _result(image, outcome, bool(run.jobs[0].gains))
+    return replace(_result(image, outcome, bool(run.jobs[0].gains)), gain_tables=tables)
 
 
 def _require_nothing_lost(run: Run) -> None:
@@ -169,10 +169,13 @@ def _with_guesses(run: Run) -> Run:
 
 def _with_gains_written(
     image: ImageResult, found: GainFile, run: Run, for_casa: CasaTables, paint: Painter
-) -> ImageResult:
-    """Gains of 1 never take the place of solved ones, which may have taken hours."""
+) -> tuple[ImageResult, tuple[Path, ...]]:
+    """Gains of 1 never take the place of solved ones, which may have taken hours.
+
+    It also returns the tables that it wrote for CASA.
+    """
     paths = {name: selfcal_files(run.prefix)[name] for name in ("gains", "gains_picture")}
-    warnings = image.warnings
+    warnings, tables = image.warnings, tuple[Path, ...]()
     if _is_unit(found.gains) and (earlier := _solved_gains(paths["gains"])):
         found = earlier
         warnings += (
@@ -183,14 +186,14 @@ def _with_gains_written(
         with run.outputs.new(paths["gains"]) as hidden:
             found.write(hidden)
         for_casa.write(found.gains)
-        paths |= for_casa.paths
+        tables = for_casa.paths
     if run.asked.no_picture:
         del paths["gains_picture"]
     else:
         png = paint(Picture("gains_figure", (found.gains, image.archive.field)))()
         with run.outputs.new(paths["gains_picture"]) as hidden:
             hidden.write_bytes(png)
-    return replace(image, paths=image.paths | paths, warnings=warnings)
+    return replace(image, paths=image.paths | paths, warnings=warnings), tables
 
 
 def _is_unit(gains: Gains) -> bool:

@@ -25,7 +25,9 @@ def test_it_calibrates_the_original_set(tmp_path):
     options = {"bands": 4, "max_interval": 240, **sets.IMAGE}
     archive = mrop_plugin.compress(ms, out=tmp_path / "a.mrop", **options).path
     for _ in range(2):
-        path = mrop_plugin.selfcal(archive, out=tmp_path / "a", rounds=2).paths["gains_table"]
+        found = mrop_plugin.selfcal(archive, out=tmp_path / "a", rounds=2)
+        assert all(file.is_file() for file in found.paths.values())
+        (path,) = found.gain_tables
 
     with tables.table(str(path), ack=False) as table:
         assert table.info()["subType"] == table.getkeyword("VisCal") == "B Jones"
