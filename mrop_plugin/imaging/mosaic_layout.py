@@ -16,7 +16,9 @@ from mrop_plugin.core.geometry import Direction, Geometry
 from mrop_plugin.core.kept import Kept
 from mrop_plugin.core.limits import MAX_SIZE
 from mrop_plugin.core.overlap import require_overlap
+from mrop_plugin.core.text import named
 from mrop_plugin.core.units import format_angle
+from mrop_plugin.imaging.compatibility import share_a_centre
 from mrop_plugin.products.main_lobe import quick_size
 from mrop_plugin.products.mosaic import Mosaic, Pointing, PointingBeam
 from mrop_plugin.products.primary_beam import CUT_OFF, SAME_DISH
@@ -119,7 +121,13 @@ def lay_out(
 
 
 def mixed_dishes(archives: Sequence[Contents]) -> Iterator[str]:
-    """A warning of those that could not be parted by the size of their dishes."""
+    """Warnings of a mosaic that only its dishes make one, and of dishes that share a beam."""
+    if share_a_centre(archives):
+        sizes = _kinds([size for archive in archives for size in diameters_of(archive)])
+        yield (
+            f"The dishes are of {named([f'{size:g}' for size in sizes])} m, and see different "
+            "skies, so they are imaged as a mosaic: take fluxes from -pbcor.fits."
+        )
     mixed = [a for a in archives if not a.dishes and len(_kinds(diameters_of(a))) > 1]
     for archive in mixed[:1]:
         yield (

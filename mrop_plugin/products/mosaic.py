@@ -14,7 +14,6 @@ import numpy as np
 
 from mrop_plugin.core.geometry import Direction, Geometry
 from mrop_plugin.core.tangent_plane import TangentPlane
-from mrop_plugin.core.text import named
 from mrop_plugin.products.beam_file import read_own_beam
 from mrop_plugin.products.main_lobe import quick_size
 from mrop_plugin.products.primary_beam import PrimaryBeam, dish_beams
@@ -98,7 +97,7 @@ class Mosaic:
     @property
     def name(self) -> str:
         names = sorted({beam.name for each in self.beams for beam in each.beams})
-        return f"{len(self.pointings)} pointings of {named(names)}"
+        return f"{len(self.pointings)} pointings of {' and '.join(names)}"
 
     @property
     def warnings(self) -> tuple[str, ...]:

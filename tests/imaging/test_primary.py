@@ -85,7 +85,7 @@ def test_archives_of_other_dishes_are_a_mosaic_in_either_order(tmp_path):
     sensitivity = np.average([own.pb[EDGE] ** 2 for own in alone], weights=weights) ** 0.5
     assert one.pb[EDGE] == pytest.approx(sensitivity, abs=1e-4)
     assert np.array_equal(one.pb, other.pb) and sets.difference(one.dirty, other.dirty) < 1e-6
-    assert one.warnings == other.warnings
+    assert one.warnings == other.warnings and any("30 and 60 m" in text for text in one.warnings)
     assert [own.path for own in other.archives] == archives[::-1]
 
 
