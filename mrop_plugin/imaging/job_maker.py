@@ -90,6 +90,8 @@ class JobMaker:
         """Of a cube, from the channels whose frequencies are `free` of any line."""
         kept, order = dict(self.overrides.kept), self.asked.continuum or 0
         for archive in self.archives:
+            if free(all_frequencies(archive)).all():  # and so its weights stand as they are
+                continue
             every = np.ones((len(archive.metadata.observation.antennas),) * 2, bool)
             whole = kept.get(archive.key) or Kept(
                 every, all_times(archive), all_frequencies(archive)

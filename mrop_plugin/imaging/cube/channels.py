@@ -46,7 +46,7 @@ class Channels:
     def __init__(
         self, band: OpenBand, placement: Placement, workers: Workers, disk_cache: DiskCache
     ) -> None:
-        self._band, self._placement, self._threads = band, placement, workers.threads
+        self._band, self._placement = band, placement
         maker, keep = ChunkMaker(band.sampling, threads=workers.threads), disk_cache.keep
         self._chunks = []
         for cut in cut_band(band.sampling, 0, workers).cuts:
@@ -71,7 +71,7 @@ class Channels:
         """The frequencies of the channels that have weight."""
         return self._band.passband.frequencies
 
-    def channel(self, frequency: float, middle: float) -> "Channel | None":
+    def channel(self, frequency: float, middle: float, threads: int) -> "Channel | None":
         """The one at that `frequency`, which is to have a mosaic's beam at `middle` Hz."""
         parts = [part for chunk in self._chunks for part in _of_a_channel(chunk, frequency)]
         if not parts:
@@ -86,7 +86,7 @@ class Channels:
         )
         record = self._band.record
         variances = powers * (record.noise**2 * (1 + record.quantise**2 / 12))
-        seen = self._placement, self._response, middle, self._threads
+        seen = self._placement, self._response, middle, threads
         return Channel(points, measurements, variances, *seen)
 
 

@@ -8,15 +8,15 @@ import numpy as np
 
 from mrop_plugin.core.progress import track
 from mrop_plugin.imaging.cube.axis import Axis, slabs_of
-from mrop_plugin.imaging.cube.planes import DirtyPlane, SlabWork
+from mrop_plugin.imaging.cube.planes import SOLVER_BYTES, DirtyPlane, SlabWork
 from mrop_plugin.imaging.job import Job
 from mrop_plugin.imaging.run import Run
 from mrop_plugin.products.common_beam import enclosing
 from mrop_plugin.runtime.disk_cache import DiskCache
 from mrop_plugin.runtime.workers import Workers
 
-# For each pixel of each slab that is worked on: the solver's, and for each of its planes.
-_SOLVER_BYTES, _PLANE_BYTES = 200, 16
+# For each pixel of each plane of a slab that is worked on.
+_PLANE_BYTES = 16
 # A plane that is so many times as noisy as most has no say in the common beam.
 _NOISY = 2.0
 
@@ -76,7 +76,7 @@ def for_each_slab(
 ) -> Iterator[Any]:
     """What `step` gives for each of the `tasks`, in order. A slab has at most `longest` planes."""
     workers = run.workers
-    width = workers.width(job.joined.grid.pixels * (_SOLVER_BYTES + _PLANE_BYTES * longest))
+    width = workers.width(job.joined.grid.pixels * (SOLVER_BYTES + _PLANE_BYTES * longest))
     width = min(width, len(tasks)) if workers.local else workers.threads
     each = workers.divided(width) if workers.local else Workers(1, workers.memory, 1)
     work = workers.share(SlabWork(job, axis, each, run.prefix if workers.local else None))

@@ -1,7 +1,8 @@
 """The planes of one slab of a cube: first their dirty images, and later their models."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,10 +18,17 @@ from mrop_plugin.imaging.mosaic_bands import MosaicBands
 from mrop_plugin.operators.restoring import corrected
 from mrop_plugin.products.beam import Beam, fit_beam
 from mrop_plugin.runtime.disk_cache import DiskCache
+from mrop_plugin.runtime.threads import threaded_map
 from mrop_plugin.runtime.workers import Workers
+from mrop_plugin.solvers.settings import SolverSettings
 
 # Two planes share a PSF if their weights agree to this part, and their frequencies to the second.
 _SAME_WEIGHT, _SAME_FREQUENCY = 0.1, 0.005
+#: For each pixel of a plane that is being solved.
+SOLVER_BYTES = 200
+
+# The channels that fall in each plane: their band, and their frequency in it.
+_ByPlane = dict[int, list[tuple[Channels, float]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +70,8 @@ class SlabWork:
         """Grid those planes of the `slab` that hold data."""
         planes, like = {}, None
         with closing(DiskCache(self.beside, self.workers.cache_bytes)) as disk_cache:
-            for number, problem in self._problems(slab, set(slab.planes), disk_cache):
+            channels, threads = self._channels(slab, disk_cache), self.workers.threads
+            for number, problem in self._problems(slab, channels, slab.planes, disk_cache, threads):
                 if like is None or not problem.is_like(like):
                     like, shared = problem, problem.shared()
                 dirty = problem.joint.dirty()[0].astype(np.float32)
@@ -72,54 +81,73 @@ class SlabWork:
         return planes
 
     def solved(self, task: tuple[Slab, Mapping[int, np.ndarray]]) -> dict[int, SolvedPlane]:
-        """Solve those planes of a slab whose dirty images are given."""
-        (slab, dirty), planes = task, {}
+        """Solve those planes of a slab whose dirty images are given, several side by side."""
+        slab, dirty = task
         if not (dirty and self.job.solver):
             return {}
-        settings = replace(self.job.solver, threads=self.workers.threads)
-        like: tuple[_Problem, NormalEquations] | None = None
-        with (
-            closing(DiskCache(self.beside, self.workers.cache_bytes)) as disk_cache,
-            ExitStack() as held,
-        ):
-            for number, problem in self._problems(slab, set(dirty), disk_cache):
-                other = like[1] if like and problem.is_like(like[0]) else None
-                with ExitStack() as own:
-                    posed = problem.joint.equations(
-                        settings, self.job.mask, True, other, dirty[number][None]
-                    )
-                    solution = (equations := own.enter_context(posed)).solve()
-                    if not other and equations.problem:
-                        held.close()
-                        held.enter_context(own.pop_all())
-                        like = problem, equations
-                # The solver's own residual may err by a small part of the noise.
-                model = solution.model.astype(np.float32)
-                residual = dirty[number] - problem.joint.hessian(model, math.inf)[0]
-                ending = solution.converged, solution.cycles
-                planes[number] = SolvedPlane(model[0], residual, problem.chi2(model), *ending)
-        return planes
+        width = min(self.workers.width(SOLVER_BYTES * self.job.joined.grid.pixels), len(dirty))
+        settings = replace(self.job.solver, threads=self.workers.divided(width).threads)
+        with closing(DiskCache(self.beside, self.workers.cache_bytes)) as disk_cache:
+            channels = self._channels(slab, disk_cache)
 
-    def _problems(
-        self, slab: Slab, wanted: set[int], disk_cache: DiskCache
-    ) -> Iterator[tuple[int, "_Problem"]]:
-        members: dict[int, list[tuple[Channels, float]]] = {}
-        for source in slab.sources if wanted else ():
+            def solve(first: int) -> dict[int, SolvedPlane]:
+                own = sorted(dirty)[first::width]
+                problems = self._problems(slab, channels, own, disk_cache, settings.threads)
+                return dict(_solutions(problems, dirty, settings, self.job.mask))
+
+            return dict(ChainMap(*threaded_map(solve, range(width), width)))
+
+    def _channels(self, slab: Slab, disk_cache: DiskCache) -> _ByPlane:
+        channels: _ByPlane = {}
+        for source in slab.sources:
             band = corrected(
                 self.job.opened(source, disk_cache, self.workers), disk_cache, self.workers
             )
-            channels = Channels(band, source.weighted.placement, self.workers, disk_cache)
-            for plane, hertz in zip(
-                self.axis.planes(channels.frequencies).tolist(), channels.frequencies, strict=True
-            ):
-                members.setdefault(plane, []).append((channels, hertz))
+            own = Channels(band, source.weighted.placement, self.workers, disk_cache)
+            planes = self.axis.planes(own.frequencies).tolist()
+            for plane, hertz in zip(planes, own.frequencies, strict=True):
+                channels.setdefault(plane, []).append((own, hertz))
+        return channels
+
+    def _problems(
+        self,
+        slab: Slab,
+        channels: _ByPlane,
+        planes: Iterable[int],
+        disk_cache: DiskCache,
+        threads: int,
+    ) -> Iterator[tuple[int, "_Problem"]]:
         middle = float(self.axis.frequencies[slab.planes].mean())
-        for number in sorted(wanted & set(members)):
-            if found := list(
-                filter(None, (band.channel(hertz, middle) for band, hertz in members[number]))
-            ):
+        for number in planes:
+            each = (own.channel(hertz, middle, threads) for own, hertz in channels.get(number, ()))
+            if found := list(filter(None, each)):
                 yield number, _Problem(found, self.job, disk_cache)
             disk_cache.release()
+
+
+def _solutions(
+    problems: Iterable[tuple[int, "_Problem"]],
+    dirty: Mapping[int, np.ndarray],
+    settings: SolverSettings,
+    mask: np.ndarray | None,
+) -> Iterator[tuple[int, SolvedPlane]]:
+    """Solve those planes in turn, with one PSF for as long as it serves."""
+    like: tuple[_Problem, NormalEquations] | None = None
+    with ExitStack() as held:
+        for number, problem in problems:
+            other = like[1] if like and problem.is_like(like[0]) else None
+            with ExitStack() as own:
+                posed = problem.joint.equations(settings, mask, True, other, dirty[number][None])
+                solution = (equations := own.enter_context(posed)).solve()
+                if not other and equations.problem:
+                    held.close()
+                    held.enter_context(own.pop_all())
+                    like = problem, equations
+            # The solver's own residual may err by a small part of the noise.
+            model = solution.model.astype(np.float32)
+            residual = dirty[number] - problem.joint.hessian(model, math.inf)[0]
+            ending = solution.converged, solution.cycles
+            yield number, SolvedPlane(model[0], residual, problem.chi2(model), *ending)
 
 
 class _Problem:
