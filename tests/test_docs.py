@@ -13,14 +13,17 @@ A reader follows all the guides in one folder, so their files' names must not cl
 import os
 import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
 import mrop_plugin
+from mrop_plugin.cli import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -28,6 +31,7 @@ FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
 REAL_SET = re.compile(r"\b(vla-3c\d+|meerkat-j1939|alma-antennae|vla-ngc5921-hi)\.ms\b")
 # Such commands as `make test` and `pip install` must not be run from a test.
 COMMANDS = {"mrop", "ls", "mkdir", "cp", "mv", "rm"}
+FOR_THE_SHELL = re.compile(r"[|&;<>*?!$~(]")
 # These commands refuse to replace their output. The pattern fits the shell and Python alike.
 WRITES = re.compile(r'mrop(?: |_plugin\.)(?:compress|simulate|export)\b.*?\bout(?: |=")([^\s"]+)')
 
@@ -62,6 +66,16 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
+def run(command):
+    """Its exit status and its errors. Most commands take less time than starting Python would."""
+    if command.startswith("mrop ") and not FOR_THE_SHELL.search(re.sub("'.*?'", "", command)):
+        words = shlex.split(command, comments=True)
+        done = CliRunner().invoke(cli, words[1:], catch_exceptions=False)
+        return done.exit_code, done.output
+    done = subprocess.run(command, shell=True, capture_output=True, encoding="utf-8")
+    return done.returncode, done.stderr
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name)
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
     blocks = examples(page)
@@ -78,8 +92,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
             continue
         for command in commands(language, code):
             assert command.split()[0] in COMMANDS, f"fence `{command}` as sh, so that it is not run"
-            done = subprocess.run(command, shell=True, capture_output=True, encoding="utf-8")
-            assert done.returncode == 0, f"{command}\n{done.stderr}"
+            status, said = run(command)
+            assert status == 0, f"{command}\n{said}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

@@ -160,7 +160,7 @@ def test_bands_side_by_side_are_the_bands_one_after_another(archive, tmp_path):
 
 def test_a_real_line_cube_comes_out_band_by_band(real_set, tmp_path):
     """NGC 5921 rotates, so its hydrogen lies elsewhere in each band, and in none at the ends."""
-    options = {"size": 256, "cell": 15, "bands": 18, "weighting": "natural"}
+    options = {"size": 256, "cell": 15, "bands": 18, "weighting": "natural", "no_outside": True}
     result = mrop_plugin.image(real_set("vla-ngc5921"), out=tmp_path / "x", **options)
     assert result.terms == 0 and len(result.bands) == 18
     cube = np.array([band.image for band in result.bands])[:, 108:148, 108:148]
