@@ -8,7 +8,7 @@ from pathlib import Path
 from mrop_plugin.archive.container import Writer, open_container
 from mrop_plugin.archive.contents import read_contents
 from mrop_plugin.compression.recipe import Recipe
-from mrop_plugin.compression.scope import NothingUsable, main_lobe_in
+from mrop_plugin.compression.scope import NothingUsable, main_lobe_in, make_scope
 from mrop_plugin.compression.workspace import digest, resumable_workspace
 from mrop_plugin.core import files
 from mrop_plugin.core.errors import OptionError
@@ -17,6 +17,7 @@ from mrop_plugin.core.progress import track
 from mrop_plugin.core.publishing import atomic
 from mrop_plugin.core.warnings import across_pointings
 from mrop_plugin.io.ms.dataset import Dataset
+from mrop_plugin.runtime.workers import Workers
 
 
 def write_mosaic(
@@ -24,14 +25,11 @@ def write_mosaic(
     pointings: Sequence[Dataset],
     recipe: Recipe,
     write_one: Callable[[Path, Dataset], Sequence[str]],
-    advise: Callable[[Dataset], Sequence[str]],
+    workers: Workers,
     out: Path | None,
     resume: bool,
 ) -> tuple[int, tuple[str, ...]]:
-    """As `write_archive`. `write_one` makes one pointing's archive, and returns its warnings.
-
-    `advise` gives those warnings alone, for a pointing that an earlier run has made.
-    """
+    """As `write_archive`. `write_one` makes one pointing's archive, and returns its warnings."""
     require_one_mosaic(pointings, recipe)
     sets = list(dict.fromkeys(path for dataset in pointings for path in dataset.paths))
     with resumable_workspace(out or path, digest(sets, recipe), len(pointings), resume) as waiting:
@@ -41,7 +39,7 @@ def write_mosaic(
             dataset = pointings[number]
             try:
                 if number in waiting.resumed:
-                    warnings[label(dataset)] = advise(dataset)
+                    warnings[label(dataset)] = make_scope(dataset, recipe, workers).warnings
                 else:
                     with atomic(waiting.paths[number]) as hidden:
                         warnings[label(dataset)] = write_one(hidden, dataset)

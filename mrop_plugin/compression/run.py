@@ -74,10 +74,7 @@ def write_archive(
         def write_one(path: Path, dataset: Dataset) -> tuple[str, ...]:
             return write_archive(path, [dataset], recipe, workers)[1]
 
-        def advise(dataset: Dataset) -> tuple[str, ...]:
-            return make_scope(dataset, recipe, workers).warnings
-
-        return write_mosaic(path, pointings, recipe, write_one, advise, out, resume)
+        return write_mosaic(path, pointings, recipe, write_one, workers, out, resume)
     scope = make_scope(pointings[0], recipe, workers)
 
     def attempt(scope: Scope) -> int:

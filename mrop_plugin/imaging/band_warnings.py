@@ -29,11 +29,10 @@ def all_warnings(
     They are None for a plane that can have none.
     """
     each, disk_cache, cell = [], products.disk_cache, products.metadata.geometry.cell
-    remedy = "more --bands" if terms is None else "--terms 2 or more"
-    remedy = "--continuum 1 or more" if products.of_a_cube else remedy
+    remedy = _for_a_slope(terms, products.of_a_cube)
     for product, result in disk_cache.in_turn(bands):
         said = [] if terms else [*of_the_solution(product, result, solver, cell)]
-        said += _of_the_fit(product, result, solver.plain, remedy * ((terms or 0) < 2))
+        said += _of_the_fit(product, result, solver.plain, remedy)
         each.append([*said, *_of_the_check(product, result)])
     if not terms:
         return across_bands(each)
@@ -60,10 +59,18 @@ def of_the_lists(results: Sequence[BandResult]) -> list[str]:
     return across_bands([of_one(result) for result in results])
 
 
+def _for_a_slope(terms: int | None, cube: bool) -> str:
+    """The option that would give the model a slope, or nothing if it has one."""
+    if terms and terms > 1:
+        return ""
+    if cube:
+        return "--continuum 1 or more"
+    return "more --bands" if terms is None else "--terms 2 or more"
+
+
 def _of_the_fit(
     product: BandProduct, result: BandResult, plain: bool, remedy: str
 ) -> Iterator[str]:
-    """The `remedy` is what would give the model a slope, if it has none."""
     record, noise = product.record, product.record.image_noise or math.inf
     if (result.reduced_chi2 or 0) > POOR_FIT:
         wide = record.high - record.low > 0.05 * record.frequency and bool(remedy)

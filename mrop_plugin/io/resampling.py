@@ -76,7 +76,8 @@ class Resampled:
         # The first and the last channel reach half a channel outwards.
         edges = 1.5 * stored[[0, -1]] - 0.5 * stored[[1, -2]]
         places = np.interp(wanted, stored, np.arange(len(stored))) - first
-        taps, places[(wanted < edges[0]) | (wanted > edges[1])] = _lanczos(places), -1
+        taps = _lanczos(places)
+        places[(wanted < edges[0]) | (wanted > edges[1])] = -1
 
         def resampled(read: PlaneRows) -> PlaneRows:
             rows, moment = read.rows, np.searchsorted(times, read.rows.time)

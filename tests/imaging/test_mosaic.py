@@ -244,6 +244,7 @@ def test_it_can_be_self_calibrated(tmp_path):
         mrop_plugin.selfcal(made.path, out=tmp_path / "a", directions=1)
 
 
+@pytest.mark.usefixtures("found")  # which writes the model
 def test_fields_that_do_not_overlap_are_named_and_refused(archive, tmp_path):
     ms = write(tmp_path / "a.ms", None, [*AIMS, place(0, 300)])
     with pytest.raises(DataError, match=r"Field 3 m1 \(4.9\d deg away\) does not overlap"):
