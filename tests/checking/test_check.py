@@ -319,12 +319,12 @@ def test_it_needs_an_archive_that_is_sound_and_a_set(clean, check, tmp_path):
         check(tmp_path / "x.mrop", clean[0])
 
 
-def test_it_streams_within_a_budget_that_the_data_exceed(compress, check, tmp_path):
+def test_it_streams_within_a_budget_that_the_data_exceed(compress, check, clean, tmp_path):
     seen = sets.observe(24, 120, 48, interval=10, width=1e5, noise=NOISE)
     lit = (np.unique(seen.time)[100] == seen.time)[:, None]
     ms, limits = write(tmp_path / "x.ms", plus(0.05, lit=lit, seen=seen)), {"memory": "12MB"}
     archive = compress(ms, bands=2, **limits)
-    check(archive, ms, **limits)  # loading its kernels and modules allocates too
+    check(clean[1], clean[0])  # loading the kernels allocates too
     tracemalloc.start()
     result = check(archive, ms, **limits)
     peak = tracemalloc.get_traced_memory()[1]
